@@ -1,0 +1,31 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PACKAGES := models bounds synthesis pipeline
+
+.PHONY: demo test lint
+
+demo: .venv/.installed
+	$(BIN)/nnsbf run pendulum
+
+test: .venv/.developing
+	$(BIN)/pytest -n 2
+
+# mypy and import-linter read folders, not setuptools' package-dir, so they get the installed layout as links.
+lint: .venv/.developing
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	mkdir -p build/layout/nnsbf
+	for package in $(PACKAGES); do ln -sfn ../../../$$package build/layout/nnsbf/$$package; done
+	cd build/layout && ../../$(BIN)/mypy --config-file ../../pyproject.toml $(PACKAGES:%=-p nnsbf.%)
+	cd build/layout && ../../$(BIN)/lint-imports --config ../../pyproject.toml --no-cache
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+.venv/.developing: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@ .venv/.installed

@@ -1,0 +1,37 @@
+"""The decorator for hot loops: compiled once, cached on disk, and free to run on several threads."""
+
+import logging
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def compiled(function: Function) -> Function:
+    """Sums may be reordered by hand or fused with products, which every rounding margin allows for.
+
+    No other fast-math licence is given: NaN and infinity keep their meaning.
+    """
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+    try:
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # no folder for the cache is writable
+        return cast(Function, numba.njit(**options)(function))
+
+
+class _Announcer(event.Listener):
+    said = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.said and started.data["dispatcher"].py_func.__module__.startswith("nnsbf."):
+            self.said = True
+            logging.getLogger("nnsbf").info("Compiling numerical kernels; later runs reuse them.")
+
+    def on_end(self, ended: Any) -> None:
+        """Required of a listener."""
+
+
+event.register("numba:compile", _Announcer())

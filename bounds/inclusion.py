@@ -1,0 +1,98 @@
+"""Piecewise affine inclusions: the result of stage 1.
+
+For every point x of region k, in real arithmetic, ``A[k, 0] x + b[k, 0] ≤ f(x) ≤ A[k, 1] x + b[k, 1]``.
+Where nothing is known of f, the row of ``A`` is zero and ``b`` is infinite.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from nnsbf.models.arrays import EPS, TINY, Arrays, Bools, Floats, digest
+from nnsbf.models.dynamics import Dynamics
+from nnsbf.models.errors import InputError
+from nnsbf.models.noise import GaussianNoise
+
+from .partition import Grid, Partition
+
+
+@dataclass(frozen=True, eq=False)
+class Inclusion:
+    """``A[region, dir, y, x]`` and ``b[region, dir, y]`` on a partition.
+
+    ``dynamics_hash`` names the dynamics that were bounded; it is empty for another tool's file.
+    """
+
+    partition: Partition
+    A: Floats
+    b: Floats
+    dynamics_hash: str = ""
+
+    @property
+    def dim(self) -> int:
+        return self.partition.dim
+
+    @property
+    def bounded(self) -> Bools:
+        """The regions whose bounds are all finite."""
+        return np.asarray(np.isfinite(self.b).all(axis=(1, 2)))
+
+    @cached_property
+    def hash(self) -> str:
+        return digest(self.to_arrays())
+
+    def on(self, grid: Grid) -> Inclusion:
+        """The same bounds on the cells of a grid inside the partition, cut where a cell straddles regions."""
+        finer = grid.cut_by(self.partition.grid)
+        source = self.partition.owner[np.ix_(*self.partition.positions(finer))].ravel()
+        return Inclusion(Partition.from_grid(finer), self.A[source], self.b[source], self.dynamics_hash)
+
+    def to_arrays(self) -> Arrays:
+        return {"regions": self.partition.regions, "A": self.A, "b": self.b}
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays, dynamics_hash: str = "") -> Inclusion:
+        return cls(Partition.from_regions(arrays["regions"]), arrays["A"], arrays["b"], dynamics_hash)
+
+
+def affine_range(A: Floats, b: Floats, regions: Floats) -> tuple[Floats, Floats]:
+    """``[..., y]`` twice: bounds, rounded outward, on ``A[..., y, x] x + b[..., y]`` over ``[..., dir, x]``."""
+    at_low, at_high = A * regions[..., 0, None, :], A * regions[..., 1, None, :]
+    size = np.maximum(np.abs(at_low), np.abs(at_high)).sum(axis=-1) + np.where(np.isfinite(b), np.abs(b), 0.0)
+    margin = 4 * (A.shape[-1] + 2) * EPS * size + TINY
+    return (
+        np.minimum(at_low, at_high).sum(axis=-1) + b - margin,
+        np.maximum(at_low, at_high).sum(axis=-1) + b + margin,
+    )
+
+
+def image_boxes(A: Floats, b: Floats, regions: Floats) -> tuple[Floats, Floats]:
+    """A box around all of ``f(region)``: each output takes its own place between its two bounds."""
+    return (
+        affine_range(A[..., 0, :, :], b[..., 0, :], regions)[0],
+        affine_range(A[..., 1, :, :], b[..., 1, :], regions)[1],
+    )
+
+
+@dataclass(frozen=True)
+class System:
+    """``x' = f(x) + w``, with f known exactly or through an inclusion."""
+
+    dynamics: Dynamics | Inclusion
+    noise: GaussianNoise
+
+    def __post_init__(self) -> None:
+        if self.noise.dim == 1:
+            object.__setattr__(self, "noise", GaussianNoise(np.repeat(self.noise.std, self.dim)))
+        if self.noise.dim != self.dim:
+            raise InputError(
+                f"noise.std has {self.noise.dim} entries but the model has {self.dim} states: "
+                "give one for each state, or one number"
+            )
+
+    @property
+    def dim(self) -> int:
+        return self.dynamics.dim

@@ -1,0 +1,9 @@
+from .dynamics import Dynamics as Dynamics
+from .errors import InputError as InputError
+from .errors import NnsbfError as NnsbfError
+from .errors import ResourceError as ResourceError
+from .errors import SolverError as SolverError
+from .errors import SoundnessError as SoundnessError
+from .noise import GaussianNoise as GaussianNoise
+from .sets import Box as Box
+from .sets import Specification as Specification

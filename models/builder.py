@@ -1,0 +1,231 @@
+"""Build a `Graph` by computing with symbolic tensors.
+
+An operand is a `Tensor` or a constant array, and the two broadcast as in numpy. Nodes are merged only where
+that is exact in floating point, so the graph keeps the real-valued meaning of its source.
+"""
+
+from __future__ import annotations
+
+import bisect
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .arrays import Floats, Ints
+from .errors import InputError
+from .functions import FUNCTIONS
+from .graph import Affine, Graph, Node, Product, Unary
+from .limits import MAX_GRAPH_VALUES, MAX_GRAPH_WEIGHTS
+
+_BLOCK = 16  # elementwise sums become diagonal blocks of this size, so that their cost stays linear
+
+
+class Builder:
+    """Collects nodes. Start from ``inputs``, compute, and pass the result to `finish`."""
+
+    def __init__(self, inputs: int) -> None:
+        self._nodes: list[Node] = []
+        self._starts = [inputs]
+        self._weights = 0
+        self.inputs = Tensor(self, np.arange(inputs, dtype=np.int64))
+
+    def emit(self, node: Node, shape: tuple[int, ...]) -> Tensor:
+        start = self._starts[-1]
+        self._weights += node.weight.size if isinstance(node, Affine) else 0
+        if start + node.size > MAX_GRAPH_VALUES or self._weights > MAX_GRAPH_WEIGHTS:
+            raise InputError(
+                f"the model is past the limit of {MAX_GRAPH_VALUES:,} values or {MAX_GRAPH_WEIGHTS:,} weights: "
+                "use a smaller one"
+            )
+        if node.size:
+            self._nodes.append(node)
+            self._starts.append(start + node.size)
+        return Tensor(self, np.arange(start, start + node.size, dtype=np.int64).reshape(shape))
+
+    def tensor(self, operand: Operand) -> Tensor:
+        """The operand itself, or a tensor that holds the constant."""
+        if isinstance(operand, Tensor):
+            return operand
+        values = _floats(operand)
+        return self.emit(
+            Affine(np.empty(0, np.int64), np.empty((values.size, 0)), values.ravel()), values.shape
+        )
+
+    def join(self, operands: Sequence[Operand], how: Callable[[list[Ints]], Any] = np.concatenate) -> Tensor:
+        """Concatenate, stack or otherwise rearrange several operands."""
+        return Tensor(self, np.asarray(how([self.tensor(operand).slots for operand in operands])))
+
+    def producer(self, tensor: Tensor) -> Node | None:
+        """The node whose results, whole and in order, the tensor holds."""
+        slots = tensor.slots.ravel()
+        index = bisect.bisect_left(self._starts, slots[0]) if slots.size else len(self._nodes)
+        if index < len(self._nodes) and np.array_equal(slots, np.arange(*self._starts[index : index + 2])):
+            return self._nodes[index]
+        return None
+
+    def inline(self, graph: Graph, arguments: Tensor) -> Tensor:
+        """The outputs of another graph, as a vector."""
+        slots = np.empty(graph.starts[-1], np.int64)
+        slots[: graph.inputs] = arguments.slots.ravel()
+        for node, start in zip(graph.nodes, graph.starts, strict=False):
+            moved = dataclasses.replace(node, sources=slots[node.sources])
+            slots[start : start + node.size] = self.emit(moved, (node.size,)).slots
+        return Tensor(self, slots[graph.outputs])
+
+    def finish(self, result: Operand) -> Graph:
+        """The graph of the flattened result, without the values that do not reach it."""
+        outputs = self.tensor(result).slots.ravel()
+        live = np.zeros(self._starts[-1], dtype=bool)
+        live[: self._starts[0]] = live[outputs] = True
+        kept = []
+        for node, start in zip(self._nodes[::-1], self._starts[-2::-1], strict=True):
+            rows = live[start : start + node.size]
+            if rows.any():
+                kept.append(_restrict(node, rows))
+                live[kept[-1].sources] = True
+        number = np.cumsum(live, dtype=np.int64) - 1
+        nodes = tuple(dataclasses.replace(node, sources=number[node.sources]) for node in reversed(kept))
+        return Graph(self._starts[0], nodes, number[outputs])
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Tensor:
+    """An array of value numbers, with arithmetic."""
+
+    builder: Builder
+    slots: Ints
+    __array_ufunc__ = None  # makes ``array + tensor`` call `__radd__`
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.slots.shape
+
+    def rearrange(self, how: Callable[[Ints], Any]) -> Tensor:
+        """Reshape, transpose, slice, gather or broadcast, by doing so to the value numbers."""
+        return Tensor(self.builder, np.asarray(how(self.slots)))
+
+    def __getitem__(self, index: Any) -> Tensor:
+        return self.rearrange(lambda slots: slots[index])
+
+    def affine(self, weight: ArrayLike, bias: ArrayLike = 0.0) -> Tensor:
+        """``weight[out, in]`` times the flattened tensor, plus ``bias``: a vector."""
+        matrix = _floats(weight)
+        node = Affine(self.slots.ravel(), matrix, np.broadcast_to(_floats(bias), matrix.shape[:1]) + 0.0)
+        return self.builder.emit(node, (node.size,))
+
+    def __add__(self, other: Operand) -> Tensor:
+        if isinstance(other, Tensor):
+            return _combine([(1.0, self), (1.0, other)])
+        shift, node = _floats(other), self.builder.producer(self)
+        shape = np.broadcast_shapes(self.shape, shift.shape)
+        if not shift.any():
+            return self.rearrange(lambda slots: np.broadcast_to(slots, shape))
+        if isinstance(node, Affine) and not node.bias.any() and np.prod(shape) == node.size:
+            return self.builder.emit(
+                dataclasses.replace(node, bias=np.broadcast_to(shift, shape).flatten()), shape
+            )
+        return _combine([(1.0, self)], shift)
+
+    def __sub__(self, other: Operand) -> Tensor:
+        return _combine([(1.0, self), (-1.0, other)]) if isinstance(other, Tensor) else self + -_floats(other)
+
+    def __rsub__(self, other: ArrayLike) -> Tensor:
+        return _combine([(-1.0, self)], other)
+
+    def __neg__(self) -> Tensor:
+        return _combine([(-1.0, self)])
+
+    def __mul__(self, other: Operand) -> Tensor:
+        if not isinstance(other, Tensor):
+            return _combine([(other, self)])
+        left, right = np.broadcast_arrays(self.slots, other.slots)
+        if np.array_equal(left, right):
+            return apply("power", Tensor(self.builder, left), 2.0)
+        for gate, argument in ((self, right), (other, left)):
+            node = self.builder.producer(gate)
+            is_gate = isinstance(node, Unary) and node.function == "sigmoid"
+            if is_gate and node is not None and np.array_equal(node.sources, argument.ravel()):
+                return apply("silu", Tensor(self.builder, argument))
+        return self.builder.emit(Product(np.concatenate([left.ravel(), right.ravel()])), left.shape)
+
+    def __truediv__(self, other: Operand) -> Tensor:
+        return self * apply("power", other, -1.0)
+
+    def __rtruediv__(self, other: ArrayLike) -> Tensor:
+        return apply("power", self, -1.0) * other
+
+    def __pow__(self, exponent: Operand) -> Tensor:
+        if isinstance(exponent, Tensor):
+            return apply("exp", exponent * apply("log", self))
+        return apply("power", self, exponent)
+
+    def __rpow__(self, base: ArrayLike) -> Tensor:
+        return apply("exp", self * apply("log", base))
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+
+Operand = Tensor | ArrayLike
+
+
+def apply(function: str, operand: Operand, parameter: ArrayLike = 0.0) -> Any:
+    """One of `FUNCTIONS`, elementwise: a tensor for a tensor, an array for a constant."""
+    if not isinstance(operand, Tensor):
+        with np.errstate(all="ignore"):
+            return np.asarray(FUNCTIONS[function](_floats(operand), _floats(parameter)))
+    slots, parameters = np.broadcast_arrays(operand.slots, _floats(parameter))
+    return operand.builder.emit(Unary(slots.flatten(), function, parameters.flatten()), slots.shape)
+
+
+def maximum(first: Operand, second: Operand) -> Any:
+    if not isinstance(second, Tensor):
+        floor = _floats(second)
+        return (
+            first + np.zeros(floor.shape)
+            if np.isneginf(floor).all()
+            else apply("at_least", first, _cap(floor))
+        )  # type: ignore[operator]
+    if not isinstance(first, Tensor):
+        return maximum(second, first)
+    return second + apply("leaky", first - second)
+
+
+def minimum(first: Operand, second: Operand) -> Any:
+    return -maximum(*(-x if isinstance(x, Tensor) else -_floats(x) for x in (first, second)))
+
+
+def _cap(floor: Floats) -> Floats:
+    return np.maximum(floor, np.finfo(np.float64).min)
+
+
+def _floats(values: ArrayLike) -> Floats:
+    return np.asarray(values, dtype=np.float64)
+
+
+def _combine(terms: list[tuple[ArrayLike, Tensor]], shift: ArrayLike = 0.0) -> Tensor:
+    """``Σ factor · tensor + shift``, elementwise."""
+    builder = terms[0][1].builder
+    parts = [part for factor, tensor in terms for part in (_floats(factor), tensor.slots)]
+    bias, *spread = np.broadcast_arrays(_floats(shift), *parts)
+    factors, slots = [part.ravel() for part in spread[::2]], [part.ravel() for part in spread[1::2]]
+    shifts, results = bias.ravel() + 0.0, [np.empty(0, np.int64)]
+    for start in range(0, bias.size, _BLOCK):
+        rows = slice(start, start + _BLOCK)
+        weight = np.hstack([np.diag(factor[rows]) for factor in factors])
+        node = Affine(np.concatenate([part[rows] for part in slots]), weight, shifts[rows])
+        results.append(builder.emit(node, (node.size,)).slots)
+    return Tensor(builder, np.concatenate(results).reshape(bias.shape))
+
+
+def _restrict(node: Node, rows: Any) -> Node:
+    """The node with only the chosen results, and only the sources that they use."""
+    if isinstance(node, Affine):
+        used = (node.weight[rows] != 0).any(axis=0)
+        return Affine(node.sources[used], np.ascontiguousarray(node.weight[rows][:, used]), node.bias[rows])
+    if isinstance(node, Unary):
+        return Unary(node.sources[rows], node.function, node.parameter[rows])
+    return Product(node.sources[np.tile(rows, 2)])

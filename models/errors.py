@@ -1,0 +1,31 @@
+"""The errors that nnsbf raises on purpose. Each message gives the cause, then the fix."""
+
+
+class NnsbfError(Exception):
+    """Base of every expected failure; ``exit_status`` is what the command line returns for it."""
+
+    exit_status = 3
+
+
+class InputError(NnsbfError, ValueError):
+    """A problem, model or file that cannot be used as given."""
+
+    exit_status = 2
+
+
+class ResourceError(NnsbfError):
+    """The work does not fit the time, memory, disk or cluster at hand."""
+
+
+class TimeLimitError(ResourceError):
+    """The time limit passed."""
+
+
+class SolverError(NnsbfError):
+    """An LP or SDP solver failed."""
+
+
+class SoundnessError(NnsbfError):
+    """A simulation contradicts a bound, so the bound is withheld."""
+
+    exit_status = 1

@@ -1,0 +1,117 @@
+"""Additive noise with independent axes. This is the only module that knows that it is Gaussian.
+
+Every ``(lower, upper)`` pair returned here encloses the exact probability. Tails are never formed as
+``1 − Φ``, so a probability of 1e-200 keeps its relative accuracy.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+from statistics import NormalDist
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .arrays import EPS, TINY, Floats, finite_array
+from .errors import InputError
+
+# Relative error allowed in a tail Q(z). Rounding in z costs about 2 z² EPS, and Q underflows past z = 38.
+_TAIL_ERROR = 2e-12
+
+Interval = tuple[Floats, Floats]
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class GaussianNoise:
+    """``w ~ N(0, diag(std²))``."""
+
+    std: Floats
+
+    def __init__(self, std: ArrayLike) -> None:
+        object.__setattr__(self, "std", finite_array(std, "noise.std", 1))
+        if not ((self.std >= 1e-100) & (self.std <= 1e100)).all():
+            raise InputError(
+                f"noise.std is {self.std.tolist()}: every entry must be positive (from 1e-100 to 1e100); "
+                "use a small value for an axis with little noise"
+            )
+
+    @property
+    def dim(self) -> int:
+        return self.std.size
+
+    def masses(self, axis: int, edges: Floats, mean: Floats) -> Interval:
+        """``P(edges[j] ≤ mean + w ≤ edges[j + 1])`` for each j along the last axis; the arguments broadcast."""
+        z = (edges - mean) / self.std[axis]
+        tail = _upper_tail(np.abs(z))
+        return _between(z[..., :-1], z[..., 1:], tail[..., :-1], tail[..., 1:])
+
+    def mass_range(self, axis: int, edges: Floats, least: Floats, most: Floats) -> Interval:
+        """The range of `masses` over all means in ``[least, most]``.
+
+        A mass falls with the distance from the mean to the centre of its interval. So it is smallest at an
+        end of the range, and largest at an end unless the centre lies inside.
+        """
+        lower_least, upper_least = self.masses(axis, edges, least)
+        lower_most, upper_most = self.masses(axis, edges, most)
+        low, high = edges[..., :-1], edges[..., 1:]
+        centre, slack = (low + high) / 2, 2 * EPS * (np.abs(low) + np.abs(high))
+        inside = (least <= centre + slack) & (most >= centre - slack)
+        upper = np.maximum(upper_least, upper_most)
+        half = np.broadcast_to((high - low) / (2 * self.std[axis]), inside.shape)[inside]
+        tail = _upper_tail(half)
+        upper[inside] = _between(-half, half, tail, tail)[1]
+        return np.minimum(lower_least, lower_most), upper
+
+    def escape_range(
+        self, axis: int, low: ArrayLike, high: ArrayLike, least: Floats, most: Floats
+    ) -> Interval:
+        """The range of ``P(mean + w is outside [low, high])`` over all means in ``[least, most]``."""
+        low, high, std = np.asarray(low, np.float64), np.asarray(high, np.float64), self.std[axis]
+        ends = [_upper_tail((mean - low) / std) + _upper_tail((high - mean) / std) for mean in (least, most)]
+        centre, slack = (low + high) / 2, 2 * EPS * (np.abs(low) + np.abs(high))
+        inside = (least <= centre + slack) & (most >= centre - slack)
+        lower = np.where(inside, 2 * _upper_tail((high - low) / (2 * std)), np.minimum(*ends))
+        return (
+            np.maximum(lower * (1 - _TAIL_ERROR) - TINY, 0.0),
+            np.minimum(np.maximum(*ends) * (1 + _TAIL_ERROR) + TINY, 1.0),
+        )
+
+    def radius(self, tail: float) -> Floats:
+        """For each axis, a distance that ``|w|`` exceeds with probability at most ``tail``."""
+        return self.std * (-NormalDist().inv_cdf(tail / 2) * (1 + 1e-9))
+
+    def chord_factor(self, axis: int, width: Floats) -> Floats:
+        """For any ``B ≥ 0``, ``y ↦ E[B(y + w)]`` is at most this factor times its chord over ``width``.
+
+        ``log E[B(y + w)] + y² / 2σ²`` is convex, being the logarithm of a mixture of exponentials of y.
+        """
+        return np.asarray(np.exp((width / self.std[axis]) ** 2 / 8) * (1 + 16 * EPS))
+
+    def moments(self, axis: int, degree: int) -> list[Fraction]:
+        """Exactly ``E[w⁰] … E[w^degree]``."""
+        std = Fraction(float(self.std[axis]))
+        return [Fraction(0) if k % 2 else std**k * math.prod(range(1, k, 2)) for k in range(degree + 1)]
+
+    def sample(self, rng: np.random.Generator, count: int) -> Floats:
+        """``[count, x]``."""
+        return (rng.standard_normal((self.dim, count)) * self.std[:, None]).T
+
+    def log_density(self, samples: Floats) -> Floats:
+        """Up to a constant."""
+        return np.asarray(-0.5 * ((samples / self.std) ** 2).sum(axis=-1))
+
+
+def _upper_tail(z: Floats) -> Floats:
+    from scipy.special import ndtr
+
+    return np.asarray(ndtr(-z))
+
+
+def _between(start: Floats, stop: Floats, start_tail: Floats, stop_tail: Floats) -> Interval:
+    """The standard mass of ``[start, stop]``, from the smaller tail at each end."""
+    tails = start_tail + stop_tail
+    mass = np.where((start < 0) & (stop > 0), 1 - tails, np.abs(start_tail - stop_tail))
+    error = _TAIL_ERROR * tails + 4 * EPS * mass + TINY
+    return np.maximum(mass - error, 0.0), np.minimum(mass + error, 1.0)

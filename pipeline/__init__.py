@@ -1,0 +1,8 @@
+"""Problem files, the chain of stages, the cache, refinement, reports and the commands.
+
+The public names are those listed in ``__init__.pyi``. Each is imported on first use, to keep start-up short.
+"""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

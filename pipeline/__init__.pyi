@@ -1,0 +1,2 @@
+from .problem import Problem as Problem
+from .refinement.options import Auto as Auto

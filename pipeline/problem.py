@@ -1,0 +1,61 @@
+"""A verification problem, validated when it is built."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from nnsbf.bounds.inclusion import Inclusion, System
+from nnsbf.bounds.kernel import Kernel
+from nnsbf.bounds.partition import Grid
+from nnsbf.models.dynamics import Dynamics
+from nnsbf.models.errors import InputError
+from nnsbf.models.noise import GaussianNoise
+from nnsbf.models.sets import Specification
+from nnsbf.synthesis.algorithms import Algorithm
+
+from .refinement.options import Auto
+
+PROPAGATORS = ("crown", "alpha-crown", "auto_lirpa")
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The system, the property, and how to prove it.
+
+    ``noise`` may be left out only for a stored kernel. ``propagator`` is the method of stage 1, and
+    ``kernel_splits`` the number of parts for each axis of a cell whose images stage 2 bounds one by one.
+    """
+
+    dynamics: Dynamics | Inclusion | Kernel
+    noise: GaussianNoise | None
+    spec: Specification
+    grid: Grid | None = None
+    method: Algorithm = field(default_factory=Auto)
+    propagator: str = "crown"
+    kernel_splits: int = 1
+    states: tuple[str, ...] = ()
+    name: str = "problem"
+
+    def __post_init__(self) -> None:
+        dim = self.dynamics.dim
+        object.__setattr__(self, "states", tuple(self.states) or tuple(f"x{d + 1}" for d in range(dim)))
+        for key, count in (("safe", self.spec.dim), ("states", len(self.states))):
+            if count != dim:
+                raise InputError(
+                    f"{key} has {count} entries but the model has {dim} states: give one for each"
+                )
+        if self.noise is not None:
+            holder = (
+                Dynamics.linear([[0.0] * dim] * dim) if isinstance(self.dynamics, Kernel) else self.dynamics
+            )
+            object.__setattr__(self, "noise", System(holder, self.noise).noise)
+        elif not isinstance(self.dynamics, Kernel):
+            raise InputError("noise is missing: add `noise: {std: …}`")
+        if self.propagator not in PROPAGATORS:
+            raise InputError(f"bounds.method is {self.propagator!r}: give one of {', '.join(PROPAGATORS)}")
+        if not 1 <= self.kernel_splits**dim <= 4096 or self.kernel_splits < 1:
+            raise InputError(
+                f"kernel.splits is {self.kernel_splits}: give at least 1, and at most 4,096 parts a cell"
+            )
+        if self.grid is not None and self.grid.box != self.spec.safe:
+            raise InputError(f"the grid covers {self.grid.box}, not the safe set: build it on the safe set")

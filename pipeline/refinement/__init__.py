@@ -1,0 +1,1 @@
+"""The `auto` method: choose grids, run the matrix-free recursion, and refine."""

@@ -1,0 +1,36 @@
+"""The options of the default method."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from nnsbf.bounds.execution import Execution
+from nnsbf.bounds.inclusion import System
+from nnsbf.bounds.kernel import Kernel
+from nnsbf.models.sets import Specification
+from nnsbf.synthesis.algorithms import require_option
+from nnsbf.synthesis.result import BarrierResult
+
+
+@dataclass(frozen=True)
+class Auto:
+    """One barrier for each step, on grids that are refined until the bound is good or a limit is reached.
+
+    ``time_limit`` is in seconds.
+    """
+
+    name: ClassVar[str] = "auto"
+    target_risk: float = 1e-6
+    time_limit: float = 60.0
+
+    def __post_init__(self) -> None:
+        require_option(
+            0 <= self.target_risk < 1, "target_risk", self.target_risk, "a number from 0 to below 1"
+        )
+        require_option(self.time_limit > 0, "time_limit", self.time_limit, "a positive number of seconds")
+
+    def solve(self, system: System | Kernel, spec: Specification, execution: Execution) -> BarrierResult:
+        from .search import solve
+
+        return solve(self, system, spec, execution)
