@@ -98,11 +98,7 @@ class Execution:
 
     def chunks(self, label: str, make_job: Callable[[int], Job], count: int) -> Iterator[Arrays]:
         """The result of each job in order: from the store, else from the cluster or the threads."""
-        kept = (
-            {}
-            if self.store is None
-            else {i: a for i in range(count) if (a := self.store.load(i)) is not None}
-        )
+        kept = {} if self.store is None else {i: a for i in range(count) if (a := self.store.load(i)) is not None}
         fresh = self._run(make_job, [index for index in range(count) if index not in kept])
         for index in range(count):
             arrays = kept.pop(index, None)

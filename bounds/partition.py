@@ -44,9 +44,7 @@ class Grid:
             raise ResourceError(
                 f"one axis has {max(counts):,} cells, past the limit of {MAX_LOOKUP // 10:,}: use fewer"
             )
-        return cls(
-            tuple(np.linspace(box.low[d], box.high[d], int(count) + 1) for d, count in enumerate(counts))
-        )
+        return cls(tuple(np.linspace(box.low[d], box.high[d], int(count) + 1) for d, count in enumerate(counts)))
 
     @classmethod
     def from_half_width(cls, box: Box, half_width: ArrayLike) -> Grid:

@@ -50,9 +50,7 @@ class Builder:
         if isinstance(operand, Tensor):
             return operand
         values = _floats(operand)
-        return self.emit(
-            Affine(np.empty(0, np.int64), np.empty((values.size, 0)), values.ravel()), values.shape
-        )
+        return self.emit(Affine(np.empty(0, np.int64), np.empty((values.size, 0)), values.ravel()), values.shape)
 
     def join(self, operands: Sequence[Operand], how: Callable[[list[Ints]], Any] = np.concatenate) -> Tensor:
         """Concatenate, stack or otherwise rearrange several operands."""
@@ -124,9 +122,7 @@ class Tensor:
         if not shift.any():
             return self.rearrange(lambda slots: np.broadcast_to(slots, shape))
         if isinstance(node, Affine) and not node.bias.any() and np.prod(shape) == node.size:
-            return self.builder.emit(
-                dataclasses.replace(node, bias=np.broadcast_to(shift, shape).flatten()), shape
-            )
+            return self.builder.emit(dataclasses.replace(node, bias=np.broadcast_to(shift, shape).flatten()), shape)
         return _combine([(1.0, self)], shift)
 
     def __sub__(self, other: Operand) -> Tensor:
@@ -184,11 +180,7 @@ def apply(function: str, operand: Operand, parameter: ArrayLike = 0.0) -> Any:
 def maximum(first: Operand, second: Operand) -> Any:
     if not isinstance(second, Tensor):
         floor = _floats(second)
-        return (
-            first + np.zeros(floor.shape)
-            if np.isneginf(floor).all()
-            else apply("at_least", first, _cap(floor))
-        )  # type: ignore[operator]
+        return first + np.zeros(floor.shape) if np.isneginf(floor).all() else apply("at_least", first, _cap(floor))  # type: ignore[operator]
     if not isinstance(first, Tensor):
         return maximum(second, first)
     return second + apply("leaky", first - second)

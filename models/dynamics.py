@@ -97,7 +97,5 @@ class Dynamics:
     def from_arrays(cls, arrays: Arrays, caveat: str = "") -> Dynamics:
         modes: list[Mode] = []
         while stored := section(f"mode_{len(modes)}", arrays):
-            modes.append(
-                Mode(Graph.from_arrays(stored), Box(*stored["where"]) if "where" in stored else None)
-            )
+            modes.append(Mode(Graph.from_arrays(stored), Box(*stored["where"]) if "where" in stored else None))
         return cls(tuple(modes), caveat)

@@ -72,12 +72,8 @@ class Graph:
 
     def __post_init__(self) -> None:
         if self.inputs < 1 or self.starts[-1] > MAX_GRAPH_VALUES:
-            raise InputError(
-                f"a model needs an input and at most {MAX_GRAPH_VALUES:,} values: use another model"
-            )
-        for reads, known in zip(
-            [*(node.sources for node in self.nodes), self.outputs], self.starts, strict=True
-        ):
+            raise InputError(f"a model needs an input and at most {MAX_GRAPH_VALUES:,} values: use another model")
+        for reads, known in zip([*(node.sources for node in self.nodes), self.outputs], self.starts, strict=True):
             if reads.size and not 0 <= reads.min() <= reads.max() < known:
                 raise InputError("the graph reads a value before it is computed: export the model again")
         if not all(np.isfinite(_coefficients(node)).all() for node in self.nodes):
@@ -101,9 +97,7 @@ class Graph:
         """``[..., inputs] → [..., outputs]``; NaN where the function is undefined."""
         points = np.asarray(points, dtype=np.float64)
         if points.shape[-1:] != (self.inputs,):
-            raise InputError(
-                f"points have shape {points.shape}: the last axis must have {self.inputs} entries"
-            )
+            raise InputError(f"points have shape {points.shape}: the last axis must have {self.inputs} entries")
         flat = points.reshape(-1, self.inputs)
         result = np.empty((self.outputs.size, len(flat)))
         batch = max(64, min(16384, (1 << 19) // int(self.starts[-1])))
@@ -154,9 +148,7 @@ class Graph:
             expected = {AFFINE: count, PRODUCT: 2 * size}.get(code, size)
             known = PRODUCT <= code < len(FUNCTIONS) and size > 0
             if not (known and 0 <= count == expected <= sources.size and needed <= weights.size):
-                raise InputError(
-                    "the stored graph is damaged or from a newer nnsbf: upgrade, or make it again"
-                )
+                raise InputError("the stored graph is damaged or from a newer nnsbf: upgrade, or make it again")
             reads, sources, own, weights = (
                 sources[:count],
                 sources[count:],
@@ -171,9 +163,7 @@ class Graph:
 
 
 def _code(node: Node) -> int:
-    return (
-        CODES[node.function] if isinstance(node, Unary) else AFFINE if isinstance(node, Affine) else PRODUCT
-    )
+    return CODES[node.function] if isinstance(node, Unary) else AFFINE if isinstance(node, Affine) else PRODUCT
 
 
 def _coefficients(node: Node) -> Floats:

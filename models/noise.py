@@ -64,9 +64,7 @@ class GaussianNoise:
         upper[inside] = _between(-half, half, tail, tail)[1]
         return np.minimum(lower_least, lower_most), upper
 
-    def escape_range(
-        self, axis: int, low: ArrayLike, high: ArrayLike, least: Floats, most: Floats
-    ) -> Interval:
+    def escape_range(self, axis: int, low: ArrayLike, high: ArrayLike, least: Floats, most: Floats) -> Interval:
         """The range of ``P(mean + w is outside [low, high])`` over all means in ``[least, most]``."""
         low, high, std = np.asarray(low, np.float64), np.asarray(high, np.float64), self.std[axis]
         ends = [_upper_tail((mean - low) / std) + _upper_tail((high - mean) / std) for mean in (least, most)]

@@ -25,9 +25,7 @@ class Box:
         object.__setattr__(self, "low", finite_array(low, "low", 1))
         object.__setattr__(self, "high", finite_array(high, "high", 1))
         if self.low.size != self.high.size:
-            raise InputError(
-                f"low has {self.low.size} entries but high has {self.high.size}: give one for each state"
-            )
+            raise InputError(f"low has {self.low.size} entries but high has {self.high.size}: give one for each state")
         if (self.low > self.high).any():
             axis = int(np.argmax(self.low > self.high))
             raise InputError(
@@ -87,13 +85,9 @@ class Specification:
         self, safe: Box, initial: Box | Sequence[Box], obstacles: Box | Sequence[Box] = (), horizon: int = 1
     ) -> None:
         if isinstance(horizon, bool) or not isinstance(horizon, Integral) or not 1 <= horizon <= MAX_HORIZON:
-            raise InputError(
-                f"horizon is {horizon!r}: give a whole number of steps from 1 to {MAX_HORIZON:,}"
-            )
+            raise InputError(f"horizon is {horizon!r}: give a whole number of steps from 1 to {MAX_HORIZON:,}")
         if safe.dim > MAX_DIMENSION:
-            raise InputError(
-                f"safe has {safe.dim} states, past the limit of {MAX_DIMENSION}: reduce the model"
-            )
+            raise InputError(f"safe has {safe.dim} states, past the limit of {MAX_DIMENSION}: reduce the model")
         if (safe.low == safe.high).any():
             axis = int(np.argmax(safe.low == safe.high))
             raise InputError(f"safe has no width on axis {axis + 1}: make high larger than low")
@@ -119,9 +113,7 @@ class Specification:
         """A reason and an initial point that is unsafe before any step, if there is one."""
         for box in self.initial:
             if not self.safe.encloses(box):
-                return "the initial set leaves the safe set", np.where(
-                    box.low < self.safe.low, box.low, box.high
-                )
+                return "the initial set leaves the safe set", np.where(box.low < self.safe.low, box.low, box.high)
             for number, obstacle in enumerate(self.obstacles, 1):
                 if obstacle.meets(box.low, box.high):
                     return f"the initial set meets obstacle {number}", np.maximum(box.low, obstacle.low)
@@ -137,9 +129,7 @@ class Specification:
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> Specification:
-        initial, obstacles = (
-            [Box(*corners) for corners in arrays[name]] for name in ("initial", "obstacles")
-        )
+        initial, obstacles = ([Box(*corners) for corners in arrays[name]] for name in ("initial", "obstacles"))
         return cls(Box(*arrays["safe"]), initial, obstacles, int(arrays["horizon"]))
 
 

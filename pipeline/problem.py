@@ -41,21 +41,15 @@ class Problem:
         object.__setattr__(self, "states", tuple(self.states) or tuple(f"x{d + 1}" for d in range(dim)))
         for key, count in (("safe", self.spec.dim), ("states", len(self.states))):
             if count != dim:
-                raise InputError(
-                    f"{key} has {count} entries but the model has {dim} states: give one for each"
-                )
+                raise InputError(f"{key} has {count} entries but the model has {dim} states: give one for each")
         if self.noise is not None:
-            holder = (
-                Dynamics.linear([[0.0] * dim] * dim) if isinstance(self.dynamics, Kernel) else self.dynamics
-            )
+            holder = Dynamics.linear([[0.0] * dim] * dim) if isinstance(self.dynamics, Kernel) else self.dynamics
             object.__setattr__(self, "noise", System(holder, self.noise).noise)
         elif not isinstance(self.dynamics, Kernel):
             raise InputError("noise is missing: add `noise: {std: …}`")
         if self.propagator not in PROPAGATORS:
             raise InputError(f"bounds.method is {self.propagator!r}: give one of {', '.join(PROPAGATORS)}")
         if not 1 <= self.kernel_splits**dim <= 4096 or self.kernel_splits < 1:
-            raise InputError(
-                f"kernel.splits is {self.kernel_splits}: give at least 1, and at most 4,096 parts a cell"
-            )
+            raise InputError(f"kernel.splits is {self.kernel_splits}: give at least 1, and at most 4,096 parts a cell")
         if self.grid is not None and self.grid.box != self.spec.safe:
             raise InputError(f"the grid covers {self.grid.box}, not the safe set: build it on the safe set")

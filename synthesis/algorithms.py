@@ -33,9 +33,7 @@ def synthesize_barrier(
     `Dual`, `Cegis`, `GradientDescent` and `DynamicProgramming` take a `Kernel`. The others take a `System`.
     """
     if system.dim != spec.dim:
-        raise InputError(
-            f"safe has {spec.dim} entries but the model has {system.dim} states: give one for each"
-        )
+        raise InputError(f"safe has {spec.dim} entries but the model has {system.dim} states: give one for each")
     started = time.perf_counter()
     if (unsafe := spec.unsafe_start()) is not None:
         from .barriers import trivial_result
@@ -51,9 +49,7 @@ def require_option(holds: bool, name: str, value: object, wanted: str) -> None:
 
 
 def _require_count(name: str, value: object) -> None:
-    require_option(
-        isinstance(value, Integral) and int(value) >= 1, name, value, "a whole number of at least 1"
-    )
+    require_option(isinstance(value, Integral) and int(value) >= 1, name, value, "a whole number of at least 1")
 
 
 @dataclass(frozen=True)

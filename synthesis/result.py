@@ -62,9 +62,7 @@ class BarrierResult:
         return safety_from_risk(self.risk_bound)
 
     def __repr__(self) -> str:
-        return (
-            f"BarrierResult(method={self.method!r}, horizon={self.horizon}, risk_bound={self.risk_bound!r})"
-        )
+        return f"BarrierResult(method={self.method!r}, horizon={self.horizon}, risk_bound={self.risk_bound!r})"
 
 
 def safety_from_risk(risk: float) -> float:

@@ -25,9 +25,7 @@ class Auto:
     time_limit: float = 60.0
 
     def __post_init__(self) -> None:
-        require_option(
-            0 <= self.target_risk < 1, "target_risk", self.target_risk, "a number from 0 to below 1"
-        )
+        require_option(0 <= self.target_risk < 1, "target_risk", self.target_risk, "a number from 0 to below 1")
         require_option(self.time_limit > 0, "time_limit", self.time_limit, "a positive number of seconds")
 
     def solve(self, system: System | Kernel, spec: Specification, execution: Execution) -> BarrierResult:
