@@ -8,14 +8,15 @@ from __future__ import annotations
 
 import bisect
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .arrays import Floats, Ints
-from .errors import InputError
+from .arrays import Bools, Floats, Ints
+from .errors import ResourceError
 from .functions import FUNCTIONS
 from .graph import Affine, Graph, Node, Product, Unary
 from .limits import MAX_GRAPH_VALUES, MAX_GRAPH_WEIGHTS
@@ -23,10 +24,18 @@ from .limits import MAX_GRAPH_VALUES, MAX_GRAPH_WEIGHTS
 _BLOCK = 16  # elementwise sums become diagonal blocks of this size, so that their cost stays linear
 
 
+def check_size(shape: Sequence[int], limit: int = MAX_GRAPH_VALUES) -> None:
+    """Refuse an array before it is allocated."""
+    count = math.prod(int(length) for length in shape)
+    if count > limit:
+        raise ResourceError(f"the model needs {count:,} values at once, past the limit of {limit:,}: use a smaller one")
+
+
 class Builder:
     """Collects nodes. Start from ``inputs``, compute, and pass the result to `finish`."""
 
     def __init__(self, inputs: int) -> None:
+        check_size([inputs])
         self._nodes: list[Node] = []
         self._starts = [inputs]
         self._weights = 0
@@ -36,7 +45,7 @@ class Builder:
         start = self._starts[-1]
         self._weights += node.weight.size if isinstance(node, Affine) else 0
         if start + node.size > MAX_GRAPH_VALUES or self._weights > MAX_GRAPH_WEIGHTS:
-            raise InputError(
+            raise ResourceError(
                 f"the model is past the limit of {MAX_GRAPH_VALUES:,} values or {MAX_GRAPH_WEIGHTS:,} weights: "
                 "use a smaller one"
             )
@@ -50,6 +59,7 @@ class Builder:
         if isinstance(operand, Tensor):
             return operand
         values = _floats(operand)
+        check_size(values.shape)
         return self.emit(Affine(np.empty(0, np.int64), np.empty((values.size, 0)), values.ravel()), values.shape)
 
     def join(self, operands: Sequence[Operand], how: Callable[[list[Ints]], Any] = np.concatenate) -> Tensor:
@@ -73,20 +83,52 @@ class Builder:
             slots[start : start + node.size] = self.emit(moved, (node.size,)).slots
         return Tensor(self, slots[graph.outputs])
 
+    def with_bias(self, tensor: Tensor, shift: Floats) -> Tensor | None:
+        """``tensor + shift`` as the bias of the affine nodes that make the tensor, if they have none yet."""
+        slots, shifts = tensor.slots.ravel(), shift.ravel()
+        order = np.argsort(slots)
+        ranked, result, first, fused = slots[order], np.empty_like(slots), 0, []
+        if (np.diff(ranked) == 0).any():
+            return None
+        while first < slots.size:
+            index = bisect.bisect_right(self._starts, ranked[first]) - 1
+            node = self._nodes[index] if index >= 0 else None
+            if not isinstance(node, Affine):
+                return None
+            last = int(np.searchsorted(ranked, self._starts[index + 1]))
+            rows = ranked[first:last] - self._starts[index]
+            if node.bias[rows].any():
+                return None
+            weight = node.weight if rows.size == node.size else node.weight[rows]
+            fused.append((order[first:last], Affine(node.sources, weight, shifts[order[first:last]] + 0.0)))
+            first = last
+        for places, biased in fused:
+            result[places] = self.emit(biased, (biased.size,)).slots
+        return Tensor(self, result.reshape(tensor.shape))
+
+    def needed(self, result: Tensor) -> Bools:
+        """For each value number, whether the result depends on it."""
+        return self._prune(result.slots.ravel())[0]
+
     def finish(self, result: Operand) -> Graph:
         """The graph of the flattened result, without the values that do not reach it."""
         outputs = self.tensor(result).slots.ravel()
+        live, kept = self._prune(outputs)
+        live[: self._starts[0]] = True
+        number = np.cumsum(live, dtype=np.int64) - 1
+        nodes = tuple(dataclasses.replace(node, sources=number[node.sources]) for node in kept)
+        return Graph(self._starts[0], nodes, number[outputs])
+
+    def _prune(self, outputs: Ints) -> tuple[Bools, list[Node]]:
         live = np.zeros(self._starts[-1], dtype=bool)
-        live[: self._starts[0]] = live[outputs] = True
+        live[outputs] = True
         kept = []
         for node, start in zip(self._nodes[::-1], self._starts[-2::-1], strict=True):
             rows = live[start : start + node.size]
             if rows.any():
                 kept.append(_restrict(node, rows))
                 live[kept[-1].sources] = True
-        number = np.cumsum(live, dtype=np.int64) - 1
-        nodes = tuple(dataclasses.replace(node, sources=number[node.sources]) for node in reversed(kept))
-        return Graph(self._starts[0], nodes, number[outputs])
+        return live, kept[::-1]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -117,13 +159,11 @@ class Tensor:
     def __add__(self, other: Operand) -> Tensor:
         if isinstance(other, Tensor):
             return _combine([(1.0, self), (1.0, other)])
-        shift, node = _floats(other), self.builder.producer(self)
-        shape = np.broadcast_shapes(self.shape, shift.shape)
+        slots, shift = _broadcast(self.slots, _floats(other))
+        spread = Tensor(self.builder, slots)
         if not shift.any():
-            return self.rearrange(lambda slots: np.broadcast_to(slots, shape))
-        if isinstance(node, Affine) and not node.bias.any() and np.prod(shape) == node.size:
-            return self.builder.emit(dataclasses.replace(node, bias=np.broadcast_to(shift, shape).flatten()), shape)
-        return _combine([(1.0, self)], shift)
+            return spread
+        return self.builder.with_bias(spread, shift) or _combine([(1.0, self)], shift)
 
     def __sub__(self, other: Operand) -> Tensor:
         return _combine([(1.0, self), (-1.0, other)]) if isinstance(other, Tensor) else self + -_floats(other)
@@ -136,8 +176,9 @@ class Tensor:
 
     def __mul__(self, other: Operand) -> Tensor:
         if not isinstance(other, Tensor):
-            return _combine([(other, self)])
-        left, right = np.broadcast_arrays(self.slots, other.slots)
+            slots, factor = _broadcast(self.slots, _floats(other))
+            return Tensor(self.builder, slots) if (factor == 1).all() else _combine([(other, self)])
+        left, right = _broadcast(self.slots, other.slots)
         if np.array_equal(left, right):
             return apply("power", Tensor(self.builder, left), 2.0)
         for gate, argument in ((self, right), (other, left)):
@@ -156,7 +197,7 @@ class Tensor:
     def __pow__(self, exponent: Operand) -> Tensor:
         if isinstance(exponent, Tensor):
             return apply("exp", exponent * apply("log", self))
-        return apply("power", self, exponent)
+        return self * exponent if (_floats(exponent) == 1).all() else apply("power", self, exponent)
 
     def __rpow__(self, base: ArrayLike) -> Tensor:
         return apply("exp", self * apply("log", base))
@@ -173,25 +214,33 @@ def apply(function: str, operand: Operand, parameter: ArrayLike = 0.0) -> Any:
     if not isinstance(operand, Tensor):
         with np.errstate(all="ignore"):
             return np.asarray(FUNCTIONS[function](_floats(operand), _floats(parameter)))
-    slots, parameters = np.broadcast_arrays(operand.slots, _floats(parameter))
+    slots, parameters = _broadcast(operand.slots, _floats(parameter))
     return operand.builder.emit(Unary(slots.flatten(), function, parameters.flatten()), slots.shape)
 
 
 def maximum(first: Operand, second: Operand) -> Any:
-    if not isinstance(second, Tensor):
-        floor = _floats(second)
-        return first + np.zeros(floor.shape) if np.isneginf(floor).all() else apply("at_least", first, _cap(floor))  # type: ignore[operator]
+    """Elementwise; a constant of −∞ leaves the other operand as it is."""
     if not isinstance(first, Tensor):
-        return maximum(second, first)
-    return second + apply("leaky", first - second)
+        return maximum(second, first) if isinstance(second, Tensor) else np.maximum(first, second)
+    if isinstance(second, Tensor):
+        return second + apply("leaky", first - second)
+    slots, floor = _broadcast(first.slots, _floats(second))
+    slots, active = slots.copy(), ~np.isneginf(floor)
+    function = "at_least" if floor[active].any() else "leaky"
+    slots[active] = apply(function, Tensor(first.builder, slots[active]), floor[active] + 0.0).slots
+    return Tensor(first.builder, slots)
 
 
 def minimum(first: Operand, second: Operand) -> Any:
+    for operand, ceiling in ((first, second), (second, first)):
+        if not isinstance(ceiling, Tensor) and np.isposinf(_floats(ceiling)).all():
+            return maximum(operand, -_floats(ceiling))
     return -maximum(*(-x if isinstance(x, Tensor) else -_floats(x) for x in (first, second)))
 
 
-def _cap(floor: Floats) -> Floats:
-    return np.maximum(floor, np.finfo(np.float64).min)
+def _broadcast(*arrays: Any) -> Sequence[Any]:
+    check_size(np.broadcast_shapes(*(array.shape for array in arrays)))
+    return np.broadcast_arrays(*arrays)
 
 
 def _floats(values: ArrayLike) -> Floats:
@@ -202,7 +251,7 @@ def _combine(terms: list[tuple[ArrayLike, Tensor]], shift: ArrayLike = 0.0) -> T
     """``Σ factor · tensor + shift``, elementwise."""
     builder = terms[0][1].builder
     parts = [part for factor, tensor in terms for part in (_floats(factor), tensor.slots)]
-    bias, *spread = np.broadcast_arrays(_floats(shift), *parts)
+    bias, *spread = _broadcast(_floats(shift), *parts)
     factors, slots = [part.ravel() for part in spread[::2]], [part.ravel() for part in spread[1::2]]
     shifts, results = bias.ravel() + 0.0, [np.empty(0, np.int64)]
     for start in range(0, bias.size, _BLOCK):
@@ -217,6 +266,8 @@ def _restrict(node: Node, rows: Any) -> Node:
     """The node with only the chosen results, and only the sources that they use."""
     if isinstance(node, Affine):
         used = (node.weight[rows] != 0).any(axis=0)
+        if rows.all() and used.all():
+            return dataclasses.replace(node, weight=np.ascontiguousarray(node.weight))
         return Affine(node.sources[used], np.ascontiguousarray(node.weight[rows][:, used]), node.bias[rows])
     if isinstance(node, Unary):
         return Unary(node.sources[rows], node.function, node.parameter[rows])

@@ -1,0 +1,89 @@
+"""Tell what a model file is, and what is wrong with it, before a library parses it."""
+
+from __future__ import annotations
+
+import re
+import zipfile
+from pathlib import Path
+
+from .errors import InputError, ResourceError
+from .limits import MAX_MODEL_BYTES
+
+_PICKLES = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
+_TORCH_SUFFIXES = (".pt", ".pth", ".pt2", ".ts", ".jit", ".torchscript", ".ckpt")
+_FOREIGN = {
+    ".h5": ("Keras", "tf2onnx"),
+    ".keras": ("Keras", "model.export(path, format='onnx')"),
+    ".pb": ("TensorFlow", "tf2onnx"),
+    ".tflite": ("TensorFlow Lite", "tf2onnx"),
+    ".mat": ("MATLAB", "exportONNXNetwork"),
+    ".joblib": ("scikit-learn", "skl2onnx"),
+}
+
+
+def split_python_source(source: str | Path) -> tuple[Path, str] | None:
+    """The file and the name in ``net.py:Name``. The name is empty if it was left out."""
+    match = re.fullmatch(r"(.*\.py)(?::([^:/\\]*))?", str(source), re.DOTALL)
+    return (Path(match[1]), match[2] or "") if match else None
+
+
+def check_model_file(name: str | Path) -> Path:
+    """The path, if it is a readable file of a usable size that is not a stand-in for the real one."""
+    path = Path(name)
+    try:
+        if not path.is_file():
+            what = "is not a file" if path.exists() else "does not exist"
+            raise InputError(f"{path} {what}: check the path")
+        check_bytes(path, path.stat().st_size)
+        head = _head(path)
+    except OSError as error:
+        raise InputError(f"{path} cannot be read ({error.strerror}): check the path and its permissions") from None
+    if not head:
+        raise InputError(f"{path} is empty: copy or export it again")
+    if head.startswith(b"version https://git-lfs"):
+        raise InputError(f"{path} is a Git LFS pointer, not the file itself: run `git lfs pull`")
+    if head.lstrip().lower().startswith((b"<!doctype html", b"<html")):
+        raise InputError(f"{path} is a web page, not a model: download the raw file")
+    return path
+
+
+def check_bytes(path: Path, size: int) -> None:
+    if size > MAX_MODEL_BYTES:
+        raise ResourceError(f"{path} holds more than the limit of {MAX_MODEL_BYTES:,} bytes: use a smaller model")
+
+
+def model_format(path: Path) -> str:
+    """One of onnx, pt2, torchscript and pickle, by the file's content."""
+    if path.suffix.lower() in _FOREIGN:
+        tool, exporter = _FOREIGN[path.suffix.lower()]
+        raise InputError(f"{path} is a {tool} file: convert it to ONNX with {exporter}")
+    head = _head(path)
+    if head.startswith(b"PK"):
+        return _archive_format(path)
+    if head.startswith(_PICKLES):
+        return "pickle"
+    if path.suffix.lower() in _TORCH_SUFFIXES:
+        raise InputError(f"{path} is not a torch file, or is damaged: save it again")
+    return "onnx"
+
+
+def _archive_format(path: Path) -> str:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            check_bytes(path, sum(entry.file_size for entry in archive.infolist()))
+            names = archive.namelist()
+    except (zipfile.BadZipFile, NotImplementedError, ValueError, OSError):
+        raise InputError(f"{path} is cut short or damaged: copy or export it again") from None
+    inner = {name.partition("/")[2] for name in names}
+    if "archive_format" in inner or "serialized_exported_program.json" in names:
+        return "pt2"
+    if "data.pkl" in inner:
+        return "torchscript" if "constants.pkl" in inner else "pickle"
+    if "policy.pth" in names:
+        raise InputError(f"{path} is a Stable-Baselines3 checkpoint: export its policy with torch.onnx.export")
+    raise InputError(f"{path} is a zip archive but not a model: unpack it, and give the model inside")
+
+
+def _head(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(64)

@@ -1,0 +1,1 @@
+"""Lower ONNX models to the graph."""

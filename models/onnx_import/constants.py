@@ -1,0 +1,81 @@
+"""Rules for the operators that make constants, or that are supported on constants only."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..builder import Tensor
+from ..layers import Value, check_constant_size
+from .call import Call, Rule, UnsupportedError
+from .reading import FLOAT_ROUNDOFF
+
+
+def _folded(function: Callable[..., Any]) -> Rule:
+    def rule(call: Call) -> Value:
+        if any(isinstance(value, Tensor) for value in call.inputs):
+            raise UnsupportedError("of a variable")
+        check_constant_size(np.broadcast_shapes(*(value.shape for value in call.inputs)))
+        return function(*call.inputs)
+
+    return rule
+
+
+def _constant(call: Call) -> Value:
+    (value,) = call.attributes.values()
+    return np.asarray(value)
+
+
+def _constant_of_shape(call: Call) -> Value:
+    shape = call.integers(0, "shape")
+    check_constant_size(shape)
+    return np.full(shape, np.ravel(call.get("value", 0.0))[0])
+
+
+def _range(call: Call) -> Value:
+    start, limit, step = (call.constant(index, "range").item() for index in range(3))
+    count = max(math.ceil((limit - start) / step), 0)
+    check_constant_size([count])
+    return start + step * np.arange(count)
+
+
+def _eye_like(call: Call) -> Value:
+    kind = np.float64 if isinstance(call.x, Tensor) else call.x.dtype
+    if call.get("dtype") is not None:
+        kind = np.float64 if call.get("dtype") in FLOAT_ROUNDOFF else np.int64
+    rows, columns = call.x.shape
+    return np.eye(rows, columns, call.get("k", 0), dtype=kind)
+
+
+_FOLDED: dict[str, Callable[..., Any]] = {
+    "Equal": np.equal,
+    "Less": np.less,
+    "LessOrEqual": np.less_equal,
+    "Greater": np.greater,
+    "GreaterOrEqual": np.greater_equal,
+    "Not": np.logical_not,
+    "And": np.logical_and,
+    "Or": np.logical_or,
+    "Xor": np.logical_xor,
+    "IsNaN": np.isnan,
+    "Floor": np.floor,
+    "Ceil": np.ceil,
+    "Round": np.round,
+    "Sign": np.sign,
+    "NonZero": lambda x: np.array(np.nonzero(x)),
+}
+CONSTANT_ONLY = {*_FOLDED, "Mod"}
+
+RULES: dict[str, Rule] = {
+    **{name: _folded(function) for name, function in _FOLDED.items()},
+    "Mod": lambda c: _folded(np.fmod if c.get("fmod") else np.mod)(c),
+    "Constant": _constant,
+    "ConstantOfShape": _constant_of_shape,
+    "Range": _range,
+    "EyeLike": _eye_like,
+    "Shape": lambda c: np.array(c.x.shape[c.get("start", 0) : c.get("end")], dtype=np.int64),
+    "Size": lambda c: np.array(math.prod(c.x.shape), dtype=np.int64),
+}

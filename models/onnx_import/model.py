@@ -1,0 +1,125 @@
+"""An ONNX model: its signature, the part that reaches the chosen outputs, and its graph."""
+
+from __future__ import annotations
+
+import collections
+import graphlib
+import math
+from pathlib import Path
+from typing import Any
+
+import onnx
+
+from ..builder import Tensor, check_size
+from ..errors import InputError
+from ..layers import Value
+from ..samples import Lowered, lower_sample, unknown_output
+from .interpreter import initializers, interpret, operator_name
+from .oracle import compare_with_reference
+from .reading import FLOAT_ROUNDOFF, all_nodes, read_model, subgraphs, tensors
+
+
+class OnnxModel:
+    def __init__(self, path: Path) -> None:
+        self.proto = read_model(path)
+        self.opset = next((o.version for o in self.proto.opset_import if o.domain in ("", "ai.onnx")), 1)
+        graph = self.proto.graph
+        stored = {tensor.name for tensor in graph.initializer} | {t.values.name for t in graph.sparse_initializer}
+        self.inputs = [value for value in graph.input if value.name not in stored]
+
+    def describe(self) -> dict[str, Any]:
+        graph = self.proto.graph
+        operators = collections.Counter(operator_name(node) for node in all_nodes(graph.node))
+        return {
+            "format": "ONNX",
+            "producer": f"{self.proto.producer_name} {self.proto.producer_version}".strip(),
+            "opset": self.opset,
+            "inputs": [{"name": str(value.name), "shape": _shape(value)} for value in self.inputs],
+            "outputs": [{"name": str(value.name), "shape": _shape(value)} for value in graph.output],
+            "operators": dict(operators.most_common()),
+            "parameters": sum(math.prod(t.dims) for t in tensors(self.proto) if t.data_type in FLOAT_ROUNDOFF),
+        }
+
+    def lower(self, output: str | None, inputs: int | None) -> Lowered:
+        model = self._needed(output)
+        weights = initializers(model.graph)
+        names = [value.name for value in self.inputs]
+
+        def forward(arguments: list[Tensor]) -> list[Value]:
+            return interpret(model.graph, self.opset, weights | dict(zip(names, arguments, strict=True)))
+
+        lengths = [length for weight in weights.values() for length in weight.shape]
+        lowered = lower_sample(forward, [_declared(value) for value in self.inputs], inputs, lengths)
+        compare_with_reference(model, self.inputs, lowered)
+        return lowered
+
+    def _needed(self, output: str | None) -> onnx.ModelProto:
+        """The model with its functions inlined, and only what reaches the chosen outputs, in order."""
+        model = _inlined(self.proto)
+        graph = model.graph
+        chosen = [value for value in graph.output if output in (None, value.name)]
+        if not chosen:
+            raise unknown_output(output, [value.name for value in graph.output])
+        nodes, names = _ancestors(graph, [value.name for value in chosen])
+        needed = onnx.GraphProto(
+            node=nodes,
+            input=self.inputs,
+            output=chosen,
+            initializer=[tensor for tensor in graph.initializer if tensor.name in names],
+            sparse_initializer=[tensor for tensor in graph.sparse_initializer if tensor.values.name in names],
+        )
+        return onnx.ModelProto(ir_version=model.ir_version, opset_import=model.opset_import, graph=needed)
+
+
+def _inlined(model: onnx.ModelProto) -> onnx.ModelProto:
+    if not model.functions:
+        return model
+    from onnx import inliner
+
+    bodies = {(function.domain, function.name): function.node for function in model.functions}
+    calls = {key: [(node.domain, node.op_type) for node in all_nodes(body)] for key, body in bodies.items()}
+    try:
+        sizes: dict[tuple[str, str], int] = {}
+        for key in graphlib.TopologicalSorter(calls).static_order():
+            sizes[key] = 1 + sum(sizes[callee] for callee in calls.get(key, []))
+        check_size([sum(sizes.get((node.domain, node.op_type), 1) for node in all_nodes(model.graph.node))])
+        return inliner.inline_local_functions(model, convert_version=True)
+    except (graphlib.CycleError, RuntimeError, onnx.checker.ValidationError) as error:
+        raise InputError(f"the model's local functions cannot be expanded ({error}): export it without them") from None
+
+
+def _ancestors(graph: onnx.GraphProto, outputs: list[str]) -> tuple[list[onnx.NodeProto], set[str]]:
+    """The nodes that the outputs depend on, sorted, and the names that they read."""
+    maker = {name: index for index, node in enumerate(graph.node) for name in node.output if name}
+    names, before = set(outputs), {}
+    pending = [maker[name] for name in outputs if name in maker]
+    while pending:
+        index = pending.pop()
+        if index not in before:
+            inside = list(all_nodes([graph.node[index]]))
+            reads = {name for node in inside for name in node.input}
+            reads |= {value.name for node in inside for branch in subgraphs(node) for value in branch.output}
+            names |= reads
+            before[index] = sorted(maker[name] for name in reads if name in maker)
+            pending += before[index]
+    order = sorted(before)
+    if any(source >= index for index in order for source in before[index]):
+        try:
+            order = list(graphlib.TopologicalSorter(before).static_order())
+        except graphlib.CycleError:
+            raise InputError("the model's nodes form a cycle: export it again") from None
+    return [graph.node[index] for index in order], names
+
+
+def _shape(value: onnx.ValueInfoProto) -> list[int | str] | None:
+    """An open length is its name, or "?". None where even the rank is open."""
+    if not value.type.tensor_type.HasField("shape"):
+        return None
+    return [d.dim_value if d.dim_value > 0 else str(d.dim_param) or "?" for d in value.type.tensor_type.shape.dim]
+
+
+def _declared(value: onnx.ValueInfoProto) -> tuple[int | None, ...]:
+    if value.type.tensor_type.elem_type not in FLOAT_ROUNDOFF:
+        raise InputError(f"the input {value.name!r} is not a tensor of floats: export the model with real inputs only")
+    shape = _shape(value)
+    return (None, None) if shape is None else tuple(n if isinstance(n, int) else None for n in shape)

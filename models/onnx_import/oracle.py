@@ -1,0 +1,44 @@
+"""Check a lowered ONNX model against `onnx.reference`."""
+
+from __future__ import annotations
+
+import logging
+from typing import Any
+
+import onnx
+from onnx.reference import ReferenceEvaluator
+
+from ..agreement import confirm
+from ..arrays import Floats
+from ..samples import Lowered
+from .reading import FLOAT_ROUNDOFF, all_nodes, tensors
+
+
+class _CannotRunError(Exception):
+    pass
+
+
+def compare_with_reference(model: onnx.ModelProto, inputs: list[onnx.ValueInfoProto], lowered: Lowered) -> None:
+    """Refuse a mismatch. Where the evaluator cannot run the file, say so and go on."""
+    kinds = {value.name: value.type.tensor_type.elem_type for value in inputs}
+    evaluators: list[ReferenceEvaluator] = []
+
+    def evaluate(arguments: list[Floats]) -> list[Any]:
+        feed = {
+            name: argument.astype(onnx.helper.tensor_dtype_to_np_dtype(kind))
+            for (name, kind), argument in zip(kinds.items(), arguments, strict=True)
+        }
+        try:
+            if not evaluators:
+                evaluators.append(ReferenceEvaluator(model))
+            results: Any = evaluators[0].run(None, feed)
+        except Exception as error:  # the evaluator has no error type of its own
+            raise _CannotRunError(str(error).partition("\n")[0][:200]) from error
+        return [value for result in results for value in (result if isinstance(result, list) else [result])]
+
+    casts = [a.i for node in all_nodes(model.graph.node) if node.op_type == "Cast" for a in node.attribute]
+    used = {onnx.TensorProto.FLOAT, *kinds.values(), *casts, *(tensor.data_type for tensor in tensors(model))}
+    try:
+        confirm(lowered, evaluate, max(FLOAT_ROUNDOFF.get(kind, 0.0) for kind in used), "onnx.reference")
+    except _CannotRunError as error:
+        logging.getLogger("nnsbf").info(f"onnx.reference cannot run this model, so it was not compared: {error}")

@@ -1,0 +1,283 @@
+"""Find the graph of one sample in a model whose tensors may hold a batch.
+
+An axis counts as a batch only where the lowered graph shows it: no output mixes two of its entries, and every entry
+goes through the same function.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .arrays import Ints
+from .builder import Builder, Tensor
+from .errors import InputError
+from .graph import Affine, Graph, Unary
+from .layers import Value
+
+Shape = tuple[int, ...]
+Declared = Sequence[tuple[int | None, ...]]
+"""The shape of each input, with None for a length that the file leaves open."""
+Forward = Callable[[list[Tensor]], list[Value]]
+
+_PROBE = 3  # the batch size at which an axis is examined
+_log = logging.getLogger("nnsbf")
+
+
+class ShapeError(InputError):
+    """The model does not run on inputs of the shapes that were tried."""
+
+
+def unsupported_operators(places: Mapping[str, Sequence[str]]) -> InputError:
+    """One error for all of them, with the first places where each is used."""
+    listed = "; ".join(
+        f"{name} (at {', '.join(where[:3])}{', …' if len(where) > 3 else ''})" for name, where in sorted(places.items())
+    )
+    return InputError(
+        f"the model has unsupported operators: {listed}: "
+        "export it in evaluation mode without them, or choose an `output` that does not need them"
+    )
+
+
+def unknown_output(name: str | None, names: Sequence[str]) -> InputError:
+    return InputError(f"the model has no output {name!r}: choose from {', '.join(map(repr, names))}")
+
+
+@dataclass(frozen=True, eq=False)
+class Lowered:
+    """The graph of one sample, and where the samples lie when the model runs on inputs of ``shapes``.
+
+    ``reads[sample, x]`` and ``writes[sample, y]`` index the model's flattened, concatenated inputs and outputs.
+    """
+
+    graph: Graph
+    shapes: list[Shape]
+    output_shapes: list[Shape]
+    reads: Ints
+    writes: Ints
+
+
+def lower_sample(forward: Forward, declared: Declared, inputs: int | None, lengths: Sequence[int] = ()) -> Lowered:
+    """``lengths`` are the axis lengths of the weights, among which an open feature axis is looked for."""
+    if not declared:
+        raise InputError("the model has no input: export it with the state as its input")
+    if any(None in shape for shape in declared):
+        return _lower_open(forward, declared, inputs, lengths)
+    return _lower_fixed(forward, _filled(declared), inputs)
+
+
+def _lower(forward: Forward, shapes: list[Shape]) -> Lowered:
+    """All of the inputs as one sample."""
+    builder = Builder(_count(shapes))
+    results = forward([Tensor(builder, slots) for slots in _numbered(shapes)])
+    graph = builder.finish(builder.join(results, lambda parts: np.concatenate([part.ravel() for part in parts])))
+    if not graph.outputs.size:
+        raise ShapeError("the model's output is empty: check the number of inputs, or export it again")
+    reads, writes = np.arange(graph.inputs)[None], np.arange(graph.outputs.size)[None]
+    return Lowered(graph, shapes, [tuple(result.shape) for result in results], reads, writes)
+
+
+def _attempt(forward: Forward, shapes: list[Shape]) -> Lowered | None:
+    with contextlib.suppress(ShapeError):
+        return _lower(forward, shapes)
+    return None
+
+
+def _lower_fixed(forward: Forward, shapes: list[Shape], inputs: int | None) -> Lowered:
+    whole = None
+    for axes in _batch_axes(shapes, inputs):
+        size = next(shape[axis] for shape, axis in zip(shapes, axes, strict=True) if axis is not None)
+        found = _from_smaller_batch(forward, shapes, axes, size)
+        if found is None:
+            whole = whole or _lower(forward, shapes)
+            found = _split(whole, axes, size)
+        if found is not None:
+            if inputs is None:
+                _log.info(f"the model's input of shape {list(shapes[0])} is read as a batch of {size} samples")
+            return found
+    return whole or _lower(forward, shapes)
+
+
+def _batch_axes(shapes: list[Shape], inputs: int | None) -> Iterator[list[int | None]]:
+    """Each choice of a batch axis for every input. Without ``inputs``, a leading 1 is taken as the batch."""
+    first = shapes[0]
+    if inputs == _count(shapes) or (inputs is None and (len(first) < 2 or first[0] == 1)):
+        return
+    for axis, size in enumerate(first):
+        axes = [axis if s[axis : axis + 1] == (size,) else s.index(size) if size in s else None for s in shapes]
+        if size > 1 and None not in axes and inputs in (None, _count(shapes) // size):
+            yield axes
+
+
+def _from_smaller_batch(forward: Forward, shapes: list[Shape], axes: list[int | None], size: int) -> Lowered | None:
+    """Spares lowering a large batch in full. It fails where the model has the batch size among its constants."""
+    if size <= 4 * _PROBE:
+        return None
+    small = [tuple(_PROBE if i == axis else n for i, n in enumerate(s)) for s, axis in zip(shapes, axes, strict=True)]
+    whole = _attempt(forward, small)
+    found = whole and _split(whole, axes, _PROBE)
+    if whole is None or found is None:
+        return None
+    layouts = _output_layouts(whole, found.reads) or []
+    if any(layout is None for layout in layouts):
+        return None
+    stretched = [(layout[0], size, layout[2]) for layout in layouts if layout]
+    reads, writes = _rows(shapes, axes, size), _rows(stretched, [1] * len(stretched), size)
+    return Lowered(found.graph, shapes, list(stretched), reads, writes)
+
+
+def _lower_open(forward: Forward, declared: Declared, inputs: int | None, lengths: Sequence[int]) -> Lowered:
+    """Open axes have length 1, unless the model or ``inputs`` shows that one of them holds features."""
+    ones = _filled(declared)
+    batched = all(shape[-1:] != (None,) for shape in declared)
+    if not batched and inputs != _count(ones):
+        feature = _open_feature_axis(forward, declared, inputs, lengths)
+        if feature is not None:
+            return feature
+    try:
+        single, failure = _lower(forward, ones), None
+    except ShapeError as error:
+        single, failure = None, error
+    if single is None or not _is_batch(forward, declared):
+        if single is not None and inputs == single.graph.inputs:
+            _log.warning("the model mixes the entries of its open axis; it is verified with one entry on that axis")
+            return single
+        feature = _open_feature_axis(forward, declared, inputs, lengths)
+        if feature is None and failure is not None:
+            raise failure
+        return feature or _unknown_width()
+    return single
+
+
+def _unknown_width() -> Lowered:
+    raise InputError(
+        "the model does not say how many inputs it takes: give the number (a problem's safe set does), "
+        "or export it with a fixed feature axis"
+    )
+
+
+def _is_batch(forward: Forward, declared: Declared) -> bool:
+    """Whether the first open axis keeps its entries apart, or admits only one."""
+    axes = [shape.index(None) if None in shape else None for shape in declared]
+    shapes = [tuple(_PROBE if i == a else n or 1 for i, n in enumerate(s)) for s, a in zip(declared, axes, strict=True)]
+    whole = _attempt(forward, shapes)
+    return whole is None or _split(whole, axes, _PROBE) is not None
+
+
+def _open_feature_axis(
+    forward: Forward, declared: Declared, inputs: int | None, lengths: Sequence[int]
+) -> Lowered | None:
+    """The model with more than one entry on each input's last open axis, if that axis is not a batch."""
+    lone = [shape for shape in declared if None in shape]
+    maybe_batch = all(shape.count(None) == 1 and len(shape) > 1 for shape in lone)
+    if maybe_batch and _attempt(forward, _filled(declared)) and _is_batch(forward, declared):
+        wide = _attempt(forward, _filled(declared, _PROBE))
+        if wide is not None and (_count(_filled(declared)) > 1 or lone[0][-1] == 1):
+            return None
+    if inputs is not None:
+        step = _count(_filled(declared, 2)) - _count(_filled(declared))
+        more, rest = divmod(inputs - _count(_filled(declared)), step)
+        if more > 0 and not rest and (found := _attempt(forward, _filled(declared, 1 + more))):
+            return found
+    fits: list[Lowered] = []
+    for length in sorted({*range(2, 33), *lengths} - {0, 1}):
+        if found := _attempt(forward, _filled(declared, length)):
+            fits.append(found)
+        if len(fits) > 1:
+            return _unknown_width()
+    return fits[0] if fits else None
+
+
+def _filled(declared: Declared, last: int = 1) -> list[Shape]:
+    """Each input's last open axis gets the length ``last``, and the other open axes 1."""
+    return [
+        tuple(n if n is not None else 1 if None in shape[axis + 1 :] else last for axis, n in enumerate(shape))
+        for shape in declared
+    ]
+
+
+def _count(shapes: Sequence[Shape]) -> int:
+    return sum(math.prod(shape) for shape in shapes)
+
+
+def _numbered(shapes: Sequence[Shape]) -> list[Ints]:
+    """Consecutive numbers, laid out in the shapes."""
+    ends = np.cumsum([math.prod(shape) for shape in shapes])
+    return [np.arange(end - math.prod(s), end).reshape(s) for s, end in zip(shapes, ends, strict=True)]
+
+
+def _rows(shapes: Sequence[Shape], axes: Sequence[int | None], size: int) -> Ints:
+    """``[sample, entry]``: the numbers that belong to each sample. A tensor without the axis belongs to all."""
+    return np.hstack(
+        [
+            np.tile(numbers.ravel(), (size, 1)) if axis is None else np.moveaxis(numbers, axis, 0).reshape(size, -1)
+            for numbers, axis in zip(_numbered(shapes), axes, strict=True)
+        ]
+    )
+
+
+def _owners(graph: Graph, reads: Ints) -> tuple[Ints, Ints]:
+    """The first and last sample on which each output depends; first > last where there is none."""
+    size = len(reads)
+    first, last = np.full(graph.starts[-1], size), np.full(graph.starts[-1], -1)
+    own = reads[:, reads[0] != reads[1]]
+    first[own] = last[own] = np.arange(size)[:, None]
+    for node, start in zip(graph.nodes, graph.starts, strict=False):
+        for ends, pick, neutral in ((first, np.min, size), (last, np.max, -1)):
+            given = ends[node.sources]
+            if isinstance(node, Affine):
+                given = pick(np.where(node.weight != 0, given, neutral), axis=1, initial=neutral)
+            elif not isinstance(node, Unary):
+                given = pick(given.reshape(2, -1), axis=0)
+            ends[start : start + node.size] = given
+    return first[graph.outputs], last[graph.outputs]
+
+
+def _output_layouts(whole: Lowered, reads: Ints) -> list[Shape | None] | None:
+    """Each output as (outer, samples, inner), or None if all samples share it. None if samples are mixed."""
+    size, (first, last) = len(reads), _owners(whole.graph, reads)
+    layouts: list[Shape | None] = []
+    for numbers in _numbered(whole.output_shapes):
+        low, high, shape = first[numbers], last[numbers], numbers.shape
+        if (low > high).all() and size not in shape:
+            layouts.append(None)
+            continue
+        if (low < high).any() or numbers.size % size:
+            return None
+        each = numbers.size // size
+        outers = [math.prod(shape[:axis]) for axis, n in enumerate(shape) if n == size]
+        for outer in [*outers, *(k for k in range(1, each + 1) if each % k == 0)]:
+            owner = high.reshape(outer, size, -1)
+            if ((owner == np.arange(size)[:, None]) | (owner < 0)).all():
+                layouts.append(owner.shape)
+                break
+        else:
+            return None
+    return layouts
+
+
+def _split(whole: Lowered, axes: Sequence[int | None], size: int) -> Lowered | None:
+    """The graph of the first sample, if the axes are a batch."""
+    reads = _rows(whole.shapes, axes, size)
+    layouts = _output_layouts(whole, reads)
+    if layouts is None:
+        return None
+    shapes = [layout or shape for layout, shape in zip(layouts, whole.output_shapes, strict=True)]
+    writes = _rows(shapes, [1 if layout else None for layout in layouts], size)
+    builder = Builder(reads.shape[1])
+    place = np.empty(whole.graph.inputs, np.int64)
+    place[reads] = np.arange(reads.shape[1])
+    results = builder.inline(whole.graph, builder.inputs[place])
+    points = np.random.default_rng(0).normal(size=(24, reads.shape[1])) * np.geomspace(0.01, 100, 24)[:, None]
+    points[::2] = np.abs(points[::2])
+    values = whole.graph(points[:, place])[:, writes]
+    scale = np.abs(np.nan_to_num(values)).max(axis=(1, 2), keepdims=True)
+    with np.errstate(invalid="ignore"):
+        if (np.abs(values - values[:, :1]) > 1e-12 * scale).any():
+            return None
+    return replace(whole, graph=builder.finish(results[writes[0]]), reads=reads, writes=writes)

@@ -1,0 +1,1 @@
+"""Lower torch models to the graph."""
