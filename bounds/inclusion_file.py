@@ -1,0 +1,159 @@
+"""Bounds files: inclusions in the NetCDF and MATLAB layouts of StochasticBarrier.jl."""
+
+from __future__ import annotations
+
+import logging
+import math
+import zlib
+from pathlib import Path
+
+import numpy as np
+
+from nnsbf.models.arrays import Arrays, Floats
+from nnsbf.models.errors import InputError
+from nnsbf.models.sets import Box
+
+from . import netcdf
+from .execution import Execution
+from .inclusion import Inclusion
+from .partition import Partition
+from .snapping import SINGLE_ROUNDING, check_regions, snap_to_box, snapped_partition
+
+_AXES = {
+    "safe_set": ("dir", "x"),
+    "regions": ("region", "dir", "x"),
+    "nominal_dynamics_A": ("region", "dir", "y", "x"),
+    "nominal_dynamics_b": ("region", "dir", "y"),
+}
+_MATLAB_NAMES = ("partitions", "M_l", "M_h", "B_l", "B_h")
+
+
+def save_inclusion(inclusion: Inclusion, path: str | Path) -> None:
+    """Write a bounds file. An existing file is replaced only by a complete one."""
+    parts = (inclusion.partition.box.corners, inclusion.partition.regions, inclusion.A, inclusion.b)
+    arrays = {name: np.asarray(part, np.float64) for name, part in zip(_AXES, parts, strict=True)}
+    with netcdf.writing(path) as dataset:
+        dataset.num_regions = inclusion.partition.size
+        netcdf.seal(dataset, arrays, {"dynamics_hash": inclusion.dynamics_hash})
+        for name, values in arrays.items():
+            netcdf.write_variable(dataset, name, _AXES[name], values)
+
+
+def load_inclusion(path: str | Path) -> Inclusion:
+    """Read a ``.nc`` or ``.mat`` bounds file. Ours come back bit for bit; others are validated first."""
+    if netcdf.file_head(path).startswith(b"MATLAB") or Path(path).suffix.lower() == ".mat":
+        try:
+            return _imported(_read_matlab(path))
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+    with netcdf.reading(path) as dataset:
+        if {"prob", "upper_values"} & dataset.variables.keys():
+            raise InputError("this is a kernel file, not a bounds file: give it as `kernel`")
+        names = [name for name in _AXES if name != "safe_set" or name in dataset.variables]
+        arrays = {name: netcdf.read_variable(dataset, name, _AXES[name]) for name in names}
+        hashes = netcdf.sealed_hashes(dataset, arrays, ["dynamics_hash"], path)
+        if hashes is None:
+            return _imported(arrays)
+        regions, A, b = (arrays[name] for name in names[-3:])
+        _check(regions, A, b)
+        _crossing(regions, A, b)
+        return Inclusion(Partition.from_regions(regions), A, b, **hashes)
+
+
+def _imported(arrays: Arrays) -> Inclusion:
+    regions, _ = netcdf.as_float64(arrays["regions"])
+    (A, slope_error), (b, offset_error) = (netcdf.as_float64(arrays[f"nominal_dynamics_{part}"]) for part in "Ab")
+    _check(regions, A, b)
+    A = np.where(np.isfinite(b)[..., None], A, 0.0)
+    margin = 2 * _crossing(regions, A, b) + max(slope_error, offset_error) * _sizes(regions, A, b)
+    b = b + np.stack([-margin, margin], axis=1)
+    if "safe_set" in arrays:
+        regions = _within(regions, arrays["safe_set"])
+    kept = (regions[:, 0] < regions[:, 1]).all(axis=1)
+    return Inclusion(snapped_partition(regions[kept]), A[kept], b[kept])
+
+
+def _within(regions: Floats, safe_set: Floats) -> Floats:
+    """The regions, ending exactly at the safe set. An affine bound still holds on a part of its region."""
+    if not (safe_set[0] < safe_set[1]).all():
+        raise InputError("safe_set is empty or has its corners reversed: it needs lower < upper")
+    box = Box(*safe_set)
+    regions = snap_to_box(regions, box)
+    covered = Box(regions[:, 0].min(axis=0), regions[:, 1].max(axis=0))
+    inside = np.clip(regions, box.low, box.high)
+    kept = inside[(inside[:, 0] < inside[:, 1]).all(axis=1)]
+    if not len(kept) or Box(kept[:, 0].min(axis=0), kept[:, 1].max(axis=0)) != box:
+        raise InputError(f"the regions span {covered} and leave a gap in safe_set, {box}: they must tile it")
+    if covered != box:
+        logging.getLogger("nnsbf").warning("The stored regions run past their safe set, %s, and are cut to it.", box)
+    return inside
+
+
+def _check(regions: Floats, A: Floats, b: Floats) -> None:
+    check_regions(regions)
+    if A.shape[2] != A.shape[3]:
+        raise InputError(f"the bounds map {A.shape[3]} states to {A.shape[2]}: the axes x and y need the same length")
+    if not (np.abs(A) <= 1e200).all():
+        raise InputError("a slope is infinite or huge: where nothing is known, store zero slopes and infinite offsets")
+    if np.isposinf(b[:, 0]).any() or np.isneginf(b[:, 1]).any():
+        raise InputError("the bounds are crossed: a lower offset is +∞ or an upper one −∞; swap them")
+
+
+def _sizes(regions: Floats, A: Floats, b: Floats) -> Floats:
+    """``[region, y]``: the size of the terms of each pair of bounds."""
+    reach = np.abs(regions).max(axis=1)
+    return np.asarray((np.einsum("kdyx,kx->kdy", np.abs(A), reach) + np.where(np.isinf(b), 0, np.abs(b))).max(axis=1))
+
+
+def _crossing(regions: Floats, A: Floats, b: Floats) -> Floats:
+    """``[region, y]``: how far the lower bound rises above the upper one. More than rounding is refused."""
+    slope = A[:, 0] - A[:, 1]
+    with np.errstate(over="ignore"):
+        rise = np.maximum(slope * regions[:, None, 0], slope * regions[:, None, 1]).sum(axis=2) + (b[:, 0] - b[:, 1])
+        crossed = rise > SINGLE_ROUNDING * _sizes(regions, A, b)
+    if crossed.any():
+        region, output = np.argwhere(crossed)[0]
+        raise InputError(
+            f"the bounds are crossed in region {region + 1}: the lower bound of output {output + 1} is up to "
+            f"{rise[region, output]:.3g} above the upper one; check the order of dir, or make the file again"
+        )
+    return np.asarray(np.maximum(rise, 0.0))
+
+
+def _read_matlab(path: str | Path) -> Arrays:
+    """The arrays of a ``.mat`` file under their NetCDF names. Its slopes are stored as ``[k, x, y]``."""
+    stored = _matlab_arrays(path)
+    regions = stored["partitions"]
+    regions = regions[..., None] if regions.ndim == 2 else regions  # MATLAB drops trailing axes of length one
+    if regions.ndim != 3 or regions.shape[1] != 2:
+        raise InputError(f"partitions has shape {regions.shape}: give [region, 2, state]")
+    count, _, dim = regions.shape
+    shapes = {"M": (count, dim, dim), "B": (count, dim)}
+    for name in _MATLAB_NAMES[1:]:
+        if [n for n in stored[name].shape if n != 1] != [n for n in shapes[name[0]] if n != 1]:
+            raise InputError(f"{name} has shape {stored[name].shape}: give {shapes[name[0]]}, to match partitions")
+    A, b = (np.stack([stored[f"{part}_{side}"].reshape(shapes[part]) for side in "lh"], axis=1) for part in "MB")
+    return {"regions": regions, "nominal_dynamics_A": A.transpose(0, 1, 3, 2), "nominal_dynamics_b": b}
+
+
+def _matlab_arrays(path: str | Path) -> Arrays:
+    from scipy.io import matlab
+
+    try:
+        with open(path, "rb") as file:
+            listed = {name: (shape, kind) for name, shape, kind in matlab.whosmat(file) if name in _MATLAB_NAMES}
+            for name in _MATLAB_NAMES:
+                if name not in listed or not listed[name][1].startswith(("double", "single", "int", "uint")):
+                    raise InputError(f"the numeric array {name} is missing: a bounds file needs {_MATLAB_NAMES}")
+            Execution().require_memory(32.0 * sum(math.prod(shape) for shape, _ in listed.values()), f"reading {path}")
+            stored = matlab.loadmat(file, variable_names=_MATLAB_NAMES)
+    except InputError:
+        raise
+    except NotImplementedError:
+        raise InputError("MATLAB's format 7.3 is not supported: save the file with -v7") from None
+    except (matlab.MatReadError, OSError, ValueError, TypeError, LookupError, ArithmeticError, zlib.error) as error:
+        raise InputError(f"the file is cut short, damaged or not from MATLAB ({error}): copy it again") from None
+    for name in _MATLAB_NAMES:
+        if np.asarray(stored.get(name)).dtype.kind not in "fiu" or np.isnan(stored[name]).any():
+            raise InputError(f"{name} has NaN or complex values: give a real number for every entry")
+    return {name: stored[name] for name in _MATLAB_NAMES}

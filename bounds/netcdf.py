@@ -1,0 +1,220 @@
+"""Open, read and write NetCDF files, whoever made them. A fault in a file becomes an `InputError` that names it."""
+
+from __future__ import annotations
+
+import logging
+import math
+import os
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nnsbf.models.arrays import Arrays, Floats, Ints, digest
+from nnsbf.models.errors import InputError, ResourceError
+
+from .atomic import atomic_path
+from .execution import Execution
+
+__all__ = ["atomic_path", "reading", "writing"]
+
+FORMAT_VERSION = 1
+DIRECTIONS = ("lower", "upper")
+
+Dataset = Any
+"""A ``netCDF4.Dataset``. The library is imported only when a file is opened."""
+
+_LOCK = threading.RLock()  # the C library is not thread-safe
+_STATE_AXES = ("x", "y", "dim")
+# What netCDF4 raises for a damaged structure, name, attribute or chunk.
+_LIBRARY_ERRORS = (OSError, RuntimeError, AttributeError, LookupError, ValueError, TypeError, OverflowError)
+
+
+@contextmanager
+def writing(path: str | Path) -> Iterator[Dataset]:
+    """A new dataset with our ``format_version``. It appears at ``path`` only when it is complete."""
+    with atomic_path(path) as temporary, _LOCK:
+        try:
+            with _open(temporary, "w") as dataset:
+                dataset.format_version = FORMAT_VERSION
+                yield dataset
+        except (RuntimeError, PermissionError) as error:  # HDF5 reports a full disk as one of these
+            raise ResourceError(
+                f"{path} could not be written ({error}), most likely because the disk is full: "
+                "free some space, or write elsewhere"
+            ) from None
+
+
+@contextmanager
+def reading(path: str | Path) -> Iterator[Dataset]:
+    """A local file of a known format version. An `InputError` from the block gets the file's name."""
+    head = file_head(path)
+    if not head.startswith((b"CDF", b"\x89HDF")):
+        raise InputError(f"{path} is not a NetCDF file: check the path, or copy the file again")
+    try:
+        with _LOCK, _open(Path(path), "r") as dataset:
+            if head.startswith(b"CDF") and os.path.getsize(path) < _classic_size(dataset):
+                raise InputError("the file is cut short: copy it again")
+            check_version(dataset)
+            yield dataset
+    except InputError as error:
+        raise InputError(str(error) if str(error).startswith(str(path)) else f"{path}: {error}") from None
+    except _LIBRARY_ERRORS as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"{path} is cut short or damaged ({cause}): copy or make it again") from None
+
+
+def file_head(path: str | Path) -> bytes:
+    """The first bytes of a regular file that is neither empty nor a stand-in for the real one."""
+    try:
+        if not Path(path).is_file():
+            what = "is not a file" if Path(path).exists() else "does not exist"
+            raise InputError(f"{path} {what}: give the path of a local file")
+        with open(path, "rb") as file:
+            head = file.read(64)
+    except OSError as error:
+        raise InputError(f"{path} cannot be read ({error.strerror}): check the path and its permissions") from None
+    if not head:
+        raise InputError(f"{path} is empty: copy or make it again")
+    if head.startswith(b"version https://git-lfs"):
+        raise InputError(f"{path} is a Git LFS pointer, not the file itself: run `git lfs pull`")
+    return head
+
+
+def check_version(dataset: Dataset) -> None:
+    """Another tool's file has no version, and passes."""
+    version = str(attribute(dataset, "format_version", FORMAT_VERSION))
+    if version not in (str(FORMAT_VERSION), str(float(FORMAT_VERSION))):
+        raise InputError(
+            f"the file has format version {version[:20]}, but this nnsbf reads version {FORMAT_VERSION}: "
+            "upgrade nnsbf to read a newer format"
+        )
+
+
+def attribute(dataset: Dataset, name: str, default: object = "") -> Any:
+    return dataset.getncattr(name) if name in dataset.ncattrs() else default
+
+
+def read_variable(
+    dataset: Dataset, name: str, axes: Sequence[str] | None = None, execution: Execution | None = None
+) -> NDArray[Any]:
+    """A numeric variable without masked values or NaN, with the named axes in the given order, or as stored.
+
+    ``dir`` comes as lower, upper, and the state axes in the order of their coordinates.
+    """
+    if name not in dataset.variables:
+        raise InputError(f"the variable {name} is missing: check that this is the right kind of file")
+    variable = dataset.variables[name]
+    if axes is not None and sorted(variable.dimensions) != sorted(axes):
+        raise InputError(f"{name} has the axes ({', '.join(variable.dimensions)}): give it ({', '.join(axes)})")
+    if not isinstance(variable.datatype, np.dtype) or variable.dtype.kind not in "fiu":
+        raise InputError(f"{name} does not hold numbers: store it as integers or floating point")
+    # The values, their mask, and the copies that reordering and validation make.
+    (execution or Execution()).require_memory(32.0 * math.prod(variable.shape), f"reading {name}")
+    stored = variable[...]
+    values = np.asarray(np.ma.getdata(stored))
+    if np.ma.is_masked(stored) or (values.dtype.kind == "f" and np.isnan(values).any()):
+        raise InputError(f"{name} has masked (missing) or NaN values: give a number for every entry")
+    values = values.astype(values.dtype.newbyteorder("="), copy=False)
+    if axes is None:
+        return values
+    values = values.transpose([variable.dimensions.index(axis) for axis in axes])
+    for position, axis in enumerate(axes):
+        if (order := _axis_order(dataset, axis)) is not None:
+            values = values.take(order, axis=position)
+    return np.asarray(values, order="C")
+
+
+def as_float64(values: NDArray[Any]) -> tuple[Floats, float]:
+    """The values, and the relative error that storing them in fewer than 64 bits may have caused."""
+    narrow = values.dtype.kind == "f" and values.itemsize < 8
+    return values.astype(np.float64, copy=False), float(np.finfo(values.dtype).eps) if narrow else 0.0
+
+
+def write_variable(dataset: Dataset, name: str, axes: Sequence[str], values: NDArray[Any]) -> None:
+    """Store an array. A new axis gets the peer's coordinate: lower and upper for ``dir``, else 1, 2, …"""
+    for axis, length in zip(axes, values.shape, strict=True):
+        if axis in dataset.dimensions:
+            continue
+        dataset.createDimension(axis, length)
+        if axis == "dir":
+            dataset.createVariable(axis, str, (axis,))[:] = np.array(DIRECTIONS, dtype=object)
+        else:
+            dataset.createVariable(axis, np.int64, (axis,), fill_value=False)[:] = np.arange(1, length + 1)
+    dataset.createVariable(name, values.dtype, tuple(axes), fill_value=False)[...] = values
+
+
+def seal(dataset: Dataset, arrays: Arrays, hashes: Mapping[str, str]) -> None:
+    """Record what the arrays were made for, and a hash that any later change to either breaks."""
+    dataset.setncatts({**hashes, "content_hash": digest(arrays, hashes)})
+
+
+def sealed_hashes(dataset: Dataset, arrays: Arrays, names: Sequence[str], path: str | Path) -> dict[str, str] | None:
+    """The hashes given to `seal`; None for another tool's file, or one that has changed since."""
+    hashes = {name: str(attribute(dataset, name)) for name in names}
+    content = str(attribute(dataset, "content_hash"))
+    if content and content == digest(arrays, hashes):
+        return hashes
+    if content or any(hashes.values()):
+        logging.getLogger("nnsbf").warning(
+            "%s has changed since nnsbf wrote it, so it is read as another tool's file and taken on trust.", path
+        )
+    return None
+
+
+def _open(path: Path, mode: str) -> Dataset:
+    import netCDF4
+
+    # An absolute path is never taken for a URL, and Latin-1 passes the name's bytes through unchanged.
+    return netCDF4.Dataset(os.fsencode(path.absolute()).decode("latin-1"), mode, encoding="latin-1")
+
+
+def _axis_order(dataset: Dataset, axis: str) -> Ints | None:
+    """The positions that sort an axis whose coordinate says that it is stored in another order."""
+    length = len(dataset.dimensions[axis])
+    if axis == "dir" and length != 2:
+        raise InputError(f"the axis dir has {length} entries: give two, lower and upper")
+    coordinate = dataset.variables.get(axis)
+    if coordinate is None or axis not in ("dir", *_STATE_AXES) or coordinate.dimensions[:1] != (axis,):
+        return None
+    if math.prod(coordinate.shape) > 10_000:
+        raise InputError(f"the coordinate {axis} has shape {coordinate.shape}: give one label for each entry")
+    labels = np.ma.getdata(coordinate[...])
+    if labels.dtype.kind in "fiu" and labels.ndim == 1:
+        order = np.argsort(labels, kind="stable")
+    elif axis == "dir":
+        words = [(row.tobytes().decode() if labels.ndim > 1 else str(row)).strip("\0 ").lower() for row in labels]
+        if sorted(words) != list(DIRECTIONS):
+            raise InputError(f"the axis dir is labelled {words}: label it lower and upper")
+        order = np.argsort(words)
+    else:
+        return None
+    return None if (np.diff(order) > 0).all() else order
+
+
+def _classic_size(dataset: Dataset) -> int:
+    """The least size of a whole NetCDF-3 file. The library reads the missing end of a cut one as zeros."""
+    count = 8 if dataset.data_model == "NETCDF3_64BIT_DATA" else 4
+    offset = 4 if dataset.data_model == "NETCDF3_CLASSIC" else 8
+
+    def counted(value: Any) -> int:
+        size = len(value.encode(errors="replace")) if isinstance(value, str) else np.asarray(value).nbytes
+        return count + size + -size % 4
+
+    def attributes(holder: Any) -> int:
+        pairs = ((name, holder.getncattr(name, encoding="ascii")) for name in holder.ncattrs())
+        return 4 + count + sum(counted(name) + 4 + counted(_one_byte_each(value)) for name, value in pairs)
+
+    size = 12 + 3 * count + attributes(dataset) + sum(counted(name) + count for name in dataset.dimensions)
+    data = [math.prod(variable.shape) * variable.dtype.itemsize for variable in dataset.variables.values()]
+    for name, variable in dataset.variables.items():
+        size += counted(name) + count * (variable.ndim + 2) + attributes(variable) + 4 + offset
+    return size + sum(data) + sum(-length % 4 for length in data[:-1])
+
+
+def _one_byte_each(value: Any) -> Any:
+    return " " * len(value) if isinstance(value, str) else value
