@@ -19,6 +19,7 @@ from .builder import Builder, Tensor
 from .errors import InputError
 from .graph import Affine, Graph, Unary
 from .layers import Value
+from .limits import MAX_DIMENSION
 
 Shape = tuple[int, ...]
 Declared = Sequence[tuple[int | None, ...]]
@@ -31,6 +32,10 @@ _log = logging.getLogger("nnsbf")
 
 class ShapeError(InputError):
     """The model does not run on inputs of the shapes that were tried."""
+
+
+class UnsupportedError(Exception):
+    """This use of an operator has no exact lowering. The text completes the operator's name."""
 
 
 def unsupported_operators(places: Mapping[str, Sequence[str]]) -> InputError:
@@ -133,35 +138,36 @@ def _from_smaller_batch(forward: Forward, shapes: list[Shape], axes: list[int | 
 
 def _lower_open(forward: Forward, declared: Declared, inputs: int | None, lengths: Sequence[int]) -> Lowered:
     """Open axes have length 1, unless the model or ``inputs`` shows that one of them holds features."""
-    ones = _filled(declared)
-    batched = all(shape[-1:] != (None,) for shape in declared)
-    if not batched and inputs != _count(ones):
-        feature = _open_feature_axis(forward, declared, inputs, lengths)
-        if feature is not None:
-            return feature
     try:
-        single, failure = _lower(forward, ones), None
-    except ShapeError as error:
-        single, failure = None, error
-    if single is None or not _is_batch(forward, declared):
-        if single is not None and inputs == single.graph.inputs:
+        single = _lower(forward, _filled(declared))
+    except ShapeError:
+        if found := _with_open_features(forward, declared, inputs, lengths):
+            return found
+        raise
+    batched = is_batch(forward, declared)
+    if inputs == single.graph.inputs:
+        if not batched:
             _log.warning("the model mixes the entries of its open axis; it is verified with one entry on that axis")
-            return single
-        feature = _open_feature_axis(forward, declared, inputs, lengths)
-        if feature is None and failure is not None:
-            raise failure
-        return feature or _unknown_width()
+        return single
+    # With no other axis to hold the features, a last axis that is open may hold them.
+    ambiguous = any(shape[-1:] == (None,) and set(shape) <= {None, 1} for shape in declared)
+    if batched and not ambiguous:
+        return single
+    if found := _with_open_features(forward, declared, inputs, lengths):
+        return found
+    if not batched:
+        raise _unknown_width()
     return single
 
 
-def _unknown_width() -> Lowered:
-    raise InputError(
+def _unknown_width() -> InputError:
+    return InputError(
         "the model does not say how many inputs it takes: give the number (a problem's safe set does), "
         "or export it with a fixed feature axis"
     )
 
 
-def _is_batch(forward: Forward, declared: Declared) -> bool:
+def is_batch(forward: Forward, declared: Declared) -> bool:
     """Whether the first open axis keeps its entries apart, or admits only one."""
     axes = [shape.index(None) if None in shape else None for shape in declared]
     shapes = [tuple(_PROBE if i == a else n or 1 for i, n in enumerate(s)) for s, a in zip(declared, axes, strict=True)]
@@ -169,27 +175,22 @@ def _is_batch(forward: Forward, declared: Declared) -> bool:
     return whole is None or _split(whole, axes, _PROBE) is not None
 
 
-def _open_feature_axis(
+def _with_open_features(
     forward: Forward, declared: Declared, inputs: int | None, lengths: Sequence[int]
 ) -> Lowered | None:
-    """The model with more than one entry on each input's last open axis, if that axis is not a batch."""
-    lone = [shape for shape in declared if None in shape]
-    maybe_batch = all(shape.count(None) == 1 and len(shape) > 1 for shape in lone)
-    if maybe_batch and _attempt(forward, _filled(declared)) and _is_batch(forward, declared):
-        wide = _attempt(forward, _filled(declared, _PROBE))
-        if wide is not None and (_count(_filled(declared)) > 1 or lone[0][-1] == 1):
-            return None
-    if inputs is not None:
-        step = _count(_filled(declared, 2)) - _count(_filled(declared))
-        more, rest = divmod(inputs - _count(_filled(declared)), step)
-        if more > 0 and not rest and (found := _attempt(forward, _filled(declared, 1 + more))):
-            return found
+    """Several entries on each input's last open axis: as many as ``inputs`` says, or the one number that fits."""
+    least = _count(_filled(declared))
+    more, rest = divmod((inputs or 0) - least, _count(_filled(declared, 2)) - least)
+    if more > 0 and not rest and (found := _attempt(forward, _filled(declared, 1 + more))):
+        return found
     fits: list[Lowered] = []
-    for length in sorted({*range(2, 33), *lengths} - {0, 1}):
+    for length in sorted({*range(2, MAX_DIMENSION + 1), *lengths} - {0, 1}):
         if found := _attempt(forward, _filled(declared, length)):
             fits.append(found)
         if len(fits) > 1:
-            return _unknown_width()
+            if inputs is None:
+                raise _unknown_width()
+            return None
     return fits[0] if fits else None
 
 

@@ -12,7 +12,8 @@ import numpy as np
 from .. import layers
 from ..builder import Tensor, apply, maximum, minimum
 from ..layers import Value, move
-from .call import Call, Rule, UnsupportedError
+from ..samples import UnsupportedError
+from .call import Call, Rule
 
 
 def _is_integer(value: Value) -> bool:

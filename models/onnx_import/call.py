@@ -10,10 +10,7 @@ import numpy as np
 
 from ..builder import Tensor
 from ..layers import Value
-
-
-class UnsupportedError(Exception):
-    """This use of an operator has no exact lowering. The text completes the operator's name."""
+from ..samples import UnsupportedError
 
 
 @dataclass(frozen=True)

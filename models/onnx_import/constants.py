@@ -10,7 +10,8 @@ import numpy as np
 
 from ..builder import Tensor
 from ..layers import Value, check_constant_size
-from .call import Call, Rule, UnsupportedError
+from ..samples import UnsupportedError
+from .call import Call, Rule
 from .reading import FLOAT_ROUNDOFF
 
 

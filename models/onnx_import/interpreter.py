@@ -14,9 +14,9 @@ from ..builder import Tensor, check_size
 from ..errors import InputError, NnsbfError
 from ..layers import Value
 from ..limits import MAX_GRAPH_WEIGHTS
-from ..samples import ShapeError, unsupported_operators
+from ..samples import ShapeError, UnsupportedError, unsupported_operators
 from . import arithmetic, constants, spatial, structure
-from .call import Call, UnsupportedError
+from .call import Call
 from .reading import to_array
 
 RULES = {**arithmetic.RULES, **constants.RULES, **spatial.RULES, **structure.RULES}

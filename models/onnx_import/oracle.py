@@ -13,9 +13,29 @@ from ..arrays import Floats
 from ..samples import Lowered
 from .reading import FLOAT_ROUNDOFF, all_nodes, tensors
 
+_CORRECT_FROM = 14
+
 
 class _CannotRunError(Exception):
     pass
+
+
+def _corrected(model: onnx.ModelProto) -> onnx.ModelProto:
+    """The model in a form to which the evaluator gives the right meaning, so that it refuses no good file."""
+    opset = next((o.version for o in model.opset_import if o.domain in ("", "ai.onnx")), _CORRECT_FROM)
+    nodes = list(all_nodes(model.graph.node))
+    for node in nodes:
+        given = {attribute.name: attribute.i for attribute in node.attribute}
+        if opset < 7 and (node.op_type == "PRelu" or (given.get("broadcast") and "axis" in given)):
+            raise _CannotRunError("it does not broadcast as opset 6 does")
+        if node.op_type.endswith("Pool") and given.get("ceil_mode"):
+            raise _CannotRunError("it misplaces the last window of a pool with ceil_mode")
+    # In older opsets it normalises by the statistics of the batch, and takes a softmax over one axis only.
+    if opset < _CORRECT_FROM and any(node.op_type in ("BatchNormalization", "Softmax", "LogSoftmax") for node in nodes):
+        from onnx import version_converter
+
+        return version_converter.convert_version(model, _CORRECT_FROM)
+    return model
 
 
 def compare_with_reference(model: onnx.ModelProto, inputs: list[onnx.ValueInfoProto], lowered: Lowered) -> None:
@@ -30,7 +50,7 @@ def compare_with_reference(model: onnx.ModelProto, inputs: list[onnx.ValueInfoPr
         }
         try:
             if not evaluators:
-                evaluators.append(ReferenceEvaluator(model))
+                evaluators.append(ReferenceEvaluator(_corrected(model)))
             results: Any = evaluators[0].run(None, feed)
         except Exception as error:  # the evaluator has no error type of its own
             raise _CannotRunError(str(error).partition("\n")[0][:200]) from error

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from .. import layers, windows
 from ..builder import maximum
 from ..layers import Value
-from .call import Call, Rule, UnsupportedError
+from ..samples import UnsupportedError
+from .call import Call, Rule
 
 
 def _window(call: Call, kernel: Sequence[int]) -> windows.Window:

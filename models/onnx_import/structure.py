@@ -10,15 +10,16 @@ import onnx
 
 from ..builder import Tensor
 from ..layers import Value, check_constant_size, flatten, move, reshape
-from .call import Call, Rule, UnsupportedError
+from ..samples import UnsupportedError
+from .call import Call, Rule
 from .reading import FLOAT_ROUNDOFF
 
 
 def _reshape(call: Call) -> Value:
     shape = call.integers(1, "shape")
-    return reshape(
-        call.x, [call.x.shape[i] if n == 0 and not call.get("allowzero") else n for i, n in enumerate(shape)]
-    )
+    if not call.get("allowzero"):
+        shape = [length or call.x.shape[axis] for axis, length in enumerate(shape)]
+    return reshape(call.x, shape)
 
 
 def _squeeze(call: Call) -> Value:
