@@ -1,0 +1,178 @@
+"""Arithmetic on the values of an equation, which emits graph nodes only where it must.
+
+A value is an affine form in the graph's values, with rational coefficients. So a sum of any length is one node,
+each of whose coefficients is rounded to float64 once, and a repeated subexpression is computed once.
+"""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Callable, Hashable, Sequence
+from fractions import Fraction
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from .builder import Builder, Tensor, apply
+from .errors import InputError
+from .functions import FUNCTIONS
+
+_MAX_BITS = 4000  # a longer fraction is rounded to float64, so that arithmetic stays quick
+_LARGEST = int(sys.float_info.max)
+
+_UNARY = {
+    **{name: (name, 0.0) for name in FUNCTIONS if name not in ("leaky", "at_least", "power")},
+    "relu": ("leaky", 0.0),
+    "abs": ("leaky", -1.0),
+    "sqrt": ("power", 0.5),
+    "arctan": ("atan", 0.0),
+    "ln": ("log", 0.0),
+}
+"""The name in an equation, and the graph's function with its parameter."""
+
+ARITY: dict[str, int | None] = {
+    **dict.fromkeys([*_UNARY, "sinh", "cosh"], 1),
+    **{"min": None, "max": None, "pow": 2, "leaky_relu": 2, "clip": 3, "clamp": 3},
+}
+"""The functions that an equation may call, and how many arguments each takes; None is two or more."""
+
+
+class Form(NamedTuple):
+    """``constant + Σ coefficient · value``, as pairs of a value's number and its coefficient, in order."""
+
+    terms: tuple[tuple[int, Fraction], ...] = ()
+    constant: Fraction = Fraction(0)
+
+
+def number(value: float | Fraction) -> Form:
+    if isinstance(value, float) and not math.isfinite(value):
+        raise InputError("a constant part is undefined or infinite")
+    return Form((), _bounded(Fraction(value)))
+
+
+def forms_of(tensor: Tensor) -> list[Form]:
+    return [Form(((slot, Fraction(1)),)) for slot in tensor.slots.ravel().tolist()]
+
+
+def total(*forms: Form) -> Form:
+    terms: dict[int, Fraction] = {}
+    constant = Fraction(0)
+    for form in forms:
+        constant = _bounded(constant + form.constant)
+        for slot, coefficient in form.terms:
+            terms[slot] = _bounded(terms[slot] + coefficient) if slot in terms else coefficient
+    return Form(tuple(sorted(term for term in terms.items() if term[1])), constant)
+
+
+def scaled(form: Form, factor: Fraction | int) -> Form:
+    terms = ((slot, _bounded(coefficient * factor)) for slot, coefficient in form.terms)
+    return Form(tuple(term for term in terms if term[1]), _bounded(form.constant * factor))
+
+
+def _bounded(value: Fraction) -> Fraction:
+    if abs(value) > _LARGEST:
+        raise InputError("a coefficient is too large for a float64")
+    return Fraction(float(value)) if value.denominator.bit_length() > _MAX_BITS else value
+
+
+class Algebra:
+    """The operators and functions of equations, on one `Builder`."""
+
+    def __init__(self, builder: Builder) -> None:
+        self.builder = builder
+        self._known: dict[Hashable, Tensor] = {}
+
+    def vector(self, forms: Sequence[Form]) -> Tensor:
+        """The forms as values of the graph, through at most one new node."""
+        if all(len(form.terms) == 1 and form.terms[0][1] == 1 and not form.constant for form in forms):
+            return Tensor(self.builder, np.array([form.terms[0][0] for form in forms], dtype=np.int64))
+        return self._once(tuple(forms), lambda: self._affine(forms))
+
+    def call(self, function: str, arguments: Sequence[Form]) -> Form:
+        """An operator, or a function of `ARITY` with the right number of arguments."""
+        match function, arguments:
+            case "+", _:
+                return total(*arguments)
+            case "-", [x]:
+                return scaled(x, -1)
+            case "*", [x, y]:
+                return self._product(x, y)
+            case "/", [x, y]:
+                return self._product(x, self._power(y, number(-1)))
+            case "^" | "pow", [x, y]:
+                return self._power(x, y)
+            case "max", _:
+                return reduce(self._larger, arguments)
+            case "min", _:
+                return reduce(self._smaller, arguments)
+            case "clip" | "clamp", [x, low, high]:
+                if not (low.terms or high.terms) and low.constant > high.constant:
+                    raise InputError(f"the limits of {function}(x, low, high) are reversed")
+                return self._smaller(self._larger(x, low), high)
+            case "leaky_relu", [x, slope]:
+                if slope.terms:
+                    raise InputError("the slope of leaky_relu is not a number")
+                return self._unary("leaky", x, float(slope.constant))
+            case "sinh" | "cosh", [x]:
+                rising, falling = self._unary("exp", x), self._unary("exp", scaled(x, -1))
+                return scaled(total(rising, scaled(falling, -1 if function == "sinh" else 1)), Fraction(1, 2))
+        name, parameter = _UNARY[function]
+        return self._unary(name, arguments[0], parameter)
+
+    def _once(self, key: Hashable, make: Callable[[], Tensor]) -> Tensor:
+        if key not in self._known:
+            self._known[key] = make()
+        return self._known[key]
+
+    def _affine(self, forms: Sequence[Form]) -> Tensor:
+        column = {slot: place for place, slot in enumerate(sorted({slot for f in forms for slot, _ in f.terms}))}
+        weight = np.zeros((len(forms), len(column)))
+        for row, form in zip(weight, forms, strict=True):
+            row[[column[slot] for slot, _ in form.terms]] = [float(coefficient) for _, coefficient in form.terms]
+        sources = Tensor(self.builder, np.array(list(column), dtype=np.int64))
+        return sources.affine(weight, [float(form.constant) for form in forms])
+
+    def _unary(self, function: str, x: Form, parameter: float = 0.0) -> Form:
+        if not x.terms:
+            return number(float(apply(function, float(x.constant), parameter)))
+        return forms_of(self._once((function, x, parameter), lambda: apply(function, self.vector([x]), parameter)))[0]
+
+    def _product(self, x: Form, y: Form) -> Form:
+        if not (x.terms and y.terms):
+            return scaled(x, y.constant) if x.terms else scaled(y, x.constant)
+        (left, first), (right, second) = sorted([_factored(x), _factored(y)])
+        product = self._once(("*", left, right), lambda: self.vector([left]) * self.vector([right]))
+        return scaled(forms_of(product)[0], first * second)
+
+    def _power(self, base: Form, exponent: Form) -> Form:
+        if exponent.terms:
+            return self._unary("exp", self._product(exponent, self._unary("log", base)))
+        power = exponent.constant
+        if power in (0, 1):
+            return base if power else number(1)
+        if not base.terms and power < 0 and not base.constant:
+            raise InputError("there is a division by zero")
+        if not base.terms and power.denominator == 1 and abs(power) <= 64:
+            return number(base.constant ** int(power))
+        return self._unary("power", base, float(power))
+
+    def _larger(self, x: Form, y: Form) -> Form:
+        gap = total(x, scaled(y, -1))
+        if not gap.terms:
+            return x if gap.constant > 0 else y
+        if x.terms and y.terms:
+            return total(y, self._unary("leaky", gap))
+        variable, floor = (x, y.constant) if x.terms else (y, x.constant)
+        return self._unary("at_least" if floor else "leaky", variable, float(floor))
+
+    def _smaller(self, x: Form, y: Form) -> Form:
+        return scaled(self._larger(scaled(x, -1), scaled(y, -1)), -1)
+
+
+def _factored(form: Form) -> tuple[Form, Fraction]:
+    """A multiple of one value as that value and the multiple; any other form as it is, times one."""
+    if len(form.terms) == 1 and not form.constant:
+        return Form(((form.terms[0][0], Fraction(1)),)), form.terms[0][1]
+    return form, Fraction(1)

@@ -1,0 +1,284 @@
+"""Dynamics from equations: a next-state map, a discretised ODE or a switched system, each maybe with a controller."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from numbers import Integral
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from .algebra import ARITY, Algebra, Form, forms_of, number, scaled, total
+from .arrays import finite_array
+from .builder import Builder
+from .dynamics import Dynamics, Mode
+from .errors import InputError, ResourceError
+from .expressions import NAME, Expression, parse
+from .graph import Graph
+from .limits import MAX_DIMENSION
+from .loading import load_model
+from .sets import Box, stack_boxes
+
+if TYPE_CHECKING:
+    import torch
+
+MAX_MODES = 1000
+MAX_SUBSTEPS = 1000
+MAX_OPERATIONS = 300_000
+"""Most numbers, names and operators in a system's equations, counting each stage of an integrator."""
+
+_STAGES = {"euler": 1, "rk4": 4}
+Scope = dict[str, Form]
+
+
+@dataclass(frozen=True, eq=False)
+class Controller:
+    """A policy whose ``outputs`` the equations use by name.
+
+    ``model`` is a file, a torch module or a loaded model. ``inputs`` are expressions in the states, by default the
+    states themselves. ``outputs`` default to u1, u2, …, and to u for a single one.
+    """
+
+    model: str | Path | Graph | torch.nn.Module
+    outputs: Sequence[str] | None = None
+    inputs: Sequence[str] | None = None
+
+
+def from_equations(
+    equations: Sequence[str],
+    *,
+    states: Sequence[str] | None = None,
+    parameters: Mapping[str, float] | None = None,
+    controller: Controller | None = None,
+) -> Dynamics:
+    """The map with one expression for each entry of the next state. States default to x1, x2, …"""
+    plant = _Plant(equations, states, parameters, controller, evaluations=1)
+    return Dynamics.from_graph(plant.finish(plant.at(plant.start)))
+
+
+def from_ode(
+    derivatives: Sequence[str],
+    *,
+    period: float,
+    integrator: str = "rk4",
+    substeps: int = 1,
+    states: Sequence[str] | None = None,
+    parameters: Mapping[str, float] | None = None,
+    controller: Controller | None = None,
+) -> Dynamics:
+    """One period of an ODE by ``euler`` or ``rk4``, with the control held. Claims are about this discrete map."""
+    integrator = str(integrator).lower()
+    if integrator not in _STAGES:
+        raise InputError(f"integrator is {integrator!r}: give euler or rk4")
+    if isinstance(substeps, bool) or not isinstance(substeps, Integral) or not 1 <= substeps <= MAX_SUBSTEPS:
+        raise InputError(f"substeps is {substeps!r}: give a whole number from 1 to {MAX_SUBSTEPS:,}")
+    if (duration := _exact(period, "period")) <= 0:
+        raise InputError(f"period is {period}: give a positive time")
+    plant = _Plant(derivatives, states, parameters, controller, _STAGES[integrator] * int(substeps))
+    state, step = plant.start, duration / int(substeps)
+    for _ in range(substeps):
+        slope = plant.at(state) if integrator == "euler" else _rk4_slope(plant, state, step)
+        state = forms_of(plant.algebra.vector(_moved(state, slope, step)))
+    caveat = (
+        f"The claim is about the ODE as discretised by {integrator}, with period {float(duration):g} in {substeps} "
+        f"substep{'s' * (substeps > 1)}{' and the control held' * (controller is not None)}, not about its exact flow."
+    )
+    return Dynamics((Mode(plant.finish(state)),), caveat)
+
+
+def from_modes(
+    modes: Sequence[tuple[Box, Sequence[str] | Dynamics]],
+    *,
+    states: Sequence[str] | None = None,
+    parameters: Mapping[str, float] | None = None,
+    controller: Controller | None = None,
+) -> Dynamics:
+    """A switched system from pairs of a box and the equations or dynamics in it. The boxes must tile the safe set."""
+    if not 1 <= len(modes) <= MAX_MODES:
+        raise InputError(f"there are {len(modes):,} modes: give from 1 to {MAX_MODES:,}")
+    parts = [
+        part
+        if isinstance(part, Dynamics)
+        else from_equations(part, states=states, parameters=parameters, controller=controller)
+        for _, part in modes
+    ]
+    if any(part.modes[0].where is not None for part in parts):
+        raise InputError("a mode has modes of its own: give them all in one list")
+    if len({part.dim for part in parts}) > 1:
+        raise InputError("the modes differ in their number of equations: give each mode one for each state")
+    dynamics = Dynamics(
+        tuple(Mode(part.modes[0].graph, box) for (box, _), part in zip(modes, parts, strict=True)),
+        " ".join(dict.fromkeys(part.caveat for part in parts if part.caveat)),
+    )
+    _refuse_overlaps([box for box, _ in modes])
+    return dynamics
+
+
+def _refuse_overlaps(boxes: Sequence[Box]) -> None:
+    corners = stack_boxes(boxes, boxes[0].dim)
+    for index, box in enumerate(boxes):
+        if (box.low == box.high).any():
+            raise InputError(f"the box of mode {index + 1} has no width: make high larger than low")
+        if (earlier := box.overlaps(corners[:index, 0], corners[:index, 1])).any():
+            raise InputError(f"modes {earlier.argmax() + 1} and {index + 1} overlap: their boxes may share only faces")
+
+
+def _moved(state: Sequence[Form], slope: Sequence[Form], step: Fraction) -> list[Form]:
+    return [total(x, scaled(rate, step)) for x, rate in zip(state, slope, strict=True)]
+
+
+def _rk4_slope(plant: _Plant, state: Sequence[Form], step: Fraction) -> list[Form]:
+    slopes = [plant.at(state)]
+    for reach in (step / 2, step / 2, step):
+        slopes.append(plant.at(_moved(state, slopes[-1], reach)))
+    return [scaled(total(a, b, b, c, c, d), Fraction(1, 6)) for a, b, c, d in zip(*slopes, strict=True)]
+
+
+class _Plant:
+    """Right-hand sides that can be evaluated at any state, under the control chosen at the first."""
+
+    def __init__(
+        self,
+        equations: Sequence[str],
+        states: Sequence[str] | None,
+        parameters: Mapping[str, float] | None,
+        controller: Controller | None,
+        evaluations: int,
+    ) -> None:
+        self._expressions = _parsed(equations, evaluations)
+        dim = len(self._expressions)
+        if not 1 <= dim <= MAX_DIMENSION:
+            raise InputError(f"there are {dim} equations: give one for each state, and at most {MAX_DIMENSION}")
+        self._taken: set[str] = set()
+        self._states = self._claim(_listed(states) if states else [f"x{d + 1}" for d in range(dim)], "state")
+        if len(self._states) != dim:
+            raise InputError(f"there are {dim} equations but {len(self._states)} states: give one for each state")
+        self.algebra = Algebra(Builder(dim))
+        self.start = forms_of(self.algebra.builder.inputs)
+        values = [number(_exact(value, f"the parameter {name}")) for name, value in (parameters or {}).items()]
+        self._fixed = dict(zip(self._claim(list(parameters or {}), "parameter"), values, strict=True))
+        if controller is not None:
+            self._fixed |= self._controls(controller)
+
+    def at(self, state: Sequence[Form]) -> list[Form]:
+        scope = self._scope(state)
+        return [_evaluate(expression, scope, self.algebra) for expression in self._expressions]
+
+    def finish(self, state: Sequence[Form]) -> Graph:
+        return self.algebra.builder.finish(self.algebra.vector(state))
+
+    def _scope(self, state: Sequence[Form]) -> Scope:
+        """The user's names, over ours: pi, x[1] and, unless the user's states are numbered too, x1."""
+        scope = {"pi": number(math.pi), "π": number(math.pi), **{f"x[{d}]": x for d, x in enumerate(state, 1)}}
+        if not any(re.fullmatch(r"x\d+", name) for name in self._states):
+            scope |= {f"x{d}": x for d, x in enumerate(state, 1)}
+        if len(state) == 1:
+            scope["x"] = state[0]
+        return scope | dict(zip(self._states, state, strict=True)) | self._fixed
+
+    def _controls(self, controller: Controller) -> Scope:
+        arguments, scope = self.start, self._scope(self.start)
+        if controller.inputs is not None:
+            arguments = [_evaluate(expression, scope, self.algebra) for expression in _parsed(controller.inputs, 1)]
+        model = controller.model
+        graph = model if isinstance(model, Graph) else load_model(model, inputs=len(arguments))
+        if graph.inputs != len(arguments):
+            raise InputError(
+                f"the controller takes {graph.inputs} inputs but is given {len(arguments)}: "
+                "list one expression for each in controller.inputs"
+            )
+        values = forms_of(self.algebra.builder.inline(graph, self.algebra.vector(arguments)))
+        names = [f"u{k + 1}" for k in range(len(values))] if controller.outputs is None else _listed(controller.outputs)
+        if len(names) != len(values):
+            raise InputError(
+                f"the controller has {len(values)} outputs but controller.outputs names {len(names)}: name each "
+                "one, or choose one of the model's outputs with controller.output"
+            )
+        extra = {f"u[{k}]": value for k, value in enumerate(values, 1)}
+        if controller.outputs is None and len(values) == 1 and "u" not in self._taken:
+            extra["u"] = values[0]
+        return extra | dict(zip(self._claim(names, "controller output"), values, strict=True))
+
+    def _claim(self, names: Sequence[str], role: str) -> list[str]:
+        claimed = [unicodedata.normalize("NFC", str(name)) for name in names]
+        for name in claimed:
+            if not re.fullmatch(NAME, name):
+                raise InputError(f"the {role} {name!r} cannot stand in an equation: use letters, digits and _")
+            if name in self._taken:
+                raise InputError(f"the name {name} is used twice: give each state, parameter and output its own")
+            self._taken.add(name)
+        return claimed
+
+
+def _listed(texts: Sequence[str]) -> list[str]:
+    return [texts] if isinstance(texts, str) else [str(text) for text in texts]
+
+
+def _parsed(texts: Sequence[str], evaluations: int) -> list[Expression]:
+    expressions = []
+    budget = MAX_OPERATIONS // evaluations
+    for text in _listed(texts):
+        if len(text) <= 30 * budget:
+            expressions.append(parse(text))
+        if len(text) > 30 * budget or (budget := budget - len(expressions[-1].steps)) < 0:
+            raise ResourceError(
+                f"the equations need more than the limit of {MAX_OPERATIONS:,} operations: "
+                "shorten them, or use fewer substeps"
+            )
+    return expressions
+
+
+def _exact(value: float, name: str) -> Fraction:
+    """The decimal that the user wrote, so that a parameter and the same number in the text give one graph."""
+    array = finite_array(value, name, 1)
+    if array.size != 1:
+        raise InputError(f"{name} has {array.size} entries: give one number")
+    return Fraction(repr(array.item()))
+
+
+def _evaluate(expression: Expression, scope: Scope, algebra: Algebra) -> Form:
+    stack: list[Form] = []
+    for kind, value, operands in expression.steps:
+        if isinstance(value, Fraction):
+            stack.append(number(value))
+        elif kind == "name":
+            if value not in scope:
+                known = [name for name in scope if "[" not in name and name != "π"]
+                raise _unknown("name", value, known, expression)
+            stack.append(scope[value])
+        else:
+            _check_call(value, operands, scope, expression)
+            try:
+                stack[-operands:] = [algebra.call(value, stack[-operands:])]
+            except InputError as error:
+                raise InputError(f"{error} in {expression}: correct the expression") from None
+    return stack[0]
+
+
+def _check_call(function: str, operands: int, scope: Scope, expression: Expression) -> None:
+    if function in ("+", "-", "*", "/", "^"):
+        return
+    if function not in ARITY:
+        if function in scope:
+            raise InputError(f"{function} is called like a function in {expression}: write {function}*(…)")
+        raise _unknown("function", function, sorted(ARITY), expression)
+    if operands != (ARITY[function] or max(operands, 2)):
+        raise InputError(
+            f"{function} is given {operands} argument{'s' * (operands > 1)} in {expression}: "
+            f"give {ARITY[function] or 'two or more'}"
+        )
+
+
+def _unknown(kind: str, name: str, known: Sequence[str], expression: Expression) -> InputError:
+    nearest = difflib.get_close_matches(name[:50], known, n=1, cutoff=0.7)
+    fix = f"did you mean {nearest[0]}?" if nearest else f"the {kind}s are {', '.join(known[:40])}"
+    if name.endswith("[0]"):
+        fix = "indices count from 1"
+    elif kind == "name" and name in ARITY:
+        fix = f"write {name}(…)"
+    return InputError(f"unknown {kind} {name[:50]} in {expression}: {fix}")

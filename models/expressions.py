@@ -1,0 +1,179 @@
+"""Parse the text of an equation into steps for a stack machine. Nothing is ever passed to ``eval``."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from fractions import Fraction
+from typing import NamedTuple, NoReturn
+
+from .errors import InputError
+from .limits import MAX_EXPRESSION_DEPTH
+
+NAME = r"[^\W\d²³][^\W²³]*"
+_TOKEN = re.compile(
+    rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})|(?P<symbol>\*\*|\S)"
+)
+_SPELLINGS = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "∗": "*", "÷": "/"})
+_SUPERSCRIPTS = {"²": 2, "³": 3}
+_HINTS = {
+    ",": "write decimals with a point, not a decimal comma",
+    "=": "give only the right-hand side",
+    ".": "write functions and operators without a prefix, as in sin(x1) and x1^2",
+    "": "complete it; in a YAML list, put an equation that holds commas in quotes",
+}
+
+
+class Step(NamedTuple):
+    """Push a ``number`` or a ``name``, or replace ``operands`` values with a ``call`` of a function or operator."""
+
+    kind: str
+    value: str | Fraction
+    operands: int = 0
+
+
+class Expression(NamedTuple):
+    text: str
+    steps: tuple[Step, ...]
+
+    def __str__(self) -> str:
+        return _excerpt(self.text, 0)
+
+
+def parse(text: str) -> Expression:
+    """Numbers, names, ``x[1]``, calls, ``+ - * / ^ **``, and a number before a factor, as in ``0.9x1``."""
+    return Expression(text, _Parser(text).steps())
+
+
+def _excerpt(text: str, position: int) -> str:
+    start = max(0, position - 40)
+    return repr(("…" if start else "") + text[start : start + 80] + ("…" if len(text) > start + 80 else ""))
+
+
+class _Token(NamedTuple):
+    kind: str
+    text: str
+    position: int
+
+
+class _Parser:
+    """Recursive descent that emits steps in postfix order. Sums and products are loops, so length is not depth."""
+
+    def __init__(self, text: str) -> None:
+        self._text = text
+        matches = _TOKEN.finditer(unicodedata.normalize("NFC", text).translate(_SPELLINGS))
+        found = [_Token(match.lastgroup or "", match[0], match.start()) for match in matches]
+        self._waiting = [_Token("end", "", len(text)), *reversed(found)]
+        self._last = self._waiting[0]
+        self._steps: list[Step] = []
+
+    def steps(self) -> tuple[Step, ...]:
+        self._sum(0)
+        if self._next.kind != "end":
+            self._unexpected("an operator such as *")
+        return tuple(self._steps)
+
+    @property
+    def _next(self) -> _Token:
+        return self._waiting[-1]
+
+    def _advance(self) -> _Token:
+        self._last = self._waiting.pop()
+        return self._last
+
+    def _take(self, *symbols: str) -> str:
+        return self._advance().text if self._next.kind == "symbol" and self._next.text in symbols else ""
+
+    def _expect(self, symbol: str) -> None:
+        if not self._take(symbol):
+            self._unexpected(f"'{symbol}'")
+
+    def _call(self, function: str, operands: int) -> None:
+        self._steps.append(Step("call", function, operands))
+
+    def _sum(self, depth: int) -> None:
+        self._product(depth)
+        terms = 1
+        while sign := self._take("+", "-"):
+            self._product(depth)
+            if sign == "-":
+                self._call("-", 1)
+            terms += 1
+        if terms > 1:
+            self._call("+", terms)
+
+    def _product(self, depth: int) -> None:
+        operator, is_number = "", self._factor(depth)
+        while True:
+            if self._last.kind == "number" and (self._next.kind == "name" or self._next.text == "("):
+                if operator == "/" or not is_number:  # Julia and Python readers take 1/2x and 2^3x differently
+                    self._fail("a product without * after / or ^ is ambiguous", "write * or parentheses")
+                operator = "*"
+            elif not (operator := self._take("*", "/")):
+                return
+            is_number = self._factor(depth)
+            self._call(operator, 2)
+
+    def _factor(self, depth: int) -> bool:
+        """Signs, an atom and its exponent. Returns whether there was no exponent."""
+        if depth > MAX_EXPRESSION_DEPTH:
+            self._fail(f"the nesting is past the limit of depth {MAX_EXPRESSION_DEPTH}", "write it flatter")
+        negative = False
+        while sign := self._take("+", "-"):
+            negative ^= sign == "-"
+        self._atom(depth)
+        raised = self._take("^", "**", *_SUPERSCRIPTS)
+        if raised in _SUPERSCRIPTS:
+            self._steps.append(Step("number", Fraction(_SUPERSCRIPTS[raised])))
+        elif raised:
+            self._factor(depth + 1)
+        if raised:
+            self._call("^", 2)
+        if negative:
+            self._call("-", 1)
+        return not raised
+
+    def _atom(self, depth: int) -> None:
+        if self._next.kind == "number":
+            self._steps.append(Step("number", self._number()))
+            self._advance()
+        elif self._next.kind == "name":
+            name = self._advance().text
+            if self._take("("):
+                operands = 0
+                while not operands or self._take(","):
+                    self._sum(depth + 1)
+                    operands += 1
+                self._expect(")")
+                self._call(name, operands)
+            else:
+                self._steps.append(Step("name", name + self._index()))
+        elif self._take("("):
+            self._sum(depth + 1)
+            self._expect(")")
+        else:
+            self._unexpected("a number, a name or '('")
+
+    def _index(self) -> str:
+        if not self._take("["):
+            return ""
+        if not re.fullmatch("[0-9]{1,6}", self._next.text):
+            self._unexpected("a whole number, counted from 1")
+        index = int(self._advance().text)
+        self._expect("]")
+        return f"[{index}]"
+
+    def _number(self) -> Fraction:
+        text = self._next.text
+        if len(text) > 400 or len(text.lower().partition("e")[2].lstrip("+-0")) > 3 or float(text) == float("inf"):
+            self._fail("a number is out of range", "give one that fits a float64")
+        return Fraction(text)
+
+    def _unexpected(self, wanted: str) -> NoReturn:
+        text = self._next.text
+        found = f"unexpected {text[:20]!r}" if text else "unexpected end"
+        self._fail(f"{found} in place of {wanted}", _HINTS.get(text, "correct the expression"))
+
+    def _fail(self, cause: str, fix: str) -> NoReturn:
+        position = self._next.position
+        raise InputError(f"{cause}, at character {position + 1} of {_excerpt(self._text, position)}: {fix}")
