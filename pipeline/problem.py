@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from nnsbf.bounds.inclusion import Inclusion, System
 from nnsbf.bounds.kernel import Kernel
-from nnsbf.bounds.partition import Grid
+from nnsbf.bounds.partition import Grid, Partition
+from nnsbf.models.arrays import digest
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError
 from nnsbf.models.noise import GaussianNoise
-from nnsbf.models.sets import Specification
+from nnsbf.models.sets import Box, Specification, stack_boxes
 from nnsbf.synthesis.algorithms import Algorithm
 
 from .refinement.options import Auto
@@ -42,14 +45,50 @@ class Problem:
         for key, count in (("safe", self.spec.dim), ("states", len(self.states))):
             if count != dim:
                 raise InputError(f"{key} has {count} entries but the model has {dim} states: give one for each")
-        if self.noise is not None:
-            holder = Dynamics.linear([[0.0] * dim] * dim) if isinstance(self.dynamics, Kernel) else self.dynamics
-            object.__setattr__(self, "noise", System(holder, self.noise).noise)
-        elif not isinstance(self.dynamics, Kernel):
-            raise InputError("noise is missing: add `noise: {std: …}`")
+        if len(set(self.states)) != dim:
+            raise InputError("states has a name twice: give each state its own")
+        object.__setattr__(self, "noise", _noise_for(self.dynamics, self.noise))
+        if isinstance(self.dynamics, Dynamics):
+            _require_tiling(self.dynamics, self.spec.safe)
+        elif not self.dynamics.partition.box.encloses(self.spec.safe):
+            raise InputError(
+                f"the stored cells span {self.dynamics.partition.box} and do not cover the safe set, "
+                f"{self.spec.safe}: make safe smaller, or leave it out"
+            )
         if self.propagator not in PROPAGATORS:
             raise InputError(f"bounds.method is {self.propagator!r}: give one of {', '.join(PROPAGATORS)}")
         if not 1 <= self.kernel_splits**dim <= 4096 or self.kernel_splits < 1:
             raise InputError(f"kernel.splits is {self.kernel_splits}: give at least 1, and at most 4,096 parts a cell")
         if self.grid is not None and self.grid.box != self.spec.safe:
             raise InputError(f"the grid covers {self.grid.box}, not the safe set: build it on the safe set")
+
+
+def _noise_for(dynamics: Dynamics | Inclusion | Kernel, noise: GaussianNoise | None) -> GaussianNoise | None:
+    """The noise with one entry for each state, if it suits the dynamics."""
+    if not isinstance(dynamics, Kernel):
+        if noise is None:
+            raise InputError("noise is missing: add `noise: {std: …}`")
+        return System(dynamics, noise).noise
+    if noise is not None:
+        noise = System(Dynamics.linear(np.eye(dynamics.dim)), noise).noise
+        if dynamics.noise_hash not in ("", digest(noise.std)):
+            raise InputError(
+                f"the kernel was made for another noise than std = {noise.std.tolist()}: "
+                "make it again with `nnsbf kernel`, or leave noise out"
+            )
+    return noise
+
+
+def _require_tiling(dynamics: Dynamics, safe: Box) -> None:
+    boxes = [mode.where for mode in dynamics.modes if mode.where is not None]
+    if len(boxes) < len(dynamics.modes):
+        return
+    parts = np.clip(stack_boxes(boxes, safe.dim), safe.low, safe.high)
+    parts = parts[(parts[:, 0] < parts[:, 1]).all(axis=1)]
+    if not len(parts) or (span := Box(parts[:, 0].min(axis=0), parts[:, 1].max(axis=0))) != safe:
+        reach = f"span only {span} of" if len(parts) else "lie outside"
+        raise InputError(f"the modes {reach} the safe set, {safe}, and leave a gap: their boxes must tile it")
+    try:
+        Partition.from_regions(parts)
+    except InputError as error:
+        raise InputError(str(error).replace("regions", "modes")) from None

@@ -1,0 +1,156 @@
+"""Build a `Problem` from a file, a built-in example or a mapping."""
+
+from __future__ import annotations
+
+import dataclasses
+import logging
+import os
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from nnsbf.bounds.inclusion import Inclusion
+from nnsbf.bounds.kernel import Kernel
+from nnsbf.bounds.partition import Grid
+from nnsbf.bounds.snapping import edge_tolerance
+from nnsbf.models import examples
+from nnsbf.models.dynamics import Dynamics
+from nnsbf.models.errors import InputError
+from nnsbf.models.graph import Graph
+from nnsbf.models.loading import load_model as default_loader
+from nnsbf.models.noise import GaussianNoise
+from nnsbf.models.sets import Box, Specification
+
+from ..problem import Problem
+from . import peer
+from .decoding import read_text
+from .document import Document, Key, plain
+from .dynamics import DynamicsReader, Settings
+from .fields import suggestion, validate
+from .methods import build_method
+from .overrides import apply_overrides
+from .schema import PROBLEM
+from .yaml_reader import read_yaml
+
+
+def load_problem(
+    source: str | Path | Mapping[str, Any],
+    overrides: Mapping[str, object] = MappingProxyType({}),
+    *,
+    allow_pickle: bool = False,
+    load_model: Callable[..., Graph] = default_loader,
+) -> Problem:
+    """Read a problem file (ours or StochasticBarrier.jl's), a built-in example's name, or a mapping like a file.
+
+    ``overrides`` has dotted keys, such as ``"noise.std"``. Paths in it, and in a mapping, start from the working
+    folder. ``allow_pickle`` admits model files that can run code when read.
+    """
+    document, name = _open(source)
+    if not isinstance(document.data, dict):
+        cause = "the file is empty" if document.data is None else "this is not a list of `key: value` lines"
+        raise document.error((), f"{cause}: `nnsbf init MODEL` writes a problem file to start from")
+    if peer.is_peer_format(document.data):
+        document = peer.translate(document)
+    apply_overrides(document, overrides)
+    settings = validate(PROBLEM, document.data, document)
+    method = build_method(settings.get("synthesis", {}), document)
+    noise = _noise(settings, document)
+    dim = len(settings.get("states") or settings.get("safe", settings["initial"][0])["low"])
+    reader = DynamicsReader(document, settings.get("states"), dim, partial(load_model, allow_pickle=allow_pickle))
+    dynamics = reader.read(settings["dynamics"])
+    spec = _specification(settings, dynamics, document)
+    grid = _grid(settings.get("grid", {}), dynamics, spec.safe, document)
+    propagator = settings.get("bounds", {}).get("method", "crown")
+    splits = settings.get("kernel", {}).get("splits", 1)
+    with document.at():
+        return Problem(dynamics, noise, spec, grid, method, propagator, splits, tuple(settings.get("states", ())), name)
+
+
+def _open(source: str | Path | Mapping[str, Any]) -> tuple[Document, str]:
+    """A file wins over an example of the same name, and an example over a folder."""
+    if isinstance(source, Mapping):
+        return Document(plain(source)), "problem"
+    path, label = Path(source), str(source)
+    if not os.path.exists(path) or os.path.isdir(path):
+        if examples.is_example(label):
+            path = examples.example_path(label)
+        elif os.path.isdir(path):
+            raise InputError(f"{path} is a folder: give the problem file inside it")
+        elif path.suffix or len(path.parts) > 1:
+            raise InputError(f"{path} does not exist: check the path")
+        else:
+            fix = suggestion(label, examples.example_names())
+            raise InputError(f"{label} is neither a file nor a built-in example: {fix}")
+    return dataclasses.replace(read_yaml(read_text(path), label), folder=path.parent), path.stem
+
+
+def _noise(settings: Settings, document: Document) -> GaussianNoise | None:
+    with document.at("noise", "std"):
+        return GaussianNoise(settings["noise"]["std"]) if "noise" in settings else None
+
+
+def _specification(settings: Settings, dynamics: Dynamics | Inclusion | Kernel, document: Document) -> Specification:
+    def box(corners: Settings, *key: str | int) -> Box:
+        return _box(corners, dynamics.dim, key, document)
+
+    initial, obstacles = (
+        [box(corners, name, index) for index, corners in enumerate(settings.get(name, []))]
+        for name in ("initial", "obstacles")
+    )
+    safe = box(settings["safe"], "safe") if "safe" in settings else None
+    if not isinstance(dynamics, Dynamics):
+        if safe is None and isinstance(dynamics, Kernel):
+            _require_cells(initial, dynamics, document)
+        safe = _stored_safe_set(safe, dynamics)
+    if safe is None:
+        raise document.error((), "safe is missing: add `safe: {low: […], high: […]}`")
+    with document.at():
+        return Specification(safe, initial, obstacles, settings.get("horizon", 1))
+
+
+def _box(corners: Settings, dim: int, key: Key, document: Document) -> Box:
+    with document.at(*key):
+        box = Box(**corners)
+        if box.dim != dim:
+            hint = ", with a point and not a comma in decimals" if box.dim > dim else ""
+            raise InputError(f"the box has {box.dim} entries but the model has {dim} states: give one for each{hint}")
+    return box
+
+
+def _require_cells(initial: list[Box], kernel: Kernel, document: Document) -> None:
+    """Without a safe set from the user, an initial set outside the cells is more likely a mistake than unsafe."""
+    for box in initial:
+        if not kernel.partition.box.encloses(box):
+            raise document.error(
+                ("initial",),
+                f"the kernel's cells span {kernel.partition.box} and do not cover the initial set, {box}: "
+                "move the initial set inside them, or use another kernel",
+            )
+
+
+def _stored_safe_set(safe: Box | None, stored: Inclusion | Kernel) -> Box:
+    """The file's box by default. A face of the user's that is outside it only by rounding moves in to it."""
+    cells = stored.partition.box
+    if safe is None:
+        return cells
+    tolerance = edge_tolerance(stored.partition.regions)
+    inside = np.clip(safe.corners, cells.low, cells.high)
+    return Box(*np.where(np.abs(inside - safe.corners) <= tolerance, inside, safe.corners))
+
+
+def _grid(settings: Settings, dynamics: Dynamics | Inclusion | Kernel, safe: Box, document: Document) -> Grid | None:
+    if not settings:
+        return None
+    if isinstance(dynamics, Kernel):
+        logging.getLogger("nnsbf").warning("The grid is left out: a stored kernel has its own cells.")
+        return None
+    with document.at("grid"):
+        if len(settings) > 1:
+            raise InputError("grid has both cells and half_width: keep one")
+        if "half_width" in settings:
+            return Grid.from_half_width(safe, settings["half_width"])
+        return Grid.uniform(safe, cells[0] if len(cells := settings["cells"]) == 1 else cells)

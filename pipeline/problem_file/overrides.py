@@ -1,0 +1,112 @@
+"""Settings from the command line or from Python that replace those of a problem file."""
+
+from __future__ import annotations
+
+import logging
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from nnsbf.models.errors import InputError
+
+from .decoding import tidy
+from .document import Document, Key, dotted, plain
+from .fields import is_decimal, to_number
+from .methods import method_name, owners
+from .schema import FORMS, PATH_KEYS
+from .yaml_reader import read_yaml
+
+_WORDS = {"true": True, "false": False, "null": None}
+
+
+def parse_value(text: str) -> Any:
+    """The value in ``--set key=value``: a number, ``48,10``, a YAML list or mapping, true, false, null, or text."""
+    text = text.strip()
+    if "," in text and all(is_decimal(part) for part in text.split(",")):
+        text = f"[{text}]"
+    if text.startswith(("[", "{", '"', "'")):
+        value = read_yaml(tidy(text), f"the value {text[:60]!r}").data
+        return value if isinstance(value, str) else _typed(value)
+    return _typed(text)
+
+
+def _typed(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_typed(item) for item in value]
+    if isinstance(value, dict):
+        return {name: _typed(item) for name, item in value.items()}
+    if isinstance(value, str) and is_decimal(value):
+        try:
+            number = to_number(value)
+        except ValueError as error:
+            raise InputError(f"the value {value[:60]!r} {error}") from None
+        return number if re.search("[.eE]", value) else int(number)
+    return _WORDS.get(value.lower(), value) if isinstance(value, str) else value
+
+
+def apply_overrides(document: Document, overrides: Mapping[str, object]) -> None:
+    """Set each dotted key, in place. None removes a key, and a position in a list counts from 1."""
+    settings = {tuple(name.strip().split(".")): plain(value) for name, value in overrides.items()}
+    for key, value in settings.items():
+        if not all(key):
+            raise InputError(f"{'.'.join(key)!r} is not a key: give one such as noise.std")
+        _set(document, key, _with_absolute_paths(key, value))
+    data = document.data
+    for key in (key for key, value in settings.items() if len(key) == 2 and value is not None):
+        given = {other[1] for other in settings if other[0] == key[0] and len(other) > 1}
+        section = data.get(key[0])
+        if not isinstance(section, dict):
+            continue
+        if key == ("synthesis", "method"):
+            _drop_other_options(section, given, document)
+        elif key in (("grid", "cells"), ("grid", "half_width")):
+            _drop(section, {"cells", "half_width"} - given)
+        elif key[0] == "dynamics" and key[1] in FORMS:
+            every = {*FORMS, *(name for beside in FORMS.values() for name in beside)}
+            _drop(section, every - given - set(FORMS[key[1]]))
+
+
+def _set(document: Document, names: tuple[str, ...], value: Any) -> None:
+    holder: Any = document.data
+    key: Key = ()
+    for depth, name in enumerate(names, 1):
+        place: str | int = name
+        if isinstance(holder, list) and re.fullmatch("[0-9]{1,9}", name) and 1 <= int(name) <= len(holder):
+            place = int(name) - 1
+        elif not isinstance(holder, dict):
+            fix = f"give a position from 1 to {len(holder)}" if isinstance(holder, list) else "set it as a whole"
+            raise InputError(f"{'.'.join(names)} cannot be set, as {dotted(key)} has no key {name}: {fix}")
+        key = (*key, place)
+        if depth == len(names):
+            holder[place] = value
+        elif isinstance(holder, dict) and holder.get(place) is None:
+            holder[place] = {}
+        holder = holder[place]
+    document.lines = {other: line for other, line in document.lines.items() if other[: len(key)] != key} | {key: 0}
+
+
+def _with_absolute_paths(key: tuple[str, ...], value: Any) -> Any:
+    """A path in an override starts from the working folder, not from the file's."""
+    if isinstance(value, dict):
+        return {name: _with_absolute_paths((*key, name), item) for name, item in value.items()}
+    if isinstance(value, list):
+        return [_with_absolute_paths((*key, ""), item) for item in value]
+    is_path = key[0] == "dynamics" and key[-1] in PATH_KEYS and "parameters" not in key
+    if is_path and isinstance(value, str | Path) and value:
+        return Path(os.path.expanduser(value) if "\0" not in str(value) else value).absolute()
+    return value
+
+
+def _drop(section: dict[str, Any], names: set[str]) -> None:
+    for name in names:
+        section.pop(name, None)
+
+
+def _drop_other_options(section: dict[str, Any], given: set[str], document: Document) -> None:
+    method = method_name(section, document)
+    foreign = {name for name in section.keys() - given if owners(name) and method not in owners(name)}
+    if foreign:
+        logging.getLogger("nnsbf").info("Left out %s, which %s does not take.", ", ".join(sorted(foreign)), method)
+    _drop(section, foreign)

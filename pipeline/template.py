@@ -1,0 +1,119 @@
+"""The commented problem file that `nnsbf init` writes for a model."""
+
+from __future__ import annotations
+
+import os
+import sys
+from pathlib import Path
+
+import yaml
+
+from nnsbf.models.errors import InputError
+from nnsbf.models.limits import MAX_DIMENSION
+from nnsbf.models.loading import load_model
+
+_TEMPLATE = """\
+# A problem for nnsbf. The numbers are placeholders: put in your own, then `nnsbf run` this file.
+# One step is x' = f(x) + w, with Gaussian noise w. Paths start from this file's folder.
+
+states: {states}
+
+dynamics:
+{dynamics}
+
+# The standard deviation of w on each axis.
+noise:
+  std: {std}
+
+# The state must stay in this box…
+safe:
+  low: {safe_low}
+  high: {safe_high}
+
+# …and out of these, each written as {{low: […], high: […]}}…
+obstacles: []
+
+# …from every point of this box (or list of boxes)…
+initial:
+  low: {initial_low}
+  high: {initial_high}
+
+# …for this many steps.
+horizon: 10
+
+# By default, nnsbf refines its own grid. To choose the grid or the method yourself:
+# grid: {{cells: {cells}}}
+# synthesis: {{method: dp}}   # auto, dp, dual, cegis, gd or sos
+"""
+
+
+def problem_template(
+    model_path: str | Path,
+    *,
+    controller: bool = False,
+    folder: str | Path = ".",
+    output: str | None = None,
+    weights: str | Path | None = None,
+    inputs: int | None = None,
+    allow_pickle: bool = False,
+) -> str:
+    """The text of a problem file that loads as it is, once saved in ``folder`` as UTF-8.
+
+    The model is a controller if ``controller`` is set or its inputs and outputs differ in number, and else the
+    dynamics. The other options are those of `load_model`.
+    """
+    graph = load_model(model_path, output=output, weights=weights, inputs=inputs, allow_pickle=allow_pickle)
+    controller = controller or graph.inputs != graph.outputs.size
+    if graph.inputs > MAX_DIMENSION and not controller:
+        raise InputError(f"{model_path} has {graph.inputs} states, past the limit of {MAX_DIMENSION}: reduce the model")
+    settings = {"model": _relative(model_path, folder), "weights": weights and _relative(weights, folder)}
+    network = [f"{key}: {_quoted(str(value))}" for key, value in {**settings, "output": output}.items() if value]
+    states = [f"x{d + 1}" for d in range(graph.inputs if graph.inputs <= MAX_DIMENSION else 2)]
+    if controller:
+        lines = _closed_loop(network, states, graph.inputs, graph.outputs.size)
+    else:
+        lines = ["# The network maps a state to the next state.", *network]
+    numbers = {"std": 0.01, "safe_low": -1, "safe_high": 1, "initial_low": -0.1, "initial_high": 0.1}
+    numbers["cells"] = max(1, min(100, int(10_000 ** (1 / len(states)) + 1e-9)))
+    return _TEMPLATE.format(
+        states=_listed(states),
+        dynamics="\n".join(f"  {line}" for line in lines),
+        **{name: [value] * len(states) for name, value in numbers.items()},
+    )
+
+
+def _closed_loop(network: list[str], states: list[str], inputs: int, outputs: int) -> list[str]:
+    controls = [f"u{k + 1}" for k in range(outputs)]
+    pushes = [""] * (len(states) - outputs) + [f" + dt*clip({u}, -1, 1)" for u in controls]
+    return [
+        "# Your plant goes here: one equation for each entry of the next state.",
+        "# For an ODE, write `ode:` in place of `equations:`, and add `period:`.",
+        "equations:",
+        *(f"  - 0.9*{state}{push}" for state, push in zip(states, pushes, strict=False)),
+        "parameters: {dt: 0.05}",
+        "controller:",
+        *(f"  {line}" for line in network),
+        f"  inputs: {_listed(states + ['0'] * (inputs - len(states)))}   # what it sees: expressions in the states",
+        f"  outputs: {_listed(controls)}   # their names in the equations",
+    ]
+
+
+def _listed(names: list[str]) -> str:
+    return f"[{', '.join(names)}]"
+
+
+def _relative(path: str | Path, folder: str | Path) -> str:
+    """From the real folders, since ``..`` does not lead back through a link."""
+    target = Path(path).parent.resolve() / Path(path).name
+    try:
+        name = Path(os.path.relpath(target, Path(folder).resolve())).as_posix()
+    except ValueError:  # on another drive
+        name = target.as_posix()
+    return f"./{name}" if name.startswith("~") else name
+
+
+def _quoted(text: str) -> str:
+    if any("\ud800" <= letter <= "\udfff" for letter in text):
+        raise InputError(f"the name {text!r} is not UTF-8, so a problem file cannot hold it: rename the file")
+    readable = text.isprintable() and "\ufffd" not in text
+    return yaml.safe_dump(text, default_style='"', allow_unicode=readable, width=sys.maxsize).strip()
