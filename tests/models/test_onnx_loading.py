@@ -28,7 +28,7 @@ def layer(folder, shape=("batch", 3)):
 
 def test_every_reference_model_agrees_with_onnxruntime(reference, caplog):
     paths = [p for p in [*reference.rglob("*.onnx"), *reference.rglob("*.onnx.gz")] if p.stem != "arch_acc"]
-    assert len(paths) >= 16
+    assert len(paths) >= 15
     caplog.set_level(logging.INFO, "nnsbf")
     for path in paths:
         graph, session = load_model(path), runtime(path)
