@@ -1,4 +1,11 @@
 from .execution import Execution as Execution
 from .inclusion import Inclusion as Inclusion
 from .inclusion import System as System
+from .inclusion_file import load_inclusion as load_inclusion
+from .inclusion_file import save_inclusion as save_inclusion
+from .kernel import Kernel as Kernel
+from .kernel_file import load_kernel as load_kernel
+from .kernel_file import save_kernel as save_kernel
 from .partition import Grid as Grid
+from .propagation import compute_bounds as compute_bounds
+from .transitions import compute_kernel as compute_kernel

@@ -13,9 +13,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 def compiled(function: Function) -> Function:
     """Sums may be reordered by hand or fused with products, which every rounding margin allows for.
 
-    No other fast-math licence is given: NaN and infinity keep their meaning.
+    No other fast-math licence is given: NaN and infinity keep their meaning. The function cannot allocate,
+    which spares it the reference counts that threads would contend for; the caller passes its work space.
     """
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no folder for the cache is writable

@@ -16,6 +16,7 @@ from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError
 from nnsbf.models.noise import GaussianNoise
 
+from .execution import Execution
 from .partition import Grid, Partition
 
 
@@ -35,18 +36,37 @@ class Inclusion:
     def dim(self) -> int:
         return self.partition.dim
 
+    @staticmethod
+    def bytes_for(grid: Grid) -> int:
+        return grid.size * (16 * grid.dim * (grid.dim + 3) + 4)
+
     @property
     def bounded(self) -> Bools:
         """The regions whose bounds are all finite."""
         return np.asarray(np.isfinite(self.b).all(axis=(1, 2)))
 
+    @property
+    def gaps(self) -> Floats:
+        return mean_gaps(self.A, self.b, self.partition.regions)
+
     @cached_property
     def hash(self) -> str:
         return digest(self.to_arrays())
 
-    def on(self, grid: Grid) -> Inclusion:
+    def midpoint(self, points: Floats) -> Floats:
+        """The function halfway between the bounds: one of those that the inclusion stands for."""
+        region = self.partition.locate(points)
+        with np.errstate(invalid="ignore"):
+            slopes, offsets = self.A[region, 0] + self.A[region, 1], self.b[region, 0] + self.b[region, 1]
+        images = (np.einsum("...yx,...x->...y", slopes, points) + offsets) / 2
+        return np.where(region[..., None] >= 0, images, np.nan)
+
+    def on(self, grid: Grid, execution: Execution) -> Inclusion:
         """The same bounds on the cells of a grid inside the partition, cut where a cell straddles regions."""
+        if not self.partition.box.encloses(grid.box):
+            raise InputError(f"the bounds cover {self.partition.box}, not all of {grid.box}: use a smaller safe set")
         finer = grid.cut_by(self.partition.grid)
+        execution.require_memory(Inclusion.bytes_for(finer), f"bounds on {finer.size:,} cells")
         source = self.partition.owner[np.ix_(*self.partition.positions(finer))].ravel()
         return Inclusion(Partition.from_grid(finer), self.A[source], self.b[source], self.dynamics_hash)
 
@@ -56,6 +76,11 @@ class Inclusion:
     @classmethod
     def from_arrays(cls, arrays: Arrays, dynamics_hash: str = "") -> Inclusion:
         return cls(Partition.from_regions(arrays["regions"]), arrays["A"], arrays["b"], dynamics_hash)
+
+
+def mean_gaps(A: Floats, b: Floats, regions: Floats) -> Floats:
+    """``[region, y]``: the mean distance between the two bounds."""
+    return np.asarray(np.einsum("kyx,kx->ky", A[:, 1] - A[:, 0], regions.mean(axis=1)) + b[:, 1] - b[:, 0])
 
 
 def affine_range(A: Floats, b: Floats, regions: Floats) -> tuple[Floats, Floats]:

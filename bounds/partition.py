@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nnsbf.models.arrays import Arrays, Floats, Ints, finite_array
+from nnsbf.models.arrays import Floats, Ints, finite_array
 from nnsbf.models.errors import InputError, ResourceError
 from nnsbf.models.limits import MAX_CELLS
 from nnsbf.models.sets import Box
@@ -112,12 +112,14 @@ class Grid:
             )
         )
 
-    def to_arrays(self) -> Arrays:
-        return {"shape": np.array(self.shape, dtype=np.int64), "edges": np.concatenate(self.edges)}
-
-    @classmethod
-    def from_arrays(cls, arrays: Arrays) -> Grid:
-        return cls(tuple(np.split(arrays["edges"], np.cumsum(arrays["shape"] + 1)[:-1])))
+    def snapped_to(self, boxes: Sequence[Box]) -> Grid:
+        """Inner edges that miss a box's side by rounding alone are moved onto it."""
+        edges = [axis.copy() for axis in self.edges]
+        for box in boxes:
+            for axis, sides in zip(edges, box.corners.T, strict=True):
+                for side in sides:
+                    axis[1:-1][np.abs(axis[1:-1] - side) < 1e-9 * np.diff(axis).min()] = side
+        return Grid(tuple(edges))
 
 
 def _limit_cells(cells: int) -> None:

@@ -4,6 +4,7 @@ from .errors import NnsbfError as NnsbfError
 from .errors import ResourceError as ResourceError
 from .errors import SolverError as SolverError
 from .errors import SoundnessError as SoundnessError
+from .loading import load_model as load_model
 from .noise import GaussianNoise as GaussianNoise
 from .sets import Box as Box
 from .sets import Specification as Specification
