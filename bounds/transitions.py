@@ -1,0 +1,137 @@
+"""Stage 2: bounds on the probability of moving from each cell to each cell.
+
+The mass of a target box is a product of one mass for each axis, and each factor depends on one coordinate of the
+mean. So over a box of means, the product's range is the product of the factors' ranges. Targets are found from
+the grid: a band of intervals on each axis, beyond which the noise has a mass of at most `PRUNE`.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from nnsbf.models.arrays import EPS, Arrays, Floats, Ints, digest
+from nnsbf.models.dynamics import Dynamics
+from nnsbf.models.errors import InputError
+from nnsbf.models.noise import GaussianNoise
+
+from .execution import Execution, Job
+from .inclusion import Inclusion, System, image_boxes
+from .kernel import Kernel
+from .partition import Grid, Partition
+from .propagation import compute_bounds
+
+PRUNE = 1e-14
+"""An entry whose upper bound is below this is charged to the unsafe set instead."""
+
+_CHUNK_ENTRIES = 1 << 20
+_BYTES_PER_ENTRY = 64  # stage 3 keeps a second copy, by target
+
+
+def compute_kernel(
+    system: System, grid: Grid | None = None, splits: int = 1, execution: Execution | None = None
+) -> Kernel:
+    """Kernel bounds on the grid, or on an inclusion's own regions.
+
+    With ``splits`` above 1, each cell is cut that many times on every axis and the parts' images are bounded
+    one by one. That follows the exact, slanted image instead of its bounding box.
+    """
+    execution = execution or Execution()
+    inclusion = _inclusion(system, grid, execution)
+    partition, count = inclusion.partition, inclusion.partition.size
+    first, stop = _bands(partition.grid, system.noise, *_images(inclusion.A, inclusion.b, partition.regions, 1))
+    entries = (stop - first).prod(axis=1, dtype=np.float64) + 1
+    execution.require_memory(
+        entries.sum() * _BYTES_PER_ENTRY, f"a kernel on {count:,} cells", "use fewer cells, or --method auto"
+    )
+    work = np.cumsum(entries + 8 * (stop - first).sum(axis=1)) * splits**partition.dim
+    marks = np.arange(0, work[-1], np.clip(work[-1] / 8, _CHUNK_ENTRIES / 16, _CHUNK_ENTRIES))
+    cuts = np.unique([*np.searchsorted(work, marks), count])
+
+    def job(index: int) -> Job:
+        cells = slice(cuts[index], cuts[index + 1])
+        sources = (inclusion.A[cells], inclusion.b[cells], partition.regions[cells])
+        return partial(_rows, partition.grid, system.noise, sources, (first[cells], stop[cells]), splits)
+
+    chunks = list(execution.chunks("Bounding the kernel", job, len(cuts) - 1))
+    lengths, targets, lower, upper = (
+        np.concatenate([chunk[name] for chunk in chunks]) for name in ("lengths", "targets", "lower", "upper")
+    )
+    starts, targets, lower, upper = _by_region(partition, np.append(0, np.cumsum(lengths)), targets, lower, upper)
+    made_for = inclusion.dynamics_hash or system.dynamics.hash
+    return Kernel(partition, starts, targets, lower, upper, made_for, digest(system.noise.std))
+
+
+def _inclusion(system: System, grid: Grid | None, execution: Execution) -> Inclusion:
+    if isinstance(system.dynamics, Dynamics):
+        if grid is None:
+            raise InputError("a kernel needs cells: give a grid, such as Grid.uniform(safe, [20, 20])")
+        return compute_bounds(system.dynamics, grid, execution=execution)
+    return system.dynamics if grid is None else system.dynamics.on(grid, execution)
+
+
+def _images(A: Floats, b: Floats, regions: Floats, splits: int) -> tuple[Floats, Floats]:
+    """``[cell, part, y]`` twice: a box around the image of each part of each cell."""
+    dim = regions.shape[2]
+    edges = np.linspace(regions[:, 0], regions[:, 1], splits + 1, axis=1)
+    index = np.indices([splits] * dim).reshape(dim, -1).T
+    parts = np.stack([edges[:, index + side, np.arange(dim)] for side in (0, 1)], axis=2)
+    with np.errstate(over="ignore", invalid="ignore"):
+        least, most = image_boxes(A[:, None], b[:, None], parts)
+    return np.where(np.isnan(least), -np.inf, least), np.where(np.isnan(most), np.inf, most)
+
+
+def _bands(grid: Grid, noise: GaussianNoise, least: Floats, most: Floats) -> tuple[Ints, Ints]:
+    """``[cell, axis]`` twice: the intervals within reach. A cell with no finite image reaches none."""
+    radius = noise.radius(PRUNE)
+    first = [np.searchsorted(edges[1:-1], least[:, 0, d] - radius[d], "left") for d, edges in enumerate(grid.edges)]
+    last = [np.searchsorted(edges[1:-1], most[:, 0, d] + radius[d], "right") for d, edges in enumerate(grid.edges)]
+    start, stop = np.stack(first, axis=1), np.stack(last, axis=1) + 1
+    return start, np.where(np.isfinite(most - least).all(axis=2), np.maximum(start + 1, stop), start)
+
+
+def _rows(
+    grid: Grid, noise: GaussianNoise, sources: tuple[Floats, Floats, Floats], bands: tuple[Ints, Ints], splits: int
+) -> Arrays:
+    """The rows of some cells, with the grid's cells as targets."""
+    from .products import fill_rows
+
+    least, most = _images(*sources, splits)
+    first, stop = bands
+    widths = stop - first
+    masses = np.zeros((2, len(first), grid.dim, max(1, widths.max()), least.shape[1]))
+    stay = np.zeros((2, *least.shape[:2]))  # logarithms of bounds on staying in the box, and in the band
+    for d, edges in enumerate(grid.edges):
+        band = edges[np.minimum(first[:, d, None] + np.arange(widths[:, d].max() + 1), edges.size - 1)]
+        ranges = noise.mass_range(d, band[:, None], least[..., d, None], most[..., d, None])
+        masses[:, :, d, : band.shape[1] - 1] = np.swapaxes(ranges, 2, 3)
+        from_box = noise.escape_range(d, edges[0], edges[-1], least[..., d], most[..., d])[0]
+        ends = edges[first[:, d], None], edges[stop[:, d], None]
+        with np.errstate(divide="ignore"):
+            stay += np.log1p(-np.stack([from_box, noise.escape_range(d, *ends, least[..., d], most[..., d])[1]]))
+    escape = -np.expm1(stay)
+    unsafe = np.stack([escape[0].min(axis=1) * (1 - 256 * EPS), escape[1].max(axis=1) * (1 + 256 * EPS)], axis=1)
+    unsafe[(widths == 0).any(axis=1)] = 1.0  # nothing is known of the cell, so it is given up
+
+    room = int((widths.prod(axis=1) + 1).sum())
+    lengths, targets, bounds = np.empty(len(first), np.int64), np.empty(room, np.int32), np.empty((2, room))
+    work = np.empty(grid.dim, np.int64), np.empty((2, least.shape[1]))
+    used = fill_rows((masses, first, widths, unsafe), np.array(grid.shape), PRUNE, work, (lengths, targets, bounds))
+    return {"lengths": lengths, "targets": targets[:used], "lower": bounds[0, :used], "upper": bounds[1, :used]}
+
+
+def _by_region(
+    partition: Partition, starts: Ints, targets: np.ndarray, lower: Floats, upper: Floats
+) -> tuple[Ints, np.ndarray, Floats, Floats]:
+    """Renumber the targets from grid cells to regions, adding up the cells that share a region."""
+    owner = np.append(partition.owner, np.int32(partition.size))
+    if np.array_equal(owner, np.arange(owner.size)):
+        return starts, targets, lower, upper
+    from scipy.sparse import csr_array
+
+    rows = csr_array((lower + 1j * upper, owner[targets], starts), shape=(partition.size, partition.size + 1))
+    rows.sum_duplicates()
+    rounding = (np.bincount(owner).max() - 1) * 2 * EPS
+    lower, upper = rows.data.real * (1 - rounding), np.minimum(rows.data.imag * (1 + rounding), 1.0)
+    return rows.indptr.astype(np.int64), rows.indices.astype(np.int32), lower, upper
