@@ -4,4 +4,7 @@ from .algorithms import DynamicProgramming as DynamicProgramming
 from .algorithms import GradientDescent as GradientDescent
 from .algorithms import SumOfSquares as SumOfSquares
 from .algorithms import synthesize_barrier as synthesize_barrier
+from .certificate import Certificate as Certificate
+from .certificate import load_certificate as load_certificate
+from .certificate import save_certificate as save_certificate
 from .result import BarrierResult as BarrierResult

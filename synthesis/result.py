@@ -8,7 +8,7 @@ from fractions import Fraction
 from typing import ClassVar, Protocol
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from nnsbf.bounds.inclusion import Inclusion
 from nnsbf.models.arrays import Arrays, Floats
@@ -44,7 +44,7 @@ class BarrierResult:
     eta: float | None = None
     beta: float | None = None
     cell_beta: Floats | None = None
-    cell_risk: Floats | None = None
+    cell_risk: NDArray[np.floating] | None = None
     inclusion: Inclusion | None = None
     notes: tuple[str, ...] = ()
     seconds: float = 0.0
@@ -69,6 +69,11 @@ def safety_from_risk(risk: float) -> float:
     """``1 − risk``, rounded down."""
     safety = 1.0 - risk
     return safety if Fraction(safety) + Fraction(risk) <= 1 else math.nextafter(safety, 0.0)
+
+
+def proves(risk: float, safety: float) -> bool:
+    """Whether a risk bound implies a safety probability, read as the decimal that the user wrote."""
+    return Fraction(risk) + Fraction(repr(float(safety))) <= 1
 
 
 def stationary_risk(eta: ArrayLike, beta: float, steps: ArrayLike) -> Floats:

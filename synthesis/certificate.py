@@ -1,0 +1,211 @@
+"""A certificate: the problem, the dynamics, the barrier, its evidence and the claim, in one NetCDF file."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nnsbf.bounds import netcdf
+from nnsbf.bounds.execution import Execution
+from nnsbf.bounds.inclusion import Inclusion
+from nnsbf.bounds.kernel import Kernel
+from nnsbf.models.arrays import Arrays, digest, nest, section
+from nnsbf.models.dynamics import Dynamics
+from nnsbf.models.errors import InputError
+from nnsbf.models.noise import GaussianNoise
+from nnsbf.models.sets import Specification
+
+from .barriers import GridBarrier, StationaryBarrier, StepBarrier, TrivialBarrier
+from .result import Barrier, BarrierResult, safety_from_risk
+
+FORMAT = "nnsbf-certificate"
+_COMPRESSED = 1024  # entries from which a variable is compressed
+_CHUNK = 1 << 20
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    """The claim is about the first of ``dynamics``, ``inclusion`` and ``kernel`` that is present.
+
+    Beside ``dynamics``, an inclusion is evidence, made by ``propagator``. A kernel is stored only if it came from a
+    file; one that was computed, with ``kernel_splits``, is computed again by the checker. ``imported`` says which
+    of "bounds" and "kernel" came from a file, if any. ``record`` is about the run, and no part of the proof.
+    """
+
+    spec: Specification
+    noise: GaussianNoise | None
+    result: BarrierResult
+    dynamics: Dynamics | None = None
+    inclusion: Inclusion | None = None
+    kernel: Kernel | None = None
+    imported: str = ""
+    propagator: str = "crown"
+    kernel_splits: int = 1
+    states: tuple[str, ...] = ()
+    name: str = "problem"
+    record: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def risk_bound(self) -> float:
+        return self.result.risk_bound
+
+    @property
+    def subject(self) -> Dynamics | Inclusion | Kernel:
+        subject = self.dynamics or self.inclusion or self.kernel
+        if subject is None:
+            raise InputError("the certificate holds no dynamics, bounds or kernel: make it again")
+        return subject
+
+    @property
+    def hashes(self) -> dict[str, str]:
+        """Of the contents as they are now."""
+        return {
+            "dynamics_hash": self.subject.hash,
+            "problem_hash": problem_hash(self.subject, self.noise, self.spec),
+        }
+
+
+def problem_hash(subject: Dynamics | Inclusion | Kernel, noise: GaussianNoise | None, spec: Specification) -> str:
+    return digest(subject.hash, None if noise is None else noise.std, spec.to_arrays())
+
+
+def save_certificate(certificate: Certificate, path: str | Path) -> None:
+    result = certificate.result
+    arrays = nest("problem", certificate.spec.to_arrays()) | nest("barrier", result.barrier.to_arrays())
+    for name in ("dynamics", "inclusion", "kernel"):
+        if (part := getattr(certificate, name)) is not None:
+            arrays |= nest(name, part.to_arrays())
+    optional = {
+        "problem/noise_std": None if certificate.noise is None else certificate.noise.std,
+        "claim/risk_by_horizon": result.risk_by_horizon,
+        "claim/cell_beta": result.cell_beta,
+        "claim/cell_risk": None if result.eta is None else result.cell_risk,  # else it is the first step's barrier
+    }
+    about = {
+        "name": certificate.name,
+        "states": certificate.states,
+        "caveat": certificate.dynamics.caveat if certificate.dynamics else "",
+        "notes": result.notes,
+        "seconds": result.seconds,
+        "record": certificate.record,
+    }
+    with netcdf.writing(path) as dataset:
+        dataset.setncatts(
+            {
+                "format": FORMAT,
+                "risk_bound": result.risk_bound,
+                "safety_bound": safety_from_risk(result.risk_bound),
+                "horizon": result.horizon,
+                "method": result.method,
+                "barrier_kind": result.barrier.kind,
+                **({} if result.eta is None else {"eta": result.eta, "beta": result.beta}),
+                "imported": certificate.imported or "nothing",
+                "propagator": certificate.propagator,
+                "kernel_splits": certificate.kernel_splits,
+                **certificate.hashes,
+                "about": json.dumps(about),
+            }
+        )
+        for name, values in (arrays | optional).items():
+            if values is not None:
+                _write(dataset, name, np.asarray(values))
+
+
+def _write(dataset: netcdf.Dataset, name: str, values: NDArray[Any]) -> None:
+    folder, _, leaf = name.rpartition("/")
+    group = dataset.createGroup(folder)
+    values = values.astype(np.uint8) if values.dtype == bool else values
+    axes = [group.createDimension(f"{leaf}_{number}", size).name for number, size in enumerate(values.shape)]
+    packing: dict[str, Any] = {}
+    if values.size >= _COMPRESSED:
+        rows = min(len(values), max(1, _CHUNK // values[0].size))
+        packing = {"compression": "zlib", "complevel": 1, "chunksizes": (rows, *values.shape[1:])}
+    variable = group.createVariable(leaf, values.dtype, axes, fill_value=False, **packing)
+    if values.size:
+        variable[...] = values
+
+
+def read_stored(path: str | Path) -> tuple[dict[str, Any], Arrays]:
+    """A certificate file's attributes and arrays, as they are."""
+    with netcdf.reading(path) as dataset:
+        if str(netcdf.attribute(dataset, "format")) != FORMAT:
+            raise InputError("this is not an nnsbf certificate: give the file that `nnsbf run` wrote")
+        variables, groups = {}, [dataset]
+        for group in groups:
+            groups += group.groups.values()
+            variables |= {f"{group.path}/{name}".lstrip("/"): variable for name, variable in group.variables.items()}
+        needed = sum(np.prod(v.shape, dtype=float) * np.dtype(v.dtype).itemsize for v in variables.values())
+        Execution().require_memory(1.5 * needed, "reading the certificate", "use a machine with more")
+        dataset.set_auto_maskandscale(False)
+        arrays = {name: np.asarray(variable[...]) for name, variable in variables.items()}
+        return {name: dataset.getncattr(name) for name in dataset.ncattrs()}, arrays
+
+
+def load_certificate(path: str | Path) -> Certificate:
+    """Reads a certificate and does not check it: that is `check_certificate`."""
+    attributes, arrays = read_stored(path)
+    try:
+        return from_stored(attributes, arrays)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def from_stored(attributes: Mapping[str, Any], arrays: Arrays) -> Certificate:
+    try:
+        return _from_stored(attributes, arrays)
+    except InputError:
+        raise
+    except (LookupError, ValueError, TypeError, AttributeError, StopIteration, RuntimeError, OverflowError) as error:
+        raise InputError(f"the certificate is incomplete or damaged ({error!r}): make it again") from None
+
+
+def _from_stored(attributes: Mapping[str, Any], arrays: Arrays) -> Certificate:
+    about, spec = json.loads(attributes["about"]), Specification.from_arrays(section("problem", arrays))
+    stored = {name: section(name, arrays) for name in ("dynamics", "inclusion", "kernel", "barrier")}
+    barrier = _barrier_type(attributes["barrier_kind"]).from_arrays(stored["barrier"], spec)
+    eta, beta = (float(attributes[name]) if name in attributes else None for name in ("eta", "beta"))
+    result = BarrierResult(
+        str(attributes["method"]),
+        barrier,
+        np.append(arrays["claim/risk_by_horizon"][:-1], float(attributes["risk_bound"])),
+        eta,
+        beta,
+        arrays.get("claim/cell_beta"),
+        arrays.get("claim/cell_risk", _first_step(barrier)),
+        notes=tuple(map(str, about["notes"])),
+        seconds=float(about["seconds"]),
+    )
+    return Certificate(
+        spec,
+        GaussianNoise(arrays["problem/noise_std"]) if "problem/noise_std" in arrays else None,
+        result,
+        Dynamics.from_arrays(stored["dynamics"], str(about["caveat"])) if stored["dynamics"] else None,
+        Inclusion.from_arrays(stored["inclusion"]) if stored["inclusion"] else None,
+        Kernel.from_arrays(stored["kernel"]) if stored["kernel"] else None,
+        str(attributes["imported"]).replace("nothing", ""),
+        str(attributes["propagator"]),
+        int(attributes["kernel_splits"]),
+        tuple(map(str, about["states"])) or tuple(f"x{d + 1}" for d in range(spec.dim)),
+        str(about["name"]),
+        dict(about["record"]),
+    )
+
+
+def _barrier_type(kind: str) -> Any:
+    if kind == "polynomial":
+        from .sos.barrier import PolynomialBarrier
+
+        return PolynomialBarrier
+    return {known.kind: known for known in (StationaryBarrier, StepBarrier, GridBarrier, TrivialBarrier)}[kind]
+
+
+def _first_step(barrier: Barrier) -> NDArray[Any] | None:
+    if isinstance(barrier, GridBarrier):
+        return barrier.layers[0]
+    return barrier.values[0] if isinstance(barrier, StepBarrier) else None

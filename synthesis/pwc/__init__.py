@@ -1,0 +1,1 @@
+"""Piecewise constant barriers on a stored kernel: one engine in each file."""
