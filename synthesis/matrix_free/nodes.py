@@ -1,0 +1,71 @@
+"""Where to bound the next step's expectation. Any choice is sound; this one keeps the interpolation error small."""
+
+import math
+
+import numpy as np
+
+from nnsbf.bounds.inclusion import Inclusion, image_boxes
+from nnsbf.bounds.partition import Grid
+from nnsbf.models.arrays import Floats, Ints
+from nnsbf.models.noise import GaussianNoise
+
+# In units of the noise's scale:
+_FINEST = 1 / 40  # no two samples need be closer
+_COARSEST = 1 / 4  # no two samples may be further apart
+_BEYOND = 4.0  # a mean this far outside the next grid counts as lost
+_MOST_SUBSTEPS = 160
+
+
+def choose_nodes(
+    inclusion: Inclusion, grid: Grid, later: Grid, noise: GaussianNoise, least: int
+) -> tuple[Grid, tuple[Ints, ...]]:
+    """Nodes over the images of ``grid``, and each interval's sub-steps.
+
+    A cell of width h costs an error in proportion to h, and interpolation over H one in proportion to H² / σ.
+    So H follows the geometric mean of σ and the ``later`` grid's h. There are about as many nodes as cells at
+    most, and ``least`` nodes where that many are of use.
+    """
+    low, high = _image_hull(inclusion, grid)
+    profiles = []
+    for d, (edges, std) in enumerate(zip(later.edges, noise.std, strict=True)):
+        pad = std / 100 + 1e-9 * max(abs(edges[0]), abs(edges[-1]))
+        start, stop = np.clip([low[d], high[d]], edges[0] - _BEYOND * std, edges[-1] + _BEYOND * std)
+        breaks = np.array([start - pad, *edges[(edges > start) & (edges < stop)], stop + pad])
+        widths = np.diff(edges)[np.searchsorted(edges[1:-1], breaks[:-1], "right")]
+        beyond = np.maximum(edges[0] - breaks[:-1], breaks[1:] - edges[-1]).clip(0.0)
+        profiles.append((breaks, np.sqrt(np.maximum(widths, beyond / 16) * std) / 2, max(_FINEST * std, pad / 100)))
+
+    def counts(scale: float) -> list[Floats]:
+        return [np.cumsum(np.diff(at) / np.maximum(scale * width, floor)) for at, width, floor in profiles]
+
+    def total(scale: float) -> float:
+        return math.prod(math.ceil(count[-1]) + 1.0 for count in counts(scale))
+
+    budget = max(min(total(1.0), max(grid.size, later.size)), least, 2.0**grid.dim)
+    small, large = -8.0, 300.0
+    for _ in range(16):
+        middle = (small + large) / 2
+        small, large = (middle, large) if total(math.exp(middle)) > budget else (small, middle)
+    nodes = Grid(
+        tuple(
+            np.unique(np.interp(np.linspace(0, count[-1], math.ceil(count[-1]) + 1), np.append(0, count), profile[0]))
+            for count, profile in zip(counts(math.exp(large)), profiles, strict=True)
+        )
+    )
+    return nodes, tuple(_substeps(np.diff(edges) / std) for edges, std in zip(nodes.edges, noise.std, strict=True))
+
+
+def _substeps(widths: Floats) -> Ints:
+    counts = np.maximum(np.minimum(np.ceil(widths / _FINEST / 1.1), 4), np.ceil(widths / _COARSEST))
+    return np.where(counts > _MOST_SUBSTEPS, 0, counts).astype(np.int64)
+
+
+def _image_hull(inclusion: Inclusion, grid: Grid) -> tuple[Floats, Floats]:
+    box, regions = grid.box, inclusion.partition.regions
+    used = box.overlaps(regions[:, 0], regions[:, 1]) & inclusion.bounded
+    if not used.any():
+        return box.low, box.high
+    with np.errstate(over="ignore", invalid="ignore"):
+        low, high = image_boxes(inclusion.A[used], inclusion.b[used], np.clip(regions[used], box.low, box.high))
+    low, high = np.nan_to_num(low.min(axis=0), nan=-1e300), np.nan_to_num(high.max(axis=0), nan=1e300)
+    return low, np.maximum(low, high)

@@ -1,0 +1,91 @@
+"""The backward recursion: ``B_N = 0`` on safe cells, and ``B_k(x) ≥ E[B_{k+1}(f(x) + w)]`` on every cell.
+
+Each ``B_k`` is 1 on the unsafe set and off its grid, so any window is sound, and ``B_0`` bounds the risk.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nnsbf.bounds.execution import Execution
+from nnsbf.bounds.inclusion import Inclusion
+from nnsbf.bounds.partition import Grid
+from nnsbf.models.arrays import Ints
+from nnsbf.models.errors import InputError
+from nnsbf.models.noise import GaussianNoise
+from nnsbf.models.sets import Specification
+
+from ..barriers import GridBarrier, split_layers
+from ..result import BarrierResult
+from .nodes import choose_nodes
+from .pullback import pull_back
+from .smoothing import TAIL, smooth
+
+
+def memory_needed(grids: Sequence[Grid]) -> int:
+    """Bytes: float32 for every step's barrier, and two float64 arrays that pass through the smoothing."""
+    return 4 * sum(grid.size for grid in grids) + 28 * max(grid.size for grid in grids)
+
+
+def solve(
+    inclusion: Inclusion,
+    noise: GaussianNoise,
+    spec: Specification,
+    grids: Sequence[Grid],
+    execution: Execution,
+    least_nodes: int = 1 << 14,
+) -> BarrierResult:
+    """``grids`` has one grid for each time from 0 to the horizon."""
+    for box in {grid.box for grid in grids}:
+        if not (spec.safe.encloses(box) and inclusion.partition.box.encloses(box)):
+            raise InputError(f"the grid covers {box}, beyond the safe set or the bounds: use a smaller one")
+    cells = max(grid.size for grid in grids)
+    execution.require_memory(memory_needed(grids), f"a barrier on {cells:,} cells for {spec.horizon:,} steps")
+    values = np.empty(sum(grid.size for grid in grids[:-1]), np.float32)
+    layers = [
+        *split_layers(values, grids[:-1]),
+        _block_obstacles(np.zeros(grids[-1].shape, np.float32), grids[-1], spec),
+    ]
+    evidence: list[tuple[Grid, tuple[Ints, ...]]] = []
+    for step in reversed(range(spec.horizon)):
+        grid, later = grids[step], grids[step + 1]
+        repeated = evidence and grid is later is grids[step + 2]
+        nodes, substeps = evidence[-1] if repeated else choose_nodes(inclusion, grid, later, noise, least_nodes)
+        evidence.append((nodes, substeps))
+        passing = math.prod(max(a, b + 1) for a, b in zip(later.shape, nodes.shape, strict=True))
+        execution.require_memory(16 * passing, f"a step on {cells:,} cells")
+        expectation = smooth(later, layers[step + 1], nodes, substeps, noise, execution)
+        layers[step][...] = pull_back(inclusion, grid, nodes, expectation, execution)
+        del expectation
+        _block_obstacles(_shorten(layers[step], spec.horizon), grid, spec)
+        execution.report(f"Barrier on {cells:,} cells", len(evidence), spec.horizon)
+    # The layer with m steps to go bounds the horizon m, where it covers the initial set. So does any later horizon.
+    risks = np.minimum.accumulate([_initial_risk(grids[k], layers[k], spec) for k in range(spec.horizon)])[::-1]
+    all_nodes, all_substeps = zip(*reversed(evidence), strict=True)
+    barrier = GridBarrier(spec, tuple(grids), values, all_nodes, all_substeps, TAIL)
+    return BarrierResult("auto", barrier, np.append(0.0, risks), cell_risk=layers[0], inclusion=inclusion)
+
+
+def _initial_risk(grid: Grid, values: NDArray[np.float32], spec: Specification) -> float:
+    if not all(grid.box.encloses(box) for box in spec.initial):
+        return 1.0
+    return max(float(values[grid.meeting(box)].max()) for box in spec.initial)
+
+
+def _block_obstacles(values: NDArray[np.float32], grid: Grid, spec: Specification) -> NDArray[np.float32]:
+    for obstacle in spec.obstacles:
+        values[grid.overlapping(obstacle)] = 1
+    return values
+
+
+def _shorten(values: NDArray[np.float32], horizon: int) -> NDArray[np.float32]:
+    """Round up to fewer digits, so that a certificate compresses well. All steps together add at most 0.2%."""
+    spare = np.uint32((1 << max(0, 14 - math.ceil(math.log2(horizon)))) - 1)
+    bits = values.view(np.uint32)
+    bits += spare
+    bits &= ~spare
+    return values
