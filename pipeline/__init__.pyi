@@ -1,2 +1,10 @@
+from .cache import Cache as Cache
+from .chaining import run as run
+from .outcome import Outcome as Outcome
 from .problem import Problem as Problem
+from .problem_file import load_problem as load_problem
 from .refinement.options import Auto as Auto
+from .simulation import SimulatedRisk as SimulatedRisk
+from .simulation import simulate as simulate
+from .sweeping import SweepOptions as SweepOptions
+from .sweeping import sweep as sweep

@@ -1,8 +1,9 @@
-"""The options of the default method."""
+"""The options of the default method, and its reasons to stop."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from enum import StrEnum
 from typing import ClassVar
 
 from nnsbf.bounds.execution import Execution
@@ -11,6 +12,19 @@ from nnsbf.bounds.kernel import Kernel
 from nnsbf.models.sets import Specification
 from nnsbf.synthesis.algorithms import require_option
 from nnsbf.synthesis.result import BarrierResult
+
+
+class Stop(StrEnum):
+    GIVEN_GRID = "given_grid"
+    TARGET = "target_risk"
+    CLOSE = "close_to_simulation"
+    PROVED = "requirement_proved"
+    REFUTED = "requirement_refuted"
+    UNSAFE = "unsafe"
+    FINEST = "finest_grid"
+    TIME = "time_limit"
+    MEMORY = "memory_limit"
+    INTERRUPTED = "interrupted"
 
 
 @dataclass(frozen=True)

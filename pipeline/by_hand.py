@@ -1,0 +1,52 @@
+"""Bounds and kernels that are passed by hand are refused if they were made for another model or noise."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from nnsbf.bounds.inclusion import Inclusion
+from nnsbf.bounds.kernel import Kernel
+from nnsbf.models.arrays import digest
+from nnsbf.models.dynamics import Dynamics
+from nnsbf.models.errors import InputError
+
+from .problem import Problem
+
+_TOLERANCE = 1e-5  # of the safe set's size: another tool may have worked in float32
+
+
+def require_match(problem: Problem, given: Inclusion | Kernel) -> None:
+    what, own = "kernel" if isinstance(given, Kernel) else "bounds", problem.dynamics
+    again = f"make it again with `nnsbf {what}`, or leave it out"
+    if given.dim != own.dim:
+        raise InputError(f"the {what} file has {given.dim} states but the problem has {own.dim}: {again}")
+    if isinstance(own, Kernel) and given.hash != own.hash:
+        raise InputError(
+            f"the problem's dynamics are a stored kernel, and the {what} file is not that one: leave it out"
+        )
+    accepted = {own.hash, ""} if isinstance(own, Dynamics) else {own.hash, own.dynamics_hash, ""}
+    if given.dynamics_hash not in accepted:
+        raise InputError(f"the {what} file was made for another model: {again}")
+    if not given.partition.box.encloses(problem.spec.safe):
+        raise InputError(f"the {what} file covers {given.partition.box}, not the whole safe set: {again}")
+    if isinstance(given, Kernel):
+        if given.noise_hash and problem.noise is not None and given.noise_hash != digest(problem.noise.std):
+            raise InputError(f"the kernel file was made for another noise.std: {again}")
+    elif not given.dynamics_hash and given.hash != own.hash:
+        if not isinstance(own, Dynamics):
+            raise InputError("the problem already names other stored bounds: leave out one of the two files")
+        _require_enclosure(own, given, again)
+
+
+def _require_enclosure(dynamics: Dynamics, inclusion: Inclusion, again: str) -> None:
+    """Another tool's file does not say what it was made for, so samples have to."""
+    rng, partition = np.random.default_rng(0), inclusion.partition
+    cells = rng.integers(partition.size, size=20_000)
+    points = rng.uniform(partition.regions[cells, 0], partition.regions[cells, 1])
+    bounds = np.einsum("ksyx,kx->ksy", inclusion.A[cells], points) + inclusion.b[cells]
+    images = dynamics(points)
+    excess = np.maximum(bounds[:, 0] - images, images - bounds[:, 1]) / np.abs(partition.box.corners).max(axis=0)
+    if (wrong := (excess > _TOLERANCE).any(axis=1)).any():
+        raise InputError(
+            f"the bounds file was made for another model, which leaves them in cell {cells[wrong][0] + 1}: {again}"
+        )

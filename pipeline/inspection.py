@@ -1,0 +1,96 @@
+"""Plain facts about any file that nnsbf reads."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from nnsbf.bounds import netcdf
+from nnsbf.bounds.inclusion_file import load_inclusion
+from nnsbf.bounds.kernel_file import load_kernel
+from nnsbf.bounds.partition import Partition
+from nnsbf.models.examples import is_example
+from nnsbf.models.loading import describe_model
+from nnsbf.models.sets import Specification
+from nnsbf.synthesis.certificate import FORMAT, load_certificate
+
+from .problem_file import load_problem
+
+
+def describe(path: str | Path, *, weights: str | None = None, allow_pickle: bool = False) -> dict[str, Any]:
+    """``kind`` is model, problem, bounds, kernel or certificate; the other facts depend on it."""
+    suffix = Path(path).suffix.lower()
+    if suffix in (".yaml", ".yml", ".json") or (is_example(str(path)) and not Path(path).is_file()):
+        problem = load_problem(path, allow_pickle=allow_pickle)
+        cells = None if problem.grid is None else list(problem.grid.shape)
+        facts = {"kind": "problem", "states": list(problem.states), **_specification(problem.spec)}
+        return facts | {
+            "noise_std": problem.noise and problem.noise.std.tolist(),
+            "grid": cells,
+            "method": problem.method.name,
+        }
+    if suffix == ".mat":
+        return _bounds(path)
+    if suffix != ".nc" and not (Path(path).is_file() and netcdf.file_head(path).startswith((b"CDF", b"\x89HDF"))):
+        return {"kind": "model", **describe_model(path, weights=weights, allow_pickle=allow_pickle)}
+    with netcdf.reading(path) as dataset:
+        is_certificate, is_bounds = (
+            str(netcdf.attribute(dataset, "format")) == FORMAT,
+            "nominal_dynamics_A" in dataset.variables,
+        )
+    return _certificate(path) if is_certificate else _bounds(path) if is_bounds else _kernel(path)
+
+
+def facts_text(facts: Mapping[str, Any]) -> list[tuple[str, str]]:
+    def text(value: Any) -> str:
+        if isinstance(value, Mapping):
+            return ", ".join(f"{key} {text(item)}" for key, item in value.items())
+        if isinstance(value, list) and any(isinstance(item, Mapping | str) for item in value):
+            return ("; " if isinstance(value[0], Mapping) else ", ").join(map(text, value))
+        return str(value)
+
+    return [(name.replace("_", " "), text(value)) for name, value in facts.items() if value not in (None, "", [])]
+
+
+def _specification(spec: Specification) -> dict[str, Any]:
+    unions = {"initial": list(map(str, spec.initial)), "obstacles": list(map(str, spec.obstacles))}
+    return {"safe": str(spec.safe), **unions, "horizon": spec.horizon}
+
+
+def _partition(partition: Partition) -> dict[str, Any]:
+    return {
+        "dim": partition.dim,
+        "cells": partition.size,
+        "grid": list(partition.grid.shape),
+        "safe": str(partition.box),
+    }
+
+
+def _bounds(path: str | Path) -> dict[str, Any]:
+    inclusion = load_inclusion(path)
+    gaps = inclusion.gaps[inclusion.bounded]
+    return {
+        "kind": "bounds",
+        **_partition(inclusion.partition),
+        "mean_width": [float(f"{gap:.4g}") for gap in gaps.mean(axis=0)] if len(gaps) else None,
+        "unbounded_cells": inclusion.partition.size - len(gaps),
+        "dynamics_hash": inclusion.dynamics_hash,
+    }
+
+
+def _kernel(path: str | Path) -> dict[str, Any]:
+    kernel = load_kernel(path)
+    hashes = {"dynamics_hash": kernel.dynamics_hash, "noise_hash": kernel.noise_hash}
+    return {"kind": "kernel", **_partition(kernel.partition), "entries": kernel.targets.size, **hashes}
+
+
+def _certificate(path: str | Path) -> dict[str, Any]:
+    certificate = load_certificate(path)
+    result = certificate.result
+    facts = {"kind": "certificate", "risk_bound": result.risk_bound, "safety_bound": result.safety_bound}
+    facts |= {"method": result.method, "cells": result.barrier.cells, "eta": result.eta, "beta": result.beta}
+    facts |= {"states": list(certificate.states), **_specification(certificate.spec), "imported": certificate.imported}
+    if (as_text := getattr(result.barrier, "format", None)) is not None:
+        facts["barrier"] = as_text(certificate.states)
+    return facts | certificate.hashes | {"note": "the claim is shown as stored; `nnsbf check` verifies it"}

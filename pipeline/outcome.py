@@ -1,0 +1,87 @@
+"""What a run returns."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from nnsbf.synthesis.certificate import Certificate
+from nnsbf.synthesis.result import BarrierResult, proves
+
+from . import summary
+from .simulation import SimulatedRisk
+from .text import page
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Outcome:
+    """A certificate, where it was written, and each stage's ``seconds`` and whether it was ``cached``."""
+
+    certificate: Certificate
+    stages: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    path: Path | None = None
+    require: float | None = None
+
+    @property
+    def result(self) -> BarrierResult:
+        return self.certificate.result
+
+    @property
+    def risk_bound(self) -> float:
+        return self.result.risk_bound
+
+    @property
+    def safety_bound(self) -> float:
+        return self.result.safety_bound
+
+    @property
+    def simulated(self) -> SimulatedRisk | None:
+        """An estimate, and no part of the proof."""
+        return summary.simulated_risk(self.certificate)
+
+    @property
+    def meets_requirement(self) -> bool:
+        return self.require is None or proves(self.risk_bound, self.require)
+
+    def to_json(self) -> dict[str, Any]:
+        result, record = self.result, self.certificate.record
+        optional = {
+            "eta": result.eta,
+            "beta": result.beta,
+            "simulated_risk": record.get("simulated"),
+            "stop": record.get("stop"),
+            "require": None if self.require is None else {"safety": self.require, "proved": self.meets_requirement},
+        }
+        return {
+            "risk_bound": result.risk_bound,
+            "safety_bound": result.safety_bound,
+            "horizon": result.horizon,
+            "method": result.method,
+            "cells": result.barrier.cells,
+            "certificate": None if self.path is None else str(self.path),
+            **{name: value for name, value in optional.items() if value is not None},
+            "risk_by_horizon": result.risk_by_horizon.tolist(),
+            "stages": {name: dict(stage) for name, stage in self.stages.items()},
+            "notes": self._remarks(),
+        }
+
+    def _rows(self) -> list[tuple[str, str]]:
+        rows = summary.facts(self.certificate, self.stages)
+        if self.require is not None:
+            rows.append(("Requirement", f"safety ≥ {self.require}: {'' if self.meets_requirement else 'NOT '}proved"))
+        return rows if self.path is None else [*rows, ("Certificate", str(self.path))]
+
+    def _remarks(self) -> list[str]:
+        return [*summary.caveats(self.certificate), *summary.advice(self.certificate)]
+
+    def __repr__(self) -> str:
+        return page(summary.claim(self.certificate), self._rows(), self._remarks())
+
+    def _repr_html_(self) -> str:
+        cell = '<td style="text-align: left">{}</td>'
+        rows = "".join(f"<tr>{''.join(cell.format(html.escape(text)) for text in row)}</tr>" for row in self._rows())
+        remarks = "".join(f"<p>{html.escape(remark)}</p>" for remark in self._remarks())
+        return f"<p><b>{html.escape(summary.claim(self.certificate))}</b></p><table>{rows}</table>{remarks}"

@@ -1,0 +1,33 @@
+"""Output files: find out before the work that they can be written, and never leave one half written."""
+
+import errno
+import shutil
+import tempfile
+from pathlib import Path
+
+from nnsbf.bounds.atomic import atomic_path
+from nnsbf.models.errors import InputError, ResourceError
+
+
+def prepare_output(output: str | Path) -> Path:
+    """Makes the file's folder."""
+    path = Path(output)
+    try:
+        if path.is_dir():
+            raise InputError(f"{path} is a folder: give the name of a file")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        kind = ResourceError if error.errno == errno.ENOSPC else InputError
+        raise kind(f"nothing can be written to {path.parent} ({error.strerror}): choose another with -o") from None
+    return path
+
+
+def copy_file(source: Path, target: Path) -> None:
+    with open(source, "rb") as original, atomic_path(target) as temporary, open(temporary, "wb") as copy:
+        shutil.copyfileobj(original, copy)
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic_path(path) as temporary:
+        temporary.write_text(text, encoding="utf-8", errors="backslashreplace")

@@ -1,0 +1,152 @@
+"""Choose a window and uneven cells for each step. Any choice is sound; a good one is tight.
+
+With a cost ``w(x) · h(x)`` for cells of width h on an axis, a given number of cells does best with
+``h ∝ 1 / √w``, and then costs ``(∫ √w)² / cells``. The axes and the steps share the cells so as to balance those
+costs. w comes from the `Guide`s of the last few barriers, over a floor from plain paths with extra noise.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+
+from nnsbf.bounds.inclusion import System
+from nnsbf.bounds.partition import Grid
+from nnsbf.models.arrays import Floats, Ints
+from nnsbf.models.sets import Specification
+from nnsbf.synthesis.barriers import GridBarrier
+
+from ..simulation import initial_points, sample_paths
+from .guide import Guide, follow
+
+_BINS = 128
+_PHASES = 24  # a longer horizon shares each grid among several steps
+_FLOOR = 0.1  # the plain paths' weight, beside the guides'
+_MEMORY = (1.0, 0.6, 0.3)  # the guides' weights, newest first
+_MARGIN = 0.1  # of a window's width, on each side
+_FINEST = 1 / 1000  # of the noise's scale
+_MOST_CELLS = 1 << 14  # on one axis
+
+
+@dataclass(frozen=True, eq=False)
+class _Axis:
+    """``shares`` rises from 0 to 1 over ``bins``, as the count of cells should."""
+
+    bins: Floats
+    shares: Floats
+    cost: float
+    most: int
+
+    def edges(self, count: float, required: Floats) -> Floats:
+        """About ``count`` cells, with the required edges among theirs."""
+        fixed = np.union1d(self.bins[[0, -1]], required[(required > self.bins[0]) & (required < self.bins[-1])])
+        marks = np.interp(fixed, self.bins, self.shares)
+        counts = np.maximum(np.round(np.diff(marks) * min(count, self.most)), 1).astype(np.int64)
+        positions = np.append(0, np.cumsum(counts))
+        edges = np.interp(np.interp(np.arange(positions[-1] + 1), positions, marks), self.shares, self.bins)
+        edges[positions] = fixed
+        return np.unique(edges)
+
+
+class Planner:
+    def __init__(self, system: System, spec: Specification, negligible: float) -> None:
+        """Windows are meant to lose no more than the risk ``negligible``."""
+        self._system, self._spec, self._rng = system, spec, np.random.default_rng(0)
+        self._count = int(np.clip(40_000 // spec.horizon, 32, 2048))
+        count = 2 * self._count
+        reach = system.noise.radius(negligible / (spec.dim * spec.horizon))[0] / system.noise.radius(4 / count)[0]
+        spread = np.where(np.arange(count) % 4 < 2, 1.0, max(reach, 1.0))[:, None]
+        self._plain = sample_paths(system, spec, initial_points(spec, count, self._rng), self._rng, spread)
+        self._guides: deque[Guide] = deque(maxlen=len(_MEMORY))
+        times = np.arange(spec.horizon + 1)
+        self._phases = np.split(times, np.unique(np.geomspace(1, spec.horizon, _PHASES).round().astype(int)))
+        if spec.horizon <= _PHASES:
+            self._phases = np.split(times, times[1:])
+        self._axes = self._profiles()
+
+    def learn(self, barrier: GridBarrier) -> None:
+        self._guides.appendleft(follow(barrier, self._system, self._count, self._rng))
+        self._axes = self._profiles()
+
+    def visited(self) -> Floats:
+        """``[point, x]``: the states from which some path takes a step."""
+        paths = np.concatenate([self._plain, *(guide.paths for guide in self._guides)], axis=1)[:-1]
+        return np.asarray(paths[self._spec.is_safe(paths)])
+
+    def grids(self, cells: float, regions: Grid | None = None) -> list[Grid]:
+        """A grid for each time, of ``cells`` cells on average, with the edges of the ``regions`` among its own."""
+        dim = self._spec.dim
+        costs = np.array([[axis.cost for axis in axes] for axes in self._axes])
+        typical = np.exp(np.log(costs).mean(axis=1)) ** (dim / (dim + 1))
+        typical = np.maximum(typical / np.average(typical, weights=[len(times) for times in self._phases]), 0.25)
+        grids: list[Grid] = []
+        for times, axes, share in zip(self._phases, self._axes, np.minimum(typical, 2.0), strict=True):
+            grids += [self._grid(axes, cells * share, regions, bool(times[0]))] * len(times)
+        return grids
+
+    def _grid(self, axes: list[_Axis], cells: float, regions: Grid | None, later: bool) -> Grid:
+        spec = self._spec
+        sides = np.array([box.corners for box in (spec.obstacles if later else spec.initial)]).reshape(-1, spec.dim)
+        required = []
+        for d in range(spec.dim):
+            own = np.unique(sides[:, d])
+            own = own[(own > axes[d].bins[0]) & (own < axes[d].bins[-1])]
+            own = own if own.size <= 2 * cells ** (1 / spec.dim) else own[:0]
+            required.append(own if regions is None or not later else np.union1d(own, regions.edges[d]))
+
+        def edges(scale: float) -> list[Floats]:
+            return [axis.edges(math.exp(scale) * axis.cost, fixed) for axis, fixed in zip(axes, required, strict=True)]
+
+        small, large = -10.0, 30.0
+        for _ in range(12):
+            middle = (small + large) / 2
+            too_many = math.prod(axis.size - 1 for axis in edges(middle)) > cells
+            small, large = (small, middle) if too_many else (middle, large)
+        return Grid(tuple(edges(small)))
+
+    def _profiles(self) -> list[list[_Axis]]:
+        """For each phase and axis."""
+        profiles: list[list[_Axis]] = []
+        for times in self._phases:
+            profiles.append(self._profile(times) or profiles[-1])
+        return profiles
+
+    def _profile(self, times: Ints) -> list[_Axis]:
+        """Empty if no path lives that long."""
+        spec, std = self._spec, self._system.noise.std
+        plain = self._plain[times].reshape(-1, spec.dim)
+        points = np.concatenate([plain, *(guide.paths[times].reshape(-1, spec.dim) for guide in self._guides)])
+        weights = [np.zeros(plain.shape)]
+        for guide, memory in zip(self._guides, _MEMORY, strict=False):
+            slopes = guide.slopes[np.minimum(times, spec.horizon - 1)].reshape(-1, spec.dim)
+            weights.append(slopes * memory / len(slopes))
+        known = np.isfinite(points).all(axis=1)
+        if not known.any():
+            return []
+        is_plain = (np.arange(len(points)) < len(plain))[known]
+        points, guided = np.clip(points[known], spec.safe.low, spec.safe.high), np.concatenate(weights)[known]
+        low, high = self._window(points, bool(times[0]))
+        scale = np.maximum(points.std(axis=0), std)
+        floor = _FLOOR * (0.1 + (guided.sum(axis=0) * scale).mean()) / scale / len(plain)
+        axes = []
+        for d in range(spec.dim):
+            bins = np.linspace(low[d], high[d], _BINS + 1)
+            mass = np.histogram(points[:, d], bins, weights=guided[:, d] + floor[d] * is_plain)[0] + floor[d] / _BINS
+            mass = gaussian_filter1d(mass, 2) + 0.1 * gaussian_filter1d(mass, 10) + 0.01 * mass.mean()
+            root = np.append(0, np.cumsum(np.sqrt(mass * (high[d] - low[d]) / _BINS)))
+            most = int(np.clip((high[d] - low[d]) / (_FINEST * std[d]), 1, _MOST_CELLS))
+            axes.append(_Axis(bins, root / root[-1], root[-1] ** 2, most))
+        return axes
+
+    def _window(self, points: Floats, later: bool) -> tuple[Floats, Floats]:
+        spec, std = self._spec, self._system.noise.std
+        if not later:
+            points = np.concatenate([box.corners for box in spec.initial])
+        low, high = points.min(axis=0), points.max(axis=0)
+        pad = _MARGIN * (high - low) + std if later else _FINEST * std
+        pad = pad + 1e-10 * np.maximum(np.abs(low), np.abs(high))
+        return np.maximum(low - pad, spec.safe.low), np.minimum(high + pad, spec.safe.high)

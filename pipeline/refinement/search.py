@@ -1,0 +1,167 @@
+"""The refinement loop. Its levels are fixed by the problem alone; the clock only decides where it stops."""
+
+from __future__ import annotations
+
+import dataclasses
+import logging
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from nnsbf.bounds.execution import Execution, single_threaded_blas
+from nnsbf.bounds.inclusion import Inclusion, System
+from nnsbf.bounds.kernel import Kernel
+from nnsbf.bounds.partition import Grid
+from nnsbf.bounds.propagation import bound_regions, compute_bounds
+from nnsbf.models.dynamics import Dynamics
+from nnsbf.models.errors import ResourceError, TimeLimitError
+from nnsbf.models.sets import Specification
+from nnsbf.synthesis.algorithms import DynamicProgramming
+from nnsbf.synthesis.barriers import GridBarrier, trivial_result
+from nnsbf.synthesis.matrix_free import recursion
+from nnsbf.synthesis.result import BarrierResult, proves
+
+from ..digits import risk_text
+from ..simulation import UNSAFE, SimulatedRisk, Simulator, evaluation_cost, require_agreement
+from .options import Auto, Stop
+from .planner import Planner
+from .splitting import base_grid, split_where_wide
+
+FIRST_CELLS, GROWTH = 4096, 3.0
+DEFAULT_MEMORY = 2e9
+_CLOSE = 1.05
+_RESOLVED = 1000  # failures that fix an estimate to about 3%
+_GRACE = 20.0  # seconds past the limit for the first level, which may have to be compiled
+_SECONDS_TO_STORE = 4e-8  # one value of the barrier
+
+
+def solve(options: Auto, system: System | Kernel, spec: Specification, execution: Execution) -> BarrierResult:
+    if isinstance(system, Kernel):
+        return DynamicProgramming().solve(system, spec, execution)
+    search = Search(options, system, spec, execution)
+    return search.run(None, lambda dynamics, grid: compute_bounds(dynamics, grid, execution=execution))
+
+
+@dataclass(eq=False)
+class Search:
+    """After `run`, the last four fields say how it went."""
+
+    options: Auto
+    system: System
+    spec: Specification
+    execution: Execution
+    propagator: str = "crown"
+    require: float | None = None
+    stop: Stop = Stop.GIVEN_GRID
+    simulated: SimulatedRisk | None = None
+    levels: list[dict[str, float]] = field(default_factory=list)
+    propagation_seconds: float = 0.0
+
+    def run(self, grid: Grid | None, stage_one: Callable[[Dynamics, Grid], Inclusion]) -> BarrierResult:
+        """The best result on the given grid, or on grids of our choice. ``stage_one`` may come from a cache."""
+        with single_threaded_blas():
+            return self._run(grid, stage_one)
+
+    def _run(self, grid: Grid | None, stage_one: Callable[[Dynamics, Grid], Inclusion]) -> BarrierResult:
+        self._started = time.monotonic()
+        self._best = trivial_result("auto", self.spec, "No barrier was found.")
+        self._simulator = Simulator(self.system, self.spec, 0, self.execution)
+        self.simulated = self._simulator.estimate(self._simulator.default_runs // 4)
+        if grid is None and self.simulated.low > UNSAFE:
+            self.stop = Stop.UNSAFE
+            return dataclasses.replace(self._best, notes=())
+        self.simulated = self._simulator.estimate(self._simulator.default_runs)
+        inclusion = self.system.dynamics
+        if isinstance(inclusion, Dynamics):
+            inclusion = stage_one(inclusion, base_grid(inclusion, self.spec.safe, grid))
+        if grid is not None:
+            grids = [grid] * (self.spec.horizon + 1)
+            return recursion.solve(inclusion, self.system.noise, self.spec, grids, self.execution, 1 << 17)
+        try:
+            self.stop = self._refine(inclusion)
+        except KeyboardInterrupt:
+            self.stop = Stop.INTERRUPTED
+        except TimeLimitError:
+            self.stop = Stop.TIME
+        except (ResourceError, MemoryError):
+            if not self.levels:
+                raise
+            self.stop = Stop.MEMORY
+        return self._best
+
+    def _refine(self, inclusion: Inclusion) -> Stop:
+        assert self.simulated is not None
+        deadline = self.execution.deadline or self._started + self.options.time_limit
+        memory = self.execution.memory_limit or min(DEFAULT_MEMORY, self.execution.memory)
+        execution = dataclasses.replace(self.execution, deadline=deadline + _GRACE, memory_limit=memory)
+        goal = min(self.options.target_risk, 1.0 if self.require is None else 1 - self.require)
+        planner = Planner(self.system, self.spec, max(goal / 30, self.simulated.low / 3000, 1e-24))
+        cells, total, stuck = float(FIRST_CELLS), 0, 0
+        while True:
+            began = time.monotonic()
+            inclusion = self._sharpen(inclusion, planner, cells, execution)
+            grids = planner.grids(cells, inclusion.partition.grid)
+            result = recursion.solve(inclusion, self.system.noise, self.spec, grids, execution)
+            self._record(result)
+            seconds = time.monotonic() - began
+            execution = dataclasses.replace(execution, deadline=deadline)
+            if (stop := self._reason_to_stop(execution)) is not None:
+                return stop
+            assert isinstance(result.barrier, GridBarrier)
+            previous, total = total, result.barrier.values.size
+            stuck = stuck + 1 if total < 1.2 * previous and total < cells * self.spec.horizon / 4 else 0
+            if stuck >= 2:
+                return Stop.FINEST
+            if GROWTH * (0.8 * seconds + _SECONDS_TO_STORE * total) > execution.seconds_left and seconds > 1:
+                return Stop.TIME
+            planner.learn(result.barrier)
+            cells *= GROWTH
+            execution = dataclasses.replace(execution, memory_limit=memory - 4 * total)
+
+    def _sharpen(self, inclusion: Inclusion, planner: Planner, cells: float, execution: Execution) -> Inclusion:
+        """Spends about a third of the level's time on stage 1, at most."""
+        dynamics, began = self.system.dynamics, time.monotonic()
+        if not isinstance(dynamics, Dynamics):
+            return inclusion
+        budget = int(max(cells, 20_000) * self.spec.horizon * 80 * self.spec.dim / evaluation_cost(self.system))
+        demand = planner.grids(cells)[1:-1] or planner.grids(cells)[:1], planner.visited(), self.system.noise.std
+        quiet = dataclasses.replace(execution, progress=None, store=None)
+        inclusion = split_where_wide(
+            inclusion,
+            dynamics,
+            lambda regions: bound_regions(dynamics, regions, self.propagator, quiet),
+            demand,
+            budget,
+        )
+        self.propagation_seconds += time.monotonic() - began
+        return inclusion
+
+    def _record(self, result: BarrierResult) -> None:
+        require_agreement(result.risk_bound, self.simulated, "this is a bug in nnsbf; please report it")
+        if result.risk_bound <= self._best.risk_bound and (result.risk_bound < 1 or not self.levels):
+            self._best = result
+        seconds, best = time.monotonic() - self._started, self._best.risk_bound
+        self.levels.append({"cells": result.barrier.cells, "risk_bound": best, "seconds": seconds})
+        logging.getLogger("nnsbf").info(
+            f"Best so far: risk ≤ {risk_text(best)} ({result.barrier.cells:,} cells, {seconds:.1f} s)"
+        )
+
+    def _reason_to_stop(self, execution: Execution) -> Stop | None:
+        risk = self._best.risk_bound
+        if self.require is not None and proves(risk, self.require):
+            return Stop.PROVED
+        if self.require is None and risk <= self.options.target_risk:
+            return Stop.TARGET
+        simulated = self._resolve(risk, execution)
+        if self.require is not None:
+            return Stop.REFUTED if simulated.exceeds(1 - self.require) else None
+        return Stop.CLOSE if simulated.failures >= _RESOLVED and risk <= _CLOSE * simulated.estimate else None
+
+    def _resolve(self, risk: float, execution: Execution) -> SimulatedRisk:
+        """Sample more while the bound may be close to the truth, and the estimate is too rough to tell."""
+        assert self.simulated is not None
+        affordable = self._simulator.default_runs * min(2 ** len(self.levels), 100)
+        wanted = 1.2 * _RESOLVED / risk
+        while self.simulated.runs < wanted <= affordable and risk <= _CLOSE * self.simulated.high:
+            self.simulated = self._simulator.estimate(int(min(3 * self.simulated.runs, wanted + 1)), execution)
+        return self.simulated

@@ -1,0 +1,129 @@
+"""Stages 1 and 2 of a problem, through the cache. A key holds exactly what its stage depends on."""
+
+from __future__ import annotations
+
+import dataclasses
+import logging
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeVar
+
+from nnsbf.bounds.execution import Execution
+from nnsbf.bounds.inclusion import Inclusion, System
+from nnsbf.bounds.inclusion_file import load_inclusion, save_inclusion
+from nnsbf.bounds.kernel import Kernel
+from nnsbf.bounds.kernel_file import load_kernel, save_kernel
+from nnsbf.bounds.partition import Grid
+from nnsbf.models.arrays import digest
+from nnsbf.models.dynamics import Dynamics
+from nnsbf.models.errors import InputError
+
+from . import versions
+from .by_hand import require_match
+from .cache import Cache, Chunks, chosen_cache
+from .output import prepare_output
+from .problem import Problem
+
+Product = TypeVar("Product", Inclusion, Kernel)
+
+DEFAULT_CELLS = 1600
+"""About how many cells a method other than `auto` gets when the problem has no grid."""
+
+
+@dataclass(eq=False)
+class Stages:
+    """``times`` has ``seconds`` and ``cached`` for each stage that was needed."""
+
+    problem: Problem
+    cache: Cache | None
+    execution: Execution
+    times: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    def grid(self, cells: int = DEFAULT_CELLS) -> Grid:
+        """The problem's grid, or one that does not depend on the noise, so that a new σ reuses stage 1."""
+        spec, grid = self.problem.spec, self.problem.grid
+        if grid is None:
+            grid = Grid.uniform(spec.safe, max(1, int(cells ** (1 / spec.dim) + 1e-9)))
+            shape = " × ".join(map(str, grid.shape))
+            logging.getLogger("nnsbf").info(f"No grid was given, so this uses {shape} cells; --cells changes that.")
+        return grid.snapped_to(spec.obstacles)
+
+    def propagate(self, dynamics: Dynamics, grid: Grid) -> Inclusion:
+        from nnsbf.bounds.propagation import compute_bounds
+
+        method = self.problem.propagator
+        key = digest("bounds", versions.BOUNDS, dynamics.hash, grid.edges, method)
+        return self._cached(
+            "bounds", key, lambda how: compute_bounds(dynamics, grid, method, how), load_inclusion, save_inclusion
+        )
+
+    def bounds(self, source: Dynamics | Inclusion | Kernel, cells: int = DEFAULT_CELLS) -> Inclusion:
+        """Stage 1; stored bounds are only cut to the problem's grid and safe set."""
+        if isinstance(source, Kernel):
+            raise InputError("a stored kernel has no affine bounds: give a model, equations or a bounds file")
+        if isinstance(source, Dynamics):
+            return self.propagate(source, self.grid(cells))
+        safe = self.problem.spec.safe
+        if self.problem.grid is None and source.partition.box == safe:
+            return source
+        return source.on(self.grid() if self.problem.grid else Grid.uniform(safe, 1), self.execution)
+
+    def kernel(self, inclusion: Inclusion) -> Kernel:
+        """Stage 2."""
+        from nnsbf.bounds.transitions import compute_kernel
+
+        assert self.problem.noise is not None
+        system, splits = System(inclusion, self.problem.noise), self.problem.kernel_splits
+        made_for = self.problem.dynamics.hash
+        key = digest("kernel", versions.BOUNDS, versions.KERNEL, made_for, inclusion.hash, system.noise.std, splits)
+
+        def compute(how: Execution) -> Kernel:
+            return dataclasses.replace(compute_kernel(system, None, splits, how), dynamics_hash=made_for)
+
+        return self._cached("kernel", key, compute, load_kernel, save_kernel)
+
+    def _cached(
+        self,
+        stage: str,
+        key: str,
+        compute: Callable[[Execution], Product],
+        load: Callable[[Path], Product],
+        save: Callable[[Product, Path], None],
+    ) -> Product:
+        began = time.perf_counter()
+        stored = self.cache.load(stage, key, load) if self.cache else None
+        if stored is not None:
+            product = stored
+        elif self.cache is None:
+            product = compute(self.execution)
+        else:
+            chunks = Chunks(self.cache, key)
+            product = compute(dataclasses.replace(self.execution, store=chunks))
+            self.cache.save(stage, key, lambda path: save(product, path))
+            chunks.discard()
+        self.times[stage] = {"seconds": time.perf_counter() - began, "cached": stored is not None}
+        return product
+
+
+def write_stage(
+    stage: str,
+    problem: Problem,
+    output: str | Path,
+    given: Inclusion | Kernel | None,
+    cache: Cache | bool,
+    execution: Execution,
+) -> tuple[int, dict[str, dict[str, Any]]]:
+    """Write the problem's "bounds" or "kernel" file; returns its number of cells, and the stages' times."""
+    path, source = prepare_output(output), given or problem.dynamics
+    if given is not None:
+        require_match(problem, given)
+    stages = Stages(problem, chosen_cache(cache), execution)
+    if stage == "bounds":
+        inclusion = stages.bounds(source)
+        save_inclusion(inclusion, path)
+        return inclusion.partition.size, stages.times
+    kernel = source if isinstance(source, Kernel) else stages.kernel(stages.bounds(source))
+    save_kernel(kernel, path)
+    return kernel.size, stages.times

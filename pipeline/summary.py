@@ -1,0 +1,151 @@
+"""A certificate in plain words: the claim, its facts, what it rests on, and what to try if it is weak."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from nnsbf.models.sets import Box
+from nnsbf.synthesis.certificate import Certificate
+
+from .digits import risk_text, safety_text
+from .refinement.options import Stop
+from .simulation import UNSAFE, SimulatedRisk, format_point
+from .text import count
+
+_STOPS = {
+    Stop.GIVEN_GRID: "the grid was given, so it was not refined",
+    Stop.TARGET: "the risk is at most target_risk",
+    Stop.CLOSE: "the bound is within 5% of the simulated risk",
+    Stop.PROVED: "the requirement is proved",
+    Stop.REFUTED: "the simulation refutes the requirement",
+    Stop.UNSAFE: "the system is unsafe",
+    Stop.FINEST: "the grid is as fine as is of use",
+    Stop.TIME: "the time limit",
+    Stop.MEMORY: "the memory limit",
+    Stop.INTERRUPTED: "interrupted; this is the best bound so far",
+}
+_METHODS = {
+    "stationary": "one piecewise constant barrier",
+    "steps": "one barrier for each step",
+    "grids": "one barrier for each step",
+    "polynomial": "a polynomial barrier",
+    "trivial": "the trivial barrier",
+}
+_SHOWN = 4  # boxes of a union, and states at each end of a trajectory
+
+
+def simulated_risk(certificate: Certificate) -> SimulatedRisk | None:
+    stored = certificate.record.get("simulated")
+    return SimulatedRisk.from_json(stored) if stored else None
+
+
+def _union(boxes: Sequence[Box]) -> str:
+    rest = f" and {len(boxes) - _SHOWN:,} more" if len(boxes) > _SHOWN else ""
+    return " ∪ ".join(map(str, boxes[:_SHOWN])) + rest
+
+
+def claim(certificate: Certificate) -> str:
+    spec, risk = certificate.spec, certificate.risk_bound
+    stay = f"in the safe set{' and out of the obstacles' if spec.obstacles else ''} for {count(spec.horizon, 'step')}"
+    if risk >= 1:
+        return f"Nothing is proved: the bound on the probability of staying {stay} is 0."
+    return f"Proved: from every initial state, the system stays {stay} with probability at least {safety_text(risk)}."
+
+
+def problem_facts(certificate: Certificate) -> list[tuple[str, str]]:
+    spec = certificate.spec
+    rows = [
+        ("States", ", ".join(certificate.states)),
+        ("Safe set", str(spec.safe)),
+        ("Initial set", _union(spec.initial)),
+    ]
+    if spec.obstacles:
+        rows.append(("Obstacles", _union(spec.obstacles)))
+    if certificate.noise is not None:
+        rows.append(("Noise σ", ", ".join(f"{std:.10g}" for std in certificate.noise.std)))
+    return rows
+
+
+def facts(certificate: Certificate, stages: Mapping[str, Mapping[str, Any]]) -> list[tuple[str, str]]:
+    result, simulated = certificate.result, simulated_risk(certificate)
+    rows = [("Certified risk", f"at most {risk_text(result.risk_bound)}")]
+    if simulated is not None:
+        midpoint = "" if certificate.dynamics else ", for the midpoint of the stored bounds"
+        rows.append(("Simulated risk", f"an estimate, not a proof{midpoint}: {simulated}"))
+    rows += problem_facts(certificate)
+    method = f"{result.method}: {_METHODS[result.barrier.kind]}"
+    method += f", on {count(result.barrier.cells, 'cell')}" if result.barrier.cells else ""
+    if result.eta is not None and result.beta is not None and result.risk_bound < 1:
+        method += f"; η ≤ {risk_text(result.eta)}, β ≤ {risk_text(result.beta)}"
+    rows.append(("Method", method))
+    if (stop := certificate.record.get("stop")) in _STOPS:
+        rows.append(("Stopped", _STOPS[stop]))
+    if stages:
+        rows.append(("Stages", ", ".join(_stage(name, stage) for name, stage in stages.items())))
+    return rows
+
+
+def _stage(name: str, stage: Mapping[str, Any]) -> str:
+    return f"{name} reused from the cache" if stage["cached"] else f"{name} {stage['seconds']:.2f} s"
+
+
+def caveats(certificate: Certificate) -> list[str]:
+    """What the claim rests on, and the method's own notes."""
+    remarks = [certificate.dynamics.caveat] if certificate.dynamics and certificate.dynamics.caveat else []
+    if certificate.imported:
+        remarks.append(f"The result rests on the imported {certificate.imported} file: it holds if that file is sound.")
+    if certificate.inclusion is not None and (unbounded := np.count_nonzero(~certificate.inclusion.bounded)):
+        remarks.append(f"The dynamics have no finite bound in {count(unbounded, 'cell')}, treated as unsafe.")
+    return [*remarks, *certificate.result.notes]
+
+
+def advice(certificate: Certificate) -> list[str]:
+    """The likely cause of a weak bound, and the option to try."""
+    simulated, risk = simulated_risk(certificate), certificate.risk_bound
+    stop, kind = certificate.record.get("stop"), certificate.result.barrier.kind
+    if certificate.spec.unsafe_start() is not None:
+        return ["Move the initial set into the safe set, and away from the obstacles."]
+    if simulated is not None and (simulated.estimate >= min(UNSAFE, 0.5) or stop == Stop.REFUTED):
+        return [
+            unsafe_text(simulated),
+            "No method can prove much more: change the controller, the sets or the horizon.",
+        ]
+    if stop in (Stop.TARGET, Stop.PROVED) or risk < min(1.0, max(1e-3, 1.5 * simulated.high if simulated else 0.1)):
+        return []
+    if kind in ("stationary", "polynomial") or (kind == "trivial" and stop is None):
+        return ["The bound is weak, most likely because this method uses one barrier for all steps: try --method auto."]
+    if certificate.imported == "kernel":
+        return ["The bound is weak, most likely because the stored kernel's grid is coarse: start from the model."]
+    if _inclusion_is_wide(certificate):
+        fix = "start from the model" if certificate.imported else "try --set bounds.method=alpha-crown, or more cells"
+        return [f"The bound is weak, most likely because the affine bounds are wide beside the noise: {fix}."]
+    if stop in (Stop.TIME, Stop.MEMORY, Stop.INTERRUPTED, Stop.FINEST):
+        flag = "--memory-limit" if stop == Stop.MEMORY else "--time-limit"
+        return [
+            f"The bound is weak, most likely because the grid is still coarse: raise {flag}, or shorten the horizon."
+        ]
+    return [
+        "The bound is weak, most likely because the grid is coarse: raise --cells, or leave the grid to --method auto."
+    ]
+
+
+def unsafe_text(simulated: SimulatedRisk) -> str:
+    points = [format_point(point) for point in simulated.trajectory]
+    shown = points if len(points) <= 2 * _SHOWN + 3 else [*points[:_SHOWN], "…", *points[-_SHOWN:]]
+    return (
+        f"The system is unsafe from {format_point(simulated.start)}: {simulated.failures:,} of {simulated.runs:,} "
+        f"simulated runs fail. This one does at step {len(points) - 1}: {' → '.join(shown)}."
+    )
+
+
+def _inclusion_is_wide(certificate: Certificate) -> bool:
+    """Whether the typical gap between the bounds is above both the noise and a cell's width."""
+    inclusion, noise, cells = certificate.inclusion, certificate.noise, certificate.result.barrier.cells
+    if inclusion is None or noise is None or not cells:
+        return False
+    safe = certificate.spec.safe
+    cell = (safe.high - safe.low) / cells ** (1 / safe.dim)
+    return bool((np.median(inclusion.gaps, axis=0) > np.maximum(noise.std, cell)).any())

@@ -1,0 +1,9 @@
+"""The version of each stage's algorithm. It is part of the stage's cache key, and of the keys of later stages.
+
+Raise one whenever its stage's output for the same input can change.
+"""
+
+MODEL = 1
+BOUNDS = 1
+KERNEL = 1
+SYNTHESIS = 1
