@@ -119,12 +119,27 @@ class Builder:
         nodes = tuple(dataclasses.replace(node, sources=number[node.sources]) for node in kept)
         return Graph(self._starts[0], nodes, number[outputs])
 
-    def _prune(self, outputs: Ints) -> tuple[Bools, list[Node]]:
-        live = np.zeros(self._starts[-1], dtype=bool)
+    def section(self, arguments: Tensor, result: Tensor) -> Graph | None:
+        """The graph from the arguments to the result, or None if the result needs an input by another way."""
+        given, outputs = arguments.slots.ravel(), result.slots.ravel()
+        live, kept = self._prune(outputs, given)
+        live[given] = False
+        if live[: self._starts[0]].any() or np.unique(given).size < given.size:
+            return None
+        number = np.cumsum(live, dtype=np.int64) - 1 + given.size
+        number[given] = np.arange(given.size)
+        nodes = tuple(dataclasses.replace(node, sources=number[node.sources]) for node in kept)
+        return Graph(given.size, nodes, number[outputs])
+
+    def _prune(self, outputs: Ints, given: Ints | None = None) -> tuple[Bools, list[Node]]:
+        """The values that the outputs need, and the nodes that compute those not given."""
+        live, wanted = np.zeros(self._starts[-1], dtype=bool), np.ones(self._starts[-1], dtype=bool)
         live[outputs] = True
+        if given is not None:
+            wanted[given] = False
         kept = []
         for node, start in zip(self._nodes[::-1], self._starts[-2::-1], strict=True):
-            rows = live[start : start + node.size]
+            rows = live[start : start + node.size] & wanted[start : start + node.size]
             if rows.any():
                 kept.append(_restrict(node, rows))
                 live[kept[-1].sources] = True

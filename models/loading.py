@@ -29,7 +29,7 @@ def load_model(
     names one. ``inputs`` is the expected number of input values; it settles shapes that the model leaves open, and
     a model that fixes another number keeps its own. ``allow_pickle`` admits files that can run code when read.
     """
-    return _open(source, weights, allow_pickle).lower(output, inputs).graph  # type: ignore[no-any-return]
+    return _open(source, weights, allow_pickle).lower(output, inputs).graph
 
 
 def describe_model(

@@ -18,7 +18,7 @@ from .arrays import Ints
 from .builder import Builder, Tensor
 from .errors import InputError
 from .graph import Affine, Graph, Unary
-from .layers import Value
+from .layers import Value, check_constant_size
 from .limits import MAX_DIMENSION
 
 Shape = tuple[int, ...]
@@ -94,6 +94,7 @@ def _attempt(forward: Forward, shapes: list[Shape]) -> Lowered | None:
 
 
 def _lower_fixed(forward: Forward, shapes: list[Shape], inputs: int | None) -> Lowered:
+    check_constant_size([_count(shapes)])
     whole = None
     for axes in _batch_axes(shapes, inputs):
         size = next(shape[axis] for shape, axis in zip(shapes, axes, strict=True) if axis is not None)
@@ -220,6 +221,15 @@ def _rows(shapes: Sequence[Shape], axes: Sequence[int | None], size: int) -> Int
             for numbers, axis in zip(_numbered(shapes), axes, strict=True)
         ]
     )
+
+
+def is_elementwise(graph: Graph) -> bool:
+    """Whether each output depends on no input but the one at its own place."""
+    places = np.arange(graph.inputs)
+    if graph.inputs == 1:
+        return True
+    first, last = _owners(graph, places[:, None])
+    return bool(((first >= places) & (last <= places)).all())
 
 
 def _owners(graph: Graph, reads: Ints) -> tuple[Ints, Ints]:

@@ -81,7 +81,7 @@ def convolve_transposed(x: Value, weight: Value, window: Window, groups: int, ex
 
     def interleave(a: Any, zero: Any) -> Any:
         result = np.full((*a.shape[:2], *spread), zero)
-        result[(..., *(slice(None, None, stride) for stride in window.strides))] = a
+        result[:, :, *(slice(None, None, stride) for stride in window.strides)] = a
         return result
 
     def mirror(w: Any) -> Any:

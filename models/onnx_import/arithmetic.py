@@ -47,9 +47,12 @@ def _broadcasting(pair: Callable[[Value, Value], Value]) -> Rule:
 
 def _gemm(call: Call) -> Value:
     a, b = call.inputs[:2]
-    if len(a.shape) != 2:  # MATLAB's old exports rely on Caffe2, which flattened
-        a = layers.flatten(a, min(1, len(a.shape) - 1))
-    a, b = (move(np.transpose, m) if call.get(flag) else m for m, flag in ((a, "transA"), (b, "transB")))
+    if call.get("transB"):
+        b = move(np.transpose, b)
+    if call.get("transA") and len(a.shape) > 1:
+        a = move(np.matrix_transpose, a)
+    if len(a.shape) > 2 and a.shape[-1] != b.shape[0]:  # old exports rely on Caffe2, which flattened
+        a = layers.flatten(a, 1)
     alpha, beta, bias = call.get("alpha", 1.0), call.get("beta", 1.0), call.option(2)
     product = layers.matmul(a, b) * alpha if isinstance(b, Tensor) else layers.matmul(a, b * alpha)
     if bias is None or beta == 0:

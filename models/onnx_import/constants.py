@@ -11,6 +11,7 @@ import numpy as np
 from ..builder import Tensor
 from ..layers import Value, check_constant_size
 from ..samples import UnsupportedError
+from ..selection import compare
 from .call import Call, Rule
 from .reading import FLOAT_ROUNDOFF
 
@@ -21,6 +22,17 @@ def _folded(function: Callable[..., Any]) -> Rule:
             raise UnsupportedError("of a variable")
         check_constant_size(np.broadcast_shapes(*(value.shape for value in call.inputs)))
         return function(*call.inputs)
+
+    return rule
+
+
+def _ordering(function: Callable[..., Any], greater: bool) -> Rule:
+    """Of a variable, the result is of use to Where alone."""
+
+    def rule(call: Call) -> Any:
+        left, right = call.inputs
+        is_variable = isinstance(left, Tensor) or isinstance(right, Tensor)
+        return compare(left, right, greater) if is_variable else _folded(function)(call)
 
     return rule
 
@@ -53,10 +65,6 @@ def _eye_like(call: Call) -> Value:
 
 _FOLDED: dict[str, Callable[..., Any]] = {
     "Equal": np.equal,
-    "Less": np.less,
-    "LessOrEqual": np.less_equal,
-    "Greater": np.greater,
-    "GreaterOrEqual": np.greater_equal,
     "Not": np.logical_not,
     "And": np.logical_and,
     "Or": np.logical_or,
@@ -72,6 +80,10 @@ CONSTANT_ONLY = {*_FOLDED, "Mod"}
 
 RULES: dict[str, Rule] = {
     **{name: _folded(function) for name, function in _FOLDED.items()},
+    "Less": _ordering(np.less, greater=False),
+    "LessOrEqual": _ordering(np.less_equal, greater=False),
+    "Greater": _ordering(np.greater, greater=True),
+    "GreaterOrEqual": _ordering(np.greater_equal, greater=True),
     "Mod": lambda c: _folded(np.fmod if c.get("fmod") else np.mod)(c),
     "Constant": _constant,
     "ConstantOfShape": _constant_of_shape,

@@ -15,6 +15,7 @@ from ..errors import InputError, NnsbfError
 from ..layers import Value
 from ..limits import MAX_GRAPH_WEIGHTS
 from ..samples import ShapeError, UnsupportedError, unsupported_operators
+from ..selection import Comparison
 from . import arithmetic, constants, spatial, structure
 from .call import Call
 from .reading import to_array
@@ -47,7 +48,8 @@ def interpret(graph: onnx.GraphProto, opset: int, given: dict[str, Value]) -> li
     if walk.unsupported:
         raise unsupported_operators(walk.unsupported)
     values = [value for result in results for value in (result if isinstance(result, list) else [result])]
-    if not values or not all(isinstance(value, Tensor) or value.dtype.kind in "fiub" for value in values):
+    numeric = [isinstance(x, Tensor) or (isinstance(x, np.ndarray) and x.dtype.kind in "fiub") for x in values]
+    if not values or not all(numeric):
         raise InputError("the model has an output that is not numeric: choose another with `output`")
     return values
 
@@ -66,13 +68,15 @@ class _Walk:
     def _node(self, node: onnx.NodeProto, scope: Scope) -> list[Value]:
         name, label = operator_name(node), str(node.name or node.output[0])
         inputs = [_look_up(scope, source) if source else None for source in node.input]
-        variable = any(isinstance(value, Tensor) or value is _Unknown.VARIABLE for value in inputs)
+        variable = any(isinstance(value, Tensor | Comparison) or value is _Unknown.VARIABLE for value in inputs)
         unknown = _Unknown.VARIABLE if variable and name not in ("Shape", "Size") else _Unknown.CONSTANT
         try:
             if name not in RULES and name != "If":
                 raise UnsupportedError
             if variable and name in (*constants.CONSTANT_ONLY, "If"):
                 raise UnsupportedError("of a variable")
+            if any(isinstance(value, Comparison) for value in (inputs[1:] if name == "Where" else inputs)):
+                raise UnsupportedError("of a comparison")
             if not any(isinstance(value, _Unknown) for value in inputs):
                 return self._apply(node, inputs, scope)
         except UnsupportedError as error:
@@ -94,7 +98,7 @@ class _Walk:
         wanted = max(index + 1 for index, name in enumerate(node.output) if name)
         result = RULES[operator_name(node)](Call(inputs, attributes, self.opset, wanted))
         results = [
-            value if isinstance(value, Tensor | list) else np.asarray(value)
+            value if isinstance(value, Tensor | Comparison | list) else np.asarray(value)
             for value in (result if isinstance(result, tuple) else (result,))
         ]
         arrays = [value.slots if isinstance(value, Tensor) else value for value in results]

@@ -17,7 +17,7 @@ from ..layers import check_constant_size
 from ..limits import MAX_MODEL_BYTES
 from ..model_files import check_bytes, check_model_file
 
-FLOAT_ROUNDOFF = {
+FLOAT_ROUNDOFF: dict[int, float] = {
     onnx.TensorProto.DOUBLE: 2.0**-53,
     onnx.TensorProto.FLOAT: 2.0**-24,
     onnx.TensorProto.FLOAT16: 2.0**-11,

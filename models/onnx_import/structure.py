@@ -11,6 +11,7 @@ import onnx
 from ..builder import Tensor
 from ..layers import Value, check_constant_size, flatten, move, reshape
 from ..samples import UnsupportedError
+from ..selection import Comparison, select
 from .call import Call, Rule
 from .reading import FLOAT_ROUNDOFF
 
@@ -112,6 +113,8 @@ def _tile(call: Call) -> Value:
 
 
 def _where(call: Call) -> Value:
+    if isinstance(call.x, Comparison):
+        return select(*call.inputs)
     condition = call.constant(0, "condition")
     check_constant_size(np.broadcast_shapes(*(value.shape for value in call.inputs)))
     return move(lambda a, b: np.where(condition, a, b), *call.inputs[1:])

@@ -18,6 +18,7 @@ from ..builder import Builder, Tensor, apply
 from ..errors import InputError
 from ..layers import Value, check_constant_size
 from ..samples import UnsupportedError, unsupported_operators
+from ..selection import Comparison, compare, select
 from .memory import Memory, storage_key
 from .rules import MOVING, RULES, SHAPE_ONLY
 
@@ -36,7 +37,8 @@ def trace(
     with _NoEscape(tracer.memory), tracer:
         outputs = run(samples)
     results = [tracer.memory.read(output) for output in outputs]
-    tracer.refuse_unsupported(results)
+    if places := tracer.unsupported_in(results):
+        raise unsupported_operators(places)
     return results
 
 
@@ -64,7 +66,7 @@ class _NoEscape(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
-        leaves = name in ("numpy", "tolist", "__array__", "__dlpack__", "apply_", "map_", "__deepcopy__")
+        leaves = name in ("numpy", "tolist", "__array__", "__dlpack__", "__float__", "apply_", "map_", "__deepcopy__")
         rebuilds = name in ("tensor", "as_tensor", "asarray", "new_tensor")
         suspects = args[:1] if leaves else [x for x in args if isinstance(x, list | tuple)] if rebuilds else []
         if any(map(self.memory.is_variable, _tensors(suspects))):
@@ -77,6 +79,7 @@ class _Tracer(TorchDispatchMode):
         super().__init__()
         self.builder, self.memory, self.counts = builder, Memory(builder), counts
         self._unsupported: list[tuple[int, str, str]] = []
+        self._comparisons: dict[int, tuple[torch.Tensor, int, Comparison]] = {}
         self._steps = 0
 
     @classmethod
@@ -107,16 +110,15 @@ class _Tracer(TorchDispatchMode):
             return self._variable(func, name, args, kwargs, variables)
         return self._constant(func, name, args, kwargs)
 
-    def refuse_unsupported(self, results: list[Value]) -> None:
-        """Only the operators that reach a result matter."""
-        slots = [result.slots.ravel() for result in results if isinstance(result, Tensor)]
+    def unsupported_in(self, results: list[Value]) -> dict[str, list[str]]:
+        """The unsupported operators that reach the results, and where they were applied."""
+        slots, places = [x.slots.ravel() for x in results if isinstance(x, Tensor)], defaultdict(list)
         if self._unsupported and slots:
-            needed, places = self.builder.needed(Tensor(self.builder, np.concatenate(slots))), defaultdict(list)
+            needed = self.builder.needed(Tensor(self.builder, np.concatenate(slots)))
             for slot, name, place in self._unsupported:
                 if needed[slot]:
                     places[name].append(place)
-            if places:
-                raise unsupported_operators(places)
+        return places
 
     def _view(self, name: str, result: Any, source: torch.Tensor) -> Any:
         if name == "lift_fresh" and not self.memory.knows(result):
@@ -158,12 +160,15 @@ class _Tracer(TorchDispatchMode):
         numbered = self._numbered(named, values) if name in MOVING and not indexed else None
         result = func(*args, **kwargs)
         outputs, label = _tensors(result), name
+        comparison = self._comparison(args[0]) if name == "where" else None
         if not outputs:
             raise _depends_on_values("an if, item() or float()")
         try:
-            if indexed or not outputs[0].is_floating_point() or not (name in RULES or name in MOVING):
+            if comparison and not self.unsupported_in([comparison.variable, values["self"], values["other"]]):
+                found = [select(comparison, values["self"], values["other"])]
+            elif indexed or not outputs[0].is_floating_point() or not (name in RULES or name in MOVING):
                 raise UnsupportedError("of a variable" if name in RULES or name in MOVING else "")
-            with np.errstate(all="ignore"):
+            else:
                 found = self._moved(func, numbered) if numbered else _computed(name, values, outputs[0].dtype)
         except UnsupportedError as error:
             found, label = [], f"{name} {error}".strip()
@@ -172,8 +177,28 @@ class _Tracer(TorchDispatchMode):
         if len(found) < len(outputs):
             marker = self._marker(f"the side output of {name}" if found else label, sources)
             for output in outputs[len(found) :]:
-                self.memory.write(output, marker.rearrange(lambda slot, o=output: np.full(tuple(o.shape), slot.item())))
+                self.memory.write(output, Tensor(self.builder, np.full(tuple(output.shape), marker.slots.item())))
+        if name in ("gt", "ge", "lt", "le") and len(variables) == 1 and not indexed:
+            operands = tree_map_only(
+                float, lambda x: _rounded(x, variables[0].dtype), [values["self"], values["other"]]
+            )
+            self._comparisons[id(result)] = (
+                result,
+                self._unsupported[-1][0],
+                compare(operands[0], operands[1], "g" in name),
+            )
         return result
+
+    def _comparison(self, condition: torch.Tensor) -> Comparison | None:
+        """What a condition compares, if it is a comparison's own result and has not changed since."""
+        if id(condition) not in self._comparisons or not condition.is_contiguous():
+            return None
+        _, marker, comparison = self._comparisons[id(condition)]
+        held, shape = (
+            self.memory.read(condition),
+            np.broadcast_shapes(comparison.variable.shape, comparison.level.shape),
+        )
+        return comparison if isinstance(held, Tensor) and held.shape == shape and (held.slots == marker).all() else None
 
     def _operand(self, tensor: torch.Tensor) -> Value:
         """TorchScript stores a Python number as a float64 scalar."""

@@ -283,6 +283,11 @@ def test_huge_shapes_are_refused_before_allocating(tmp_path, op, inputs):
         load_model(single(tmp_path, op, (1, 2), inputs))
 
 
+def test_a_huge_batch_is_refused_before_allocating(tmp_path):
+    with pytest.raises(ResourceError, match="past the limit"):
+        load_model(layer(tmp_path, (10**12, 3)))
+
+
 def test_the_size_limit_applies_after_expansion(tmp_path, monkeypatch):
     (tmp_path / "a.onnx.gz").write_bytes(gzip.compress(layer(tmp_path).read_bytes()))
     assert load_model(tmp_path / "a.onnx.gz").inputs == 3

@@ -191,6 +191,26 @@ def test_a_branch_on_a_shape_is_folded(tmp_path):
     assert_matches_runtime(build(tmp_path, nodes, {"x": [1, 3]}, three=np.array(3)))
 
 
+@pytest.mark.parametrize(
+    "condition", [node("Greater", "x c", "if"), node("LessOrEqual", "c x", "if"), node("Less", "x c", "if")]
+)
+def test_a_selection_between_branches_that_meet(tmp_path, condition):
+    nodes = [condition, node("Mul", "x x", "square"), node("Where", "if square x", "y")]
+    assert_matches_runtime(build(tmp_path, nodes, {"x": [2, 2]}, c=[0.0, 1.0]))
+    with pytest.raises(InputError, match="Where with a jump"):
+        load_model(build(tmp_path, nodes, {"x": [2, 2]}, c=[0.0, 1.001]))
+    with pytest.raises(InputError, match="Cast of a comparison"):
+        load_model(build(tmp_path, [condition, node("Cast", "if", "y", to=1)], {"x": [2]}, c=0.0))
+
+
+def test_gemm_of_a_higher_rank(tmp_path):
+    x, weight = w(1, 2, 3), np.float32(w(6, 2))
+    along_last = load_model(single(tmp_path, "Gemm", x.shape, (X, weight[:3])))
+    np.testing.assert_allclose(along_last(x.ravel()), (x @ weight[:3]).ravel())
+    flattened = load_model(single(tmp_path, "Gemm", x.shape, (X, weight, np.zeros(2)), 6, broadcast=1))
+    np.testing.assert_allclose(flattened(x.ravel()), x.ravel() @ weight)
+
+
 def test_local_functions_are_expanded(tmp_path):
     body = [node("Sigmoid", "a", "gate"), node("Mul", "a gate", "b")]
     function = onnx.helper.make_function("local", "Gate", ["a"], ["b"], body, [onnx.helper.make_opsetid("", 21)])

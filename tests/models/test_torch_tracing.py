@@ -120,6 +120,7 @@ FUNCTIONS = {
     "quadratic": lambda x: torch.einsum("bi,ij,bj->b", x, W, x)[:, None] + torch.linalg.cross(x[:, :3], x[:, 3:]),
     "indexing": lambda x: torch.cat([x[:, [0, 0, 5]], x[:, ::2], torch.ones(len(x), 1), x.repeat(1, 2)[:, 5:8]], 1),
     "masks": lambda x: torch.where(W[0] > 0, x, 2) + x.masked_fill(W[1] > 0, 0.3) + F.pad(x[:, 1:], (1, 0), value=2),
+    "selections": lambda x: torch.where(x > 0, x, x.exp() - 1) * torch.where(x <= 0.3, 0.3, x),
     "triangles": lambda x: x.reshape(-1, 2, 3).triu() + torch.diag_embed(x[:, :3])[:, :2],
     "constants": lambda x: x * torch.tensor([1.0, 2, 3, 4, 5, 6]).sqrt() + torch.arange(6) + x.new_ones(6) * W.sum(),
     "casts": lambda x: (x.double() * 0.1).float().detach().contiguous(),
@@ -192,6 +193,13 @@ def test_one_network_gives_one_graph_in_every_form(tmp_path):
         np.testing.assert_equal(load_model(source).to_arrays(), expected.to_arrays(), err_msg=str(source))
 
 
+def test_the_dynamo_exporter_writes_softplus_as_a_selection(tmp_path):
+    module = nn.Sequential(nn.Linear(2, 4), nn.Softplus(), nn.Linear(4, 2), nn.Softplus(2.5)).eval()
+    torch.onnx.export(module, (torch.ones(1, 2),), tmp_path / "soft.onnx", verbose=False)
+    points = np.random.default_rng(0).normal(size=(50, 2)) * 50
+    np.testing.assert_allclose(load_model(tmp_path / "soft.onnx")(points), load_model(module)(points), atol=2e-8)
+
+
 def test_the_module_is_read_in_evaluation_mode_and_left_alone():
     module = nn.Sequential(nn.Linear(2, 4), nn.BatchNorm1d(4), nn.Dropout(), nn.Linear(4, 2)).double()
     before, random_state = copy.deepcopy(module), torch.get_rng_state()
@@ -241,6 +249,9 @@ class Counter(nn.Module):
     ("module", "message"),
     [
         (Function(lambda x: torch.where(x > 0, x.floor(), x.sign())), r"floor \(at .*gt \(at .*sign \(at .*where"),
+        (Function(lambda x: torch.where(x > 1000, 0, x)), "where with a jump"),
+        (Function(lambda x: torch.where(x > 0, x.flip(-1), x)), "where whose branches"),
+        (Function(lambda x: torch.where((x > 0).flip(-1), 2 * x, x)), "unsupported operators"),
         (Function(lambda x: x + torch.randn(2)), "unsupported operators: randn"),
         (Function(lambda x: F.dropout(x, training=True)), "unsupported operators: bernoulli"),
         (Function(lambda x: x.long().float()), "_to_copy of a variable"),
@@ -251,6 +262,7 @@ class Counter(nn.Module):
         (Function(lambda x: x * (x.flatten().tolist()[0] < 1000)), r"in Python \(tolist\)"),
         (Function(lambda x: x * float(x.numpy().max() < 1000)), r"in Python \(numpy\)"),
         (Function(lambda x: torch.tensor([x.sum(), x.mean()])), "reads the values of its input"),
+        (Function(lambda x: torch.Tensor([x.sum(), x.mean()])), "reads the values of its input"),
         (Function(lambda x: None), "returns no tensor"),
         (Function(lambda x: x.missing), r"fails on input of shape \[1, 2\] \(AttributeError"),
         (Counter(in_place=True), "changes its own tensors"),
