@@ -1,0 +1,165 @@
+"""The barrier as a map over two states, or as curves over one."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+
+from nnsbf.models.arrays import Floats
+from nnsbf.models.sets import stack_boxes
+
+from ..text import count
+from .legends import legend_below
+from .scene import Scene, Slice
+from .state_space import add_bands, add_boxes, draw_line, draw_overview, draw_plane, draw_trajectories, whole_view
+from .style import (
+    COLOUR_MAP,
+    INITIAL,
+    INK,
+    LITERAL,
+    MUTED,
+    PROVED,
+    label,
+    probability_axis,
+    probability_ticks,
+    short,
+)
+
+WIDTH = 8.6
+"""Of a figure as wide as the page, in inches."""
+
+_GIVEN_UP = "Given up: counted as unsafe"
+
+
+def barrier_figure(scene: Scene) -> Figure:
+    """The trajectories in the whole safe set, then the barrier at several steps."""
+    slices = _slices(scene)
+    overview = scene.simulates or not slices
+    panels = overview + (len(slices) if len(scene.shown) == 2 else bool(slices))
+    columns = 2 if panels == 4 else min(panels, 3)
+    rows = math.ceil(panels / columns)
+    figure = Figure((WIDTH, 3.9 if rows == 1 else 5.9 + 0.4 * bool(scene.hidden)), layout="constrained")
+    axs = [figure.add_subplot(rows, columns, number + 1) for number in range(panels)]
+    if overview:
+        draw_overview(axs[0], scene)
+        title = "Simulated runs" if scene.simulates else "The sets"
+        axs[0].set_title(title + (", projected" if scene.hidden and len(scene.shown) == 2 else ""))
+    if slices and len(scene.shown) == 1:
+        _draw_curves(axs[-1], scene, slices)
+    elif slices:
+        floor = scene.floor(slices)
+        images = [_draw_map(ax, scene, part, floor) for ax, part in zip(axs[overview:], slices, strict=True)]
+        _add_colour_bar(images[-1], axs, scene, floor)
+        if overview:
+            _mark_zoom(axs[0], scene, slices[-1].view)
+    legend_below(figure, axs)
+    return figure
+
+
+def draw_barrier(ax: Axes, scene: Scene, step: int) -> None:
+    """One step, with the trajectories over it."""
+    if scene.barrier.kind == "trivial":
+        draw_overview(ax, scene)
+        ax.set_title("No barrier was found")
+        return
+    part = scene.slice(step, scene.view([step, *scene.steps(6)]))
+    if len(scene.shown) == 1:
+        _draw_curves(ax, scene, [part])
+    else:
+        floor = scene.floor([part])
+        _add_colour_bar(_draw_map(ax, scene, part, floor), [ax], scene, floor)
+        draw_trajectories(ax, scene)
+
+
+def shown_steps(scene: Scene) -> list[int]:
+    return scene.steps(5 if scene.simulates else 6)
+
+
+def _slices(scene: Scene) -> list[Slice]:
+    """All share one view, but a first step whose window is much smaller gets a close-up."""
+    if scene.barrier.kind == "trivial":
+        return []
+    steps = shown_steps(scene)
+    shared, first = scene.view(steps), scene.view([0])
+    close_up = len(scene.shown) == 2 and _much_smaller(first, shared)
+    return [scene.slice(step, first if step == 0 and close_up else shared) for step in steps]
+
+
+def _much_smaller(view: Floats, other: Floats) -> bool:
+    return bool(np.prod((view[1] - view[0]) / (other[1] - other[0])) < 0.4)
+
+
+def _mark_zoom(ax: Axes, scene: Scene, view: Floats) -> None:
+    if _much_smaller(view, whole_view(scene)[:, scene.shown]):
+        look: dict[str, Any] = {"facecolor": "none", "edgecolor": INK, "linestyle": "--", "linewidth": 0.7}
+        add_boxes(ax, view[None], label="Area of the maps", zorder=4, **look)
+
+
+def _meaning(scene: Scene) -> str:
+    return "bound on the risk over the steps left" if scene.stepwise else "barrier B(x)"
+
+
+def _step_text(scene: Scene, step: int) -> str:
+    return f"Step {step:,}, {scene.spec.horizon - step:,} left"
+
+
+def _draw_map(ax: Axes, scene: Scene, part: Slice, floor: float) -> AxesImage:
+    image = ax.imshow(
+        np.clip(part.values, floor, 1.0).T,
+        cmap=colormaps[COLOUR_MAP].with_extremes(bad=(0, 0, 0, 0)),
+        norm=LogNorm(floor, 1.0),
+        extent=tuple(part.view.T.ravel()),
+        origin="lower",
+        aspect="auto",
+        interpolation="nearest",
+        zorder=1,
+    )
+    if part.given_up.any():
+        area = np.clip(part.view, *scene.spec.safe.corners[:, scene.shown])
+        look: dict[str, Any] = {"facecolor": "white", "edgecolor": "#a9b0ba", "hatch": "////", "linewidth": 0}
+        add_boxes(ax, area[None], label=_GIVEN_UP, zorder=0.7, **look)
+    draw_plane(ax, scene, part.view, part.point)
+    if scene.stepwise and scene.simulates and part.step:
+        dots: dict[str, Any] = {"color": PROVED, "edgecolors": "white", "linewidths": 0.3, "zorder": 4}
+        ax.scatter(*scene.paths[part.step][:, scene.shown].T, s=9, label="The runs at that step", **dots)
+    title = _step_text(scene, part.step) if scene.stepwise else "The barrier"
+    held = "\n" + short(", ".join(scene.held(part.point)), 34) if scene.hidden else ""
+    ax.set_title(title + held, **LITERAL)
+    return image
+
+
+def _add_colour_bar(image: AxesImage, axs: list[Axes], scene: Scene, floor: float) -> None:
+    extend = "both" if scene.barrier.kind == "polynomial" else "min"
+    bar = axs[0].figure.colorbar(image, ax=axs, extend=extend, aspect=20 + 3 * len(axs), pad=0.02)
+    bar.set_label(_meaning(scene))
+    probability_ticks(bar.ax.yaxis, floor, 1.0)
+
+
+def _draw_curves(ax: Axes, scene: Scene, slices: Sequence[Slice]) -> None:
+    (axis,), view, floor = scene.shown, slices[0].view[:, 0], scene.floor(slices)
+    colours = colormaps["viridis"](np.linspace(0, 0.85, len(slices)))
+    for order, (part, colour) in enumerate(zip(slices, colours, strict=True)):
+        name = _step_text(scene, part.step) if scene.stepwise else "The barrier"
+        look = {"color": colour, "linewidth": 2.4 if order == 0 else 1.3, "zorder": 4 - order / 10}
+        ax.plot(part.centres[0], np.clip(part.values, floor, 1.0), label=name, **look)
+    given_up = np.any([part.given_up for part in slices], axis=0)
+    if given_up.any():
+        ax.plot(slices[0].centres[0], np.where(given_up, 1.0, np.nan), ":", color=MUTED, label=_GIVEN_UP)
+    shared = len(slices) == 1 or not scene.hidden
+    draw_line(ax, scene, axis, view, slices[0].point if shared else None, upright=True)
+    starts = stack_boxes(scene.spec.initial, scene.spec.dim)[:, :, axis]
+    add_bands(ax, starts, True, facecolor=(INITIAL, 0.12), edgecolor=INITIAL, linewidth=0.8, label="Initial set")
+    probability_axis(ax, floor / 2, 2.0)
+    ax.set_xlim(*view)
+    label(ax, scene.name(axis), _meaning(scene))
+    title = f"The barrier at {count(len(slices), 'step')}" if len(slices) > 1 else "The barrier"
+    held = "\n" + short(", ".join(scene.held(slices[0].point)), 44) if scene.hidden and shared else ""
+    ax.set_title(title + held, **LITERAL)

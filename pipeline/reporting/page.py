@@ -1,0 +1,177 @@
+"""The report as one HTML page, with no script and nothing to fetch. All text passes through `_text`."""
+
+from __future__ import annotations
+
+import base64
+import html
+from collections.abc import Callable, Iterable, Sequence
+from importlib import metadata, resources
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from nnsbf.synthesis.certificate import Certificate
+
+from .. import summary
+from ..digits import risk_text, safety_text
+from ..simulation import CONFIDENCE
+from ..text import count, printable
+from . import captions, record
+from .charts import inherited
+from .figures import history_figure, whole_figure
+from .rendering import render
+from .scene import Scene
+
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_ROWS = 10  # of the table of horizons
+_TERMS = 100  # of a polynomial that is written out
+
+
+def page(scene: Scene) -> str:
+    certificate = scene.certificate
+    style = resources.files(__package__).joinpath("page.css").read_text(encoding="utf-8")
+    parts = [
+        "<!DOCTYPE html>",
+        '<html lang="en"><head><meta charset="utf-8">',
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        _tag("title", f"{certificate.name}: safety report"),
+        f"<style>{style}</style></head><body>",
+        _header(scene),
+        _section("The problem and the proof", _facts(summary.facts(certificate, {}))),
+        _barrier(scene),
+        _history(scene),
+        _horizon(scene),
+        _refinement(scene),
+        _stages(scene),
+        _reproduction(certificate),
+        "</body></html>\n",
+    ]
+    return "\n".join(filter(None, parts))
+
+
+def _text(text: str) -> str:
+    return html.escape(printable(text))
+
+
+def _tag(name: str, text: str, kind: str = "") -> str:
+    attribute = f' class="{kind}"' if kind else ""
+    return f"<{name}{attribute}>{_text(text)}</{name}>"
+
+
+def _group(kind: str, *parts: str) -> str:
+    return f'<div class="{kind}">{"".join(parts)}</div>'
+
+
+def _section(title: str, *parts: str) -> str:
+    return f"<section>{_tag('h2', title)}{''.join(parts)}</section>"
+
+
+def _facts(rows: Iterable[tuple[str, str]], kind: str = "") -> str:
+    cells = "".join(f"<tr>{_tag('th', name)}{_tag('td', value, kind)}</tr>" for name, value in rows)
+    return f'<table class="facts">{cells}</table>'
+
+
+def _table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    lines = [[_tag("th", name) for name in head], *([_tag("td", value) for value in row] for row in rows)]
+    body = "".join(f"<tr>{''.join(line)}</tr>" for line in lines)
+    return f'<table class="numbers">{body}</table>'
+
+
+def _image(build: Callable[[], Figure], description: str) -> str:
+    content = base64.b64encode(render(build, "svg")).decode()
+    return f'<img alt="{_text(description)}" src="data:image/svg+xml;base64,{content}">'
+
+
+def _tile(name: str, value: str, remark: str, kind: str) -> str:
+    return _group(f"tile {kind}", _tag("span", name), _tag("strong", value), _tag("span", remark))
+
+
+def _header(scene: Scene) -> str:
+    certificate, simulated, risk = scene.certificate, scene.simulated, scene.certificate.risk_bound
+    verdict = "proved" if risk < 1 else "unproved"
+    tiles = [
+        _tile("Certified safety", f"≥ {safety_text(risk)}", "rounded down", verdict),
+        _tile("Certified risk", f"≤ {risk_text(risk)}", "1 − P(safe), rounded up", verdict),
+    ]
+    if simulated is not None:
+        value = f"≈ {simulated.estimate:.3g}" if simulated.failures else f"0 of {simulated.runs:,}"
+        interval = f"{CONFIDENCE:.0%} interval {simulated.low:.3g} to {simulated.high:.3g}"
+        tiles.append(_tile("Simulated risk: an estimate", value, interval, "estimated"))
+    parts = [
+        _tag("p", "nnsbf safety report", "kicker"),
+        _tag("h1", certificate.name),
+        _tag("p", summary.claim(certificate), f"claim {verdict}"),
+        _group("tiles", *tiles),
+        *(_tag("p", remark, "remark") for remark in (*summary.caveats(certificate), *summary.advice(certificate))),
+    ]
+    return f"<header>{''.join(parts)}</header>"
+
+
+def _barrier(scene: Scene) -> str:
+    title = "The sets and the runs" if scene.barrier.kind == "trivial" else "The barrier"
+    over = " and ".join(scene.states[axis] for axis in scene.shown)
+    image = _image(lambda: whole_figure(scene, "barrier"), f"{title}, over {over}")
+    return _section(title, image, _tag("p", captions.barrier(scene), "caption")) + _formula(scene)
+
+
+def _formula(scene: Scene) -> str:
+    if scene.barrier.kind != "polynomial":
+        return ""
+    barrier: Any = scene.barrier
+    if (terms := barrier.coefficients.size) > _TERMS:
+        remark = f"It has {terms:,} coefficients. In Python, certificate.result.barrier.format() writes it out."
+        return _section("The polynomial", _tag("p", remark))
+    remark = "The coefficients are rounded; the proof uses those in the certificate, in a Chebyshev basis."
+    return _section("The polynomial", _tag("pre", f"B = {barrier.format(scene.states)}"), _tag("p", remark, "caption"))
+
+
+def _history(scene: Scene) -> str:
+    if scene.spec.dim == 1 or not scene.simulates:
+        return ""
+    image = _image(lambda: history_figure(scene), "Each state of the simulated runs against time")
+    return _section("The states over time", image, _tag("p", captions.history(scene), "caption"))
+
+
+def _horizon(scene: Scene) -> str:
+    risks, borrowed = scene.certificate.result.risk_by_horizon, inherited(scene.certificate)
+    horizons = np.unique(np.ceil(np.arange(1, _ROWS + 1) * scene.spec.horizon / _ROWS).astype(int))
+    rows = [(f"{m:,}", risk_text(float(risks[m])), "inherited" if borrowed[m - 1] else "") for m in horizons]
+    image = _image(lambda: whole_figure(scene, "horizon"), "The certified risk against the horizon")
+    pair = _group("pair", image, _table(["Horizon", "Risk at most", ""], rows))
+    return _section("The bound against the horizon", pair, _tag("p", captions.horizon(scene), "caption"))
+
+
+def _refinement(scene: Scene) -> str:
+    levels = record.levels(scene.certificate)
+    if not levels:
+        return ""
+    rows = [(f"{level.cells:,}", risk_text(level.risk_bound), f"{level.seconds:.1f} s") for level in levels]
+    image = _image(lambda: whole_figure(scene, "refinement"), "The certified risk against the number of cells")
+    caption = f"The grid was refined in {count(len(levels), 'round')}. The certificate holds the best barrier of these."
+    pair = _group("pair", image, _table(["Cells", "Risk at most", "After"], rows))
+    return _section("Refinement", pair, _tag("p", caption, "caption"))
+
+
+def _stages(scene: Scene) -> str:
+    stages = record.stages(scene.certificate)
+    if not stages:
+        return ""
+    times = ", ".join(f"{stage.name} {stage.seconds:.2f} s" for stage in stages)
+    return _section("Time", _group("pair", _image(lambda: whole_figure(scene, "stages"), f"The stages: {times}")))
+
+
+def _reproduction(certificate: Certificate) -> str:
+    command = str(certificate.record.get("command") or "")
+    rows = [
+        ("Made by", command or "(no command is recorded)"),
+        ("Check with", "nnsbf check CERTIFICATE"),
+        *((name.replace("_", " ").capitalize(), value) for name, value in certificate.hashes.items()),
+    ]
+    remark = (
+        f"This page, written by nnsbf {metadata.version('nnsbf')}, shows what the certificate claims and does not "
+        "check it. The problem hash covers the dynamics, the noise, the sets and the horizon. Where a time limit "
+        "ended the search, the same command may give another bound on another machine."
+    )
+    return _section("Reproduce and check", _facts(rows, "code"), _tag("p", remark, "caption"))
