@@ -14,6 +14,7 @@ from nnsbf.models.errors import InputError
 from nnsbf.models.sets import Box
 
 from . import netcdf
+from .damage import check_matlab, file_head
 from .execution import Execution
 from .inclusion import Inclusion
 from .partition import Partition
@@ -41,7 +42,7 @@ def save_inclusion(inclusion: Inclusion, path: str | Path) -> None:
 
 def load_inclusion(path: str | Path) -> Inclusion:
     """Read a ``.nc`` or ``.mat`` bounds file. Ours come back bit for bit; others are validated first."""
-    if netcdf.file_head(path).startswith(b"MATLAB") or Path(path).suffix.lower() == ".mat":
+    if file_head(path).startswith(b"MATLAB") or Path(path).suffix.lower() == ".mat":
         try:
             return _imported(_read_matlab(path))
         except InputError as error:
@@ -49,6 +50,7 @@ def load_inclusion(path: str | Path) -> Inclusion:
     with netcdf.reading(path) as dataset:
         if {"prob", "upper_values"} & dataset.variables.keys():
             raise InputError("this is a kernel file, not a bounds file: give it as `kernel`")
+        netcdf.require_room(dataset, path)
         names = [name for name in _AXES if name != "safe_set" or name in dataset.variables]
         arrays = {name: netcdf.read_variable(dataset, name, _AXES[name]) for name in names}
         hashes = netcdf.sealed_hashes(dataset, arrays, ["dynamics_hash"], path)
@@ -146,6 +148,7 @@ def _matlab_arrays(path: str | Path) -> Arrays:
                 if name not in listed or not listed[name][1].startswith(("double", "single", "int", "uint")):
                     raise InputError(f"the numeric array {name} is missing: a bounds file needs {_MATLAB_NAMES}")
             Execution().require_memory(32.0 * sum(math.prod(shape) for shape, _ in listed.values()), f"reading {path}")
+            check_matlab(path, _MATLAB_NAMES)
             stored = matlab.loadmat(file, variable_names=_MATLAB_NAMES)
     except InputError:
         raise

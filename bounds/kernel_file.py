@@ -26,7 +26,7 @@ def save_kernel(kernel: Kernel, path: str | Path) -> None:
     arrays: dict[str, NDArray[Any]] = {"regions": np.asarray(kernel.partition.regions, np.float64)}
     rows, columns = kernel.targets.astype(np.int32) + 1, kernel.starts.astype(np.int64) + 1
     for side, values in zip(netcdf.DIRECTIONS, (kernel.lower, kernel.upper), strict=True):
-        parts = (np.asarray(values, np.float64), rows, columns)
+        parts: list[NDArray[Any]] = [np.asarray(values, np.float64), rows, columns]
         arrays |= {f"{side}_{name}": part for name, part in zip(_PARTS, parts, strict=True)}
     with netcdf.writing(path) as dataset:
         dataset.setncatts({"format": "sparse", "num_regions": kernel.size, "dim": kernel.dim})
@@ -43,6 +43,7 @@ def load_kernel(path: str | Path) -> Kernel:
     with netcdf.reading(path) as dataset:
         if "nominal_dynamics_A" in dataset.variables:
             raise InputError("this is a bounds file, not a kernel file: give it as `bounds`")
+        netcdf.require_room(dataset, path)
         regions, _ = netcdf.as_float64(netcdf.read_variable(dataset, "regions", ("region", "dir", "dim")))
         check_regions(regions)
         hashes, size = None, len(regions)
@@ -56,7 +57,8 @@ def load_kernel(path: str | Path) -> Kernel:
                 hashes = netcdf.sealed_hashes(dataset, arrays, ["dynamics_hash", "noise_hash"], path)
             lower, upper = (_sparse_entries(arrays, side, size, by_target) for side in netcdf.DIRECTIONS)
         partition = Partition.from_regions(regions) if hashes else snapped_partition(regions)
-        kernel = Kernel(partition, *merge_entries(lower, upper, size), **(hashes or {}))
+        starts, targets, least, most = merge_entries(lower, upper, size)
+        kernel = Kernel(partition, starts, targets, least, most, **(hashes or {}))
         check_rows(kernel)
         return kernel if hashes else repair_rows(kernel)
 

@@ -9,7 +9,7 @@ import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,9 +18,8 @@ from nnsbf.models.arrays import Arrays, Floats, Ints, digest
 from nnsbf.models.errors import InputError, ResourceError
 
 from .atomic import atomic_path
+from .damage import check_heaps, classic_size, file_head
 from .execution import Execution
-
-__all__ = ["atomic_path", "reading", "writing"]
 
 FORMAT_VERSION = 1
 DIRECTIONS = ("lower", "upper")
@@ -56,8 +55,9 @@ def reading(path: str | Path) -> Iterator[Dataset]:
     if not head.startswith((b"CDF", b"\x89HDF")):
         raise InputError(f"{path} is not a NetCDF file: check the path, or copy the file again")
     try:
+        check_heaps(path)
         with _LOCK, _open(Path(path), "r") as dataset:
-            if head.startswith(b"CDF") and os.path.getsize(path) < _classic_size(dataset):
+            if head.startswith(b"CDF") and os.path.getsize(path) < classic_size(dataset):
                 raise InputError("the file is cut short: copy it again")
             check_version(dataset)
             yield dataset
@@ -66,23 +66,6 @@ def reading(path: str | Path) -> Iterator[Dataset]:
     except _LIBRARY_ERRORS as error:
         cause = getattr(error, "strerror", None) or error
         raise InputError(f"{path} is cut short or damaged ({cause}): copy or make it again") from None
-
-
-def file_head(path: str | Path) -> bytes:
-    """The first bytes of a regular file that is neither empty nor a stand-in for the real one."""
-    try:
-        if not Path(path).is_file():
-            what = "is not a file" if Path(path).exists() else "does not exist"
-            raise InputError(f"{path} {what}: give the path of a local file")
-        with open(path, "rb") as file:
-            head = file.read(64)
-    except OSError as error:
-        raise InputError(f"{path} cannot be read ({error.strerror}): check the path and its permissions") from None
-    if not head:
-        raise InputError(f"{path} is empty: copy or make it again")
-    if head.startswith(b"version https://git-lfs"):
-        raise InputError(f"{path} is a Git LFS pointer, not the file itself: run `git lfs pull`")
-    return head
 
 
 def check_version(dataset: Dataset) -> None:
@@ -113,8 +96,8 @@ def read_variable(
         raise InputError(f"{name} has the axes ({', '.join(variable.dimensions)}): give it ({', '.join(axes)})")
     if not isinstance(variable.datatype, np.dtype) or variable.dtype.kind not in "fiu":
         raise InputError(f"{name} does not hold numbers: store it as integers or floating point")
-    # The values, their mask, and the copies that reordering and validation make.
-    (execution or Execution()).require_memory(32.0 * math.prod(variable.shape), f"reading {name}")
+    needed = 2.0 * (variable.dtype.itemsize + 1) * math.prod(variable.shape)  # values and mask, and one copy of each
+    (execution or Execution()).require_memory(needed, f"reading {name}")
     stored = variable[...]
     values = np.asarray(np.ma.getdata(stored))
     if np.ma.is_masked(stored) or (values.dtype.kind == "f" and np.isnan(values).any()):
@@ -127,6 +110,12 @@ def read_variable(
         if (order := _axis_order(dataset, axis)) is not None:
             values = values.take(order, axis=position)
     return np.asarray(values, order="C")
+
+
+def require_room(dataset: Dataset, path: str | Path) -> None:
+    """Refuse a file whose variables, with the copies that validating them makes, do not fit in memory together."""
+    values = sum(math.prod(variable.shape) for variable in dataset.variables.values())
+    Execution().require_memory(20.0 * values, f"reading {path}")
 
 
 def as_float64(values: NDArray[Any]) -> tuple[Floats, float]:
@@ -166,7 +155,7 @@ def sealed_hashes(dataset: Dataset, arrays: Arrays, names: Sequence[str], path: 
     return None
 
 
-def _open(path: Path, mode: str) -> Dataset:
+def _open(path: Path, mode: Literal["r", "w"]) -> Dataset:
     import netCDF4
 
     # An absolute path is never taken for a URL, and Latin-1 passes the name's bytes through unchanged.
@@ -194,27 +183,3 @@ def _axis_order(dataset: Dataset, axis: str) -> Ints | None:
     else:
         return None
     return None if (np.diff(order) > 0).all() else order
-
-
-def _classic_size(dataset: Dataset) -> int:
-    """The least size of a whole NetCDF-3 file. The library reads the missing end of a cut one as zeros."""
-    count = 8 if dataset.data_model == "NETCDF3_64BIT_DATA" else 4
-    offset = 4 if dataset.data_model == "NETCDF3_CLASSIC" else 8
-
-    def counted(value: Any) -> int:
-        size = len(value.encode(errors="replace")) if isinstance(value, str) else np.asarray(value).nbytes
-        return count + size + -size % 4
-
-    def attributes(holder: Any) -> int:
-        pairs = ((name, holder.getncattr(name, encoding="ascii")) for name in holder.ncattrs())
-        return 4 + count + sum(counted(name) + 4 + counted(_one_byte_each(value)) for name, value in pairs)
-
-    size = 12 + 3 * count + attributes(dataset) + sum(counted(name) + count for name in dataset.dimensions)
-    data = [math.prod(variable.shape) * variable.dtype.itemsize for variable in dataset.variables.values()]
-    for name, variable in dataset.variables.items():
-        size += counted(name) + count * (variable.ndim + 2) + attributes(variable) + 4 + offset
-    return size + sum(data) + sum(-length % 4 for length in data[:-1])
-
-
-def _one_byte_each(value: Any) -> Any:
-    return " " * len(value) if isinstance(value, str) else value

@@ -1,0 +1,82 @@
+"""Find the faults in a data file that its library would miss, report obscurely, hang on or crash on."""
+
+from __future__ import annotations
+
+import math
+import mmap
+import subprocess
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nnsbf.models.errors import InputError
+
+_HEAP = b"GCOL\x01\0\0\0"
+_MATLAB_TRIAL = "import sys, scipy.io; scipy.io.loadmat(sys.stdin.buffer, variable_names=sys.argv[1:])"
+
+
+def file_head(path: str | Path) -> bytes:
+    """The first bytes of a regular file that is neither empty nor a stand-in for the real one."""
+    try:
+        if not Path(path).is_file():
+            what = "is not a file" if Path(path).exists() else "does not exist"
+            raise InputError(f"{path} {what}: give the path of a local file")
+        with open(path, "rb") as file:
+            head = file.read(64)
+    except OSError as error:
+        raise InputError(f"{path} cannot be read ({error.strerror}): check the path and its permissions") from None
+    if not head:
+        raise InputError(f"{path} is empty: copy or make it again")
+    if head.startswith(b"version https://git-lfs"):
+        raise InputError(f"{path} is a Git LFS pointer, not the file itself: run `git lfs pull`")
+    return head
+
+
+def check_heaps(path: str | Path) -> None:
+    """Walk each HDF5 global heap. The library loops for ever over one whose object sizes do not add up."""
+    with open(path, "rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        start = -1
+        while (start := content.find(_HEAP, start + 1)) >= 0:
+            position, end = start + 16, start + int.from_bytes(content[start + 8 : start + 16], "little")
+            while position + 16 <= end:
+                size = int.from_bytes(content[position + 8 : position + 16], "little")
+                is_free_space = content[position : position + 2] == b"\0\0"
+                step = size if is_free_space else 16 + size + -size % 8
+                if not step or not position + step <= end <= len(content):
+                    raise InputError("the file is cut short or damaged (a broken heap): copy or make it again")
+                position += step
+
+
+def check_matlab(path: str | Path, names: Sequence[str]) -> None:
+    """Read the arrays in another process first. scipy's reader crashes on a damaged type code."""
+    with open(path, "rb") as file:
+        trial = subprocess.run([sys.executable, "-P", "-c", _MATLAB_TRIAL, *names], stdin=file, capture_output=True)
+    if trial.returncode not in (0, 1):  # an ordinary error comes again, with its text, in the real read
+        raise InputError("the file is damaged: copy it again")
+
+
+def classic_size(dataset: Any) -> int:
+    """The least size of a whole NetCDF-3 file. The library reads the missing end of a cut one as zeros."""
+    count = 8 if dataset.data_model == "NETCDF3_64BIT_DATA" else 4
+    offset = 4 if dataset.data_model == "NETCDF3_CLASSIC" else 8
+
+    def counted(value: Any) -> int:
+        size = len(value.encode(errors="replace")) if isinstance(value, str) else np.asarray(value).nbytes
+        return count + size + -size % 4
+
+    def attributes(holder: Any) -> int:
+        pairs = ((name, holder.getncattr(name, encoding="ascii")) for name in holder.ncattrs())
+        return 4 + count + sum(counted(name) + 4 + counted(_one_byte_each(value)) for name, value in pairs)
+
+    size = 12 + 3 * count + attributes(dataset) + sum(counted(name) + count for name in dataset.dimensions)
+    data = [math.prod(variable.shape) * variable.dtype.itemsize for variable in dataset.variables.values()]
+    for name, variable in dataset.variables.items():
+        size += counted(name) + count * (variable.ndim + 2) + attributes(variable) + 4 + offset
+    return size + sum(data) + sum(-length % 4 for length in data[:-1])
+
+
+def _one_byte_each(value: Any) -> Any:
+    return " " * len(value) if isinstance(value, str) else value
