@@ -16,9 +16,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .builder import Builder, Tensor, apply
-from .errors import InputError
+from .errors import InputError, ResourceError
 from .functions import FUNCTIONS
 
+_MAX_TERMS = 2_000_000  # summed over all operations
 _MAX_BITS = 4000  # a longer fraction is rounded to float64, so that arithmetic stays quick
 _LARGEST = int(sys.float_info.max)
 
@@ -83,6 +84,7 @@ class Algebra:
     def __init__(self, builder: Builder) -> None:
         self.builder = builder
         self._known: dict[Hashable, Tensor] = {}
+        self._terms = 0
 
     def vector(self, forms: Sequence[Form]) -> Tensor:
         """The forms as values of the graph, through at most one new node."""
@@ -92,6 +94,7 @@ class Algebra:
 
     def call(self, function: str, arguments: Sequence[Form]) -> Form:
         """An operator, or a function of `ARITY` with the right number of arguments."""
+        self._count(*arguments)
         match function, arguments:
             case "+", _:
                 return total(*arguments)
@@ -120,6 +123,11 @@ class Algebra:
                 return scaled(total(rising, scaled(falling, -1 if function == "sinh" else 1)), Fraction(1, 2))
         name, parameter = _UNARY[function]
         return self._unary(name, arguments[0], parameter)
+
+    def _count(self, *forms: Form) -> None:
+        self._terms += sum(len(form.terms) for form in forms)
+        if self._terms > _MAX_TERMS:
+            raise ResourceError(f"the equations expand past the limit of {_MAX_TERMS:,} terms: shorten them")
 
     def _once(self, key: Hashable, make: Callable[[], Tensor]) -> Tensor:
         if key not in self._known:
@@ -159,6 +167,7 @@ class Algebra:
         return self._unary("power", base, float(power))
 
     def _larger(self, x: Form, y: Form) -> Form:
+        self._count(x, y)
         gap = total(x, scaled(y, -1))
         if not gap.terms:
             return x if gap.constant > 0 else y

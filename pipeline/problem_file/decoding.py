@@ -46,6 +46,7 @@ def tidy(text: str) -> str:
     text = re.sub("\r\r?\n|\r", "\n", text)
     text = re.sub("[\ufeff\u200b\u200e\u200f\u2060]", "", text.rstrip("\0\x1a"))
     text = re.sub("[\0-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]", UNREADABLE, text)
+    text = re.sub(r"(?m)^```\w* *$", "", text)  # the fence around a block that was copied from Markdown
     gaps = rf"(?m)(?:^|(?<=[:,\[{{-]))[ {_WIDE_SPACES}]+|[{_WIDE_SPACES}](?=#)"
     return re.sub(gaps, lambda gap: " " * len(gap[0]), text)
 

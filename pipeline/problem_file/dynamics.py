@@ -77,7 +77,11 @@ class DynamicsReader:
                 return Dynamics.from_graph(self._network(settings, self.dim))
             if form == "linear":
                 return Dynamics.linear(**settings["linear"])
-            names = {"states": self.states, "parameters": settings.get("parameters"), "controller": controller}
+            names: Settings = {
+                "states": self.states,
+                "parameters": settings.get("parameters"),
+                "controller": controller,
+            }
             if form == "equations":
                 return from_equations(settings["equations"], **names)
             if "period" not in settings:

@@ -79,9 +79,13 @@ def to_number(value: Any) -> float:
             value = float(spelled) if _DECIMAL.fullmatch(spelled) else math.nan if "nan" in spelled else math.inf
     if isinstance(value, bool) or not isinstance(value, Real):
         raise ValueError(f"is {_shown(value)}: give a number")
-    if not abs(value) <= 1.7e308:
-        raise ValueError(f"is {'NaN' if value != value else 'infinite'}: give a finite number")
-    return float(value)
+    try:
+        number = float(value)
+    except OverflowError:
+        number = math.inf
+    if not math.isfinite(number):
+        raise ValueError(f"is {'NaN' if math.isnan(number) else 'infinite'}: give a finite number")
+    return number
 
 
 def to_whole(value: Any) -> int:
@@ -148,7 +152,7 @@ def named(item: CoreSchema) -> CoreSchema:
 
 
 def section(fields: Mapping[str, CoreSchema], required: Collection[str] = ()) -> CoreSchema:
-    """A mapping with these keys and no others. A key without a value counts as left out."""
+    """A mapping with these keys and no others. A key without a value counts as left out, unless it is a count."""
 
     def known_keys(value: Any) -> dict[str, Any]:
         if not isinstance(value, dict):
@@ -157,7 +161,7 @@ def section(fields: Mapping[str, CoreSchema], required: Collection[str] = ()) ->
             if name not in fields:
                 fix = "put a space after the colon" if name.partition(":")[0] in fields else suggestion(name, fields)
                 raise UnknownKeyError(name, fix)
-        return {name: item for name, item in value.items() if item is not None}
+        return {name: item for name, item in value.items() if item is not None or fields[name] is WHOLE}
 
     typed = {name: core_schema.typed_dict_field(schema, required=name in required) for name, schema in fields.items()}
     return core_schema.no_info_before_validator_function(known_keys, core_schema.typed_dict_schema(typed))

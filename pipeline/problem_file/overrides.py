@@ -79,11 +79,14 @@ def _set(document: Document, names: tuple[str, ...], value: Any) -> None:
             fix = f"give a position from 1 to {len(holder)}" if isinstance(holder, list) else "set it as a whole"
             raise InputError(f"{'.'.join(names)} cannot be set, as {dotted(key)} has no key {name}: {fix}")
         key = (*key, place)
-        if depth == len(names):
+        if depth < len(names):
+            if isinstance(holder, dict) and holder.get(place) is None:
+                holder[place] = {}
+            holder = holder[place]
+        else:
             holder[place] = value
-        elif isinstance(holder, dict) and holder.get(place) is None:
-            holder[place] = {}
-        holder = holder[place]
+            if value is None:
+                del holder[place]
     document.lines = {other: line for other, line in document.lines.items() if other[: len(key)] != key} | {key: 0}
 
 

@@ -129,7 +129,7 @@ def _synthesis(settings: dict[str, Any], document: Document) -> dict[str, Any]:
     if settings["barrier_type"] == "PWC" and "optimization_type" not in settings:
         raise document.error(("barrier_settings",), f"optimization_type is missing: give one of {', '.join(_ENGINES)}")
     method = "sos" if settings["barrier_type"] == "SOS" else _ENGINES[settings["optimization_type"]]
-    options = {name: value for name, value in settings.items() if name in options_of(method) and value is not False}
+    options = {name: settings[name] for name in settings.keys() & options_of(method).keys() - {"distribution_guided"}}
     if unused := settings.keys() - options.keys() - {"barrier_type", "optimization_type", "time_horizon"}:
         logging.getLogger("nnsbf").info("Left out %s, which %s does not take.", ", ".join(sorted(unused)), method)
     return {"method": method, **options}

@@ -45,6 +45,8 @@ def _syntax_error(error: yaml.MarkedYAMLError, text: str, label: str) -> InputEr
     fix = "check the indentation, brackets and quotes"
     if "escape" in str(error.problem) or "hex" in str(error.problem):
         fix = "write a path with / or in single quotes"
+    elif any(re.match(r"\s*/[/*]", line) for line in lines[: numbers[0] + 1]):
+        fix = "start a comment with #"
     elif any(re.search(r"\w\[\d", lines[number]) for number in numbers):
         fix = "put each equation in quotes"
     context = f" {error.context} from line {numbers[-1] + 1}" if error.context and numbers[-1] != numbers[0] else ""
@@ -86,7 +88,7 @@ class _Reader:
         before = self._values
         self._count(event, 1)
         if isinstance(event, yaml.ScalarEvent):
-            value = self._scalar(event)
+            value: Any = self._scalar(event)
         else:
             value = self._list(event, key) if isinstance(event, yaml.SequenceStartEvent) else self._mapping(key)
         if event.anchor:

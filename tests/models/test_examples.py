@@ -1,0 +1,75 @@
+"""The built-in examples are what their files say."""
+
+import itertools
+import math
+
+import numpy as np
+import onnx
+import pytest
+from systems import points_in
+
+from nnsbf.models import InputError
+from nnsbf.models.examples import copy_example, example_description, example_names, example_path
+from nnsbf.pipeline.problem_file import load_problem
+
+LEARNED = ["pendulum", "pendulum-controller", "unicycle-controller"]
+
+
+@pytest.mark.parametrize("name", example_names())
+def test_a_copy_is_the_same_problem(name, tmp_path):
+    built_in, copy = load_problem(name.upper().replace("-", "_")), load_problem(copy_example(name, tmp_path / "new")[0])
+    assert (copy.dynamics.hash, copy.spec, copy.name) == (built_in.dynamics.hash, built_in.spec, name)
+    assert built_in.spec.unsafe_start() is None
+    assert 20 < len(example_description(name)) < 90
+
+
+def test_copying_never_overwrites(tmp_path):
+    (tmp_path / "pendulum.onnx").write_text("mine")
+    with pytest.raises(InputError, match="exists already"):
+        copy_example("pendulum", tmp_path)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+@pytest.mark.parametrize("name", LEARNED)
+def test_a_learned_loop_settles_without_noise_and_stays_far_from_danger_with_it(name):
+    problem, rng = load_problem(name), np.random.default_rng(0)
+    corners = np.array(list(itertools.product(*problem.spec.initial[0].corners.T)))
+    quiet, noisy = corners, np.repeat(corners[:, None], 1000, axis=1)
+    for _ in range(problem.spec.horizon):
+        quiet, noisy = (
+            problem.dynamics(quiet),
+            problem.dynamics(noisy) + rng.normal(size=noisy.shape) * problem.noise.std,
+        )
+        assert (problem.spec.safe.high - abs(noisy.mean(axis=1)) > 5.5 * noisy.std(axis=1)).all()
+    for _ in range(50):
+        quiet = problem.dynamics(quiet)
+    assert np.ptp(quiet, axis=0).max() < 1e-6
+    assert abs(quiet).max() < 0.02
+
+
+@pytest.mark.parametrize("name", LEARNED)
+def test_a_network_is_small_and_has_no_metadata(name):
+    model = onnx.load(example_path(name).with_suffix(".onnx"))
+    assert model.ByteSize() < 10_000
+    assert not any(part.doc_string or part.metadata_props for part in (model, model.graph, *model.graph.node))
+
+
+def test_the_pendulum_network_fits_its_training_target():
+    torch = pytest.importorskip("torch")
+    from nnsbf.models.examples.train_pendulum import step
+
+    problem = load_problem("pendulum")
+    points = points_in(problem.spec.safe.corners[None], 500)[0]
+    np.testing.assert_allclose(problem.dynamics(points), step(torch.tensor(points)), atol=0.03)
+
+
+def test_the_unicycle_is_the_published_system():
+    def step(x, y, theta, v):
+        cos, sin = math.cos(theta), math.sin(theta)
+        u1, u2 = -x - 2 * v * cos, -6 * y - 5 * v * sin
+        rest = [theta + 0.01 * (u2 * cos - u1 * sin) / v, v + 0.01 * (u1 * cos + u2 * sin)] if v >= 0.05 else [0, 0]
+        return [x + 0.01 * v * cos, y + 0.01 * v * sin, *rest]
+
+    problem = load_problem("unicycle")
+    points = points_in(problem.spec.safe.corners[None], 200)[0]
+    np.testing.assert_allclose(problem.dynamics(points), [step(*point) for point in points], atol=1e-13)
