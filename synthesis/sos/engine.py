@@ -1,0 +1,126 @@
+"""Sum-of-squares synthesis: from the options and the system to a verified result."""
+
+from __future__ import annotations
+
+import logging
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from nnsbf.bounds.execution import Execution, single_threaded_blas
+from nnsbf.bounds.inclusion import System
+from nnsbf.bounds.kernel import Kernel
+from nnsbf.models.dynamics import Dynamics
+from nnsbf.models.errors import InputError, TimeLimitError
+from nnsbf.models.sets import Specification
+
+from ..barriers import trivial_result
+from ..result import BarrierResult, stationary_risk
+from . import solvers
+from .barrier import PolynomialBarrier
+from .conditions import Conditions
+from .dynamics import MAX_DEGREE, degree_of
+from .regions import Regions
+from .search import Round, Search
+from .sizing import Degrees, require_room
+from .verify import Proof
+
+if TYPE_CHECKING:
+    from ..algorithms import SumOfSquares
+
+_LOG = logging.getLogger("nnsbf")
+
+
+def solve(options: SumOfSquares, system: System | Kernel, spec: Specification, execution: Execution) -> BarrierResult:
+    system, name = _require_system(system), (options.sdp_solver or "builtin").lower()
+    solver, regions = solvers.named(name), Regions.of(system.dynamics, spec)
+    degrees = Degrees.of(int(options.barrier_degree), options.lagrange_degree)
+    require_room(system, regions, degrees, name, execution)
+    notes = _setting_notes(options, degrees, regions)
+    with single_threaded_blas(), np.errstate(all="ignore"):  # whatever overflows fails verification
+        conditions = Conditions.of(system, regions, degrees.barrier, int(degrees.multipliers), spec.horizon)
+        best, late = _best_round(Search(conditions, solver, execution), execution)
+    if best is None or best.proof is None or not best.proof.risk < 1:
+        if best is None or late:
+            raise TimeLimitError(
+                "the time limit passed before sos had a bound: raise --time-limit, or lower the degree"
+            )
+        return trivial_result(options.name, spec, " ".join([*notes, _why_trivial(best, degrees.barrier)]))
+    proof = best.proof
+    if late:
+        notes.append("The time limit ended the search: a longer one may give a better bound.")
+    elif best.remark:
+        notes.append(f"The SDP solver stopped {best.remark}. The bound is verified, but may not be this degree's best.")
+    if proof.risk > 1.05 * best.claim + 1e-7:
+        notes.append(f"Verification raised the solver's risk of {best.claim:.3g}, to cover its errors.")
+    risks = stationary_risk(proof.eta, proof.beta, np.arange(spec.horizon + 1))
+    return BarrierResult(options.name, _barrier(proof), risks, proof.eta, proof.beta, notes=tuple(notes))
+
+
+def _require_system(system: System | Kernel) -> System:
+    if not isinstance(system, System):
+        raise InputError("sos needs the dynamics or their affine bounds, not a kernel: give those, or use dp")
+    if isinstance(system.dynamics, Dynamics) and any(degree_of(mode.graph) is None for mode in system.dynamics.modes):
+        raise InputError(
+            f"the dynamics are not a polynomial of degree at most {MAX_DEGREE}: give sos their affine bounds on a grid"
+        )
+    return system
+
+
+def _best_round(search: Search, execution: Execution) -> tuple[Round | None, bool]:
+    """The round with the least verified risk, else the last, and whether time ran out."""
+    best = None
+    try:
+        for latest in search.rounds():
+            _LOG.debug("sos: the solver claims %g, and %s verifies", latest.claim, latest.proof and latest.proof.risk)
+            if best is None or best.proof is None or (latest.proof is not None and latest.proof.risk < best.proof.risk):
+                best = latest
+    except TimeLimitError:
+        return best, True
+    return best, execution.seconds_left < 0
+
+
+def _setting_notes(options: SumOfSquares, degrees: Degrees, regions: Regions) -> list[str]:
+    notes = []
+    if degrees.barrier < options.barrier_degree:
+        notes.append(
+            f"With lagrange_degree {options.lagrange_degree} the barrier's terms above degree {degrees.barrier} must "
+            f"vanish: leave lagrange_degree out to use degree {options.barrier_degree}."
+        )
+    if regions.unbounded:
+        notes.append(f"The dynamics have no finite bounds on {len(regions.unbounded):,} cells, which count as unsafe.")
+    return notes
+
+
+def _why_trivial(best: Round, degree: int) -> str:
+    if best.claim < 0.999:
+        return (
+            f"The solver claimed a risk of {best.claim:.3g}, but no bound below 1 verified: "
+            "try a lower barrier_degree or another sdp_solver."
+        )
+    if best.remark or not np.isfinite(best.claim):
+        return (
+            f"The SDP solver stopped {best.remark or 'with no answer'}, and found no barrier that proves a risk "
+            "below 1. The system may be unsafe: simulate it, or try a lower barrier_degree."
+        )
+    return (
+        f"No barrier of degree {degree} was found that proves a risk below 1. The system may be unsafe: simulate it, "
+        "or try a higher barrier_degree or another method."
+    )
+
+
+def _barrier(proof: Proof) -> PolynomialBarrier:
+    candidate, table, factors = proof.candidate, [], [np.empty(0)]
+    for name in (name for family in candidate.conditions.families for name in family.names):
+        squares = proof.evidence.get(name)
+        table.append((*name, 0 if squares is None else squares.order))
+        if squares is not None:
+            factors += [lower[np.tril_indices(len(lower))] for lower in (squares.main, *squares.multipliers)]
+    evidence = {
+        "margin": candidate.margin,
+        "conditions": np.array(table, dtype=np.int64),
+        "factors": np.concatenate(factors),
+        "levels": np.array([proof.eta, proof.beta]),
+    }
+    conditions = candidate.conditions
+    return PolynomialBarrier(conditions.domain, conditions.degree, candidate.coefficients, evidence)
