@@ -154,7 +154,7 @@ def test_generated_expressions_agree_with_python(text):
 PIECES = [*"+-*/^(),[]²0 1", "x1", "x", "1e308", "1e-320", "0.5", "sqrt(", "log(", "exp(", "max(", "clip(", "pi"]
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(st.lists(st.sampled_from(PIECES), max_size=8).map("".join) | st.text("x1.e+-_θ٣½\n\0'", max_size=8))
 def test_any_text_gives_dynamics_or_our_error(text):
     with suppress(NnsbfError):

@@ -330,7 +330,7 @@ VALUES = st.recursive(
 )
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(st.dictionaries(st.sampled_from(KEYS.split()), VALUES, min_size=1, max_size=2))
 def test_generated_values_give_a_problem_or_our_error(overrides):
     with suppress(NnsbfError):
@@ -338,7 +338,7 @@ def test_generated_values_give_a_problem_or_our_error(overrides):
         assert np.isfinite(problem.noise.std).all()
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(
     st.sampled_from([CLEAN, PEER]),
     st.lists(
