@@ -1,12 +1,9 @@
-"""Find the faults in a data file that its library would miss, report obscurely, hang on or crash on."""
+"""Find the faults in a data file that its library would miss, report obscurely or hang on."""
 
 from __future__ import annotations
 
 import math
 import mmap
-import subprocess
-import sys
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +12,6 @@ import numpy as np
 from nnsbf.models.errors import InputError
 
 _HEAP = b"GCOL\x01\0\0\0"
-_MATLAB_TRIAL = "import sys, scipy.io; scipy.io.loadmat(sys.stdin.buffer, variable_names=sys.argv[1:])"
 
 
 def file_head(path: str | Path) -> bytes:
@@ -48,14 +44,6 @@ def check_heaps(path: str | Path) -> None:
                 if not step or not position + step <= end <= len(content):
                     raise InputError("the file is cut short or damaged (a broken heap): copy or make it again")
                 position += step
-
-
-def check_matlab(path: str | Path, names: Sequence[str]) -> None:
-    """Read the arrays in another process first. scipy's reader crashes on a damaged type code."""
-    with open(path, "rb") as file:
-        trial = subprocess.run([sys.executable, "-P", "-c", _MATLAB_TRIAL, *names], stdin=file, capture_output=True)
-    if trial.returncode not in (0, 1):  # an ordinary error comes again, with its text, in the real read
-        raise InputError("the file is damaged: copy it again")
 
 
 def classic_size(dataset: Any) -> int:

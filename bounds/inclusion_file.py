@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import logging
-import math
-import zlib
 from pathlib import Path
 
 import numpy as np
@@ -14,8 +12,7 @@ from nnsbf.models.errors import InputError
 from nnsbf.models.sets import Box
 
 from . import netcdf
-from .damage import check_matlab, file_head
-from .execution import Execution
+from .damage import file_head
 from .inclusion import Inclusion
 from .partition import Partition
 from .snapping import SINGLE_ROUNDING, check_regions, snap_to_box, snapped_partition
@@ -26,7 +23,6 @@ _AXES = {
     "nominal_dynamics_A": ("region", "dir", "y", "x"),
     "nominal_dynamics_b": ("region", "dir", "y"),
 }
-_MATLAB_NAMES = ("partitions", "M_l", "M_h", "B_l", "B_h")
 
 
 def save_inclusion(inclusion: Inclusion, path: str | Path) -> None:
@@ -43,8 +39,10 @@ def save_inclusion(inclusion: Inclusion, path: str | Path) -> None:
 def load_inclusion(path: str | Path) -> Inclusion:
     """Read a ``.nc`` or ``.mat`` bounds file. Ours come back bit for bit; others are validated first."""
     if file_head(path).startswith(b"MATLAB") or Path(path).suffix.lower() == ".mat":
+        from .matlab import read_bounds
+
         try:
-            return _imported(_read_matlab(path))
+            return _imported(read_bounds(path))
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
     with netcdf.reading(path) as dataset:
@@ -120,43 +118,3 @@ def _crossing(regions: Floats, A: Floats, b: Floats) -> Floats:
             f"{rise[region, output]:.3g} above the upper one; check the order of dir, or make the file again"
         )
     return np.asarray(np.maximum(rise, 0.0))
-
-
-def _read_matlab(path: str | Path) -> Arrays:
-    """The arrays of a ``.mat`` file under their NetCDF names. Its slopes are stored as ``[k, x, y]``."""
-    stored = _matlab_arrays(path)
-    regions = stored["partitions"]
-    regions = regions[..., None] if regions.ndim == 2 else regions  # MATLAB drops trailing axes of length one
-    if regions.ndim != 3 or regions.shape[1] != 2:
-        raise InputError(f"partitions has shape {regions.shape}: give [region, 2, state]")
-    count, _, dim = regions.shape
-    shapes = {"M": (count, dim, dim), "B": (count, dim)}
-    for name in _MATLAB_NAMES[1:]:
-        if [n for n in stored[name].shape if n != 1] != [n for n in shapes[name[0]] if n != 1]:
-            raise InputError(f"{name} has shape {stored[name].shape}: give {shapes[name[0]]}, to match partitions")
-    A, b = (np.stack([stored[f"{part}_{side}"].reshape(shapes[part]) for side in "lh"], axis=1) for part in "MB")
-    return {"regions": regions, "nominal_dynamics_A": A.transpose(0, 1, 3, 2), "nominal_dynamics_b": b}
-
-
-def _matlab_arrays(path: str | Path) -> Arrays:
-    from scipy.io import matlab
-
-    try:
-        with open(path, "rb") as file:
-            listed = {name: (shape, kind) for name, shape, kind in matlab.whosmat(file) if name in _MATLAB_NAMES}
-            for name in _MATLAB_NAMES:
-                if name not in listed or not listed[name][1].startswith(("double", "single", "int", "uint")):
-                    raise InputError(f"the numeric array {name} is missing: a bounds file needs {_MATLAB_NAMES}")
-            Execution().require_memory(32.0 * sum(math.prod(shape) for shape, _ in listed.values()), f"reading {path}")
-            check_matlab(path, _MATLAB_NAMES)
-            stored = matlab.loadmat(file, variable_names=_MATLAB_NAMES)
-    except InputError:
-        raise
-    except NotImplementedError:
-        raise InputError("MATLAB's format 7.3 is not supported: save the file with -v7") from None
-    except (matlab.MatReadError, OSError, ValueError, TypeError, LookupError, ArithmeticError, zlib.error) as error:
-        raise InputError(f"the file is cut short, damaged or not from MATLAB ({error}): copy it again") from None
-    for name in _MATLAB_NAMES:
-        if np.asarray(stored.get(name)).dtype.kind not in "fiu" or np.isnan(stored[name]).any():
-            raise InputError(f"{name} has NaN or complex values: give a real number for every entry")
-    return {name: stored[name] for name in _MATLAB_NAMES}
