@@ -4,6 +4,8 @@ from .outcome import Outcome as Outcome
 from .problem import Problem as Problem
 from .problem_file import load_problem as load_problem
 from .refinement.options import Auto as Auto
+from .reporting import plot as plot
+from .reporting import write_report as write_report
 from .simulation import SimulatedRisk as SimulatedRisk
 from .simulation import simulate as simulate
 from .sweeping import SweepOptions as SweepOptions

@@ -18,8 +18,8 @@ from nnsbf.models.sets import stack_boxes
 
 from ..text import count
 from .legends import legend_below
-from .scene import Scene, Slice
-from .state_space import add_bands, add_boxes, draw_line, draw_overview, draw_plane, draw_trajectories, whole_view
+from .scene import Scene, Slice, much_smaller
+from .state_space import add_bands, add_boxes, draw_line, draw_overview, draw_plane, draw_trajectories
 from .style import (
     COLOUR_MAP,
     INITIAL,
@@ -89,16 +89,12 @@ def _slices(scene: Scene) -> list[Slice]:
         return []
     steps = shown_steps(scene)
     shared, first = scene.view(steps), scene.view([0])
-    close_up = len(scene.shown) == 2 and _much_smaller(first, shared)
+    close_up = len(scene.shown) == 2 and much_smaller(first, shared)
     return [scene.slice(step, first if step == 0 and close_up else shared) for step in steps]
 
 
-def _much_smaller(view: Floats, other: Floats) -> bool:
-    return bool(np.prod((view[1] - view[0]) / (other[1] - other[0])) < 0.4)
-
-
 def _mark_zoom(ax: Axes, scene: Scene, view: Floats) -> None:
-    if _much_smaller(view, whole_view(scene)[:, scene.shown]):
+    if much_smaller(view, scene.whole[:, scene.shown]):
         look: dict[str, Any] = {"facecolor": "none", "edgecolor": INK, "linestyle": "--", "linewidth": 0.7}
         add_boxes(ax, view[None], label="Area of the maps", zorder=4, **look)
 
@@ -108,15 +104,16 @@ def _meaning(scene: Scene) -> str:
 
 
 def _step_text(scene: Scene, step: int) -> str:
-    return f"Step {step:,}, {scene.spec.horizon - step:,} left"
+    return f"Step {step:,} ({scene.spec.horizon - step:,} to go)"
 
 
 def _draw_map(ax: Axes, scene: Scene, part: Slice, floor: float) -> AxesImage:
+    (left, bottom), (right, top) = part.view.tolist()
     image = ax.imshow(
         np.clip(part.values, floor, 1.0).T,
         cmap=colormaps[COLOUR_MAP].with_extremes(bad=(0, 0, 0, 0)),
         norm=LogNorm(floor, 1.0),
-        extent=tuple(part.view.T.ravel()),
+        extent=(left, right, bottom, top),
         origin="lower",
         aspect="auto",
         interpolation="nearest",
@@ -124,14 +121,15 @@ def _draw_map(ax: Axes, scene: Scene, part: Slice, floor: float) -> AxesImage:
     )
     if part.given_up.any():
         area = np.clip(part.view, *scene.spec.safe.corners[:, scene.shown])
-        look: dict[str, Any] = {"facecolor": "white", "edgecolor": "#a9b0ba", "hatch": "////", "linewidth": 0}
+        look: dict[str, Any] = {"facecolor": "white", "edgecolor": "#868f9c", "hatch": "////", "linewidth": 0}
         add_boxes(ax, area[None], label=_GIVEN_UP, zorder=0.7, **look)
     draw_plane(ax, scene, part.view, part.point)
     if scene.stepwise and scene.simulates and part.step:
         dots: dict[str, Any] = {"color": PROVED, "edgecolors": "white", "linewidths": 0.3, "zorder": 4}
-        ax.scatter(*scene.paths[part.step][:, scene.shown].T, s=9, label="The runs at that step", **dots)
+        x, y = scene.paths[part.step][:, scene.shown].T
+        ax.scatter(x, y, s=9, label="The runs at that step", **dots)
     title = _step_text(scene, part.step) if scene.stepwise else "The barrier"
-    held = "\n" + short(", ".join(scene.held(part.point)), 34) if scene.hidden else ""
+    held = "\n" + short(", ".join(scene.held(part.point))) if scene.hidden else ""
     ax.set_title(title + held, **LITERAL)
     return image
 
@@ -161,5 +159,5 @@ def _draw_curves(ax: Axes, scene: Scene, slices: Sequence[Slice]) -> None:
     ax.set_xlim(*view)
     label(ax, scene.name(axis), _meaning(scene))
     title = f"The barrier at {count(len(slices), 'step')}" if len(slices) > 1 else "The barrier"
-    held = "\n" + short(", ".join(scene.held(slices[0].point)), 44) if scene.hidden and shared else ""
+    held = "\n" + short(", ".join(scene.held(slices[0].point))) if scene.hidden and shared else ""
     ax.set_title(title + held, **LITERAL)

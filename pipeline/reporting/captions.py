@@ -8,6 +8,7 @@ from .barrier_map import shown_steps
 from .charts import inherited
 from .scene import PATHS, Scene
 from .state_space import MOST_POINTS
+from .style import TITLE_LENGTH
 
 
 def barrier(scene: Scene) -> str:
@@ -45,9 +46,10 @@ def _slices(scene: Scene) -> str:
         return ""
     through = "a simulated state" if scene.simulates else "the centre of the initial set"
     text = f"The barrier is sliced through {through}; the runs and the initial set are projected."
-    if len(scene.hidden) > 2 or len(scene.shown) == 1:
-        for step in shown_steps(scene):
-            text += f" {f'At step {step:,}' if scene.stepwise else 'Here'}, {', '.join(scene.held(scene.point(step)))}."
+    held = [", ".join(scene.held(scene.point(step))) for step in shown_steps(scene)]
+    if len(scene.shown) == 1 or max(map(len, held)) > TITLE_LENGTH:
+        for step, states in zip(shown_steps(scene), held, strict=True):
+            text += f" At step {step:,}, {states}." if scene.stepwise else f" Here, {states}."
     return text
 
 
@@ -57,7 +59,9 @@ def runs(scene: Scene) -> str:
     midpoint = "" if scene.certificate.dynamics else ", for the midpoint of the stored bounds,"
     text = f"The {PATHS} runs are simulated{midpoint} from the initial set, and are no part of the proof."
     if len(scene.failing):
-        text += f" The red one was picked because it fails, at step {len(scene.failing) - 1:,}."
+        text += (
+            f" The red one, from the worst start found, was picked because it fails at step {len(scene.failing) - 1:,}."
+        )
     if scene.spec.horizon >= MOST_POINTS:
         text += f" Each is drawn through at most {MOST_POINTS} of its steps."
     return text
@@ -74,6 +78,6 @@ def horizon(scene: Scene) -> str:
         text += (
             f" For {count(borrowed, 'horizon')} it only repeats the bound of a longer one, because the barrier's "
             f"windows were chosen for {count(scene.spec.horizon, 'step')}. That is valid, but a run with that "
-            "--horizon may prove much less risk."
+            "--horizon may give a much smaller bound."
         )
     return text

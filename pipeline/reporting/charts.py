@@ -58,10 +58,10 @@ def draw_refinement(ax: Axes, certificate: Certificate) -> None:
     cells, risks = [level.cells for level in levels], [max(level.risk_bound, _LEAST) for level in levels]
     ax.plot(cells, risks, color=PROVED, marker="o", label="Certified: the best so far")
     if simulated is not None:
-        name = _estimate_label(simulated)
-        ax.axhspan(max(simulated.low, _LEAST), simulated.high, color=ESTIMATED, alpha=0.15, linewidth=0, label=name)
+        level = simulated.estimate or simulated.high
+        ax.axhline(level, color=ESTIMATED, linestyle="--", linewidth=1, label=_estimate_label(simulated))
         if simulated.failures:
-            ax.axhline(simulated.estimate, color=ESTIMATED, linestyle="--", linewidth=1)
+            ax.axhspan(simulated.low, simulated.high, color=ESTIMATED, alpha=0.15, linewidth=0)
     _fit(ax, risks, simulated)
     ax.set_xscale("log")
     ax.set_xlim(max(min(cells), 1) / 4, max(*cells, 1) * 4)
@@ -75,7 +75,7 @@ def draw_stages(ax: Axes, certificate: Certificate) -> None:
     stages = record.stages(certificate)
     seconds, places = [stage.seconds for stage in stages], range(len(stages))
     bars = ax.barh(places, seconds, height=0.6, color=[MUTED if stage.cached else PROVED for stage in stages])
-    texts = [f"{stage.seconds:.2f} s{', from the cache' if stage.cached else ''}" for stage in stages]
+    texts = [f"{stage.seconds:.2f} s{', using the cache' if stage.cached else ''}" for stage in stages]
     ax.bar_label(bars, texts, padding=4)
     ax.set_yticks(places, [short(stage.name) for stage in stages], **LITERAL)
     ax.set(xlim=(0, 1.35 * max(*seconds, 0.01)), ylim=(len(stages) - 0.4, -0.6), xlabel="seconds")
@@ -86,7 +86,7 @@ def draw_stages(ax: Axes, certificate: Certificate) -> None:
 def _estimate_label(simulated: SimulatedRisk) -> str:
     if simulated.failures:
         return f"Simulated estimate, with its {CONFIDENCE:.0%} interval"
-    return f"Simulated estimate: 0 of {simulated.runs:,} fail ({CONFIDENCE:.0%} limit)"
+    return f"Simulated estimate: 0 of {simulated.runs:,} fail; top of its {CONFIDENCE:.0%} interval"
 
 
 def _fit(ax: Axes, risks: Sequence[float], simulated: SimulatedRisk | None) -> None:

@@ -16,7 +16,7 @@ from ..outcome import Outcome
 from . import record
 from .barrier_map import WIDTH, barrier_figure, draw_barrier
 from .charts import draw_horizon, draw_refinement, draw_stages
-from .legends import entries, legend_below
+from .legends import legend_below, legend_of
 from .scene import Scene
 from .state_space import draw_history
 
@@ -49,7 +49,7 @@ def whole_figure(scene: Scene, name: str) -> Figure:
 def history_figure(scene: Scene) -> Figure:
     """Every state against time."""
     dim = scene.spec.dim
-    columns = 2 if dim == 4 else min(dim, 3 if dim < 10 else 4)
+    columns = min(dim, 3 if dim in (5, 6, 9) else 4)
     rows = math.ceil(dim / columns)
     figure = Figure((WIDTH, 0.8 + min(1.8 * rows, 10)), layout="constrained")
     axs = [figure.add_subplot(rows, columns, axis + 1) for axis in range(dim)]
@@ -82,7 +82,5 @@ def plot(
         draw_barrier(ax, scene, step)
     else:
         _CHARTS[figure](ax, scene.certificate)
-    handles, labels = entries([ax])
-    if handles:
-        ax.legend(handles, labels, fontsize="small", loc="best", framealpha=0.9).set_zorder(10)
+    legend_of(ax)
     return ax

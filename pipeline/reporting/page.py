@@ -16,7 +16,7 @@ from nnsbf.synthesis.certificate import Certificate
 from .. import summary
 from ..digits import risk_text, safety_text
 from ..simulation import CONFIDENCE
-from ..text import count, printable
+from ..text import printable
 from . import captions, record
 from .charts import inherited
 from .figures import history_figure, whole_figure
@@ -40,12 +40,12 @@ def page(scene: Scene) -> str:
         f"<style>{style}</style></head><body>",
         _header(scene),
         _section("The problem and the proof", _facts(summary.facts(certificate, {}))),
+        _reproduction(certificate),
         _barrier(scene),
         _history(scene),
         _horizon(scene),
         _refinement(scene),
         _stages(scene),
-        _reproduction(certificate),
         "</body></html>\n",
     ]
     return "\n".join(filter(None, parts))
@@ -96,7 +96,7 @@ def _header(scene: Scene) -> str:
         _tile("Certified risk", f"≤ {risk_text(risk)}", "1 − P(safe), rounded up", verdict),
     ]
     if simulated is not None:
-        value = f"≈ {simulated.estimate:.3g}" if simulated.failures else f"0 of {simulated.runs:,}"
+        value = f"≈ {simulated.estimate:.3g}" if simulated.failures else f"0 of {simulated.runs:,} fail"
         interval = f"{CONFIDENCE:.0%} interval {simulated.low:.3g} to {simulated.high:.3g}"
         tiles.append(_tile("Simulated risk: an estimate", value, interval, "estimated"))
     parts = [
@@ -147,9 +147,13 @@ def _refinement(scene: Scene) -> str:
     levels = record.levels(scene.certificate)
     if not levels:
         return ""
+    if len(levels) == 1:
+        return _section(
+            "Refinement", _tag("p", f"The search ended after its first grid, of {levels[0].cells:,} cells.")
+        )
     rows = [(f"{level.cells:,}", risk_text(level.risk_bound), f"{level.seconds:.1f} s") for level in levels]
     image = _image(lambda: whole_figure(scene, "refinement"), "The certified risk against the number of cells")
-    caption = f"The grid was refined in {count(len(levels), 'round')}. The certificate holds the best barrier of these."
+    caption = f"The grid was refined in {len(levels)} rounds. The certificate holds the best barrier of these."
     pair = _group("pair", image, _table(["Cells", "Risk at most", "After"], rows))
     return _section("Refinement", pair, _tag("p", caption, "caption"))
 

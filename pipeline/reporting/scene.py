@@ -24,7 +24,7 @@ from .style import short
 
 PATHS = 30
 _PIXELS, _CURVE_POINTS = 240, 1200
-_DECADES = 6  # of colour below the certified risk
+_DECADES = 3, 6  # of the scale below the certified risk: more where that is small
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,13 +83,19 @@ class Scene:
             return self.barrier.grids[step].box
         return self.barrier.partition.box if isinstance(self.barrier, StationaryBarrier) else self.spec.safe
 
+    @cached_property
+    def whole(self) -> Floats:
+        """``[dir, x]``: the safe and initial sets, and the end of the failing run unless that is far away."""
+        room = _between_obstacles(self.spec) if self.spec.dim == 1 else self.spec.safe.corners
+        width = room[1] - room[0]
+        end = np.clip(self.failing[-1:], room[0] - width, room[1] + width)
+        return _around([room, end, *(box.corners for box in self.spec.initial)])
+
     def view(self, steps: Sequence[int]) -> Floats:
-        """``[dir, shown axis]``: the steps' windows and the initial set, with a margin."""
-        corners = np.concatenate([box.corners for box in (*map(self.window, steps), *self.spec.initial)])
-        low, high = corners.min(axis=0), corners.max(axis=0)
-        if self.spec.dim == 1:
-            low, high = _between_obstacles(self.spec, low, high)
-        return padded(np.stack([low, high])[:, self.shown])
+        """``[dir, shown axis]``: the whole safe set, or the steps' windows where those are much smaller."""
+        near = _around([box.corners for box in (*map(self.window, steps), *self.spec.initial)])[:, self.shown]
+        whole = self.whole[:, self.shown]
+        return near if much_smaller(near, whole) else whole
 
     def point(self, step: int) -> Floats:
         """Where a slice is taken: the worst start found, or else the most central of the simulated states."""
@@ -102,11 +108,12 @@ class Scene:
             point = states[np.square(offsets[:, self.hidden]).sum(axis=1).argmin()]
         else:
             point = self.spec.initial[0].corners.mean(axis=0)
-        return np.clip(point, window.low, window.high)
+        digits = (2 - np.floor(np.log10(window.high - window.low))).astype(int)  # few, for a short title
+        return np.clip(np.array(list(map(round, point.tolist(), digits.tolist()))) + 0.0, window.low, window.high)
 
     def held(self, point: Floats) -> list[str]:
         """The states that a slice through the point holds fixed."""
-        return [f"{self.name(axis)} = {point[axis]:.4g}" for axis in self.hidden]
+        return [f"{self.name(axis)} = {point[axis]:.8g}" for axis in self.hidden]
 
     def slice(self, step: int, view: Floats) -> Slice:
         pixels, point = _PIXELS if len(self.shown) == 2 else _CURVE_POINTS, self.point(step)
@@ -122,20 +129,28 @@ class Scene:
     def floor(self, slices: Sequence[Slice]) -> float:
         """The power of ten at which the scale starts: values far below the certified risk all look alike."""
         least = min(float(np.nanmin(part.values, initial=0.1)) for part in slices)
-        return 10.0 ** math.floor(math.log10(max(least, self.certificate.risk_bound * 10.0**-_DECADES, 1e-300)))
+        risk = math.log10(max(self.certificate.risk_bound, 1e-290))
+        return 10.0 ** math.floor(max(math.log10(max(least, 1e-300)), risk - float(np.clip(-risk, *_DECADES))))
 
 
-def padded(corners: Floats) -> Floats:
-    return corners + 0.06 * np.outer([-1, 1], corners[1] - corners[0])
+def much_smaller(view: Floats, other: Floats) -> bool:
+    return bool(np.prod((view[1] - view[0]) / (other[1] - other[0])) < 0.3)
 
 
-def _between_obstacles(spec: Specification, low: Floats, high: Floats) -> tuple[Floats, Floats]:
-    """An interval without the obstacles at its ends, if the initial set is still in it."""
-    start, end = low, high
+def _around(groups: Sequence[Floats]) -> Floats:
+    """A box around some points, with a margin."""
+    points = np.concatenate(groups)
+    low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
+    return np.stack([low - 0.06 * (high - low), high + 0.06 * (high - low)])
+
+
+def _between_obstacles(spec: Specification) -> Floats:
+    """The safe interval of a single state, without the obstacles at its ends."""
+    start, end = spec.safe.low, spec.safe.high
     for obstacle in spec.obstacles:
         start = obstacle.high if obstacle.contains(start) else start
         end = obstacle.low if obstacle.contains(end) else end
-    return (start, end) if start < end and spec.unsafe_start() is None else (low, high)
+    return np.stack([start, end]) if start < end else spec.safe.corners
 
 
 def _default_axes(spec: Specification, failing: Floats) -> list[int]:

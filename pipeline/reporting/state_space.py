@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from nnsbf.models.arrays import Floats
 from nnsbf.models.sets import Box, stack_boxes
 
-from .scene import Scene, padded
+from .scene import Scene
 from .style import FAILING, INITIAL, INK, OBSTACLE_FILL, PROVED, UNSAFE_FILL, label
 
 MOST_POINTS = 200
@@ -67,7 +67,8 @@ def draw_plane(ax: Axes, scene: Scene, view: Floats, point: Floats | None = None
     specks = initial[(initial[:, 1] - initial[:, 0] < 0.005 * (view[1] - view[0])).all(axis=1)]
     ax.plot(*specks.mean(axis=1).T, linestyle="none", marker="s", markersize=3, color=INITIAL, zorder=5)
     ax.set(xlim=view[:, 0], ylim=view[:, 1])
-    ax.locator_params(nbins=5)
+    ax.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 4, 5, 10], min_n_ticks=3))
+    ax.locator_params(axis="y", nbins=5)
     label(ax, scene.name(x), scene.name(y))
 
 
@@ -98,26 +99,15 @@ def draw_trajectories(ax: Axes, scene: Scene, axis: int | None = None) -> None:
         ax.plot(*points[-1], color=FAILING, marker="X", markersize=7, markeredgecolor="white", zorder=6)
 
 
-def whole_view(scene: Scene) -> Floats:
-    """``[dir, x]``: the safe and initial sets, and the end of the failing run unless that is far away."""
-    safe = scene.spec.safe
-    width = safe.high - safe.low
-    end = np.clip(scene.failing[-1:], safe.low - width, safe.high + width)
-    points = np.concatenate([safe.corners, end, *(box.corners for box in scene.spec.initial)])
-    return padded(np.stack([np.nanmin(points, axis=0), np.nanmax(points, axis=0)]))
-
-
 def draw_history(ax: Axes, scene: Scene, axis: int) -> None:
     """One state against time, between its limits."""
-    view = scene.view(scene.steps(6))[:, 0] if scene.spec.dim == 1 else whole_view(scene)[:, axis]
-    if scene.spec.dim == 1 and len(scene.failing):
-        view = whole_view(scene)[:, axis]
+    view = scene.whole[:, axis]
     draw_line(ax, scene, axis, view, None, upright=False)
     starts = _corners(scene.spec.initial, scene.spec.dim, [axis])
     add_boxes(ax, np.concatenate([0 * starts, starts], axis=2), facecolor="none", **(_INITIAL | {"linewidth": 3}))
     draw_trajectories(ax, scene, axis)
     ax.set(xlim=np.array([-0.03, 1.03]) * scene.spec.horizon, ylim=view)
-    ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
     label(ax, "step", scene.name(axis))
 
 
@@ -126,5 +116,5 @@ def draw_overview(ax: Axes, scene: Scene) -> None:
     if len(scene.shown) == 1:
         draw_history(ax, scene, scene.shown[0])
     else:
-        draw_plane(ax, scene, whole_view(scene)[:, scene.shown])
+        draw_plane(ax, scene, scene.whole[:, scene.shown])
         draw_trajectories(ax, scene)

@@ -15,14 +15,16 @@ INK, MUTED, FAINT = "#1c2430", "#5d6775", "#e3e6ea"
 COLOUR_MAP = "YlOrBr"  # darker with the risk, so it survives printing in grey
 UNSAFE_FILL, OBSTACLE_FILL = "#b9bfc8", "#6b7482"
 
+TITLE_LENGTH = 28
+
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 """Keeps matplotlib from reading a text as mathematics or TeX."""
 
 
-def short(text: str, length: int = 28) -> str:
+def short(text: str) -> str:
     """Users' text on one line, cut to fit a figure."""
     line = printable(text).replace("\n", " ")
-    return line if len(line) <= length else line[: length - 1] + "…"
+    return line if len(line) <= TITLE_LENGTH else line[: TITLE_LENGTH - 1] + "…"
 
 
 def label(ax: Axes, x: str, y: str) -> None:
