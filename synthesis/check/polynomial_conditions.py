@@ -74,10 +74,7 @@ def _steps(domain: Floats, obstacles: Floats, dynamics: Dynamics | Inclusion) ->
         ):
             yield _on_box((UNBOUNDED, number, 0), f"the condition B ≥ 1 on cell {number + 1}, which has no bounds", box)
             continue
-        pieces = [box]
-        for obstacle in obstacles[_meets(obstacles, box)]:
-            pieces = [part for piece in pieces for part in _without(piece, obstacle)]
-        for index, piece in enumerate(pieces):
+        for index, piece in enumerate(_pieces(box, obstacles)):
             name = f"the expectation condition on {word} {number + 1}, {Box(*piece)}"
             here = _on_box((STEP, number, index), name, piece)
             if isinstance(dynamics, Inclusion):
@@ -138,10 +135,20 @@ def _within(boxes: Floats, domain: Floats) -> list[tuple[int, Floats]]:
     return [(number, np.clip(boxes[number], *domain)) for number in np.flatnonzero(_meets(boxes, domain)).tolist()]
 
 
+def _pieces(box: Floats, holes: Floats) -> Iterator[Floats]:
+    """Closed boxes that cover the box less the holes."""
+    stack = [(box, holes)]
+    while stack:
+        box, holes = stack.pop()
+        holes = holes[_meets(holes, box)]
+        if not len(holes):
+            yield box
+        else:
+            stack.extend((slab, holes[1:]) for slab in _without(box, holes[0])[::-1])
+
+
 def _without(box: Floats, hole: Floats) -> list[Floats]:
     """Cuts off the slab below and above the hole on each axis in turn. What is left lies in the hole."""
-    if not _meets(box, hole):
-        return [box]
     slabs, (low, high) = [], box
     for axis, on_axis in enumerate(np.eye(box.shape[1], dtype=bool)):
         if low[axis] < hole[0, axis]:

@@ -82,7 +82,7 @@ class Family:
 
 @dataclass(frozen=True, eq=False)
 class Conditions:
-    """All that a barrier of one degree must satisfy. ``smoothing`` maps the coefficients of B to those of E B(· + w)."""
+    """All that a barrier of one degree must satisfy. ``smoothing`` maps B's coefficients to those of E B(· + w)."""
 
     domain: Floats
     degree: int

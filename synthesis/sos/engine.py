@@ -93,7 +93,7 @@ def _setting_notes(options: SumOfSquares, degrees: Degrees, regions: Regions) ->
 
 
 def _why_trivial(best: Round, degree: int) -> str:
-    if best.claim < 0.999:
+    if best.claim < 0.999 and not best.remark:
         return (
             f"The solver claimed a risk of {best.claim:.3g}, but no bound below 1 verified: "
             "try a lower barrier_degree or another sdp_solver."

@@ -29,7 +29,7 @@ _PATIENCE = 6  # iterations without progress before giving up
 _SHORT = 0.05  # a relative gap above this is worth a remark
 _FEASIBLE = 1e-8
 _LEAST_TRACE_COST = 1e-11
-_GRAM_SIZE = 3.0  # δ = μ / this, so an eigenvalue of X passes this size only where that lowers the cost
+_GRAM_SIZE = 3.0  # δ is μ over this or X's mean eigenvalue, so X grows only where that lowers the cost
 
 Parts = list[list[Floats]]
 """Scaled matrices, by cone and block."""
@@ -73,7 +73,8 @@ def solve(program: Program, execution: Execution) -> Solution:
             break
     short = not least_distance < _SHORT * abs(best_merit) + 100 * program.tolerance
     squares = [group.shape.squares(roots) for group, roots in zip(program.groups, best[1], strict=False)]
-    return Solution(best[0], squares, f"with a duality gap of {least_distance:.1g}" if short else "")
+    remark = f"with a duality gap of {least_distance:.1g}" if np.isfinite(best_merit) else "on an overflow"
+    return Solution(best[0], squares, remark if short else "")
 
 
 def _blocks(cones: Sequence[Cone]) -> Iterator[Block]:
@@ -123,7 +124,10 @@ def _lengths(blocks: Sequence[Block], step: _Step) -> tuple[float, float]:
 
 
 class _Newton:
-    """The factored system ``A(ΔX) − C Δz = primal``, ``Cᵀ Δy = dual``, ``Z + ΔZ = A*(y + Δy) + δ I``, ``ΔX + ΔZ = sum``."""
+    """The factored equations of a step.
+
+    ``A(ΔX) − C Δz = primal``, ``Cᵀ Δy = dual``, ``Z + ΔZ = A*(y + Δy) + δ I``, and ``ΔX + ΔZ`` is a given sum.
+    """
 
     def __init__(self, cones: Sequence[Cone], primal: list[Floats], dual: Floats) -> None:
         self.cones, self.primal, self.dual = cones, primal, dual

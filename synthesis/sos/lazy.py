@@ -25,7 +25,7 @@ _TERMS_TOGETHER = 1500
 def find_evidence(
     candidate: Candidate, family: Family, level: float, tolerance: float, execution: Execution
 ) -> tuple[dict[tuple[int, ...], Squares], Floats]:
-    """Gram factors, and the level that each condition then holds at: ``level`` or less, else its least to ``tolerance``."""
+    """Gram factors, and the levels proved: at most ``level``, or else within ``tolerance`` of the least."""
     conditions, evidence, proved = candidate.conditions, {}, []
     for batch in conditions.batches(family):
         execution.report("sos: verifying cells", batch.start, len(family))

@@ -69,13 +69,15 @@ def _clip(boxes: Floats, chosen: Bools, domain: Floats) -> Pieces:
 
 def _subtract(box: Floats, holes: Floats) -> list[Floats]:
     """Closed boxes that cover the box less the holes. The order is part of the certificate's format."""
-    pieces = [box]
-    for hole in holes[_overlap(holes, box)]:
-        hit = _overlap(np.reshape(pieces, (-1, *box.shape)), hole)
-        pieces = [
-            part for piece, cut in zip(pieces, hit, strict=True) for part in (_around(piece, hole) if cut else [piece])
-        ]
-        _limit(len(pieces))
+    pieces, waiting = [], [(box, holes)]
+    while waiting:
+        piece, later = waiting.pop()
+        later = later[_overlap(later, piece)]
+        if len(later):
+            waiting += [(slab, later[1:]) for slab in reversed(_around(piece, later[0]))]
+        else:
+            pieces.append(piece)
+            _limit(len(pieces))
     return pieces
 
 

@@ -72,7 +72,7 @@ class Sampler:
 
 
 def place(family: Family, points: Floats, dim: int) -> Floats:
-    """Moves ``[condition, point, variable]`` from ``[−1, 1]ᵛ`` into each condition's set: between a cell's two bounds."""
+    """Moves ``[condition, point, variable]`` from ``[−1, 1]ᵛ`` into each condition's set, between a cell's bounds."""
     if family.variables == dim:
         return points
     terms = np.flatnonzero(~basis.exponents(family.variables, 2)[:, dim:].any(axis=1))
