@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -22,6 +23,7 @@ from nnsbf.models.noise import GaussianNoise
 from nnsbf.models.sets import Specification
 
 from .barriers import GridBarrier, StationaryBarrier, StepBarrier, TrivialBarrier
+from .certificate_layout import require_shapes, require_types
 from .result import Barrier, BarrierResult, safety_from_risk
 
 FORMAT = "nnsbf-certificate"
@@ -76,6 +78,15 @@ def problem_hash(subject: Dynamics | Inclusion | Kernel, noise: GaussianNoise | 
 
 
 def save_certificate(certificate: Certificate, path: str | Path) -> None:
+    attributes, arrays = to_stored(certificate)
+    with netcdf.writing(path) as dataset:
+        dataset.setncatts(attributes)
+        for name, values in arrays.items():
+            _write(dataset, name, values)
+
+
+def to_stored(certificate: Certificate) -> tuple[dict[str, Any], Arrays]:
+    """The attributes and arrays of the certificate's file."""
     result = certificate.result
     arrays = nest("problem", certificate.spec.to_arrays()) | nest("barrier", result.barrier.to_arrays())
     for name in ("dynamics", "inclusion", "kernel"):
@@ -95,26 +106,21 @@ def save_certificate(certificate: Certificate, path: str | Path) -> None:
         "seconds": result.seconds,
         "record": certificate.record,
     }
-    with netcdf.writing(path) as dataset:
-        dataset.setncatts(
-            {
-                "format": FORMAT,
-                "risk_bound": result.risk_bound,
-                "safety_bound": safety_from_risk(result.risk_bound),
-                "horizon": result.horizon,
-                "method": result.method,
-                "barrier_kind": result.barrier.kind,
-                **({} if result.eta is None else {"eta": result.eta, "beta": result.beta}),
-                "imported": certificate.imported or "nothing",
-                "propagator": certificate.propagator,
-                "kernel_splits": certificate.kernel_splits,
-                **certificate.hashes,
-                "about": json.dumps(about),
-            }
-        )
-        for name, values in (arrays | optional).items():
-            if values is not None:
-                _write(dataset, name, np.asarray(values))
+    attributes = {
+        "format": FORMAT,
+        "risk_bound": result.risk_bound,
+        "safety_bound": safety_from_risk(result.risk_bound) if math.isfinite(result.risk_bound) else math.nan,
+        "horizon": result.horizon,
+        "method": result.method,
+        "barrier_kind": result.barrier.kind,
+        **({} if result.eta is None else {"eta": result.eta, "beta": result.beta}),
+        "imported": certificate.imported or "nothing",
+        "propagator": certificate.propagator,
+        "kernel_splits": certificate.kernel_splits,
+        **certificate.hashes,
+        "about": json.dumps(about),
+    }
+    return attributes, {name: np.asarray(values) for name, values in (arrays | optional).items() if values is not None}
 
 
 def _write(dataset: netcdf.Dataset, name: str, values: NDArray[Any]) -> None:
@@ -157,8 +163,13 @@ def load_certificate(path: str | Path) -> Certificate:
 
 
 def from_stored(attributes: Mapping[str, Any], arrays: Arrays) -> Certificate:
+    """Refuses contents whose types and shapes do not fit together. Whether they prove anything is left open."""
     try:
-        return _from_stored(attributes, arrays)
+        require_types(attributes, arrays)
+        with np.errstate(all="ignore"):
+            certificate = _from_stored(attributes, arrays)
+        require_shapes(certificate)
+        return certificate
     except InputError:
         raise
     except (LookupError, ValueError, TypeError, AttributeError, StopIteration, RuntimeError, OverflowError) as error:

@@ -1,0 +1,76 @@
+"""Compares every number that a certificate states with what its barrier proves."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nnsbf.models.arrays import Arrays, Floats
+from nnsbf.models.sets import Specification
+
+from ..certificate import Certificate
+from ..result import BarrierResult
+from .failure import CheckFailed
+
+
+def require_statement(certificate: Certificate, attributes: Mapping[str, Any], arrays: Arrays) -> None:
+    """What the file says twice agrees, so confirming the loaded certificate confirms the file."""
+    for name, value in certificate.hashes.items():
+        if str(attributes.get(name)) != value:
+            raise CheckFailed(f"{name} does not match the contents: the file has changed since it was written")
+    if attributes["horizon"] != certificate.spec.horizon:
+        raise CheckFailed(f"horizon is {attributes['horizon']}, but the problem has {certificate.spec.horizon} steps")
+    risk, safety = certificate.risk_bound, float(attributes["safety_bound"])
+    if Fraction(risk) + Fraction(safety) > 1:
+        raise CheckFailed(f"safety_bound is {safety!r}, which is more than 1 − risk_bound, with risk_bound {risk!r}")
+    if (last := float(arrays["claim/risk_by_horizon"][-1])) != risk:
+        raise CheckFailed(f"risk_bound is {risk!r}, but risk_by_horizon ends in {last!r}")
+
+
+def require_stationary(result: BarrierResult, spec: Specification, levels: tuple[float, float], cells: Any) -> None:
+    """``B(x_k) + (N − k) β`` is a supermartingale until the first unsafe state, so the risk is at most ``η + N β``.
+
+    ``levels`` is the η and β that were proved, and ``cells`` the barrier's value on each cell, if it has cells.
+    """
+    assert result.eta is not None
+    assert result.beta is not None
+    _require("eta", result.eta, levels[0])
+    _require("beta", result.beta, levels[1])
+    _require_risks(result, spec, _total(result.eta, result.beta, np.arange(spec.horizon + 1)))
+    if result.cell_risk is not None:
+        _require("cell_risk", result.cell_risk, _total(cells, result.beta, spec.horizon))
+
+
+def require_stepwise(result: BarrierResult, spec: Specification, initial: Floats, first: Any) -> None:
+    """``B_k`` bounds the risk of ``N − k`` steps, and so of fewer.
+
+    ``initial[k]`` is the largest ``B_k`` on the initial set, and ``first`` is ``B_0`` on each cell.
+    """
+    _require_risks(result, spec, np.append(0.0, np.minimum.accumulate(initial)[::-1]))
+    if result.cell_risk is not None:
+        _require("cell_risk", result.cell_risk, first)
+
+
+def _require_risks(result: BarrierResult, spec: Specification, proved: Floats) -> None:
+    for box in spec.initial:
+        touched = any((box.low <= other.high).all() and (box.high >= other.low).all() for other in spec.obstacles)
+        if (touched or not spec.safe.encloses(box)) and result.risk_by_horizon.min() < 1:
+            raise CheckFailed(f"the initial box {box} has unsafe states, so the risk is 1")
+    _require("risk_bound", result.risk_bound, proved[-1])
+    _require("risk_by_horizon", result.risk_by_horizon, proved)
+
+
+def _total(start: ArrayLike, beta: float, steps: ArrayLike) -> Floats:
+    growth = np.nextafter(np.multiply(steps, beta), np.inf)
+    return np.minimum(np.nextafter(np.add(start, growth), np.inf), 1.0)
+
+
+def _require(name: str, claimed: ArrayLike, proved: ArrayLike) -> None:
+    if not (holds := np.greater_equal(claimed, proved)).all():
+        entry = int(holds.argmin())
+        stated, least = (float(np.ravel(numbers)[entry]) for numbers in (claimed, proved))
+        raise CheckFailed(f"{name}{f'[{entry}]' if holds.ndim else ''} is {stated!r}, but the barrier proves {least!r}")

@@ -1,0 +1,153 @@
+"""Checks one barrier for each step, each on its own grid and 1 off it: ``B_k(x) ≥ E[B_{k+1}(f(x) + w)]``."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nnsbf.bounds.execution import Execution
+from nnsbf.bounds.inclusion import Inclusion
+from nnsbf.bounds.partition import Grid
+from nnsbf.models.arrays import Floats, Ints
+from nnsbf.models.sets import Box, Specification
+
+from ..barriers import GridBarrier
+from .enclosures import batches, image_box
+from .failure import CheckFailed
+from .smoothing import MAX_SUBSTEPS, ROUNDING, Axis, smooth
+
+_CHUNK, _ENTRIES = 1 << 15, 1 << 17
+
+
+def check_grids(barrier: GridBarrier, std: Floats, inclusion: Inclusion, execution: Execution) -> Floats:
+    """Confirms every step, and returns the largest value of each ``B_k`` on the initial set."""
+    spec, grids = barrier.spec, barrier.grids
+    _require_layout(barrier, inclusion, execution)
+    later = np.zeros(grids[-1].shape, np.float32)
+    for obstacle in spec.obstacles:
+        later[_overlapping(grids[-1], obstacle)] = 1
+    for step, values in enumerate(barrier.layers):
+        _require_values(step, grids[step], values, spec)
+    bounds = [np.ascontiguousarray(np.moveaxis(array, 0, -1)) for array in (inclusion.A, inclusion.b)]
+    for step in reversed(range(spec.horizon)):
+        nodes, values = barrier.nodes[step], barrier.layers[step]
+        evidence = zip(grids[step + 1].edges, nodes.edges, barrier.substeps[step], std.tolist(), strict=True)
+        heights = smooth(later, [Axis(*axis, barrier.tail) for axis in evidence], execution)
+        pieces = _Pieces(grids[step], inclusion)
+        check = partial(_check_pieces, step, pieces, values, bounds, (nodes, heights))
+        execution.each(check, range(0, math.prod(pieces.shape), _CHUNK))
+        execution.report("Checking the barrier", spec.horizon - step, spec.horizon)
+        later = values
+    return np.array([_on_initial(grid, values, spec) for grid, values in zip(grids, barrier.layers, strict=False)])
+
+
+def _require_layout(barrier: GridBarrier, inclusion: Inclusion, execution: Execution) -> None:
+    for step, grid in enumerate(barrier.grids):
+        for name, box in (("safe set", barrier.spec.safe), ("affine bounds", inclusion.partition.box)):
+            if not box.encloses(grid.box):
+                raise CheckFailed(f"the grid of step {step} covers {grid.box}, which reaches beyond the {name}")
+    counts = np.concatenate([axis for step in barrier.substeps for axis in step])
+    if not (0 < barrier.tail < 1 and counts.min() >= 0 and counts.max() <= MAX_SUBSTEPS):
+        raise CheckFailed(f"the barrier needs a tail between 0 and 1, and from 0 to {MAX_SUBSTEPS} sub-steps")
+    for later, nodes in zip(barrier.grids[1:], barrier.nodes, strict=True):
+        passing = np.maximum(later.shape, np.add(nodes.shape, 1)).prod(dtype=float)
+        execution.require_memory(16 * passing, "checking the certificate", "use a machine with more")
+
+
+def _require_values(step: int, grid: Grid, values: NDArray[Any], spec: Specification) -> None:
+    """They lie in [0, 1], and are 1 where an obstacle reaches inside a cell. Faces have probability 0 after a step."""
+    valid = (values >= 0) & (values <= 1)
+    for obstacle in spec.obstacles:
+        block = _overlapping(grid, obstacle)
+        valid[block] &= values[block] == 1
+    if not valid.all():
+        cell = int(valid.argmin())
+        raise CheckFailed(
+            f"the barrier is {values.flat[cell]:.9g} {_name(step, grid, cell)}: "
+            "it must be from 0 to 1, and 1 on an obstacle"
+        )
+
+
+class _Pieces:
+    """A grid, cut at the edges of the affine bounds, so that each piece lies in one cell and in one region."""
+
+    def __init__(self, grid: Grid, inclusion: Inclusion) -> None:
+        pairs = list(zip(grid.edges, inclusion.partition.grid.edges, strict=True))
+        self.grid, self.owner = grid, inclusion.partition.owner
+        self.edges = [np.union1d(own, np.clip(cuts, own[0], own[-1])) for own, cuts in pairs]
+        self.shape = [axis.size - 1 for axis in self.edges]
+        self.cells, self.regions = (
+            [np.searchsorted(pair[k], axis[:-1], "right") - 1 for pair, axis in zip(pairs, self.edges, strict=True)]
+            for k in (0, 1)
+        )
+
+
+@np.errstate(all="ignore")
+def _check_pieces(
+    step: int, pieces: _Pieces, values: NDArray[Any], bounds: list[Floats], later: tuple[Grid, Floats], first: int
+) -> None:
+    index = np.array(np.unravel_index(np.arange(first, min(first + _CHUNK, math.prod(pieces.shape))), pieces.shape))
+    cells = np.ravel_multi_index(_along(pieces.cells, index), values.shape)
+    open_ = values.take(cells) < 1  # no expectation is above 1
+    index, cells = index[:, open_], cells[open_]
+    if not cells.size:
+        return
+    regions = pieces.owner[_along(pieces.regions, index)] if pieces.owner.size > 1 else [0]
+    A, b = (array.take(regions, axis=-1) for array in bounds)
+    low, high = (np.array(_along(pieces.edges, index + side)) for side in (0, 1))
+    needed = _box_maxima(*later, *image_box(A, b, low, high))
+    if not (holds := needed <= values.take(cells)).all():
+        cell = int(cells[holds.argmin()])
+        raise CheckFailed(
+            f"the expectation condition fails {_name(step, pieces.grid, cell)}: the barrier is "
+            f"{values.flat[cell]:.9g}, but its next value may average {np.fmin(needed[holds.argmin()], 1):.9g}"
+        )
+
+
+def _box_maxima(nodes: Grid, heights: Floats, least: Floats, most: Floats) -> Floats:
+    """At least the interpolant of the heights on each box ``[y, cell]``; 1 for a box that leaves the nodes.
+
+    Along one axis the maximum is at an end of the box or at a node between. The axes are taken last first.
+    """
+    result, corners = np.ones(least.shape[1]), nodes.box.corners[..., None]
+    inside = np.flatnonzero(((corners[0] <= least) & (least < most) & (most <= corners[1])).all(axis=0))
+    first, last = np.empty((2, nodes.dim, inside.size), dtype=np.int64)
+    shares = np.empty((nodes.dim, 4, inside.size))  # of the two nodes around each end
+    for y, (edges, low, high) in enumerate(zip(nodes.edges, least[:, inside], most[:, inside], strict=True)):
+        first[y], last[y] = np.searchsorted(edges, low, "right") - 1, np.searchsorted(edges, high, "left")
+        for row, end, node in ((0, low, first[y]), (2, high, last[y] - 1)):
+            before, after = edges[node], edges[node + 1]
+            shares[y, row], shares[y, row + 1] = (after - end) / (after - before), (end - before) / (after - before)
+    origins = np.ravel_multi_index(tuple(first), heights.shape)
+    for batch, shape in batches(last - first + 1, _ENTRIES):
+        offsets = np.ravel_multi_index(np.ix_(*map(range, shape)), heights.shape).T
+        block = heights.take(np.add(offsets[..., None], origins[batch], order="C"))
+        for a, b, c, d in shares.take(batch, axis=2)[::-1]:
+            ends = np.maximum(a * block[0] + b * block[1], c * block[-2] + d * block[-1])
+            block = np.maximum(ends, block[1:-1].max(axis=0)) if len(block) > 2 else ends
+        result[inside[batch]] = block * ROUNDING
+    return result
+
+
+def _along(tables: list[NDArray[Any]], index: Ints) -> tuple[NDArray[Any], ...]:
+    return tuple(table[position] for table, position in zip(tables, index, strict=True))
+
+
+def _overlapping(grid: Grid, box: Box) -> tuple[NDArray[Any], ...]:
+    return np.ix_(*((e[:-1] < high) & (e[1:] > low) for e, low, high in zip(grid.edges, *box.corners, strict=True)))
+
+
+def _on_initial(grid: Grid, values: NDArray[Any], spec: Specification) -> float:
+    worst = 0.0
+    for box in spec.initial:
+        met = ((e[:-1] <= high) & (e[1:] >= low) for e, low, high in zip(grid.edges, *box.corners, strict=True))
+        worst = max(worst, float(values[np.ix_(*met)].max()) if grid.box.encloses(box) else 1.0)
+    return worst
+
+
+def _name(step: int, grid: Grid, cell: int) -> str:
+    return f"at step {step} on cell {cell + 1}, {Box(*grid.regions(np.array([cell]))[0])}"

@@ -1,0 +1,136 @@
+"""Bounds on where a step from a cell lands, and the worst expectation of a barrier within them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from nnsbf.bounds.execution import Execution
+from nnsbf.bounds.inclusion import Inclusion
+from nnsbf.bounds.kernel import Kernel
+from nnsbf.bounds.partition import Partition
+from nnsbf.models.arrays import Floats, Ints
+from nnsbf.models.sets import Box
+
+from .enclosures import EPS, TINY, batches, image_box, mass_range, outside
+from .failure import CheckFailed
+
+_REACH = 7.7  # in σ. What lands further from the image counts as unsafe, so any reach is sound.
+_ENTRIES = 1 << 17
+
+
+class Rows(NamedTuple):
+    """``[cell, entry]``: disjoint sets that hold all the mass, each with the cell whose value bounds it."""
+
+    targets: Ints  # the number of cells stands for the unsafe set
+    lower: Floats
+    upper: Floats
+
+
+Batches = Iterator[tuple[Ints, Callable[[], Rows]]]
+
+
+def worst_expectation(rows: Rows, values: Floats) -> Floats:
+    """For any level λ, ``Σ p v = λ + Σ p (v − λ) ≤ λ + Σ upper (v − λ)⁺ − Σ lower (λ − v)⁺``.
+
+    The sort only finds a good level: where the mass that the lower bounds leave runs out, filling from the top.
+    """
+    reached, each = values[rows.targets], np.arange(len(rows.targets))
+    order = np.argsort(-reached, axis=1)
+    filled = np.take_along_axis(rows.upper - rows.lower, order, axis=1).cumsum(axis=1)
+    last = (filled[:, :-1] < 1 - rows.lower.sum(axis=1, keepdims=True)).sum(axis=1)
+    level = reached[each, order[each, last]]
+    excess = reached - level[:, None]
+    terms = excess * np.where(excess > 0, rows.upper, rows.lower)
+    size, count, roundings = level + np.abs(terms).sum(axis=1), terms.shape[1], 4
+    while count > 1:  # a sum in pairs rounds each term once for each halving
+        half = (count + 1) // 2
+        terms[:, : count - half] += terms[:, half:count]
+        count, roundings = half, roundings + 1
+    return np.fmin(level + terms[:, 0] + (roundings * EPS * size + TINY), 1.0)
+
+
+def computed_rows(
+    inclusion: Inclusion, std: Floats, splits: int, partition: Partition, cells: Ints, execution: Execution
+) -> Batches:
+    """The rows of some cells of a partition, from the affine bounds of the region that holds each."""
+    boxes = partition.regions[cells]
+    home = inclusion.partition.locate(boxes[:, 0])
+    regions = inclusion.partition.regions[home]
+    if (astray := (home < 0) | (boxes[:, 1] > regions[:, 1]).any(axis=1)).any():
+        cell = astray.argmax()
+        raise CheckFailed(f"cell {cells[cell] + 1}, {Box(*boxes[cell])}, lies in no one region of the affine bounds")
+    sources = [np.moveaxis(array, 0, -1) for array in (inclusion.A[home], inclusion.b[home], *boxes.swapaxes(0, 1))]
+    least, most = image_box(*sources)
+    known = (np.isfinite(most - least) & (least <= most)).all(axis=0)
+    yield from _given_up(cells[~known], partition.size)
+    cells, sources, inner = cells[known], [array[..., known] for array in sources], partition.grid.edges
+    first, last = (
+        np.array([np.searchsorted(inner[d][1:-1], ends[d, known] + sign * std[d]) for d in range(len(std))])
+        for ends, sign in ((least, -_REACH), (most, _REACH))
+    )
+    for batch, shape in batches(last - first + 1, _ENTRIES // splits ** len(std)):
+        needed = 40 * np.prod(shape, dtype=float) * splits ** len(std) * execution.threads
+        execution.require_memory(needed, "checking the certificate", "use a machine with more")
+        images = _part_images([array[..., batch] for array in sources], splits)
+        yield cells[batch], partial(_band, partition, std, images, first[:, batch], shape)
+
+
+def _given_up(cells: Ints, unsafe: int) -> Batches:
+    if cells.size:
+        ones = np.ones((cells.size, 1))
+        yield cells, partial(Rows, np.full(ones.shape, unsafe), ones, ones)
+
+
+def _part_images(sources: list[Floats], splits: int) -> tuple[Floats, Floats]:
+    """``[y, cell, part]`` twice: the images of the parts that cutting each axis ``splits`` times makes."""
+    A, b, low, high = sources
+    cuts = np.linspace(low, high, splits + 1, axis=-1)
+    index = np.indices([splits] * len(low)).reshape(len(low), 1, -1)
+    return image_box(A[..., None], b[..., None], *(np.take_along_axis(cuts, index + side, 2) for side in (0, 1)))
+
+
+def _band(partition: Partition, std: Floats, images: tuple[Floats, Floats], first: Ints, shape: list[int]) -> Rows:
+    """A block of the grid that the partition's edges span, and then all the rest, as unsafe.
+
+    The axes are independent, so a cell's mass is a product, and so is the mass of the whole block.
+    """
+    count, parts = images[0].shape[1:]
+    rounding = (len(std) + 1) * EPS
+    lower, upper = np.full((count, parts, 1), 1 - rounding), np.full((count, parts, 1), 1 + rounding)
+    places, rest = np.zeros((count, 1), dtype=np.int64), np.zeros((count, parts))
+    for d, (least, most) in enumerate(zip(*images, strict=True)):
+        index = first[d, :, None] + np.arange(shape[d] + 1)
+        edges = partition.grid.edges[d][index]
+        bounds = mass_range(edges[:, None], least[..., None], most[..., None], std[d])
+        lower = (lower[..., None] * bounds[0][:, :, None]).reshape(count, parts, -1)
+        upper = (upper[..., None] * bounds[1][:, :, None]).reshape(count, parts, -1)
+        places = (places[..., None] * partition.grid.shape[d] + index[:, None, :-1]).reshape(count, -1)
+        leaves = np.maximum(*(outside(edges[:, :1], edges[:, -1:], mean, std[d]) for mean in (least, most)))
+        rest += leaves * (1 - rest)
+    return Rows(
+        np.c_[partition.owner.ravel()[places], np.full(count, partition.size)],
+        np.c_[np.maximum(lower.min(axis=1) - TINY, 0.0), np.zeros(count)],
+        np.c_[upper.max(axis=1) + TINY, rest.max(axis=1) * (1 + 4 * rounding)],
+    )
+
+
+def stored_rows(kernel: Kernel, partition: Partition, cells: Ints) -> Batches:
+    """The rows of some cells, as a stored kernel has them. A row that holds no distribution would prove anything."""
+    if not np.array_equal(kernel.partition.regions, partition.regions):
+        raise CheckFailed("the barrier's cells are not the stored kernel's")
+    starts, lengths = kernel.starts[:-1], np.diff(kernel.starts)
+    ordered = (kernel.lower >= 0) & (kernel.lower <= kernel.upper) & (kernel.upper <= 1)
+    valid = np.logical_and.reduceat(ordered, starts) & (np.add.reduceat(kernel.lower, starts) <= 1 + lengths * EPS)
+    valid &= np.add.reduceat(kernel.upper, starts) >= 1 - lengths * EPS
+    if not valid.all():
+        raise CheckFailed(f"no distribution fits the stored kernel's row for cell {valid.argmin() + 1}")
+
+    def take(entries: Ints) -> Rows:
+        return Rows(kernel.targets[entries].astype(np.int64), kernel.lower[entries], kernel.upper[entries])
+
+    for batch, (length,) in batches(lengths[None, cells], _ENTRIES):
+        yield cells[batch], partial(take, starts[cells[batch], None] + np.arange(length))

@@ -1,0 +1,184 @@
+"""The checker's entry: which evidence is used, which check each kind of barrier gets, and what is left on trust."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from nnsbf.bounds.execution import Execution
+from nnsbf.bounds.inclusion import Inclusion
+from nnsbf.bounds.kernel import Kernel
+from nnsbf.models.arrays import Arrays
+from nnsbf.models.dynamics import Dynamics
+from nnsbf.models.errors import InputError
+from nnsbf.models.noise import GaussianNoise
+from nnsbf.models.sets import Specification
+
+from ..barriers import GridBarrier, StationaryBarrier, StepBarrier
+from ..certificate import Certificate, from_stored, read_stored, to_stored
+from . import claims, stage_one
+from .cells import check_stationary, check_steps
+from .failure import CheckFailed
+from .grids import check_grids
+from .polynomial import check_polynomial
+
+_OWN_PROPAGATORS = ("crown", "alpha-crown")
+_DOUBLE, _SINGLE = 1e-9, 1e-5  # how far a sample may miss bounds that were made in float64, or maybe in float32
+
+
+class Statement(Protocol):
+    """What a certificate may be about, such as a `Problem`."""
+
+    @property
+    def dynamics(self) -> Dynamics | Inclusion | Kernel: ...
+
+    @property
+    def noise(self) -> GaussianNoise | None: ...
+
+    @property
+    def spec(self) -> Specification: ...
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The certificate proves its claim, provided that what ``trusted`` lists is right."""
+
+    certificate: Certificate
+    checked: tuple[str, ...]
+    trusted: tuple[str, ...]
+
+
+class _Evidence(NamedTuple):
+    source: Dynamics | Inclusion | Kernel
+    checked: tuple[str, ...] = ()
+    trusted: tuple[str, ...] = ()
+
+
+def check_certificate(
+    certificate: str | Path | Certificate, problem: Statement | None = None, execution: Execution | None = None
+) -> Verdict:
+    """Prove a certificate's claim again, with no solver and no cache, and that it is about ``problem`` if given.
+
+    Raises `CheckFailed` if it does not hold up, and `InputError` for a file that cannot be read as a certificate.
+    """
+    stored = to_stored(certificate) if isinstance(certificate, Certificate) else read_stored(certificate)
+    with np.errstate(all="ignore"):  # every comparison fails for NaN
+        loaded = _load(*stored)
+        same = () if problem is None else (_require_same(loaded, problem),)
+        checked, trusted = _prove(loaded, execution or Execution())
+    return Verdict(loaded, (*same, *checked), trusted)
+
+
+def _load(attributes: Mapping[str, Any], arrays: Arrays) -> Certificate:
+    try:
+        certificate = from_stored(attributes, arrays)
+    except InputError as error:
+        raise CheckFailed(str(error)) from None
+    claims.require_statement(certificate, attributes, arrays)
+    return certificate
+
+
+def _require_same(certificate: Certificate, problem: Statement) -> str:
+    ours, theirs = certificate.spec, problem.spec
+    std = [None if noise is None else noise.std.tolist() for noise in (certificate.noise, problem.noise)]
+    kernel_alone = isinstance(certificate.subject, Kernel) and None in std
+    differences = {
+        "the model": certificate.subject.hash != problem.dynamics.hash,
+        f"the noise (std {std[0]}, not {std[1]})": std[0] != std[1] and not kernel_alone,
+        f"the safe set ({ours.safe}, not {theirs.safe})": ours.safe != theirs.safe,
+        "the initial set": set(ours.initial) != set(theirs.initial),
+        "the obstacles": set(ours.obstacles) != set(theirs.obstacles),
+        f"the horizon ({ours.horizon}, not {theirs.horizon})": ours.horizon != theirs.horizon,
+    }
+    if names := [name for name, differs in differences.items() if differs]:
+        raise CheckFailed(f"the certificate is about another problem: it differs in {' and in '.join(names)}")
+    return "the model, noise, sets and horizon are the given problem's"
+
+
+def _prove(certificate: Certificate, execution: Execution) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """From the first evidence that carries the proof. If none does, the last failure stands."""
+    if certificate.result.barrier.kind == "trivial":
+        claims.require_stationary(certificate.result, certificate.spec, (1.0, 0.0), None)
+        return ("a risk of at most 1 holds for any system",), ()
+    failure = CheckFailed("the certificate has no affine bounds or kernel for its barrier to rest on")
+    for evidence in _evidence(certificate, execution):
+        try:
+            conditions = _check_barrier(certificate, evidence.source, execution)
+        except CheckFailed as error:
+            failure = error
+        else:
+            return (*evidence.checked, *conditions, "every stated bound follows from the barrier"), evidence.trusted
+    raise failure
+
+
+def _evidence(certificate: Certificate, execution: Execution) -> Iterator[_Evidence]:
+    """What the barrier may rest on, the least trusting first."""
+    dynamics, inclusion, barrier = certificate.dynamics, certificate.inclusion, certificate.result.barrier
+    method = certificate.propagator if certificate.propagator in _OWN_PROPAGATORS else "crown"
+    if dynamics is not None:
+        stage_one.require_modes(dynamics, certificate.spec.safe)
+    if dynamics is None and inclusion is not None:
+        yield _Evidence(inclusion, trusted=("the imported affine bounds, as no model is stored",))
+    elif dynamics is not None and inclusion is not None:
+        yield from _bounds_evidence(certificate, dynamics, inclusion, method, execution)
+    elif dynamics is not None and isinstance(barrier, StationaryBarrier):
+        fresh = stage_one.propagated(dynamics, barrier.partition, method, execution)
+        yield _Evidence(fresh, (f"affine bounds on {barrier.cells:,} cells, propagated by {method}",))
+    elif dynamics is not None and barrier.kind == "polynomial":
+        yield _Evidence(dynamics)
+    if certificate.kernel is not None and isinstance(barrier, StationaryBarrier):
+        fits = "a distribution fits each row of the stored kernel"
+        yield _Evidence(certificate.kernel, (fits,), ("the imported kernel's transition probabilities",))
+
+
+def _bounds_evidence(
+    certificate: Certificate, dynamics: Dynamics, stored: Inclusion, method: str, execution: Execution
+) -> Iterator[_Evidence]:
+    foreign = certificate.imported == "bounds" or certificate.propagator not in _OWN_PROPAGATORS
+    count = stage_one.require_samples(
+        dynamics, stored, certificate.spec.safe, _SINGLE if foreign else _DOUBLE, execution
+    )
+    sampled = f"the model is within the affine bounds at {count:,} samples"
+    confirmed = stage_one.widened(stored, stage_one.propagated(dynamics, stored.partition, method, execution))
+    moved = np.count_nonzero((confirmed.b != stored.b).any(axis=(1, 2)))
+    again = f"the affine bounds on {_counted(stored.partition.size, 'region')}, propagated again by {method}"
+    yield _Evidence(confirmed, (again + (f" and widened in {moved:,}" if moved else ""), sampled))
+    if foreign and moved:
+        origin = "the imported affine bounds" if certificate.imported == "bounds" else "auto_LiRPA's affine bounds"
+        yield _Evidence(
+            stored, (sampled,), (f"{origin}, which {method} does not confirm in {_counted(moved, 'region')}",)
+        )
+
+
+def _check_barrier(
+    certificate: Certificate, source: Dynamics | Inclusion | Kernel, execution: Execution
+) -> tuple[str, ...]:
+    result, spec, noise, barrier = certificate.result, certificate.spec, certificate.noise, certificate.result.barrier
+    if isinstance(barrier, GridBarrier):
+        assert noise is not None
+        assert isinstance(source, Inclusion)
+        claims.require_stepwise(result, spec, check_grids(barrier, noise.std, source, execution), barrier.layers[0])
+    elif isinstance(barrier, StationaryBarrier):
+        assert not isinstance(source, Dynamics)
+        if isinstance(barrier, StepBarrier):
+            claims.require_stepwise(result, spec, check_steps(certificate, source, execution), barrier.values[0])
+        else:
+            claims.require_stationary(result, spec, check_stationary(certificate, source, execution), barrier.values)
+    else:
+        assert noise is not None
+        assert not isinstance(source, Kernel)
+        claims.require_stationary(result, spec, check_polynomial(barrier.to_arrays(), spec, noise.std, source), None)
+        return ("the polynomial barrier's sums of squares, in exact arithmetic",)
+    masses = "the stored kernel" if isinstance(source, Kernel) else "the noise's masses computed again"
+    return (
+        "the barrier is 1 on the unsafe set, and nowhere below 0",
+        f"the expectation condition for {_counted(barrier.values.size, 'barrier value')}, with {masses}",
+    )
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
