@@ -51,8 +51,8 @@ def conditions(domain: Floats, spec: Specification, dynamics: Dynamics | Inclusi
             beyond = combination([(2 * side - 1, variable(axis)), (-1, ONE)])
             name = f"the condition B ≥ 1 {word} the safe set on axis {axis + 1}"
             yield Condition((FACE, axis, side), name, spec.dim, whole.state, [beyond])
-    for number, box in enumerate(spec.initial):
-        yield _on_box((INITIAL, number, 0), f"the condition B ≤ η on initial box {number + 1}", box.corners)
+    for number, box in enumerate(stack_boxes(spec.initial, spec.dim)):
+        yield _on_box((INITIAL, number, 0), f"the condition B ≤ η on initial box {number + 1}", box)
     obstacles = stack_boxes(spec.obstacles, spec.dim)
     for number, box in _within(obstacles, domain):
         yield _on_box((OBSTACLE, number, 0), f"the condition B ≥ 1 on obstacle {number + 1}", box)

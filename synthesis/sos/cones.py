@@ -118,7 +118,7 @@ class Cone:
 
     def __init__(self, blocks: list[Block], linear: Floats, constant: Floats) -> None:
         self.blocks, self.linear, self.constant = blocks, linear, constant
-        self.y = np.zeros(constant.shape)
+        self.y: Floats = np.zeros(constant.shape)
         self._lower = np.empty((*constant.shape, constant.shape[1]))
         self._delicate = np.zeros(len(constant), dtype=bool)
         self._turns: dict[int, Reflectors] = {}

@@ -60,7 +60,8 @@ class Shape:
         sizes = [basis.count(self.variables, self.order - weighted) for weighted in (0, 1)]
         main, multipliers = (np.zeros((*roots[-k].shape[:2], size, size)) for k, size in enumerate(sizes))
         for (weighted, members), root in zip(self.blocks, roots, strict=True):
-            (multipliers if weighted else main)[:, :, members[:, None], members] = np.linalg.qr(root.mT, mode="r").mT
+            upper = np.asarray(np.linalg.qr(root.mT, mode="r"))
+            (multipliers if weighted else main)[:, :, members[:, None], members] = upper.mT
         return [Squares(self.order, *pair) for pair in zip(main[:, 0], multipliers, strict=True)]
 
 

@@ -103,7 +103,8 @@ def _qics(program: Program, form: _SparseForm, seconds: float) -> _Answer:
         cones=[*map(qics.cones.PosSemidefinite, form.sides), qics.cones.NonNegOrthant(len(rows))],
     )
     found = qics.Solver(model, verbose=0, max_time=seconds).solve()
-    return found["y_opt"].ravel(), [found["z_opt"][index] for index in range(len(form.sides))], found["sol_status"]
+    grams = [np.reshape(found["z_opt"][index], (side, side)) for index, side in enumerate(form.sides)]
+    return found["y_opt"].ravel(), grams, found["sol_status"]
 
 
 def _gram_maps(group: Group, weights: Floats, weighted: bool, members: Ints) -> list[Any]:

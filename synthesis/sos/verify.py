@@ -48,7 +48,7 @@ class Candidate:
         if family.here is None:
             total[:, : given.size] = family.sign * given
         else:
-            terms.append((family.sign * given, 0.0, family.here, 1))
+            terms.append((family.sign * given, np.zeros_like(given), family.here, 1))
         if family.image is not None:
             size = (np.abs(conditions.smoothing) + TINY) @ np.abs(given)
             doubt = (given.size + 2 * conditions.dim) * EPS * size

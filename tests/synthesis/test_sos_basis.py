@@ -1,4 +1,4 @@
-"""The engine's polynomial arithmetic and its error bounds, against the checker's rationals; its boxes, against samples."""
+"""The engine's arithmetic and error bounds against exact rationals, and its boxes against samples."""
 
 from fractions import Fraction
 
