@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Iterator
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -20,6 +22,7 @@ from . import solvers
 from .barrier import PolynomialBarrier
 from .conditions import Conditions
 from .dynamics import MAX_DEGREE, degree_of
+from .program import Solver
 from .regions import Regions
 from .search import Round, Search
 from .sizing import Degrees, require_room
@@ -38,21 +41,21 @@ def solve(options: SumOfSquares, system: System | Kernel, spec: Specification, e
     require_room(system, regions, degrees, name, execution)
     notes = _setting_notes(options, degrees, regions)
     with single_threaded_blas(), np.errstate(all="ignore"):  # whatever overflows fails verification
-        conditions = Conditions.of(system, regions, degrees.barrier, int(degrees.multipliers), spec.horizon)
-        best, late = _best_round(Search(conditions, solver, execution), execution)
-    if best is None or best.proof is None or not best.proof.risk < 1:
+        rounds = _until_deadline(_rounds(system, regions, degrees, spec.horizon, solver, execution))
+    best, late = min(rounds, key=lambda one: one.risk, default=None), execution.seconds_left < 0
+    if best is None or best.proof is None or best.risk == 1:
         if best is None or late:
-            raise TimeLimitError(
-                "the time limit passed before sos had a bound: raise --time-limit, or lower the degree"
-            )
-        return trivial_result(options.name, spec, " ".join([*notes, _why_trivial(best, degrees.barrier)]))
-    proof = best.proof
+            raise TimeLimitError("the time limit passed before sos had a bound: raise it, or lower barrier_degree")
+        return trivial_result(options.name, spec, " ".join([*notes, _why_trivial(best)]))
     if late:
         notes.append("The time limit ended the search: a longer one may give a better bound.")
+    elif best.degree < degrees.barrier:
+        notes.append(f"The solver lost accuracy at degree {degrees.barrier}; degree {best.degree} proves more.")
     elif best.remark:
         notes.append(f"The SDP solver stopped {best.remark}. The bound is verified, but may not be this degree's best.")
-    if proof.risk > 1.05 * best.claim + 1e-7:
+    if best.dear:
         notes.append(f"Verification raised the solver's risk of {best.claim:.3g}, to cover its errors.")
+    proof = best.proof
     risks = stationary_risk(proof.eta, proof.beta, np.arange(spec.horizon + 1))
     return BarrierResult(options.name, _barrier(proof), risks, proof.eta, proof.beta, notes=tuple(notes))
 
@@ -67,17 +70,28 @@ def _require_system(system: System | Kernel) -> System:
     return system
 
 
-def _best_round(search: Search, execution: Execution) -> tuple[Round | None, bool]:
-    """The round with the least verified risk, else the last, and whether time ran out."""
-    best = None
-    try:
-        for latest in search.rounds():
-            _LOG.debug("sos: the solver claims %g, and %s verifies", latest.claim, latest.proof and latest.proof.risk)
-            if best is None or best.proof is None or (latest.proof is not None and latest.proof.risk < best.proof.risk):
-                best = latest
-    except TimeLimitError:
-        return best, True
-    return best, execution.seconds_left < 0
+def _rounds(
+    system: System, regions: Regions, degrees: Degrees, horizon: int, solver: Solver, execution: Execution
+) -> Iterator[Round]:
+    """At the degree asked for, and then at lower ones for as long as rounding spoils the answer."""
+    while True:
+        conditions = Conditions.of(system, regions, degrees.barrier, int(degrees.multipliers), horizon)
+        for latest in Search(conditions, solver, execution).rounds():
+            _LOG.debug(
+                "sos at degree %d: the solver claims %g, and %g verifies", latest.degree, latest.claim, latest.risk
+            )
+            yield latest
+        if degrees.barrier == 2 or not (latest.remark or latest.dear):
+            return
+        degrees = Degrees.of(max(2, degrees.barrier * 3 // 8 * 2), None)
+
+
+def _until_deadline(rounds: Iterator[Round]) -> list[Round]:
+    finished = []
+    with suppress(TimeLimitError):
+        for one in rounds:
+            finished.append(one)
+    return finished
 
 
 def _setting_notes(options: SumOfSquares, degrees: Degrees, regions: Regions) -> list[str]:
@@ -92,19 +106,19 @@ def _setting_notes(options: SumOfSquares, degrees: Degrees, regions: Regions) ->
     return notes
 
 
-def _why_trivial(best: Round, degree: int) -> str:
-    if best.claim < 0.999 and not best.remark:
+def _why_trivial(best: Round) -> str:
+    if best.dear and not best.remark:
         return (
             f"The solver claimed a risk of {best.claim:.3g}, but no bound below 1 verified: "
-            "try a lower barrier_degree or another sdp_solver."
+            "try another sdp_solver or another method."
         )
     if best.remark or not np.isfinite(best.claim):
         return (
             f"The SDP solver stopped {best.remark or 'with no answer'}, and found no barrier that proves a risk "
-            "below 1. The system may be unsafe: simulate it, or try a lower barrier_degree."
+            "below 1. The system may be unsafe: simulate it, or try another method."
         )
     return (
-        f"No barrier of degree {degree} was found that proves a risk below 1. The system may be unsafe: simulate it, "
+        f"No barrier of degree {best.degree} was found that proves a risk below 1. The system may be unsafe: simulate it, "
         "or try a higher barrier_degree or another method."
     )
 

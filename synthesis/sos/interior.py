@@ -28,7 +28,7 @@ _MAX_ITERATIONS = 120
 _PATIENCE = 6  # iterations without progress before giving up
 _SHORT = 0.05  # a relative gap above this is worth a remark
 _FEASIBLE = 1e-8
-_LEAST_TRACE_COST = 1e-11
+_LEAST_TRACE_COST = 1e-12
 _GRAM_SIZE = 3.0  # δ is μ over this or X's mean eigenvalue, so X grows only where that lowers the cost
 
 Parts = list[list[Floats]]
@@ -47,16 +47,17 @@ def solve(program: Program, execution: Execution) -> Solution:
     """The iterate with the least cost, counting what its residual will cost. It stops early at the deadline."""
     cones = [*map(Cone.of_group, program.groups), *([Cone.of_rows(program.rows)] if len(program.rows) else [])]
     z, degree = np.zeros(len(program.cost)), sum(block.spectrum.size for block in _blocks(cones))
+    unit = float(program.cost.max())  # the dual side works in this unit, which suits its start at Z = I
     best, best_merit, least_distance, idle = (z, _roots(cones)), np.inf, np.inf, 0
     for _ in range(_MAX_ITERATIONS):
         primal = [cone.residual(z) for cone in cones]
-        dual = program.cost - sum(cone.pull(cone.y) for cone in cones)
+        dual = program.cost / unit - sum(cone.pull(cone.y) for cone in cones)
         gap = sum(float((block.spectrum**2).sum()) for block in _blocks(cones))
         trace = sum(float((block.root**2).sum()) for block in _blocks(cones))
         cost, error = float(program.cost @ z), _largest(primal)
         merit = cost + program.error_cost * error
         usual = max(_GRAM_SIZE, trace / degree)
-        distance = gap * (1 + trace / (degree * usual)) + abs(float(dual @ z))
+        distance = unit * (gap * (1 + trace / (degree * usual)) + abs(float(dual @ z)))
         enough = program.enough is not None and program.enough(z, merit - cost)
         progress = distance < 0.9 * least_distance and merit < best_merit + distance
         idle = 0 if progress or merit < best_merit - 0.002 * abs(merit) else idle + 1
@@ -71,9 +72,11 @@ def solve(program: Program, execution: Execution) -> Solution:
             z = z + _iterate(cones, _Newton(cones, primal, dual), gap, degree, usual)
         except np.linalg.LinAlgError:
             break
-    short = not least_distance < _SHORT * abs(best_merit) + 100 * program.tolerance
+    best_cost = float(program.cost @ best[0])
+    doubt = least_distance + best_merit - best_cost
+    short = not doubt < _SHORT * abs(best_cost) + 100 * program.tolerance
     squares = [group.shape.squares(roots) for group, roots in zip(program.groups, best[1], strict=False)]
-    remark = f"with a duality gap of {least_distance:.1g}" if np.isfinite(best_merit) else "on an overflow"
+    remark = f"up to {doubt:.1g} short of the optimum" if np.isfinite(doubt) else "on an overflow"
     return Solution(best[0], squares, remark if short else "")
 
 

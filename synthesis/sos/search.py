@@ -34,9 +34,19 @@ _CLOSE = 0.01, 1e-9  # relative and absolute distance from the optimum that ends
 class Round:
     """``claim`` is the solver's risk, ``remark`` says how it stopped short, and ``proof`` is what verified."""
 
+    degree: int
     claim: float
     remark: str
     proof: Proof | None
+
+    @property
+    def risk(self) -> float:
+        return 1.0 if self.proof is None else min(self.proof.risk, 1.0)
+
+    @property
+    def dear(self) -> bool:
+        """Whether verification added much to the claim."""
+        return self.risk > 1.05 * self.claim + 1e-8
 
 
 class Search:
@@ -55,14 +65,16 @@ class Search:
             self._execution.report("sos: solving", number, number)
             claim = float(z[-2] + self._conditions.horizon * z[-1])
             if not claim < 1 - 1e-6:
-                yield Round(claim, remark, None)
+                yield Round(self._conditions.degree, claim, remark, None)
                 return
             slack = _CLOSE[0] * abs(claim) + _CLOSE[1]
             if number < _ROUNDS and self._add_samples(z, slack / 2):
                 continue
             candidate = Candidate.of(self._conditions, z[:-2]).with_margin(evidence)
             added = candidate is not None and self._complete(candidate, z, slack, evidence)
-            yield Round(claim, remark, None if candidate is None else prove(candidate, evidence))
+            yield Round(
+                self._conditions.degree, claim, remark, None if candidate is None else prove(candidate, evidence)
+            )
             if not added:
                 return
 

@@ -205,6 +205,22 @@ def test_an_unsafe_system_gets_safety_zero(dynamics):
     assert "may be unsafe" in result.notes[0]
 
 
+def line(std, horizon):
+    system = System(Dynamics.linear([[0.5]]), GaussianNoise(std))
+    return system, Specification(Box([-1], [1]), Box([0], [0]), horizon=horizon)
+
+
+def test_a_degree_that_rounding_spoils_gives_way_to_a_lower_one():
+    result = synthesize_barrier(SumOfSquares(48), *line(0.3, 10))
+    assert result.risk_bound <= synthesize_barrier(SumOfSquares(12), *line(0.3, 10)).risk_bound
+    assert "lost accuracy at degree 48" in result.notes[0]
+
+
+def test_a_long_horizon():
+    """x⁸ is a barrier with η = 0, and a β of about 1e-21."""
+    assert synthesize_barrier(SumOfSquares(8), *line(1e-3, 100_000)).risk_bound < 1e-6
+
+
 def test_lagrange_degree():
     low, plain, high = (synthesize_barrier(SumOfSquares(*d), *contraction()) for d in [(8, 2), (4,), (4, 6)])
     assert low.risk_bound == pytest.approx(plain.risk_bound)
