@@ -142,7 +142,8 @@ def read_stored(path: str | Path) -> tuple[dict[str, Any], Arrays]:
     with netcdf.reading(path) as dataset:
         if str(netcdf.attribute(dataset, "format")) != FORMAT:
             raise InputError("this is not an nnsbf certificate: give the file that `nnsbf run` wrote")
-        variables, groups = {}, [dataset]
+        variables: dict[str, Any] = {}
+        groups = [dataset]
         for group in groups:
             groups += group.groups.values()
             variables |= {f"{group.path}/{name}".lstrip("/"): variable for name, variable in group.variables.items()}

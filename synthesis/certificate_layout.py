@@ -35,7 +35,7 @@ def require_types(attributes: Mapping[str, Any], arrays: Arrays) -> None:
         _require(isinstance(attributes[name], Integral), f"{name} is not a whole number")
     for name in ("risk_bound", "safety_bound", *(("eta", "beta") if {"eta", "beta"} & attributes.keys() else ())):
         value = attributes[name]
-        _require(isinstance(value, float | Integral) and np.isfinite(value), f"{name} is not a finite float64")
+        _require(isinstance(value, float | Integral) and np.isfinite(float(value)), f"{name} is not a finite float64")
     _require(0 <= attributes["risk_bound"] <= 1, "risk_bound is not a probability")
     for name, array in arrays.items():
         if name.rpartition("/")[2] in _WHOLE:

@@ -59,7 +59,7 @@ def _require_values(partition: Partition, values: Floats, spec: Specification) -
     Those have unsafe points inside. The faces of the cells have probability 0 after any step.
     """
     low, high = partition.regions[:, 0], partition.regions[:, 1]
-    unsafe = ((low < spec.safe.low) | (high > spec.safe.high)).any(axis=1)
+    unsafe = np.asarray(((low < spec.safe.low) | (high > spec.safe.high)).any(axis=1))
     for obstacle in spec.obstacles:
         unsafe |= ((low < obstacle.high) & (high > obstacle.low)).all(axis=1)
     if not (valid := (values >= unsafe) & (values <= 1)).all():

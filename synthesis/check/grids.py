@@ -124,13 +124,20 @@ def _box_maxima(nodes: Grid, heights: Floats, least: Floats, most: Floats) -> Fl
             shares[y, row], shares[y, row + 1] = (after - end) / (after - before), (end - before) / (after - before)
     origins = np.ravel_multi_index(tuple(first), heights.shape)
     for batch, shape in batches(last - first + 1, _ENTRIES):
-        offsets = np.ravel_multi_index(np.ix_(*map(range, shape)), heights.shape).T
-        block = heights.take(np.add(offsets[..., None], origins[batch], order="C"))
-        for a, b, c, d in shares.take(batch, axis=2)[::-1]:
-            ends = np.maximum(a * block[0] + b * block[1], c * block[-2] + d * block[-1])
-            block = np.maximum(ends, block[1:-1].max(axis=0)) if len(block) > 2 else ends
+        block = heights.take(_offsets(shape, heights.shape) + origins[batch])  # [last axis, …, first axis, cell]
+        for weights in shares.take(batch, axis=2)[::-1]:
+            ends = np.einsum("k...,k...->...", block[:2], weights[:2])
+            np.maximum(ends, np.einsum("k...,k...->...", block[-2:], weights[2:]), out=ends)
+            block = np.maximum(ends, block[1:-1].max(axis=0), out=ends) if len(block) > 2 else ends
         result[inside[batch]] = block * ROUNDING
     return result
+
+
+def _offsets(block: list[int], whole: tuple[int, ...]) -> Ints:
+    offsets = np.zeros(1, dtype=np.int64)
+    for axis, length in enumerate(block):
+        offsets = np.add.outer(np.arange(length) * math.prod(whole[axis + 1 :]), offsets)
+    return offsets
 
 
 def _along(tables: list[NDArray[Any]], index: Ints) -> tuple[NDArray[Any], ...]:

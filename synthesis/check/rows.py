@@ -18,7 +18,11 @@ from nnsbf.models.sets import Box
 from .enclosures import EPS, TINY, batches, image_box, mass_range, outside
 from .failure import CheckFailed
 
-_REACH = 7.7  # in σ. What lands further from the image counts as unsafe, so any reach is sound.
+_REACH, _MARGINS = 7.7, 4
+"""What lands this many σ beyond an image with this many margins counts as unsafe. Any choice is sound.
+
+This one holds every entry that stage 2 keeps and lies within its band, so our rows are never the looser ones.
+"""
 _ENTRIES = 1 << 17
 
 
@@ -64,7 +68,8 @@ def computed_rows(
         cell = astray.argmax()
         raise CheckFailed(f"cell {cells[cell] + 1}, {Box(*boxes[cell])}, lies in no one region of the affine bounds")
     sources = [np.moveaxis(array, 0, -1) for array in (inclusion.A[home], inclusion.b[home], *boxes.swapaxes(0, 1))]
-    least, most = image_box(*sources)
+    A, b, low, high = sources
+    least, most = image_box(A, b, low, high, _MARGINS)
     known = (np.isfinite(most - least) & (least <= most)).all(axis=0)
     yield from _given_up(cells[~known], partition.size)
     cells, sources, inner = cells[known], [array[..., known] for array in sources], partition.grid.edges

@@ -144,7 +144,7 @@ def _bounds_evidence(
     )
     sampled = f"the model is within the affine bounds at {count:,} samples"
     confirmed = stage_one.widened(stored, stage_one.propagated(dynamics, stored.partition, method, execution))
-    moved = np.count_nonzero((confirmed.b != stored.b).any(axis=(1, 2)))
+    moved = int((confirmed.b != stored.b).any(axis=(1, 2)).sum())
     again = f"the affine bounds on {_counted(stored.partition.size, 'region')}, propagated again by {method}"
     yield _Evidence(confirmed, (again + (f" and widened in {moved:,}" if moved else ""), sampled))
     if foreign and moved:
