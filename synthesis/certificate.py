@@ -96,7 +96,7 @@ def to_stored(certificate: Certificate) -> tuple[dict[str, Any], Arrays]:
         "problem/noise_std": None if certificate.noise is None else certificate.noise.std,
         "claim/risk_by_horizon": result.risk_by_horizon,
         "claim/cell_beta": result.cell_beta,
-        "claim/cell_risk": None if result.eta is None else result.cell_risk,  # else it is the first step's barrier
+        "claim/cell_risk": None if _is_first_step(result) else result.cell_risk,
     }
     about = {
         "name": certificate.name,
@@ -151,6 +151,7 @@ def read_stored(path: str | Path) -> tuple[dict[str, Any], Arrays]:
         Execution().require_memory(1.5 * needed, "reading the certificate", "use a machine with more")
         dataset.set_auto_maskandscale(False)
         arrays = {name: np.asarray(variable[...]) for name, variable in variables.items()}
+        arrays = {name: array.astype(array.dtype.newbyteorder("="), copy=False) for name, array in arrays.items()}
         return {name: dataset.getncattr(name) for name in dataset.ncattrs()}, arrays
 
 
@@ -215,6 +216,12 @@ def _barrier_type(kind: str) -> Any:
 
         return PolynomialBarrier
     return {known.kind: known for known in (StationaryBarrier, StepBarrier, GridBarrier, TrivialBarrier)}[kind]
+
+
+def _is_first_step(result: BarrierResult) -> bool:
+    """Whether ``cell_risk`` only repeats the barrier, and need not be stored."""
+    first = _first_step(result.barrier)
+    return first is not None and result.cell_risk is not None and np.array_equal(first, result.cell_risk)
 
 
 def _first_step(barrier: Barrier) -> NDArray[Any] | None:

@@ -197,6 +197,14 @@ def test_refuses_any_other_stated_number_that_is_too_good(kind, name, factor, ch
         check(attributes, arrays)
 
 
+@pytest.mark.parametrize("kind", CELLS)
+def test_refuses_a_lowered_cell_risk_in_memory(kind):
+    result = honest(kind).result
+    lowered = dataclasses.replace(result, cell_risk=result.cell_risk.astype(float) * 0.999)
+    with pytest.raises(CheckFailed, match=r"cell_risk\[0\] is"):
+        check_certificate(dataclasses.replace(honest(kind), result=lowered))
+
+
 @pytest.mark.parametrize("kind", ["steps", "grids"])
 @pytest.mark.parametrize("cell", [0, 44, 144, 299 - 22])
 def test_refuses_a_lowered_barrier_value(kind, cell, check):
