@@ -47,7 +47,7 @@ def outside(low: Floats, high: Floats, mean: Floats, std: float) -> Floats:
     return np.minimum(np.add(*tail((mean - low) / std)) + np.add(*tail((high - mean) / std)), 1.0)
 
 
-def image_box(A: Floats, b: Floats, low: Floats, high: Floats, margins: int = 1) -> tuple[Floats, Floats]:
+def image_box(A: Floats, b: Floats, low: Floats, high: Floats, *, margins: int = 1) -> tuple[Floats, Floats]:
     """``[y, cell]`` twice: the least of ``A[0] x + b[0]`` and the most of ``A[1] x + b[1]`` over ``[low, high]``.
 
     The arguments are ``A[dir, y, x, cell]``, ``b[dir, y, cell]`` and the corners ``[x, cell]``.

@@ -69,7 +69,7 @@ def computed_rows(
         raise CheckFailed(f"cell {cells[cell] + 1}, {Box(*boxes[cell])}, lies in no one region of the affine bounds")
     sources = [np.moveaxis(array, 0, -1) for array in (inclusion.A[home], inclusion.b[home], *boxes.swapaxes(0, 1))]
     A, b, low, high = sources
-    least, most = image_box(A, b, low, high, _MARGINS)
+    least, most = image_box(A, b, low, high, margins=_MARGINS)
     known = (np.isfinite(most - least) & (least <= most)).all(axis=0)
     yield from _given_up(cells[~known], partition.size)
     cells, sources, inner = cells[known], [array[..., known] for array in sources], partition.grid.edges
