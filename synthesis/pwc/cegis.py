@@ -32,7 +32,7 @@ def solve(chain: Chain, options: Cegis, execution: Execution) -> BarrierResult:
     program = LinearProgram(thin, 0, options.linear_solver)
     values, free = guesses[-1].values, ~chain.blocked
     _add_counterexamples(program, thin, values, -np.inf)
-    program.start_from(values, guesses[-1].beta, np.empty(0, dtype=bool), values[free] > 0, execution)
+    program.start_from(values, guesses[-1].beta, np.empty(0, dtype=bool), values[free] > 0)
     for guess in guesses[:-1]:
         _add_counterexamples(program, thin, guess.values, -np.inf)
     gaps: list[float] = []

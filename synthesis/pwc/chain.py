@@ -90,9 +90,17 @@ class Chain:
         structure = self.columns.sources.astype(np.int32), self.columns.starts.astype(np.int64)
         return sparse.csc_array((self._fill(values)[1], *structure), (self.size, self.size + 1))
 
-    def thinned(self, risk: float) -> Chain:
-        """The chain with its smallest entries charged to the unsafe set, at the cost of at most this much risk."""
-        kernel = self.kernel
+    @cached_property
+    def least_risk(self) -> float:
+        """What a barrier for each step proves. No stationary one proves less."""
+        values = self.blocked.astype(np.float64)
+        for _ in range(min(self.spec.horizon, 100)):
+            values = np.where(self.blocked, 1.0, self.expectations(values))
+        return float(values[self.initial].max())
+
+    def thinned(self, risk: float = 1.0) -> Chain:
+        """The chain with its smallest entries charged to the unsafe set, for at most this much risk, and 0.1%."""
+        kernel, risk = self.kernel, min(risk, 1e-3 * self.least_risk)
         lengths = np.diff(kernel.starts)
         small = kernel.upper < np.repeat(risk / self.spec.horizon / lengths, lengths)
         small[kernel.starts[1:] - 1] = False

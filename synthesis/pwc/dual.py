@@ -50,5 +50,5 @@ def solve(chain: Chain, solver: str, execution: Execution) -> BarrierResult:
     tight = above > 0
     tight[np.minimum.reduceat(np.where(above == 0, entry, entries - 1), kernel.starts[:-1])] = True
     basic, going = np.append(np.ones(cells, dtype=bool), above > 0), (guess.values > 0) & ~chain.blocked
-    program.start_from(guess.values, guess.beta, basic, np.append(going, tight), execution)
-    return chain.certify("dual", program.solve(execution)[:cells])
+    program.start_from(guess.values, guess.beta, basic, np.append(going, tight))
+    return chain.certify("dual", program.solve(execution)[:cells], guess.values)

@@ -7,11 +7,13 @@ steps before stopping, so a few tangents find the minimum.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import gmres
+from scipy.sparse.linalg import gmres, splu
 
 from nnsbf.bounds.execution import Execution, single_threaded_blas
 from nnsbf.models.arrays import Floats
@@ -19,6 +21,7 @@ from nnsbf.models.arrays import Floats
 from .chain import Chain
 
 _LEAST_BETA = 1e-14
+_DIRECT = 3000  # unknowns up to which a factorisation beats iteration
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +48,8 @@ def tangents(chain: Chain, execution: Execution) -> list[Tangent]:
                     left.slope - right.slope
                 )
                 floor = right.risk + right.slope * (beta - right.beta)
-                if not left.beta < beta < right.beta or min(left.risk, right.risk) - floor < 1e-9 * floor:
+                beta *= 1 + 1e-8  # tangents meet below the best β, and the last barrier should be above it
+                if not left.beta < beta < right.beta or right.risk - floor < 1e-7 * floor:
                     break
             tangent = _least_solution(chain, beta, right.values)
             left, right = (tangent, right) if tangent.slope < 0 else (left, tangent)
@@ -57,21 +61,23 @@ def _least_solution(chain: Chain, beta: float, values: Floats) -> Tangent:
     steps = np.zeros(chain.size)
     for _ in range(50):
         worst = chain.worst_case(values)
-        gain = np.where(chain.blocked, -1.0, worst @ np.append(values, 1.0) - beta - values)
+        gain = worst @ np.append(values, 1.0) - beta - values
         going = np.flatnonzero(~chain.blocked & (gain + values > 0))
         if not going.size:
             break
-        matrix = sparse.eye_array(going.size, format="csr") - worst[:, going].tocsr()[going]
-        if gain.max() < 1e-10 * beta + 1e-15:
+        solve = _solver(sparse.eye_array(going.size, format="csc") - worst[:, going][going])
+        if gain[going].max() < 1e-9 * beta + 1e-15:
             break
-        raised = np.clip(values[going] + _solve(matrix, gain[going]), values[going], 1.0)
         values = values.copy()
-        values[going] = raised
+        values[going] = np.clip(values[going] + np.nan_to_num(solve(gain[going])), values[going], 1.0)
     if going.size:
-        steps[going] = _solve(matrix, np.ones(going.size))
+        steps[going] = np.nan_to_num(solve(np.ones(going.size)))
     cell = np.flatnonzero(chain.initial)[values[chain.initial].argmax()]
     return Tangent(beta, values[cell] + chain.spec.horizon * beta, chain.spec.horizon - steps[cell], values)
 
 
-def _solve(matrix: sparse.csr_array, right_side: Floats) -> Floats:
-    return np.nan_to_num(gmres(matrix, right_side, rtol=1e-8, restart=60, maxiter=3)[0])
+def _solver(matrix: sparse.csc_array) -> Callable[[Floats], Floats]:
+    if matrix.shape[0] <= _DIRECT:
+        with suppress(RuntimeError):  # singular to working precision
+            return splu(matrix).solve
+    return lambda right_side: gmres(matrix, right_side, rtol=1e-8, restart=60, maxiter=3)[0]

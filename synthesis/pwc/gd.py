@@ -16,22 +16,18 @@ from nnsbf.models.arrays import Bools, Floats, Ints
 
 from ..algorithms import GradientDescent
 from ..result import BarrierResult
-from . import dp
 from .adversary import Columns, fill
 from .chain import Chain
 
 # Rows of the state: one number for each cell, and one more for the unsafe set.
 VALUES, BEST, VELOCITY, WEIGHT, START = range(5)
-_SOFTNESS = 1.0
-_WARM = 30.0
 _SWEEPS = 20
 
 
 def solve(chain: Chain, options: GradientDescent, execution: Execution) -> BarrierResult:
-    stepwise = dp.solve(chain, execution)  # no stationary barrier proves less, so this says what is negligible
-    thin, total = chain.thinned(1e-3 * stepwise.risk_bound), options.num_iterations
+    thin, total = chain.thinned(), options.num_iterations
     state = np.zeros((5, chain.size + 1))
-    state[VALUES] = state[BEST] = np.append(_start(thin, stepwise.risk_bound, execution), 1.0)
+    state[VALUES] = state[BEST] = np.append(_start(thin, chain.least_risk, execution), 1.0)
     work = np.arange(chain.size + 1), np.empty(thin.kernel.targets.size), np.empty((chain.size, 3))
     problem = thin.columns, chain.blocked, chain.initial, float(chain.spec.horizon)
     record, batch = math.inf, max(1, 50_000_000 // thin.kernel.targets.size)
@@ -39,8 +35,8 @@ def solve(chain: Chain, options: GradientDescent, execution: Execution) -> Barri
         if execution.seconds_left < 0:
             break
         count = np.arange(first, min(first + batch, total))
-        rates = options.initial_lr * options.decay**count * (1 + _WARM * (1 - count / total) ** 4)
-        record = _descend(problem, rates, options.momentum, _SOFTNESS, record, state, work)
+        rates = options.initial_lr * options.decay**count
+        record = _descend(problem, rates, options.momentum, record, state, work)
         execution.report("Synthesising the barrier", first + count.size, total)
     return chain.certify("gd", state[BEST, :-1])
 
@@ -65,7 +61,6 @@ def _descend(
     problem: tuple[Columns, Bools, Bools, float],
     rates: Floats,
     momentum: float,
-    soft: float,
     record: float,
     state: Floats,
     work: tuple[Ints, Floats, Floats],
@@ -88,8 +83,8 @@ def _descend(
         step = rate * (eta / horizon + beta) + 1e-300
         weights = starts = 1e-300
         for i in range(blocked.size):
-            weight[i] = math.exp(max((rows[i, 1] - values[i] - beta) / (soft * step), -300.0))
-            start[i] = math.exp(max((values[i] - eta) / (soft * step * horizon), -300.0)) if initial[i] else 0.0
+            weight[i] = math.exp(max((rows[i, 1] - values[i] - beta) / step, -300.0))
+            start[i] = math.exp(max((values[i] - eta) / (step * horizon), -300.0)) if initial[i] else 0.0
             weights, starts = weights + weight[i], starts + start[i]
         for j in range(blocked.size):
             inflow = start[j] * weights / (starts * horizon)

@@ -16,6 +16,8 @@ from nnsbf.models.errors import InputError, SolverError, TimeLimitError
 
 from .chain import Chain
 
+_DUAL, _PRIMAL = 1, 4  # HiGHS's simplex strategies
+
 
 class LinearProgram:
     def __init__(self, chain: Chain, extra_variables: int, solver: str) -> None:
@@ -39,11 +41,10 @@ class LinearProgram:
         if self._highs is None:
             self._rows.append((matrix, limits))
             return
-        self._highs.setOptionValue("simplex_strategy", 1)  # dual, as new rows keep the basis dual feasible
         free = np.full(limits.size, -highspy.kHighsInf)
         self._highs.addRows(limits.size, free, limits, matrix.nnz, matrix.indptr, matrix.indices, matrix.data)
 
-    def start_from(self, values: Floats, beta: float, basic: Bools, tight: Bools, execution: Execution) -> None:
+    def start_from(self, values: Floats, beta: float, basic: Bools, tight: Bools) -> None:
         """Begin at the vertex of the least barrier for ``beta``, whose positive cells have tight conditions.
 
         ``basic`` marks the engine's own variables that are basic there, and ``tight`` its rows.
@@ -54,14 +55,14 @@ class LinearProgram:
         top = (np.arange(initial.size) == initial.argmax()) & (initial.max() > 0)
         columns = np.concatenate([(values > 0) & ~self._chain.blocked, [top.any(), False], basic])
         basis = highspy.HighsBasis()
-        basis.col_status = [status.kBasic if flag else status.kLower for flag in columns.tolist()]
+        statuses = [status.kBasic if flag else status.kLower for flag in columns.tolist()]
+        statuses[values.size + 1] = status.kUpper
+        basis.col_status = statuses
         basis.row_status = [status.kUpper if flag else status.kBasic for flag in np.append(top, tight).tolist()]
-        self._highs.changeColBounds(values.size + 1, beta, 1.0)
+        # The best β is no larger. As a bound, that makes the vertex feasible, so the primal simplex method suits.
+        self._highs.changeColBounds(values.size + 1, 0.0, beta)
         self._highs.setBasis(basis)
-        self._highs.setOptionValue("simplex_strategy", 4)  # primal, as the vertex is feasible
-        self._highs.setOptionValue("time_limit", max(execution.seconds_left, 1e-3))
-        self._highs.run()
-        self._highs.changeColBounds(values.size + 1, 0.0, 1.0)
+        self._highs.setOptionValue("simplex_strategy", _PRIMAL)
 
     def solve(self, execution: Execution) -> Floats:
         """An optimal point, as far as the solver can tell. HiGHS goes on from its last basis."""
@@ -71,6 +72,7 @@ class LinearProgram:
         highs = self._highs
         highs.setOptionValue("time_limit", highs.getRunTime() + max(execution.seconds_left, 1e-3))
         highs.run()
+        highs.setOptionValue("simplex_strategy", _DUAL)  # for the rows that may follow
         if highs.getModelStatus() == highspy.HighsModelStatus.kTimeLimit:
             raise TimeLimitError("the linear program passed the time limit: raise it, or use --method auto")
         if not highs.getSolution().value_valid:
@@ -83,6 +85,9 @@ class LinearProgram:
         highs.setOptionValue("output_flag", False)
         highs.setOptionValue("small_matrix_value", 1e-12)
         highs.setOptionValue("primal_feasibility_tolerance", 1e-9)
+        highs.setOptionValue("simplex_dual_edge_weight_strategy", 1)  # Devex: exact weights take minutes to set up
+        highs.setOptionValue("simplex_scale_strategy", 0)  # scaling for the tiny entries spoils the warm start
+        highs.setOptionValue("primal_simplex_bound_perturbation_multiplier", 0.0)
         highs.addVars(self.width, self._floor, np.ones(self.width))
         highs.changeColsCost(self.width, np.arange(self.width, dtype=np.int32), self.cost)
         return highs
