@@ -1,4 +1,8 @@
 from .dynamics import Dynamics as Dynamics
+from .equations import Controller as Controller
+from .equations import from_equations as from_equations
+from .equations import from_modes as from_modes
+from .equations import from_ode as from_ode
 from .errors import InputError as InputError
 from .errors import NnsbfError as NnsbfError
 from .errors import ResourceError as ResourceError

@@ -87,7 +87,7 @@ class Dynamics:
         return digest(self.to_arrays())
 
     def to_arrays(self) -> Arrays:
-        arrays = {}
+        arrays: dict[str, np.ndarray] = {}
         for number, mode in enumerate(self.modes):
             where = {} if mode.where is None else {"where": mode.where.corners}
             arrays |= nest(f"mode_{number}", {**mode.graph.to_arrays(), **where})

@@ -170,6 +170,7 @@ def _search(
     require_agreement(result.risk_bound, search.simulated, "this is a bug in nnsbf; please report it")
     if "bounds" in stages.times:
         stages.times["bounds"]["seconds"] += search.propagation_seconds
+        stages.times["bounds"]["refined"] = search.refined
     record |= {
         "stop": search.stop,
         "levels": search.levels,

@@ -164,11 +164,11 @@ class Simulator:
         spec, rng = self._spec, np.random.default_rng([self._seed, 1])
         corners = (point for box in spec.initial for point in itertools.product(*box.corners.T))
         candidates = np.unique([*itertools.islice(corners, 256), *initial_points(spec, 96, rng)], axis=0)
-        for stage, (keep, nearby) in enumerate([(8, 8), (4, 4), (3, 0), (1, 0)]):
-            runs = max(2, self.default_runs // 8 // len(candidates))
+        for stage, (keep, nearby) in enumerate([(8, 16), (4, 12), (3, 6), (3, 0), (1, 0)]):
+            runs = max(2, self.default_runs // 10 // len(candidates))
             candidates = candidates[np.argsort(-self._danger(candidates, runs, stage), kind="stable")[:keep]]
             box = next(box for box in spec.initial if box.contains(candidates[0]))
-            moves = rng.normal(size=(nearby, spec.dim)) * (box.high - box.low) / 8 / (stage + 1)
+            moves = rng.normal(size=(nearby, spec.dim)) * (box.high - box.low) / 8 / 2**stage
             candidates = np.unique([*candidates, *np.clip(candidates[0] + moves, box.low, box.high)], axis=0)
         return np.asarray(candidates[0])
 

@@ -22,7 +22,7 @@ _STOPS = {
     Stop.PROVED: "the requirement is proved",
     Stop.REFUTED: "the simulation refutes the requirement",
     Stop.UNSAFE: "the system is unsafe",
-    Stop.FINEST: "the grid is as fine as is of use",
+    Stop.CONVERGED: "finer grids no longer lower the bound",
     Stop.TIME: "the time limit",
     Stop.MEMORY: "the memory limit",
     Stop.INTERRUPTED: "interrupted; this is the best bound so far",
@@ -81,7 +81,7 @@ def facts(certificate: Certificate, stages: Mapping[str, Mapping[str, Any]]) -> 
     if result.eta is not None and result.beta is not None and result.risk_bound < 1:
         method += f"; η ≤ {risk_text(result.eta)}, β ≤ {risk_text(result.beta)}"
     rows.append(("Method", method))
-    if (stop := certificate.record.get("stop")) in _STOPS:
+    if (stop := certificate.record.get("stop", "")) in _STOPS:
         rows.append(("Stopped", _STOPS[stop]))
     if stages:
         rows.append(("Stages", ", ".join(_stage(name, stage) for name, stage in stages.items())))
@@ -89,7 +89,11 @@ def facts(certificate: Certificate, stages: Mapping[str, Mapping[str, Any]]) -> 
 
 
 def _stage(name: str, stage: Mapping[str, Any]) -> str:
-    return f"{name} reused from the cache" if stage["cached"] else f"{name} {stage['seconds']:.2f} s"
+    if not stage["cached"]:
+        return f"{name} {stage['seconds']:.2f} s"
+    return f"{name} reused from the cache" + (
+        f" and refined in {stage['seconds']:.2f} s" if stage.get("refined") else ""
+    )
 
 
 def caveats(certificate: Certificate) -> list[str]:
@@ -122,7 +126,7 @@ def advice(certificate: Certificate) -> list[str]:
     if _inclusion_is_wide(certificate):
         fix = "start from the model" if certificate.imported else "try --set bounds.method=alpha-crown, or more cells"
         return [f"The bound is weak, most likely because the affine bounds are wide beside the noise: {fix}."]
-    if stop in (Stop.TIME, Stop.MEMORY, Stop.INTERRUPTED, Stop.FINEST):
+    if stop in (Stop.TIME, Stop.MEMORY, Stop.INTERRUPTED, Stop.CONVERGED):
         flag = "--memory-limit" if stop == Stop.MEMORY else "--time-limit"
         return [
             f"The bound is weak, most likely because the grid is still coarse: raise {flag}, or shorten the horizon."

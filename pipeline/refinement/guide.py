@@ -10,10 +10,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from nnsbf.bounds.inclusion import System
-from nnsbf.bounds.partition import Grid
+from nnsbf.bounds.inclusion import Inclusion, System
 from nnsbf.models.arrays import Floats
 from nnsbf.synthesis.barriers import GridBarrier
 
@@ -22,6 +20,9 @@ from ..simulation import initial_points, mean_map
 _CANDIDATES = 12
 _SPREAD = 1.5  # of the candidates, in units of the noise
 _LONGEST_PULL = 6.0
+# Paths follow these powers of the barrier by turns. The lower ones find the ways to fail that do not dominate yet,
+# but would once their cells were made wider.
+_POWERS = np.array([1.0, 1.0, 0.6, 0.3])
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,15 +33,23 @@ class Guide:
     slopes: Floats
 
 
-def follow(barrier: GridBarrier, system: System, count: int, rng: np.random.Generator) -> Guide:
+def follow(barrier: GridBarrier, inclusion: Inclusion, system: System, count: int, rng: np.random.Generator) -> Guide:
+    """Like the recursion, a path goes on from a corner of the box around its cell's image."""
     spec, step = barrier.spec, mean_map(system)
     paths, slopes = np.full((spec.horizon + 1, count, spec.dim), np.nan), np.zeros((spec.horizon + 1, count, spec.dim))
     paths[0] = _starts(barrier, count, rng)
+    powers = np.resize(_POWERS, count)[:, None]
     for time in range(spec.horizon):
         alive = spec.is_safe(paths[time])
-        slope, worst = _log_slopes(barrier.grids[time], barrier.layers[time], paths[time, alive])
-        slopes[time, alive] = np.abs(slope)
-        paths[time + 1, alive] = _tilted_noise(barrier, time + 1, step(worst), system, rng)
+        grid, points = barrier.grids[time], paths[time, alive]
+        cell = grid.locate(points)
+        cells = np.where(cell[:, None, None] >= 0, grid.regions(np.maximum(cell, 0)), points[:, None])
+        centres = cells.mean(axis=1)
+        gains = np.abs(inclusion.A[inclusion.partition.locate(centres)].mean(axis=1))
+        radii = np.einsum("pyx,px->py", gains, cells[:, 1] - centres)
+        paths[time + 1, alive] = _tilted_noise(barrier, time + 1, (step(centres), radii), powers[alive], system, rng)
+        through_box = np.einsum("pyx,py->px", gains, np.abs(_log_slopes(barrier, time + 1, paths[time + 1, alive])))
+        slopes[time, alive] = np.maximum(np.abs(_log_slopes(barrier, time, points)), through_box) * powers[alive]
     return Guide(paths, slopes)
 
 
@@ -62,36 +71,45 @@ def _starts(barrier: GridBarrier, count: int, rng: np.random.Generator) -> Float
     return np.asarray(candidates[rng.choice(len(candidates), count, p=weights / weights.sum())])
 
 
-def _log_slopes(grid: Grid, values: NDArray[np.float32], points: Floats) -> tuple[Floats, Floats]:
-    """``∂ log B`` from the neighbouring cells, and the corner of each point's cell that it leads to."""
+def _log_slopes(barrier: GridBarrier, time: int, points: Floats) -> Floats:
+    """``∂ log B`` from the neighbouring cells; 0 off the grid, and after the last step."""
+    slopes = np.zeros(points.shape)
+    if time == barrier.spec.horizon:
+        return slopes
+    grid, values = barrier.grids[time], barrier.layers[time]
     index = [np.searchsorted(edges[1:-1], points[:, d], "right") for d, edges in enumerate(grid.edges)]
-    slopes, corners = np.zeros(points.shape), points.copy()
     inside = grid.box.contains(points)
     for d, edges in enumerate(grid.edges):
         before, after = np.maximum(index[d] - 1, 0), np.minimum(index[d] + 1, edges.size - 2)
-        left, right = (
-            np.log(values[(*index[:d], side, *index[d + 1 :])], dtype=np.float64) for side in (before, after)
-        )
+        left, right = (np.log(values[(*index[:d], at, *index[d + 1 :])], dtype=np.float64) for at in (before, after))
         distance = (edges[after] + edges[after + 1] - edges[before] - edges[before + 1]) / 2
         np.divide(right - left, distance, out=slopes[:, d], where=inside & (distance > 0))
-        ends = edges[index[d] + (slopes[:, d] > 0)]
-        corners[:, d] = np.where(slopes[:, d] != 0, ends + (points[:, d] - ends) / 64, points[:, d])
-    return slopes, corners
+    return slopes
 
 
-def _tilted_noise(barrier: GridBarrier, time: int, means: Floats, system: System, rng: np.random.Generator) -> Floats:
-    """Next states, drawn roughly in proportion to the noise's density times the barrier at that time."""
-    spec, noise, last = barrier.spec, system.noise, time == barrier.spec.horizon
-    pull = np.zeros(means.shape)
-    if not last:
-        pull = _log_slopes(barrier.grids[time], barrier.layers[time], means)[0] * noise.std
-        pull *= noise.std / np.maximum(np.linalg.norm(pull, axis=1, keepdims=True) / _LONGEST_PULL, 1.0)
-    draws = noise.sample(rng, len(means) * _CANDIDATES).reshape(len(means), _CANDIDATES, spec.dim)
+def _tilted_noise(
+    barrier: GridBarrier,
+    time: int,
+    images: tuple[Floats, Floats],
+    powers: Floats,
+    system: System,
+    rng: np.random.Generator,
+) -> Floats:
+    """Next states, drawn roughly in proportion to the noise's density times a power of the barrier at that time.
+
+    ``images`` is the centres and half-widths of the boxes that the noise is added to.
+    """
+    spec, noise, (centres, radii) = barrier.spec, system.noise, images
+    pull = _log_slopes(barrier, time, centres) * noise.std * powers
+    pull *= noise.std / np.maximum(np.linalg.norm(pull, axis=1, keepdims=True) / _LONGEST_PULL, 1.0)
+    draws = noise.sample(rng, len(centres) * _CANDIDATES).reshape(len(centres), _CANDIDATES, spec.dim)
+    corners = rng.choice([-1.0, 1.0], draws.shape)
+    corners[:, ::2] = np.sign(pull)[:, None]
     offsets = pull[:, None] + _SPREAD * draws
-    states = means[:, None] + offsets
-    if last:
+    states = centres[:, None] + corners * radii[:, None] + offsets
+    if time == spec.horizon:
         values = np.where(barrier.grids[time].box.contains(states) & spec.is_safe(states), 1e-30, 1.0)
     else:
         values = barrier(states, time)
-    scores = np.log(values) + noise.log_density(offsets) - noise.log_density(draws) + rng.gumbel(size=values.shape)
-    return np.asarray(states[np.arange(len(means)), scores.argmax(axis=1)])
+    scores = powers * np.log(values) + noise.log_density(offsets) - noise.log_density(draws)
+    return np.asarray(states[np.arange(len(centres)), (scores + rng.gumbel(size=values.shape)).argmax(axis=1)])

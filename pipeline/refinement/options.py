@@ -21,7 +21,7 @@ class Stop(StrEnum):
     PROVED = "requirement_proved"
     REFUTED = "requirement_refuted"
     UNSAFE = "unsafe"
-    FINEST = "finest_grid"
+    CONVERGED = "converged"
     TIME = "time_limit"
     MEMORY = "memory_limit"
     INTERRUPTED = "interrupted"

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from nnsbf.bounds.inclusion import System
+from nnsbf.bounds.inclusion import Inclusion, System
 from nnsbf.bounds.partition import Grid
 from nnsbf.models.arrays import Floats, Ints
 from nnsbf.models.sets import Specification
@@ -22,11 +22,12 @@ from nnsbf.synthesis.barriers import GridBarrier
 
 from ..simulation import initial_points, sample_paths
 from .guide import Guide, follow
+from .splitting import Demand
 
 _BINS = 128
 _PHASES = 24  # a longer horizon shares each grid among several steps
 _FLOOR = 0.1  # the plain paths' weight, beside the guides'
-_MEMORY = (1.0, 0.6, 0.3)  # the guides' weights, newest first
+_MEMORY = (1.0, 0.8, 0.6, 0.4)  # the guides' weights, newest first
 _MARGIN = 0.1  # of a window's width, on each side
 _FINEST = 1 / 1000  # of the noise's scale
 _MOST_CELLS = 1 << 14  # on one axis
@@ -68,17 +69,27 @@ class Planner:
             self._phases = np.split(times, times[1:])
         self._axes = self._profiles()
 
-    def learn(self, barrier: GridBarrier) -> None:
-        self._guides.appendleft(follow(barrier, self._system, self._count, self._rng))
+    def learn(self, barrier: GridBarrier, inclusion: Inclusion) -> None:
+        self._guides.appendleft(follow(barrier, inclusion, self._system, self._count, self._rng))
         self._axes = self._profiles()
 
-    def visited(self) -> Floats:
-        """``[point, x]``: the states from which some path takes a step."""
-        paths = np.concatenate([self._plain, *(guide.paths for guide in self._guides)], axis=1)[:-1]
-        return np.asarray(paths[self._spec.is_safe(paths)])
+    def demand(self, cells: float) -> Demand:
+        """Where paths take their steps from, and how wide grids of this size would be there."""
+        paths = np.concatenate([self._plain, *(guide.paths for guide in self._guides)], axis=1)
+        grids, points, widths = self.grids(cells), [], []
+        copies = int(np.clip(cells * self._spec.dim / paths[..., 0].size / 16, 1, 4))
+        for time, states in enumerate(paths[:-1]):
+            if time:  # a wide region matters if the noise can reach it at all
+                nearby = np.tile(states, (copies, 1)) + 2 * self._system.noise.sample(self._rng, copies * len(states))
+                states = np.concatenate([states, nearby[grids[time].box.contains(nearby)]])
+            points.append(states[self._spec.is_safe(states)])
+            edges = grids[max(time, 1)].edges  # the initial set's cells are far finer than is needed
+            places = (np.searchsorted(axis[1:-1], points[-1][:, d]) for d, axis in enumerate(edges))
+            widths.append(np.stack([np.diff(axis)[at] for axis, at in zip(edges, places, strict=True)], axis=1))
+        return Demand(np.concatenate(points), np.concatenate(widths), self._system.noise.std)
 
     def grids(self, cells: float, regions: Grid | None = None) -> list[Grid]:
-        """A grid for each time, of ``cells`` cells on average, with the edges of the ``regions`` among its own."""
+        """A grid for each time, of ``cells`` cells on average, or more to have the edges of the ``regions``."""
         dim = self._spec.dim
         costs = np.array([[axis.cost for axis in axes] for axes in self._axes])
         typical = np.exp(np.log(costs).mean(axis=1)) ** (dim / (dim + 1))
@@ -95,8 +106,7 @@ class Planner:
         for d in range(spec.dim):
             own = np.unique(sides[:, d])
             own = own[(own > axes[d].bins[0]) & (own < axes[d].bins[-1])]
-            own = own if own.size <= 2 * cells ** (1 / spec.dim) else own[:0]
-            required.append(own if regions is None or not later else np.union1d(own, regions.edges[d]))
+            required.append(own if own.size <= 2 * cells ** (1 / spec.dim) else own[:0])
 
         def edges(scale: float) -> list[Floats]:
             return [axis.edges(math.exp(scale) * axis.cost, fixed) for axis, fixed in zip(axes, required, strict=True)]
@@ -106,6 +116,8 @@ class Planner:
             middle = (small + large) / 2
             too_many = math.prod(axis.size - 1 for axis in edges(middle)) > cells
             small, large = (small, middle) if too_many else (middle, large)
+        if regions is not None:
+            required = [np.union1d(own, cuts) for own, cuts in zip(required, regions.edges, strict=True)]
         return Grid(tuple(edges(small)))
 
     def _profiles(self) -> list[list[_Axis]]:

@@ -30,6 +30,7 @@ from .splitting import base_grid, split_where_wide
 FIRST_CELLS, GROWTH = 4096, 3.0
 DEFAULT_MEMORY = 2e9
 _CLOSE = 1.05
+_SETTLED = 1.03
 _RESOLVED = 1000  # failures that fix an estimate to about 3%
 _GRACE = 20.0  # seconds past the limit for the first level, which may have to be compiled
 _SECONDS_TO_STORE = 4e-8  # one value of the barrier
@@ -44,7 +45,7 @@ def solve(options: Auto, system: System | Kernel, spec: Specification, execution
 
 @dataclass(eq=False)
 class Search:
-    """After `run`, the last four fields say how it went."""
+    """After `run`, the last five fields say how it went."""
 
     options: Auto
     system: System
@@ -56,6 +57,7 @@ class Search:
     simulated: SimulatedRisk | None = None
     levels: list[dict[str, float]] = field(default_factory=list)
     propagation_seconds: float = 0.0
+    refined: bool = False
 
     def run(self, grid: Grid | None, stage_one: Callable[[Dynamics, Grid], Inclusion]) -> BarrierResult:
         """The best result on the given grid, or on grids of our choice. ``stage_one`` may come from a cache."""
@@ -96,7 +98,7 @@ class Search:
         execution = dataclasses.replace(self.execution, deadline=deadline + _GRACE, memory_limit=memory)
         goal = min(self.options.target_risk, 1.0 if self.require is None else 1 - self.require)
         planner = Planner(self.system, self.spec, max(goal / 30, self.simulated.low / 3000, 1e-24))
-        cells, total, stuck = float(FIRST_CELLS), 0, 0
+        cells, total, stuck = min(max(FIRST_CELLS, 12.0**self.spec.dim), 30.0 * FIRST_CELLS), 0, 0
         while True:
             began = time.monotonic()
             inclusion = self._sharpen(inclusion, planner, cells, execution)
@@ -111,22 +113,22 @@ class Search:
             previous, total = total, result.barrier.values.size
             stuck = stuck + 1 if total < 1.2 * previous and total < cells * self.spec.horizon / 4 else 0
             if stuck >= 2:
-                return Stop.FINEST
+                return Stop.CONVERGED
             if GROWTH * (0.8 * seconds + _SECONDS_TO_STORE * total) > execution.seconds_left and seconds > 1:
                 return Stop.TIME
-            planner.learn(result.barrier)
+            planner.learn(result.barrier, inclusion)
             cells *= GROWTH
             execution = dataclasses.replace(execution, memory_limit=memory - 4 * total)
 
     def _sharpen(self, inclusion: Inclusion, planner: Planner, cells: float, execution: Execution) -> Inclusion:
-        """Spends about a third of the level's time on stage 1, at most."""
+        """Spends about half of the level's time on stage 1, at most."""
         dynamics, began = self.system.dynamics, time.monotonic()
         if not isinstance(dynamics, Dynamics):
             return inclusion
-        budget = int(max(cells, 20_000) * self.spec.horizon * 80 * self.spec.dim / evaluation_cost(self.system))
-        demand = planner.grids(cells)[1:-1] or planner.grids(cells)[:1], planner.visited(), self.system.noise.std
+        budget = int(max(cells, 50_000) * self.spec.horizon * 80 * self.spec.dim / evaluation_cost(self.system))
+        demand = planner.demand(cells)
         quiet = dataclasses.replace(execution, progress=None, store=None)
-        inclusion = split_where_wide(
+        finer = split_where_wide(
             inclusion,
             dynamics,
             lambda regions: bound_regions(dynamics, regions, self.propagator, quiet),
@@ -134,7 +136,8 @@ class Search:
             budget,
         )
         self.propagation_seconds += time.monotonic() - began
-        return inclusion
+        self.refined |= finer is not inclusion
+        return finer
 
     def _record(self, result: BarrierResult) -> None:
         require_agreement(result.risk_bound, self.simulated, "this is a bug in nnsbf; please report it")
@@ -155,7 +158,12 @@ class Search:
         simulated = self._resolve(risk, execution)
         if self.require is not None:
             return Stop.REFUTED if simulated.exceeds(1 - self.require) else None
-        return Stop.CLOSE if simulated.failures >= _RESOLVED and risk <= _CLOSE * simulated.estimate else None
+        if simulated.failures >= _RESOLVED:
+            return Stop.CLOSE if risk <= _CLOSE * simulated.estimate else None
+        # Too rare to measure. A bound that the simulation allows, and that two levels hardly lowered, is final.
+        last = [level["risk_bound"] for level in self.levels[-3:]]
+        settled = len(last) == 3 and last[0] > last[1] > last[2] > last[0] / _SETTLED
+        return Stop.CONVERGED if settled and risk <= simulated.high else None
 
     def _resolve(self, risk: float, execution: Execution) -> SimulatedRisk:
         """Sample more while the bound may be close to the truth, and the estimate is too rough to tell."""

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,6 +20,9 @@ Propagate = Callable[[Floats], tuple[Floats, Floats]]
 _BASE_CELLS = 1024
 _GIVEN_CELLS = 1 << 17
 _TOLERATED = 0.1  # a gap between the bounds, as a share of the width that a cell's image has anyway
+# A region's edges become edges of every step's grid. So it is split only if it is this many cells across, or if its
+# gap is at least half the image and it is this many.
+_CELLS_ACROSS, _CELLS_ACROSS_IF_WIDE = 4.0, 2.5
 _MOST_BYTES = 64e6
 _MOST_LOOKUP = 3e7
 
@@ -54,46 +58,47 @@ def base_grid(dynamics: Dynamics, safe: Box, given: Grid | None) -> Grid:
     return Grid(tuple(edges))
 
 
-def split_where_wide(
-    inclusion: Inclusion,
-    dynamics: Dynamics,
-    propagate: Propagate,
-    demand: tuple[Sequence[Grid], Floats, Floats],
-    budget: int,
-) -> Inclusion:
-    """Halve regions, those that matter most first, with at most ``budget`` new ones.
+@dataclass(frozen=True, eq=False)
+class Demand:
+    """``points[point, x]`` that paths visit, the ``widths`` of the cells there, and the noise's scale."""
 
-    ``demand`` is the grids that the inclusion will serve, the states that paths visit, and the noise's scale.
-    """
-    grids, visited, std = demand
+    points: Floats
+    widths: Floats
+    std: Floats
+
+
+def split_where_wide(
+    inclusion: Inclusion, dynamics: Dynamics, propagate: Propagate, demand: Demand, budget: int
+) -> Inclusion:
+    """Halve regions, those that matter most first, with at most ``budget`` new ones."""
     regions, A, b = inclusion.partition.regions, inclusion.A, inclusion.b
-    home = inclusion.partition.locate(visited)
+    home, log_widths = inclusion.partition.locate(demand.points), np.log(demand.widths)
     budget = min(budget, int(_MOST_BYTES / (16 * dynamics.dim * (dynamics.dim + 3))) - len(regions))
-    grids = list({id(grid): grid for grid in grids}.values())
-    cell_widths = _cell_widths(regions, grids)
-    need = _need(dynamics, regions, A, b, cell_widths, std)
     influence, edges = None, inclusion.partition.grid.edges
-    while budget >= 2 and (wide := np.flatnonzero(need > 1)).size:
-        priority = np.minimum(need[wide], 1e6) * (np.bincount(home, minlength=len(regions))[wide] + 0.05)
-        chosen = wide[np.argsort(-priority, kind="stable")[: max(1, budget // 6)]]
-        widths = regions[chosen, 1] - regions[chosen, 0]
+    while budget >= 2:
+        visits = np.bincount(home, minlength=len(regions))
+        visited = np.flatnonzero(visits)
+        typical = np.stack([np.bincount(home, axis)[visited] for axis in log_widths.T], axis=1)
+        cell_widths = np.exp(typical / visits[visited, None])
+        need = _need(dynamics, regions[visited], A[visited], b[visited], cell_widths, demand.std)
+        if not (need > 1).any():
+            break
         if influence is None:
-            influence = _influence(regions[chosen[:: len(chosen) // 32 + 1]], propagate, std)
-        known = np.isfinite(need[chosen, None])
-        axes = np.where(
-            widths >= 2 * cell_widths[chosen], widths * np.where(known, influence, 1 / cell_widths[chosen]), 0
-        ).argmax(axis=1)
-        halves = _halves(regions[chosen], axes)
+            wide = visited[need > 1]
+            influence = _influence(regions[wide[:: len(wide) // 32 + 1]], propagate, demand.std)
+        gains = _gains(regions[visited], cell_widths, need, influence)
+        priority = np.minimum(need, 1e6) * visits[visited] * gains.any(axis=1)
+        best = np.argsort(-priority, kind="stable")[: min(np.count_nonzero(priority), budget // 6 + 1)]
+        if not best.size:
+            break
+        chosen = visited[best]
+        halves = _halves(regions[chosen], gains[best].argmax(axis=1))
         edges = tuple(np.union1d(axis, halves[:, :, d]) for d, axis in enumerate(edges))
         if math.prod(axis.size - 1 for axis in edges) > _MOST_LOOKUP:
             break
-        new_A, new_b = propagate(halves)
-        new_widths = _cell_widths(halves, grids)
-        home = _move_in(home, visited, chosen, halves[len(chosen) :], len(regions))
-        updates = (halves, new_A, new_b, new_widths, _need(dynamics, halves, new_A, new_b, new_widths, std))
-        regions, A, b, cell_widths, need = (
-            _replace(old, chosen, new) for old, new in zip((regions, A, b, cell_widths, need), updates, strict=True)
-        )
+        _move_in(home, demand.points, chosen, halves[len(chosen) :], len(regions))
+        updates = zip((regions, A, b), (halves, *propagate(halves)), strict=True)
+        regions, A, b = (_replace(old, chosen, new) for old, new in updates)
         budget -= len(halves)
     if len(regions) == inclusion.partition.size:
         return inclusion
@@ -107,12 +112,13 @@ def _replace(old: Floats, chosen: Ints, halves: Floats) -> Floats:
     return joined
 
 
-def _move_in(home: Ints, points: Floats, chosen: Ints, upper: Floats, count: int) -> Ints:
-    """Each point's region after the split."""
+def _move_in(home: Ints, points: Floats, chosen: Ints, upper: Floats, count: int) -> None:
+    """Update each point's region for the split."""
     rank = np.full(count, -1)
     rank[chosen] = np.arange(len(chosen))
-    moved = (rank[home] >= 0) & (points >= upper[rank[home], 0]).all(axis=1)
-    return np.where(moved, count + rank[home], home)
+    affected = np.flatnonzero(rank[home] >= 0)
+    moved = affected[(points[affected] >= upper[rank[home[affected]], 0]).all(axis=1)]
+    home[moved] = count + rank[home[moved]]
 
 
 def _halves(regions: Floats, axes: Ints) -> Floats:
@@ -122,27 +128,20 @@ def _halves(regions: Floats, axes: Ints) -> Floats:
     return np.concatenate([lower, upper])
 
 
-def _cell_widths(regions: Floats, grids: Sequence[Grid]) -> Floats:
-    """``[region, x]``: the mean width of the finest cells in each region; infinite where it serves none."""
-    finest = np.full(regions[:, 0].shape, np.inf)
-    for grid in grids:
-        box = grid.box
-        served = np.flatnonzero(box.overlaps(regions[:, 0], regions[:, 1]))
-        parts = np.clip(regions[served], box.low, box.high)
-        for d, edges in enumerate(grid.edges):
-            counts = np.diff(np.interp(parts[:, :, d], edges, np.arange(edges.size)), axis=1)[:, 0]
-            widths = (parts[:, 1, d] - parts[:, 0, d]) / np.maximum(counts, 1e-300)
-            finest[served, d] = np.minimum(finest[served, d], widths)
-    return np.maximum(finest, 1e-12 * np.abs(regions).max(axis=1))
-
-
 def _need(dynamics: Dynamics, regions: Floats, A: Floats, b: Floats, cell_widths: Floats, std: Floats) -> Floats:
-    """A region's gap over the tolerated one; 0 where splitting it cannot help."""
-    useful = (regions[:, 1] - regions[:, 0] >= 2 * cell_widths).any(axis=1) & ~on_a_switch(dynamics, regions)
-    need = np.zeros(len(regions))
-    images = np.einsum("kyx,kx->ky", np.abs(A[useful, 1]), cell_widths[useful])
-    need[useful] = (mean_gaps(A[useful], b[useful], regions[useful]) / (_TOLERATED * (images + std / 100))).max(axis=1)
-    return need
+    """A region's gap over the tolerated one; 0 on a switch, where splitting cannot help."""
+    images = np.einsum("kyx,kx->ky", np.abs(A[:, 1]), cell_widths)
+    need = (mean_gaps(A, b, regions) / (_TOLERATED * (images + std / 100))).max(axis=1)
+    return np.where(on_a_switch(dynamics, regions), 0.0, need)
+
+
+def _gains(regions: Floats, cell_widths: Floats, need: Floats, influence: Floats) -> Floats:
+    """``[region, x]``: what halving each axis promises; 0 where it should wait for finer cells, or is not needed."""
+    widths = regions[:, 1] - regions[:, 0]
+    gains = widths * np.where(np.isfinite(need[:, None]), influence, 1 / cell_widths)
+    across = np.where(need * _TOLERATED > 0.5, _CELLS_ACROSS_IF_WIDE, _CELLS_ACROSS)
+    worthwhile = (need[:, None] > 1) & (gains >= gains.max(axis=1, keepdims=True) / 3)
+    return np.where(worthwhile & (widths >= across[:, None] * cell_widths), gains, 0.0)
 
 
 def _influence(sample: Floats, propagate: Propagate, std: Floats) -> Floats:

@@ -13,7 +13,9 @@ from nnsbf.models.noise import GaussianNoise
 _FINEST = 1 / 40  # no two samples need be closer
 _COARSEST = 1 / 4  # no two samples may be further apart
 _BEYOND = 4.0  # a mean this far outside the next grid counts as lost
+
 _MOST_SUBSTEPS = 160
+_READS = 1e7  # of nodes in one step, past which an image spans only a few on each axis
 
 
 def choose_nodes(
@@ -25,7 +27,8 @@ def choose_nodes(
     So H follows the geometric mean of σ and the ``later`` grid's h. There are about as many nodes as cells at
     most, and ``least`` nodes where that many are of use.
     """
-    low, high = _image_hull(inclusion, grid)
+    low, high, typical = _images(inclusion, grid)
+    across = max(2.0, (_READS / grid.size) ** (1 / grid.dim) - 2)
     profiles = []
     for d, (edges, std) in enumerate(zip(later.edges, noise.std, strict=True)):
         pad = std / 100 + 1e-9 * max(abs(edges[0]), abs(edges[-1]))
@@ -33,7 +36,8 @@ def choose_nodes(
         breaks = np.array([start - pad, *edges[(edges > start) & (edges < stop)], stop + pad])
         widths = np.diff(edges)[np.searchsorted(edges[1:-1], breaks[:-1], "right")]
         beyond = np.maximum(edges[0] - breaks[:-1], breaks[1:] - edges[-1]).clip(0.0)
-        profiles.append((breaks, np.sqrt(np.maximum(widths, beyond / 16) * std) / 2, max(_FINEST * std, pad / 100)))
+        floor = max(_FINEST * std, pad / 100, typical[d] / across)
+        profiles.append((breaks, np.sqrt(np.maximum(widths, beyond / 16) * std) / 2, floor))
 
     def counts(scale: float) -> list[Floats]:
         return [np.cumsum(np.diff(at) / np.maximum(scale * width, floor)) for at, width, floor in profiles]
@@ -60,12 +64,39 @@ def _substeps(widths: Floats) -> Ints:
     return np.where(counts > _MOST_SUBSTEPS, 0, counts).astype(np.int64)
 
 
-def _image_hull(inclusion: Inclusion, grid: Grid) -> tuple[Floats, Floats]:
+def _images(inclusion: Inclusion, grid: Grid) -> tuple[Floats, Floats, Floats]:
+    """The corners of a box around all the cells' images, and the typical widths of one."""
     box, regions = grid.box, inclusion.partition.regions
-    used = box.overlaps(regions[:, 0], regions[:, 1]) & inclusion.bounded
-    if not used.any():
-        return box.low, box.high
+    used = np.flatnonzero(box.overlaps(regions[:, 0], regions[:, 1]) & inclusion.bounded)
+    if not used.size:
+        return box.low, box.high, np.zeros(grid.dim)
+    least, most = _some_images(inclusion, grid, 256)
     with np.errstate(over="ignore", invalid="ignore"):
         low, high = image_boxes(inclusion.A[used], inclusion.b[used], np.clip(regions[used], box.low, box.high))
     low, high = np.nan_to_num(low.min(axis=0), nan=-1e300), np.nan_to_num(high.max(axis=0), nan=1e300)
-    return low, np.maximum(low, high)
+    return low, np.maximum(low, high), np.quantile(np.nan_to_num(most - least, posinf=0.0), 0.25, axis=0)
+
+
+def _some_images(inclusion: Inclusion, grid: Grid, count: int) -> tuple[Floats, Floats]:
+    cells = grid.regions(np.random.default_rng(0).integers(grid.size, size=count))
+    owners = inclusion.partition.locate(cells.mean(axis=1))
+    with np.errstate(over="ignore", invalid="ignore"):
+        return image_boxes(inclusion.A[owners], inclusion.b[owners], cells)
+
+
+def largest_image(inclusion: Inclusion, grid: Grid, nodes: Grid) -> float:
+    """The most nodes that one cell's image may span before the cell is given up.
+
+    Far from the paths, the affine bounds are left wide, and such cells would take nearly all the time.
+    """
+    affordable, total = max(4 * 3.0**grid.dim, 10 * _READS / grid.size), math.prod(n + 1.0 for n in nodes.shape)
+    if total <= max(affordable, 4096):
+        return total
+    low, high = _some_images(inclusion, grid, 1024)
+    spans = [
+        np.searchsorted(edges, high[:, d]) - np.searchsorted(edges, low[:, d]) + 2.0
+        for d, edges in enumerate(nodes.edges)
+    ]
+    reads = np.sort(np.prod(spans, axis=0) * (nodes.box.contains(low) & nodes.box.contains(high)))
+    beyond = reads[np.cumsum(reads) > affordable * reads.size]
+    return max(float(beyond[0]), 4096.0, 5.0**grid.dim) if beyond.size else total

@@ -6,7 +6,7 @@ interval is at an end or at a node inside. Taking those maxima axis by axis, the
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,8 @@ from nnsbf.bounds.execution import Execution
 from nnsbf.bounds.inclusion import Inclusion
 from nnsbf.bounds.partition import Grid
 from nnsbf.models.arrays import EPS, TINY, Floats, Ints
+
+from .nodes import largest_image
 
 _HEADROOM = 1 + 2.0**-20
 """Covers the interpolation's rounding and the conversion to float32, with room for a checker's own rounding."""
@@ -38,17 +40,18 @@ class _Nodes(NamedTuple):
     counts: Ints
     strides: Ints
     values: Floats
+    most: float  # nodes around one image; a cell with more is given up
 
 
 class _Work(NamedTuple):
-    index: Ints  # [3, axis]: the cell, and the first and last node around its image
+    place: Ints  # [3, axis]: the cell, and the first and last node around its image
     partial: Floats  # [y, 4]: the two bounds without the last axis, and their slopes along it
     weights: Floats  # [y, 4]: of the two nodes around each end of the image
     offsets: Ints
     peaks: Floats
 
 
-def _padded(rows: list[NDArray]) -> NDArray:
+def _padded(rows: list[NDArray[Any]]) -> NDArray[Any]:
     length = max(row.size for row in rows)
     return np.array([np.pad(row, (0, length - row.size), mode="edge") for row in rows])
 
@@ -69,11 +72,18 @@ def pull_back(
         np.array(values.shape),
         np.cumprod([1, *values.shape[:0:-1]])[::-1].copy(),
         values.ravel(),
+        largest_image(inclusion, pieces, nodes),
     )
     result, dim, lines = np.empty(pieces.size, np.float32), grid.dim, values.size // values.shape[-1]
 
     def task(first: int) -> None:
-        work = _Work(np.zeros((3, dim), np.int64), *np.empty((2, dim, 4)), np.empty(lines, np.int64), np.empty(lines))
+        work = _Work(
+            np.zeros((3, dim), np.int64),
+            np.empty((dim, 4)),
+            np.empty((dim, 4)),
+            np.empty(lines, np.int64),
+            np.empty(lines),
+        )
         _pull_back(pieces.shape, cells, target, work, first, result[first : first + _TASK_CELLS])
 
     execution.each(task, range(0, pieces.size, _TASK_CELLS))
@@ -90,7 +100,7 @@ def _pull_back(
 ) -> None:
     """The cells from ``first`` on. The shape is a tuple, so that the loops over axes are unrolled."""
     dim, last = len(shape), len(shape) - 1
-    index, partial, weights = work.index, work.partial, work.weights
+    index, partial, weights = work.place, work.partial, work.weights
     done = 0
     while done < result.size:
         rest, place = first + done, 0
@@ -102,12 +112,12 @@ def _pull_back(
             if cells.owner[place + cells.places[last, j]] != region:
                 region = cells.owner[place + cells.places[last, j]]
                 _start_line(shape, cells, region, reach, work)
-            x0, x1, inside = cells.edges[last, j], cells.edges[last, j + 1], True
+            x0, x1, reads = cells.edges[last, j], cells.edges[last, j + 1], 1.0
             for y in range(dim):
                 low = partial[y, 0] + min(partial[y, 2] * x0, partial[y, 2] * x1)
                 high = partial[y, 1] + max(partial[y, 3] * x0, partial[y, 3] * x1)
                 if not (low >= nodes.edges[y, 0] and high <= nodes.edges[y, nodes.counts[y] - 1] and low <= high):
-                    inside = False
+                    reads = np.inf
                     break
                 i = index[1, y]
                 while nodes.edges[y, i] > low:
@@ -117,12 +127,12 @@ def _pull_back(
                 k = i + 1
                 while nodes.edges[y, k] < high:
                     k += 1
-                index[1, y], index[2, y] = i, k
+                index[1, y], index[2, y], reads = i, k, reads * (k - i + 1)
                 weights[y, 0] = (nodes.edges[y, i + 1] - low) * nodes.inverse[y, i]
                 weights[y, 1] = (low - nodes.edges[y, i]) * nodes.inverse[y, i]
                 weights[y, 2] = (nodes.edges[y, k] - high) * nodes.inverse[y, k - 1]
                 weights[y, 3] = (high - nodes.edges[y, k - 1]) * nodes.inverse[y, k - 1]
-            value = _box_maximum(shape, nodes, work) * _HEADROOM if inside else 1.0
+            value = _box_maximum(shape, nodes, work) * _HEADROOM if reads <= nodes.most else 1.0
             result[done] = value if value < 1 else 1.0
             done += 1
 
@@ -135,8 +145,8 @@ def _start_line(shape: tuple[int, ...], cells: _Cells, region: int, reach: float
             total = cells.b[region, side, y]
             size = abs(total) + abs(cells.A[region, side, y, last]) * reach
             for d in range(last):
-                at_low = cells.A[region, side, y, d] * cells.edges[d, work.index[0, d]]
-                at_high = cells.A[region, side, y, d] * cells.edges[d, work.index[0, d] + 1]
+                at_low = cells.A[region, side, y, d] * cells.edges[d, work.place[0, d]]
+                at_high = cells.A[region, side, y, d] * cells.edges[d, work.place[0, d] + 1]
                 total += max(at_low, at_high) if side else min(at_low, at_high)
                 size += max(abs(at_low), abs(at_high))
             work.partial[y, side] = total + (2 * side - 1) * (8 * (dim + 2) * EPS * size + TINY)
@@ -146,7 +156,7 @@ def _start_line(shape: tuple[int, ...], cells: _Cells, region: int, reach: float
 @compiled
 def _box_maximum(shape: tuple[int, ...], nodes: _Nodes, work: _Work) -> float:
     last = len(shape) - 1
-    index, weights, offsets, peaks, values = work.index, work.weights, work.offsets, work.peaks, nodes.values
+    index, weights, offsets, peaks, values = work.place, work.weights, work.offsets, work.peaks, nodes.values
     one, lines, corner = np.uint64(1), np.uint64(1), index[1, last]
     offsets[0] = 0
     for d in range(last):  # every line along the last axis; the first axis varies fastest
