@@ -14,6 +14,7 @@ from nnsbf.bounds.execution import Execution
 from nnsbf.bounds.inclusion import Inclusion, System
 from nnsbf.bounds.partition import Grid
 from nnsbf.bounds.propagation import compute_bounds
+from nnsbf.bounds.transitions import compute_kernel
 from nnsbf.models.dynamics import Dynamics, Mode
 from nnsbf.models.equations import from_equations
 from nnsbf.models.errors import InputError, ResourceError, SolverError, TimeLimitError
@@ -275,6 +276,9 @@ def test_bad_input_is_explained(monkeypatch):
         synthesize_barrier(SumOfSquares(), System(random_network(0), system.noise), spec)
     with pytest.raises(InputError, match="must cover the safe set"):
         synthesize_barrier(SumOfSquares(), network()[0], Specification(Box([-2, -2], [2, 2]), START))
+    kernel = compute_kernel(System(compute_bounds(system.dynamics, Grid.uniform(spec.safe, 2)), system.noise))
+    with pytest.raises(InputError, match="not a kernel"):
+        synthesize_barrier(SumOfSquares(), kernel, spec)
     with pytest.raises(TimeLimitError):
         synthesize_barrier(SumOfSquares(), system, spec, Execution(deadline=time.monotonic() - 1))
     monkeypatch.setitem(sys.modules, "mosek", None)
