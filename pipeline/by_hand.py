@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from nnsbf.bounds.execution import Execution
 from nnsbf.bounds.inclusion import Inclusion
 from nnsbf.bounds.kernel import Kernel
 from nnsbf.models.arrays import digest
@@ -32,10 +33,17 @@ def require_match(problem: Problem, given: Inclusion | Kernel) -> None:
     if isinstance(given, Kernel):
         if given.noise_hash and problem.noise is not None and given.noise_hash != digest(problem.noise.std):
             raise InputError(f"the kernel file was made for another noise.std: {again}")
-    elif not given.dynamics_hash and given.hash != own.hash:
-        if not isinstance(own, Dynamics):
+    elif isinstance(own, Inclusion):
+        if given.hash != own.hash and not _is_cut_from(own, given):
             raise InputError("the problem already names other stored bounds: leave out one of the two files")
+    elif isinstance(own, Dynamics) and not given.dynamics_hash:
         _require_enclosure(own, given, again)
+
+
+def _is_cut_from(stored: Inclusion, given: Inclusion) -> bool:
+    """Whether ``given`` is the stored bounds on other cells, as `nnsbf bounds` writes them."""
+    grid = given.partition.grid
+    return stored.partition.box.encloses(grid.box) and stored.on(grid, Execution()).hash == given.hash
 
 
 def _require_enclosure(dynamics: Dynamics, inclusion: Inclusion, again: str) -> None:

@@ -101,7 +101,7 @@ def caveats(certificate: Certificate) -> list[str]:
     remarks = [certificate.dynamics.caveat] if certificate.dynamics and certificate.dynamics.caveat else []
     if certificate.imported:
         remarks.append(f"The result rests on the imported {certificate.imported} file: it holds if that file is sound.")
-    if certificate.inclusion is not None and (unbounded := np.count_nonzero(~certificate.inclusion.bounded)):
+    if certificate.inclusion is not None and (unbounded := int((~certificate.inclusion.bounded).sum())):
         remarks.append(f"The dynamics have no finite bound in {count(unbounded, 'cell')}, treated as unsafe.")
     return [*remarks, *certificate.result.notes]
 

@@ -121,7 +121,7 @@ class GradientDescent:
 class SumOfSquares:
     """A polynomial barrier, verified after solving.
 
-    ``lagrange_degree`` defaults to the barrier's degree, and ``sdp_solver`` to the one that suits the size.
+    ``lagrange_degree`` defaults to the barrier's degree, and ``sdp_solver`` to "builtin".
     """
 
     name: ClassVar[str] = "sos"

@@ -52,8 +52,11 @@ class Commands(click.Group):
             logger.setLevel(level)
 
 
-def silence() -> None:
-    logging.getLogger("nnsbf").setLevel(logging.ERROR)
+def silence(_context: click.Context, _option: click.Parameter, chosen: bool) -> bool:
+    """The callback of ``--quiet``."""
+    if chosen:
+        logging.getLogger("nnsbf").setLevel(logging.ERROR)
+    return chosen
 
 
 def show(as_json: bool, fields: Any, text: str) -> None:

@@ -57,8 +57,10 @@ def check(
             show(True, {"valid": False, "reason": str(failure)}, "")
         raise
     stored = verdict.certificate
-    fields = {"valid": True, "risk_bound": stored.risk_bound, "safety_bound": stored.result.safety_bound}
-    fields |= {
+    fields = {
+        "valid": True,
+        "risk_bound": stored.risk_bound,
+        "safety_bound": stored.result.safety_bound,
         "horizon": stored.spec.horizon,
         "method": stored.result.method,
         "checked": verdict.checked,
@@ -99,12 +101,12 @@ def report(certificate: str, output: str, figure: str | None, axes: str | None, 
 @click.command()
 @click.argument("model")
 @click.option("-o", "--output", metavar="FILE", default="problem.yaml", show_default=True, help="Or - for stdout.")
-@click.option("--controller/--dynamics", default=None, help="What the model is. [default: guessed from its sizes]")
+@click.option("--controller", is_flag=True, help="The model is a controller. [default: if its sizes differ]")
 @click.option("--weights", metavar="FILE", help="The state dict for net.py:Name.")
 @click.option("--inputs", type=click.IntRange(1), metavar="N", help="The model's inputs, if it does not say.")
 @options.allow_pickle
 def init(
-    model: str, output: str, controller: bool | None, weights: str | None, inputs: int | None, allow_pickle: bool
+    model: str, output: str, controller: bool, weights: str | None, inputs: int | None, allow_pickle: bool
 ) -> None:
     """Write a commented problem file for a model.
 

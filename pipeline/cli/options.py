@@ -28,13 +28,7 @@ _POSITIVE = click.FloatRange(0, 1e12, min_open=True)
 as_json = click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON object.")
 cache_dir = click.option("--cache-dir", metavar="DIR", help="The cache's folder (or NNSBF_CACHE_DIR).")
 allow_pickle = click.option("--allow-pickle", is_flag=True, help="Read a pickled torch module, which can run code.")
-quiet = click.option(
-    "--quiet",
-    "-q",
-    is_flag=True,
-    help="No progress and no notes.",
-    callback=lambda _context, _option, chosen: (chosen and silence()) or chosen,
-)
+quiet = click.option("--quiet", "-q", is_flag=True, help="No progress and no notes.", callback=silence)
 _SHARED = [
     click.argument("source", metavar="PROBLEM"),
     click.option("--method", metavar="NAME", help="auto, dp, dual, cegis, gd or sos."),
@@ -129,4 +123,4 @@ def on_a_problem(command: Callable[..., None]) -> Callable[..., None]:
     def collect(**given: Any) -> None:
         command(Shared(**{name: given.pop(name) for name in Shared.__dataclass_fields__}), **given)
 
-    return functools.reduce(lambda function, option: option(function), reversed(_SHARED), collect)  # type: ignore[arg-type,return-value]
+    return functools.reduce(lambda function, option: option(function), reversed(_SHARED), collect)

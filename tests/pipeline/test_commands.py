@@ -108,6 +108,16 @@ def test_a_file_for_another_model_or_noise_is_refused(problem, here):
     assert "another model" in nnsbf("synthesize", other, "--bounds", "b.nc", status=2).stderr
 
 
+def test_stored_bounds_take_only_a_file_that_was_cut_from_them(problem, here):
+    nnsbf("bounds", problem, "-o", "b.nc")
+    nnsbf("bounds", problem, "--cells", "4", "-o", "other.nc")
+    stored = write_problem(here / "stored.yaml", dynamics={"bounds": "b.nc"}, grid={"cells": 12})
+    nnsbf("bounds", stored, "-o", "cut.nc")
+    nnsbf("synthesize", stored, "--bounds", "cut.nc")
+    nnsbf("check", "certificate.nc", "--problem", stored)
+    assert "other stored bounds" in nnsbf("synthesize", stored, "--bounds", "other.nc", status=2).stderr
+
+
 def test_a_result_from_a_stored_kernel_says_that_it_rests_on_it(problem, here):
     nnsbf("kernel", problem, "-o", "k.nc")
     stored = write_problem(
