@@ -1,0 +1,57 @@
+"""Timing, peak memory and tables for the benchmarks."""
+
+from __future__ import annotations
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from cases import Settings
+
+NNSBF = str(Path(sys.executable).with_name("nnsbf"))
+
+
+def best_time(work: Callable[[], object], repeats: int = 3) -> float:
+    """The shortest of some runs, after one that compiles and warms up."""
+    times = []
+    for _ in range(repeats + 1):
+        began = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - began)
+    return min(times[1:])
+
+
+def run_command(problem: str | Settings, *options: str) -> dict[str, Any]:
+    """The JSON of `nnsbf run` in a process of its own with no cache, or its ``error``; and what it took."""
+    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile() as out, tempfile.TemporaryFile() as errors:
+        if not isinstance(problem, str):
+            Path(folder, "problem.json").write_text(json.dumps(problem))
+            problem = f"{folder}/problem.json"
+        began = time.perf_counter()
+        command = [NNSBF, "run", problem, "-o", folder, "--no-cache", "--json", "--quiet", *options]
+        process = subprocess.Popen(command, stdout=out, stderr=errors)
+        _, status, usage = os.wait4(process.pid, 0)
+        process.returncode = os.waitstatus_to_exitcode(status)
+        megabytes = usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+        took = {"seconds": time.perf_counter() - began, "megabytes": megabytes}
+        for stream in (out, errors):
+            stream.seek(0)
+        if process.returncode:
+            return took | {"error": errors.read().decode().strip().removeprefix("Error: ") or "killed"}
+        return took | json.load(out) | {"certificate_megabytes": Path(folder, "certificate.nc").stat().st_size / 1e6}
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """Print a Markdown table, each row as soon as it is known, and return it."""
+    lines = []
+    for row in ([*header], ["---"] * len(header)), rows:
+        for cells in row:
+            lines.append("| " + " | ".join(str(cell).replace("|", "\\|") for cell in cells) + " |")
+            print(lines[-1], flush=True)
+    return "\n".join(lines) + "\n"
