@@ -53,6 +53,15 @@ class Forms(NamedTuple):
 
 
 @compiled
+def underflow(forms: Forms, depth: int) -> float:
+    """What a form can lose when its coefficients underflow: little for each, but the terms may be huge."""
+    reach = 0.0
+    for term in range(depth):
+        reach += forms.terms[term, REACH]
+    return TINY * max(reach, 1.0)
+
+
+@compiled
 def upper_line(forms: Forms, value: int, sign: float, iterations: int, lean: float) -> float:
     """Leave in ``rows[1]`` a constant and input slopes that bound ``sign · value``; return their maximum.
 
@@ -100,7 +109,7 @@ def _substitute(forms: Forms, value: int, sign: float) -> None:
         row[0] += offset
         error += abs(factor) * terms[symbol, ARGUMENT_ERROR] + TINY * terms[symbol, ARGUMENT_SIZE]
         size += abs(factor) * terms[symbol, ARGUMENT_SIZE] + abs(offset)
-    row[0] += (error + (2 * depth + 8) * EPS * size) * (1 + 1e-9) + TINY
+    row[0] += (error + (2 * depth + 8) * EPS * size) * (1 + 1e-9) + underflow(forms, depth)
 
 
 @compiled

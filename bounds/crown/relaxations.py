@@ -82,7 +82,8 @@ def _smooth(code: int, p: float, low: float, high: float, samples: Floats) -> Re
         s0, c0, s1, c1 = tangent, at_middle - tangent * middle, chord, at_low - chord * low
         if bend < 0:
             s0, c0, s1, c1 = s1, c1, s0, c0
-    margin = _ERROR * (max(-least, most) + (abs(s0) + abs(s1)) * reach) + slack
+    # A slope may underflow where the values do not, as that of 1 / z does from 1e154 on.
+    margin = _ERROR * (max(-least, most) + (abs(s0) + abs(s1)) * reach) + TINY * reach + slack
     c0, c1 = c0 - margin, c1 + margin
     # A constant is better over a huge interval. Written so that a NaN, too, gives way to it.
     if not s0 * middle + c0 >= lowest - 1e-6 * (highest - lowest):

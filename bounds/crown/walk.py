@@ -32,6 +32,7 @@ from .forms import (
     SIZE,
     SYMBOL,
     Forms,
+    underflow,
     upper_line,
 )
 from .relaxations import SAMPLES, Relaxation, relax
@@ -187,9 +188,9 @@ def _linear(forms: Forms, source: int, value: int, lines: Relaxation) -> None:
     for term in range(depth):
         coefficients[term, value] = slope * coefficients[term, layout[COLUMN, source]]
     coefficients[0, value] += offset
-    size = abs(slope) * facts[SIZE, source] + abs(offset)
-    facts[LOW, value], facts[HIGH, value], facts[SIZE, value] = least, most, size * (1 + 1e-9) + TINY
-    facts[ERROR, value] = abs(slope) * facts[ERROR, source] + 8 * EPS * size + TINY
+    size, lost = abs(slope) * facts[SIZE, source] + abs(offset), underflow(forms, depth)
+    facts[LOW, value], facts[HIGH, value], facts[SIZE, value] = least, most, size * (1 + 1e-9) + 2 * lost
+    facts[ERROR, value] = abs(slope) * facts[ERROR, source] + 8 * EPS * size + lost
     layout[COLUMN, value], layout[DEPTH, value], layout[SYMBOL, value] = value, max(depth, 1), -1
 
 
@@ -217,9 +218,9 @@ def _add_to_argument(forms: Forms, symbol: int, source: int, factor: float) -> N
     for term in range(depth):
         argument[term] = (argument[term] if term < filled else 0.0) + factor * forms.coefficients[term, column]
     forms.argument_depth[symbol] = max(filled, depth)
-    size = abs(factor) * forms.facts[SIZE, source]
-    forms.terms[symbol, ARGUMENT_ERROR] += abs(factor) * forms.facts[ERROR, source] + 4 * EPS * size + TINY
-    forms.terms[symbol, ARGUMENT_SIZE] += size * (1 + 1e-9) + TINY
+    size, lost = abs(factor) * forms.facts[SIZE, source], underflow(forms, depth)
+    forms.terms[symbol, ARGUMENT_ERROR] += abs(factor) * forms.facts[ERROR, source] + 4 * EPS * size + lost
+    forms.terms[symbol, ARGUMENT_SIZE] += size * (1 + 1e-9) + 2 * lost
 
 
 @compiled

@@ -12,6 +12,7 @@ from nnsbf.bounds.propagation import PROPAGATORS
 from nnsbf.models import Box, Dynamics, InputError, ResourceError, load_model
 from nnsbf.models.builder import Builder, apply, maximum, minimum
 from nnsbf.models.dynamics import Mode
+from nnsbf.models.equations import from_equations
 
 SQUARE = Box([-1, -1], [1, 1])
 HAS_LIRPA = importlib.util.find_spec("auto_LiRPA") is not None
@@ -91,6 +92,19 @@ def test_margins_cover_cancellation_in_exact_arithmetic():
             y = exact([[3.3, -3.3], [0.7, 0.1]]) @ (x * Fraction(0.1) + 10**9) - [0, 8 * 10**8]
             assert (A[0] @ x + b[0] <= y).all()
             assert (y <= A[1] @ x + b[1]).all()
+
+
+@pytest.mark.parametrize("method", ["crown", "alpha-crown"])
+@pytest.mark.parametrize(
+    "equation",
+    [
+        "exp(x) / (1 + exp(x))",
+        "1e200 * ((1e-200 * exp(x) + 1e-9) * (1e-200 * x + 1e-201))",
+        "1e200 * leaky_relu(-1e-200 * exp(x), 1e-200)",
+    ],
+)
+def test_margins_cover_a_coefficient_that_underflows_on_a_huge_value(method, equation):
+    assert np.isfinite(widths(from_equations([equation]), 1, method, Box([460], [460.5]))).all()
 
 
 @pytest.mark.parametrize("cells", [4, 5])

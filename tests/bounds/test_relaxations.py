@@ -55,6 +55,14 @@ def test_lines_and_range_enclose_the_function(name, p, low, width):
             assert least <= y <= most
 
 
+@pytest.mark.parametrize(("p", "low"), [(-1.0, 1e170), (-2.0, 1e110), (-3.0, -1e90), (-0.3, 1e260)])
+def test_lines_hold_where_the_slope_underflows_but_the_value_does_not(p, low):
+    ends = sorted([low, 1.5 * low])
+    s0, c0, s1, c1, *_ = lines("power", p, *ends)
+    for z in ends:
+        assert s0 * z + c0 <= z**p <= s1 * z + c1
+
+
 @pytest.mark.parametrize(("name", "p"), RULES)
 def test_dense_samples_lie_between_lines_that_nearly_touch(name, p):
     rng, bounded = np.random.default_rng(0), 0
