@@ -85,7 +85,7 @@ class GaussianNoise:
 
         ``log E[B(y + w)] + y² / 2σ²`` is convex, being the logarithm of a mixture of exponentials of y.
         """
-        return np.asarray(np.exp((width / self.std[axis]) ** 2 / 8) * (1 + 16 * EPS))
+        return np.asarray(np.exp((width / self.std[axis]) ** 2 / 8 * (1 + 4 * EPS)) * (1 + 16 * EPS))
 
     def moments(self, axis: int, degree: int) -> list[Fraction]:
         """Exactly ``E[w⁰] … E[w^degree]``."""
