@@ -12,6 +12,7 @@ from nnsbf.models.arrays import Arrays, Bools, Floats
 from nnsbf.models.dynamics import Dynamics, Mode
 from nnsbf.models.errors import InputError
 from nnsbf.models.graph import Graph
+from nnsbf.models.sets import Box, stack_boxes
 
 from .execution import Execution
 from .inclusion import Inclusion, affine_range
@@ -66,6 +67,7 @@ def compute_bounds(
     execution = execution or Execution()
     if grid.dim != dynamics.dim:
         raise InputError(f"the grid has {grid.dim} axes but the model has {dynamics.dim} states: give one for each")
+    require_tiling(dynamics, grid.box)
     execution.require_memory(Inclusion.bytes_for(grid), f"stage 1 on {grid.size:,} cells")
     partition = Partition.from_grid(grid)
     inclusion = Inclusion(partition, *bound_regions(dynamics, partition.regions, method, execution), dynamics.hash)
@@ -75,6 +77,22 @@ def compute_bounds(
             "or a value is undefined or overflows). Those cells count as unsafe unless they are split."
         )
     return inclusion
+
+
+def require_tiling(dynamics: Dynamics, safe: Box) -> None:
+    """Bounds hold where the dynamics are defined, so that must be the whole box."""
+    boxes = [mode.where for mode in dynamics.modes if mode.where is not None]
+    if len(boxes) < len(dynamics.modes):
+        return
+    parts = np.clip(stack_boxes(boxes, safe.dim), safe.low, safe.high)
+    parts = parts[(parts[:, 0] < parts[:, 1]).all(axis=1)]
+    if not len(parts) or (span := Box(parts[:, 0].min(axis=0), parts[:, 1].max(axis=0))) != safe:
+        reach = f"span only {span} of" if len(parts) else "lie outside"
+        raise InputError(f"the modes {reach} the safe set, {safe}, and leave a gap: their boxes must tile it")
+    try:
+        Partition.from_regions(parts)
+    except InputError as error:
+        raise InputError(str(error).replace("regions", "modes")) from None
 
 
 def bound_regions(dynamics: Dynamics, regions: Floats, method: str, execution: Execution) -> Bounds:

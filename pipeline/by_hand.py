@@ -7,6 +7,7 @@ import numpy as np
 from nnsbf.bounds.execution import Execution
 from nnsbf.bounds.inclusion import Inclusion
 from nnsbf.bounds.kernel import Kernel
+from nnsbf.bounds.snapping import SINGLE_ROUNDING
 from nnsbf.models.arrays import digest
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError
@@ -53,8 +54,10 @@ def _require_enclosure(dynamics: Dynamics, inclusion: Inclusion, again: str) -> 
     points = rng.uniform(partition.regions[cells, 0], partition.regions[cells, 1])
     bounds = np.einsum("ksyx,kx->ksy", inclusion.A[cells], points) + inclusion.b[cells]
     images = dynamics(points)
-    excess = np.maximum(bounds[:, 0] - images, images - bounds[:, 1]) / np.abs(partition.box.corners).max(axis=0)
-    if (wrong := (excess > _TOLERANCE).any(axis=1)).any():
+    box = partition.box
+    slack = _TOLERANCE * (box.high - box.low) + SINGLE_ROUNDING * np.abs(box.corners).max(axis=0)
+    inside = ((bounds[:, 0] - slack <= images) & (images <= bounds[:, 1] + slack)).all(axis=1)
+    if (wrong := ~inside & inclusion.bounded[cells]).any():
         raise InputError(
             f"the bounds file was made for another model, which leaves them in cell {cells[wrong][0] + 1}: {again}"
         )

@@ -8,12 +8,13 @@ import numpy as np
 
 from nnsbf.bounds.inclusion import Inclusion, System
 from nnsbf.bounds.kernel import Kernel
-from nnsbf.bounds.partition import Grid, Partition
+from nnsbf.bounds.partition import Grid
+from nnsbf.bounds.propagation import require_tiling
 from nnsbf.models.arrays import digest
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError
 from nnsbf.models.noise import GaussianNoise
-from nnsbf.models.sets import Box, Specification, stack_boxes
+from nnsbf.models.sets import Specification
 from nnsbf.synthesis.algorithms import Algorithm
 
 from .refinement.options import Auto
@@ -49,7 +50,7 @@ class Problem:
             raise InputError("states has a name twice: give each state its own")
         object.__setattr__(self, "noise", _noise_for(self.dynamics, self.noise))
         if isinstance(self.dynamics, Dynamics):
-            _require_tiling(self.dynamics, self.spec.safe)
+            require_tiling(self.dynamics, self.spec.safe)
         elif not self.dynamics.partition.box.encloses(self.spec.safe):
             raise InputError(
                 f"the stored cells span {self.dynamics.partition.box} and do not cover the safe set, "
@@ -77,18 +78,3 @@ def _noise_for(dynamics: Dynamics | Inclusion | Kernel, noise: GaussianNoise | N
                 "make it again with `nnsbf kernel`, or leave noise out"
             )
     return noise
-
-
-def _require_tiling(dynamics: Dynamics, safe: Box) -> None:
-    boxes = [mode.where for mode in dynamics.modes if mode.where is not None]
-    if len(boxes) < len(dynamics.modes):
-        return
-    parts = np.clip(stack_boxes(boxes, safe.dim), safe.low, safe.high)
-    parts = parts[(parts[:, 0] < parts[:, 1]).all(axis=1)]
-    if not len(parts) or (span := Box(parts[:, 0].min(axis=0), parts[:, 1].max(axis=0))) != safe:
-        reach = f"span only {span} of" if len(parts) else "lie outside"
-        raise InputError(f"the modes {reach} the safe set, {safe}, and leave a gap: their boxes must tile it")
-    try:
-        Partition.from_regions(parts)
-    except InputError as error:
-        raise InputError(str(error).replace("regions", "modes")) from None

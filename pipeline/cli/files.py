@@ -68,7 +68,8 @@ def check(
     }
     rows = [("Certified risk", f"at most {risk_text(stored.risk_bound)}"), *problem_facts(stored)]
     rows += [*(("Checked", text) for text in verdict.checked), *(("Taken on trust", text) for text in verdict.trusted)]
-    show(as_json, fields, page(f"The certificate is valid. {claim(stored)}", rows))
+    proviso = ", provided that what it takes on trust is right" if verdict.trusted else ""
+    show(as_json, fields, page(f"The certificate is valid{proviso}. {claim(stored)}", rows))
 
 
 @click.command()

@@ -7,10 +7,10 @@ import numpy as np
 from nnsbf.bounds.execution import Execution
 from nnsbf.bounds.inclusion import Inclusion
 from nnsbf.bounds.partition import Partition
-from nnsbf.bounds.propagation import bound_regions
+from nnsbf.bounds.propagation import bound_regions, require_tiling
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError
-from nnsbf.models.sets import Box, stack_boxes
+from nnsbf.models.sets import Box
 
 from .enclosures import EPS, image_box
 from .failure import CheckFailed
@@ -19,17 +19,10 @@ _SAMPLES, _CHUNK = 1 << 16, 1 << 13
 
 
 def require_modes(dynamics: Dynamics, safe: Box) -> None:
-    """Bounds hold where the dynamics are defined, so that must be the whole safe set."""
-    boxes = [mode.where for mode in dynamics.modes if mode.where is not None]
-    if len(boxes) < len(dynamics.modes):
-        return
-    parts = np.clip(stack_boxes(boxes, safe.dim), safe.low, safe.high)
     try:
-        covered = Partition.from_regions(parts[(parts[:, 0] < parts[:, 1]).all(axis=1)]).box
+        require_tiling(dynamics, safe)
     except InputError as error:
-        raise CheckFailed(f"the modes do not tile the safe set: {error}") from None
-    if covered != safe:
-        raise CheckFailed(f"the modes cover only {covered} of the safe set")
+        raise CheckFailed(str(error)) from None
 
 
 def propagated(dynamics: Dynamics, partition: Partition, method: str, execution: Execution) -> Inclusion:

@@ -117,6 +117,11 @@ def test_a_cell_on_a_switch_is_covered_by_both_modes(method, cells):
         assert width[0].max() < 1e-9
 
 
+def test_modes_must_cover_the_grid():
+    with pytest.raises(InputError, match="leave a gap"):
+        compute_bounds(Dynamics((Mode(traced(lambda x: 0.5 * x), Box([-1, -1], [0.01, 1])),)), Grid.uniform(SQUARE, 2))
+
+
 def test_alpha_crown_is_never_looser_and_often_tighter():
     dynamics, grid = random_network(3, widths=(16, 16, 16), gain=2), Grid.uniform(SQUARE, 4)
     centres = grid.regions().mean(axis=1)

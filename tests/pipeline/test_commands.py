@@ -4,7 +4,7 @@ import os
 import pty
 import subprocess
 import sys
-from decimal import Decimal
+from decimal import Decimal, localcontext
 
 import netCDF4
 import pytest
@@ -49,8 +49,10 @@ def test_the_summary_names_the_sets_and_horizon_and_says_what_was_reused(problem
 
 @given(st.floats(0, 1))
 def test_printed_digits_are_rounded_the_safe_way(risk):
-    assert Decimal(risk) <= Decimal(risk_text(risk)) <= Decimal(risk) * Decimal("1.001")
-    assert 1 - Decimal(safety_text(risk)) >= Decimal(risk)
+    with localcontext(prec=2):  # the caller's own setting must not matter
+        above, below = Decimal(risk_text(risk)), Decimal(safety_text(risk))
+    assert Decimal(risk) <= above <= Decimal(risk) * Decimal("1.001")
+    assert 1 - below >= Decimal(risk)
 
 
 def test_each_change_reuses_exactly_the_stages_that_it_does_not_touch(problem):
@@ -108,6 +110,20 @@ def test_a_file_for_another_model_or_noise_is_refused(problem, here):
     assert "another model" in nnsbf("synthesize", other, "--bounds", "b.nc", status=2).stderr
 
 
+@pytest.mark.parametrize(
+    "other", ["100000.2 + 0.5*(x1 - 100000)", "100000 + 0.5*(x1 - 100000) + 1e-9*log(x1 - 100000)"]
+)
+def test_bounds_without_a_hash_are_sampled_on_the_safe_sets_own_scale(here, other):
+    sets = {"safe": {"low": [99999], "high": [100001]}, "initial": {"low": [1e5], "high": [1e5]}, "grid": {"cells": 8}}
+    own = write_problem(here / "own.yaml", dynamics={"equations": ["100000 + 0.5*(x1 - 100000)"]}, **sets)
+    nnsbf("bounds", own, "-o", "b.nc")
+    with netCDF4.Dataset("b.nc", "a") as dataset:
+        dataset.delncattr("content_hash")
+    nnsbf("synthesize", own, "--bounds", "b.nc")
+    problem = write_problem(here / "other.yaml", dynamics={"equations": [other]}, **sets)
+    assert "another model" in nnsbf("synthesize", problem, "--bounds", "b.nc", status=2).stderr
+
+
 def test_stored_bounds_take_only_a_file_that_was_cut_from_them(problem, here):
     nnsbf("bounds", problem, "-o", "b.nc")
     nnsbf("bounds", problem, "--cells", "4", "-o", "other.nc")
@@ -124,6 +140,7 @@ def test_a_result_from_a_stored_kernel_says_that_it_rests_on_it(problem, here):
         here / "stored.yaml", dynamics={"kernel": "k.nc"}, noise=None, safe=None, grid=None, synthesis=None
     )
     assert "rests on the imported kernel" in nnsbf("run", stored).stdout
+    assert "valid, provided that" in nnsbf("check", "nnsbf-out/certificate.nc").stdout
     assert "no dynamics" in nnsbf("simulate", stored, status=2).stderr
 
 

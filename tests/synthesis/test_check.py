@@ -294,7 +294,7 @@ def test_refuses_a_spoiled_gram_matrix_or_polynomial(name, check):
 def test_refuses_modes_with_a_gap(check):
     attributes, arrays = stored(honest("steps"))
     arrays["dynamics/mode_0/where"] = np.array([[-1, -1], [1, 0.99]])
-    with pytest.raises(CheckFailed, match="modes cover only"):
+    with pytest.raises(CheckFailed, match="modes span only"):
         check(attributes, arrays)
 
 
