@@ -111,7 +111,7 @@ def _check_pieces(
 def _box_maxima(nodes: Grid, heights: Floats, least: Floats, most: Floats) -> Floats:
     """At least the interpolant of the heights on each box ``[y, cell]``; 1 for a box that leaves the nodes.
 
-    Along one axis the maximum is at an end of the box or at a node between. The axes are taken last first.
+    Along one axis the maximum is at an end of the box or at a node between. The axes are taken in order.
     """
     result, corners = np.ones(least.shape[1]), nodes.box.corners[..., None]
     inside = np.flatnonzero(((corners[0] <= least) & (least < most) & (most <= corners[1])).all(axis=0))
@@ -124,8 +124,8 @@ def _box_maxima(nodes: Grid, heights: Floats, least: Floats, most: Floats) -> Fl
             shares[y, row], shares[y, row + 1] = (after - end) / (after - before), (end - before) / (after - before)
     origins = np.ravel_multi_index(tuple(first), heights.shape)
     for batch, shape in batches(last - first + 1, _ENTRIES):
-        block = heights.take(_offsets(shape, heights.shape) + origins[batch])  # [last axis, …, first axis, cell]
-        for weights in shares.take(batch, axis=2)[::-1]:
+        block = heights.take(_offsets(shape, heights.shape) + origins[batch])  # [first axis, …, last axis, cell]
+        for weights in shares.take(batch, axis=2):
             ends = np.einsum("k...,k...->...", block[:2], weights[:2])
             np.maximum(ends, np.einsum("k...,k...->...", block[-2:], weights[2:]), out=ends)
             block = np.maximum(ends, block[1:-1].max(axis=0), out=ends) if len(block) > 2 else ends
@@ -135,7 +135,7 @@ def _box_maxima(nodes: Grid, heights: Floats, least: Floats, most: Floats) -> Fl
 
 def _offsets(block: list[int], whole: tuple[int, ...]) -> Ints:
     offsets = np.zeros(1, dtype=np.int64)
-    for axis, length in enumerate(block):
+    for axis, length in reversed(list(enumerate(block))):
         offsets = np.add.outer(np.arange(length) * math.prod(whole[axis + 1 :]), offsets)
     return offsets
 

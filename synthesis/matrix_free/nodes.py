@@ -11,15 +11,15 @@ from nnsbf.models.noise import GaussianNoise
 
 # In units of the noise's scale:
 _FINEST = 1 / 40  # no two samples need be closer
-_COARSEST = 1 / 4  # no two samples may be further apart
+_COARSEST = 0.3  # no two samples may be further apart
 _BEYOND = 4.0  # a mean this far outside the next grid counts as lost
 
-_MOST_SUBSTEPS = 160
+_MOST_SUBSTEPS = 133
 _READS = 1e7  # of nodes in one step, past which an image spans only a few on each axis
 
 
 def choose_nodes(
-    inclusion: Inclusion, grid: Grid, later: Grid, noise: GaussianNoise, least: int
+    inclusion: Inclusion, grid: Grid, later: Grid, noise: GaussianNoise, least: int, horizon: int
 ) -> tuple[Grid, tuple[Ints, ...]]:
     """Nodes over the images of ``grid``, and each interval's sub-steps.
 
@@ -56,11 +56,14 @@ def choose_nodes(
             for count, profile in zip(counts(math.exp(large)), profiles, strict=True)
         )
     )
-    return nodes, tuple(_substeps(np.diff(edges) / std) for edges, std in zip(nodes.edges, noise.std, strict=True))
+    steps = (np.diff(edges) / std for edges, std in zip(nodes.edges, noise.std, strict=True))
+    return nodes, tuple(_substeps(axis, horizon) for axis in steps)
 
 
-def _substeps(widths: Floats) -> Ints:
-    counts = np.maximum(np.minimum(np.ceil(widths / _FINEST / 1.1), 4), np.ceil(widths / _COARSEST))
+def _substeps(widths: Floats, horizon: int) -> Ints:
+    """The chord factor is paid at every step, even where the barrier is flat, so a longer horizon gets more."""
+    wanted = np.clip(math.ceil(math.sqrt(horizon / 2.5)), 2, 4)
+    counts = np.maximum(np.minimum(np.ceil(widths / _FINEST / 1.1), wanted), np.ceil(widths / _COARSEST))
     return np.where(counts > _MOST_SUBSTEPS, 0, counts).astype(np.int64)
 
 

@@ -1,14 +1,19 @@
 """A barrier on cells from a bound on the next step: ``B(cell) ≥ ĝ(y)`` for every y in the cell's image.
 
 ĝ is the multilinear interpolant of values at nodes, and 1 beyond them. Along one axis its maximum over an
-interval is at an end or at a node inside. Taking those maxima axis by axis, the last first, bounds it over a box.
+interval is at an end or at a node inside. Taking those maxima axis by axis, in order, bounds it over a box.
+
+Shapes are passed as tuples, so that loops over axes are unrolled, and indices are unsigned, which spares numba's
+test for a negative one.
 """
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba import uint64
 from numpy.typing import NDArray
 
 from nnsbf.bounds.compiled import compiled
@@ -17,16 +22,18 @@ from nnsbf.bounds.inclusion import Inclusion
 from nnsbf.bounds.partition import Grid
 from nnsbf.models.arrays import EPS, TINY, Floats, Ints
 
+from .lanes import WIDTH, larger, load, mix, store
 from .nodes import largest_image
 
 _HEADROOM = 1 + 2.0**-20
 """Covers the interpolation's rounding and the conversion to float32, with room for a checker's own rounding."""
-_TASK_CELLS = 1 << 15
+_TASK_CELLS, _BATCH = 1 << 16, 128
 
 
 class _Cells(NamedTuple):
     """A grid whose cells each lie in one region of an inclusion. Axes are padded to one length."""
 
+    shape: tuple[int, ...]
     edges: Floats  # [axis, edge]
     places: Ints  # [axis, interval]: their sum over the axes is a position in `owner`
     owner: NDArray[np.int32]
@@ -35,20 +42,27 @@ class _Cells(NamedTuple):
 
 
 class _Nodes(NamedTuple):
+    shape: tuple[int, ...]
+    strides: tuple[int, ...]
     edges: Floats  # [axis, node]
     inverse: Floats  # [axis, interval]: 1 / width
-    counts: Ints
-    strides: Ints
-    values: Floats
+    values: Floats  # flat, with room to load lanes from the last one
     most: float  # nodes around one image; a cell with more is given up
 
 
-class _Work(NamedTuple):
-    place: Ints  # [3, axis]: the cell, and the first and last node around its image
+class _Batch(NamedTuple):
+    """The images of some cells, and work space."""
+
+    ends: Floats  # [y, dir, cell]
+    corners: Ints  # [cell]: the position in the values of the first node around the image
+    spans: Ints  # [y, cell]: intervals from there to the last node
+    reads: Floats  # [cell]: nodes around the image; infinite if it leaves them
+    weights: Floats  # [y, cell, 4]: of the two nodes around each end
+    counters: Ints  # [axis]
     partial: Floats  # [y, 4]: the two bounds without the last axis, and their slopes along it
-    weights: Floats  # [y, 4]: of the two nodes around each end of the image
     offsets: Ints
     peaks: Floats
+    row: Floats
 
 
 def _padded(rows: list[NDArray[Any]]) -> NDArray[Any]:
@@ -56,35 +70,43 @@ def _padded(rows: list[NDArray[Any]]) -> NDArray[Any]:
     return np.array([np.pad(row, (0, length - row.size), mode="edge") for row in rows])
 
 
+def _strides(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(np.cumprod([1, *shape[:0:-1]])[::-1].tolist())
+
+
 def pull_back(
     inclusion: Inclusion, grid: Grid, nodes: Grid, values: Floats, execution: Execution
 ) -> NDArray[np.float32]:
     """The barrier on the grid, rounded up and at most 1."""
-    partition = inclusion.partition
+    partition, dim = inclusion.partition, grid.dim
     pieces = grid.cut_by(partition.grid)
-    strides = np.cumprod([1, *partition.grid.shape[:0:-1]])[::-1]
-    places = [place * stride for place, stride in zip(partition.positions(pieces), strides, strict=True)]
+    places = [at * by for at, by in zip(partition.positions(pieces), _strides(partition.grid.shape), strict=True)]
     contiguous = (np.ascontiguousarray(array) for array in (inclusion.A, inclusion.b))
-    cells = _Cells(_padded(list(pieces.edges)), _padded(places), partition.owner.ravel(), *contiguous)
+    cells = _Cells(pieces.shape, _padded(list(pieces.edges)), _padded(places), partition.owner.ravel(), *contiguous)
     target = _Nodes(
+        values.shape,
+        _strides(values.shape),
         _padded(list(nodes.edges)),
         _padded([1 / np.diff(edges) for edges in nodes.edges]),
-        np.array(values.shape),
-        np.cumprod([1, *values.shape[:0:-1]])[::-1].copy(),
-        values.ravel(),
+        np.append(values, np.zeros(WIDTH)),
         largest_image(inclusion, pieces, nodes),
     )
-    result, dim, lines = np.empty(pieces.size, np.float32), grid.dim, values.size // values.shape[-1]
+    result, lines = np.empty(pieces.size, np.float32), math.prod(values.shape[1:-1])
 
     def task(first: int) -> None:
-        work = _Work(
-            np.zeros((3, dim), np.int64),
-            np.empty((dim, 4)),
+        batch = _Batch(
+            np.empty((dim, 2, _BATCH)),
+            np.empty(_BATCH, np.int64),
+            np.empty((dim, _BATCH), np.int64),
+            np.empty(_BATCH),
+            np.empty((dim, _BATCH, 4)),
+            np.empty(dim, np.int64),
             np.empty((dim, 4)),
             np.empty(lines, np.int64),
-            np.empty(lines),
+            np.empty(WIDTH * lines),
+            np.empty(values.shape[-1] + WIDTH),
         )
-        _pull_back(pieces.shape, cells, target, work, first, result[first : first + _TASK_CELLS])
+        _pull_back(cells, target, batch, first, result[first : first + _TASK_CELLS])
 
     execution.each(task, range(0, pieces.size, _TASK_CELLS))
     barrier = result.reshape(pieces.shape)
@@ -95,95 +117,141 @@ def pull_back(
 
 
 @compiled
-def _pull_back(
-    shape: tuple[int, ...], cells: _Cells, nodes: _Nodes, work: _Work, first: int, result: NDArray[np.float32]
-) -> None:
-    """The cells from ``first`` on. The shape is a tuple, so that the loops over axes are unrolled."""
-    dim, last = len(shape), len(shape) - 1
-    index, partial, weights = work.place, work.partial, work.weights
-    done = 0
-    while done < result.size:
-        rest, place = first + done, 0
+def _pull_back(cells: _Cells, nodes: _Nodes, batch: _Batch, first: int, result: NDArray[np.float32]) -> None:
+    for done in range(0, result.size, _BATCH):
+        count = min(_BATCH, result.size - done)
+        _find_images(cells, first + done, count, batch)
+        _find_nodes(nodes, count, batch)
+        _find_maxima(nodes, batch, result[done : done + count])
+
+
+@compiled
+def _find_images(cells: _Cells, first: int, count: int, batch: _Batch) -> None:
+    """Line by line along the last axis; the other axes' terms are added up once for each region."""
+    shape, edges, index, partial = cells.shape, cells.edges, batch.counters, batch.partial
+    dim, last, done = len(shape), len(shape) - 1, 0
+    while done < count:
+        rest, place, region = first + done, 0, -1
         for d in range(last, -1, -1):
-            rest, index[0, d] = rest // shape[d], rest % shape[d]
-            place += cells.places[d, index[0, d]] if d < last else 0
-        region, reach = -1, max(-cells.edges[last, 0], cells.edges[last, shape[last]])
-        for j in range(index[0, last], min(shape[last], index[0, last] + result.size - done)):
-            if cells.owner[place + cells.places[last, j]] != region:
-                region = cells.owner[place + cells.places[last, j]]
-                _start_line(shape, cells, region, reach, work)
-            x0, x1, reads = cells.edges[last, j], cells.edges[last, j + 1], 1.0
+            rest, index[d] = rest // shape[d], rest % shape[d]
+            place += cells.places[d, index[d]] if d < last else 0
+        for j in range(index[last], min(shape[last], index[last] + count - done)):
+            owner = cells.owner[uint64(place + cells.places[last, uint64(j)])]
+            if owner != region:
+                region = owner
+                _start_line(shape, edges, cells.A[region], cells.b[region], index, partial)
+            x0, x1 = edges[last, uint64(j)], edges[last, uint64(j + 1)]
             for y in range(dim):
-                low = partial[y, 0] + min(partial[y, 2] * x0, partial[y, 2] * x1)
-                high = partial[y, 1] + max(partial[y, 3] * x0, partial[y, 3] * x1)
-                if not (low >= nodes.edges[y, 0] and high <= nodes.edges[y, nodes.counts[y] - 1] and low <= high):
-                    reads = np.inf
-                    break
-                i = index[1, y]
-                while nodes.edges[y, i] > low:
-                    i -= 1
-                while nodes.edges[y, i + 1] < low:
-                    i += 1
-                k = i + 1
-                while nodes.edges[y, k] < high:
-                    k += 1
-                index[1, y], index[2, y], reads = i, k, reads * (k - i + 1)
-                weights[y, 0] = (nodes.edges[y, i + 1] - low) * nodes.inverse[y, i]
-                weights[y, 1] = (low - nodes.edges[y, i]) * nodes.inverse[y, i]
-                weights[y, 2] = (nodes.edges[y, k] - high) * nodes.inverse[y, k - 1]
-                weights[y, 3] = (high - nodes.edges[y, k - 1]) * nodes.inverse[y, k - 1]
-            value = _box_maximum(shape, nodes, work) * _HEADROOM if reads <= nodes.most else 1.0
-            result[done] = value if value < 1 else 1.0
+                batch.ends[y, 0, uint64(done)] = partial[y, 0] + min(partial[y, 2] * x0, partial[y, 2] * x1)
+                batch.ends[y, 1, uint64(done)] = partial[y, 1] + max(partial[y, 3] * x0, partial[y, 3] * x1)
             done += 1
 
 
 @compiled
-def _start_line(shape: tuple[int, ...], cells: _Cells, region: int, reach: float, work: _Work) -> None:
+def _start_line(shape: tuple[int, ...], edges: Floats, A: Floats, b: Floats, index: Ints, partial: Floats) -> None:
     dim, last = len(shape), len(shape) - 1
+    reach = max(-edges[last, 0], edges[last, shape[last]])
     for y in range(dim):
         for side in range(2):
-            total = cells.b[region, side, y]
-            size = abs(total) + abs(cells.A[region, side, y, last]) * reach
+            total = b[side, y]
+            size = abs(total) + abs(A[side, y, last]) * reach
             for d in range(last):
-                at_low = cells.A[region, side, y, d] * cells.edges[d, work.place[0, d]]
-                at_high = cells.A[region, side, y, d] * cells.edges[d, work.place[0, d] + 1]
+                at_low = A[side, y, d] * edges[d, uint64(index[d])]
+                at_high = A[side, y, d] * edges[d, uint64(index[d] + 1)]
                 total += max(at_low, at_high) if side else min(at_low, at_high)
                 size += max(abs(at_low), abs(at_high))
-            work.partial[y, side] = total + (2 * side - 1) * (8 * (dim + 2) * EPS * size + TINY)
-            work.partial[y, 2 + side] = cells.A[region, side, y, last]
+            partial[y, side] = total + (2 * side - 1) * (8 * (dim + 2) * EPS * size + TINY)
+            partial[y, 2 + side] = A[side, y, last]
 
 
 @compiled
-def _box_maximum(shape: tuple[int, ...], nodes: _Nodes, work: _Work) -> float:
-    last = len(shape) - 1
-    index, weights, offsets, peaks, values = work.place, work.weights, work.offsets, work.peaks, nodes.values
-    one, lines, corner = np.uint64(1), np.uint64(1), index[1, last]
-    offsets[0] = 0
-    for d in range(last):  # every line along the last axis; the first axis varies fastest
-        corner += index[1, d] * nodes.strides[d]
-        filled = lines
-        for step in range(1, index[2, d] - index[1, d] + 1):
-            shift = step * nodes.strides[d]
-            for line in range(lines):
-                offsets[filled + line] = offsets[line] + shift
-            filled += lines
-        lines = filled
-    span = np.uint64(index[2, last] - index[1, last])
-    a, b, c, e = weights[last, 0], weights[last, 1], weights[last, 2], weights[last, 3]
-    for line in range(lines):
-        at = np.uint64(corner + offsets[line])
-        peak = max(a * values[at] + b * values[at + one], c * values[at + span - one] + e * values[at + span])
-        for step in range(one, span):
-            peak = max(peak, values[at + step])
-        peaks[line] = peak
-    for d in range(last - 1, -1, -1):
-        span = np.uint64(index[2, d] - index[1, d])
-        lines //= span + one
-        end = span * lines
-        a, b, c, e = weights[d, 0], weights[d, 1], weights[d, 2], weights[d, 3]
-        for line in range(lines):
-            peak = max(a * peaks[line] + b * peaks[line + lines], c * peaks[line + end - lines] + e * peaks[line + end])
-            for step in range(one, span):
-                peak = max(peak, peaks[line + step * lines])
-            peaks[line] = peak
-    return float(peaks[0])
+def _find_nodes(nodes: _Nodes, count: int, batch: _Batch) -> None:
+    """Each search starts where the last cell's ended."""
+    one = uint64(1)
+    batch.corners[:], batch.reads[:] = 0, 1.0
+    for y in range(len(nodes.shape)):
+        edges, inverse, stride = nodes.edges[y], nodes.inverse[y], nodes.strides[y]
+        lows, highs, spans, weights = batch.ends[y, 0], batch.ends[y, 1], batch.spans[y], batch.weights[y]
+        start, stop, i = edges[0], edges[nodes.shape[y] - 1], uint64(0)
+        for cell in range(uint64(count)):
+            low, high = lows[cell], highs[cell]
+            if not start <= low <= high <= stop:
+                batch.reads[cell] = np.inf
+                continue
+            while edges[i] > low:
+                i -= one
+            while edges[i + one] < low:
+                i += one
+            k = i
+            while edges[k + one] < high:
+                k += one
+            spans[cell] = k - i + one
+            batch.corners[cell] += np.int64(i) * stride
+            batch.reads[cell] *= spans[cell] + 1
+            weights[cell, 0], weights[cell, 1] = (edges[i + one] - low) * inverse[i], (low - edges[i]) * inverse[i]
+            weights[cell, 2], weights[cell, 3] = (edges[k + one] - high) * inverse[k], (high - edges[k]) * inverse[k]
+
+
+@compiled
+def _find_maxima(nodes: _Nodes, batch: _Batch, result: NDArray[np.float32]) -> None:
+    """Lanes run along the last axis. The first axis is taken at ``offsets`` into the values, and the rest in place."""
+    last, values, strides = len(nodes.shape) - 1, nodes.values, nodes.strides
+    spans, weights, offsets, peaks, row = batch.spans, batch.weights, batch.offsets, batch.peaks, batch.row
+    listed, lines = batch.counters, 1  # the spans that the offsets are for, and their number
+    listed[:], offsets[0] = 0, 0
+    for cell in range(uint64(result.size)):
+        if batch.reads[cell] > nodes.most:
+            result[cell] = 1.0
+            continue
+        changed = False
+        for d in range(1, last):
+            changed |= listed[d] != spans[d, cell]
+        if changed:
+            lines = 1
+            for d in range(last - 1, 0, -1):
+                listed[d] = spans[d, cell]
+                for line in range(lines * listed[d]):
+                    offsets[uint64(lines + line)] = offsets[uint64(line)] + strides[d]
+                lines *= listed[d] + 1
+        for lane in range(0, spans[last, cell] + 1, WIDTH):
+            corner = batch.corners[cell] + lane
+            if last:
+                rule = strides[0], spans[0, cell], _four(weights[0, cell])
+                for line in range(lines):
+                    store(peaks, WIDTH * line, _peak(values, corner + offsets[uint64(line)], *rule))
+            for d in range(1, last):
+                left = WIDTH
+                for e in range(d + 1, last):
+                    left *= spans[e, cell] + 1
+                rule = left, spans[d, cell], _four(weights[d, cell])
+                for at in range(0, left, WIDTH):
+                    store(peaks, at, _peak(peaks, at, *rule))
+            store(row, lane, load(peaks, 0) if last else load(values, corner))
+        span, w = uint64(spans[last, cell]), weights[last, cell]
+        peak = max(w[0] * row[0] + w[1] * row[1], w[2] * row[span - uint64(1)] + w[3] * row[span])
+        for step in range(uint64(1), span):
+            peak = max(peak, row[step])
+        peak *= _HEADROOM
+        result[cell] = peak if peak < 1 else 1.0
+
+
+@compiled
+def _four(weights: Floats) -> tuple[float, ...]:
+    """As a tuple they stay in registers."""
+    return weights[0], weights[1], weights[2], weights[3]
+
+
+@compiled
+def _peak(values: Floats, at: int, stride: int, span: int, weights: tuple[float, ...]) -> Any:
+    """For each lane, the interpolant's maximum along one axis."""
+    second, end = load(values, at + stride), at + span * stride
+    peak = larger(
+        mix(weights[0], load(values, at), weights[1], second),
+        mix(weights[2], load(values, end - stride), weights[3], load(values, end)),
+    )
+    if span > 1:
+        peak = larger(peak, second)
+        at += 2 * stride
+        while at != end:
+            peak, at = larger(peak, load(values, at)), at + stride
+    return peak

@@ -54,7 +54,9 @@ def solve(
     for step in reversed(range(spec.horizon)):
         grid, later = grids[step], grids[step + 1]
         repeated = evidence and grid is later is grids[step + 2]
-        nodes, substeps = evidence[-1] if repeated else choose_nodes(inclusion, grid, later, noise, least_nodes)
+        nodes, substeps = (
+            evidence[-1] if repeated else choose_nodes(inclusion, grid, later, noise, least_nodes, spec.horizon)
+        )
         evidence.append((nodes, substeps))
         passing = math.prod(max(a, b + 1) for a, b in zip(later.shape, nodes.shape, strict=True))
         execution.require_memory(16 * passing, f"a step on {cells:,} cells")

@@ -27,7 +27,7 @@ from nnsbf.models.noise import GaussianNoise
 TAIL = 1e-26
 """The noise mass beyond a band. It is charged in full, which also keeps every value clear of denormal numbers."""
 
-_BLOCK_SAMPLES = 48
+_BLOCK_SAMPLES = 96
 _GROUP_WEIGHTS = 1 << 22
 _TILE_VALUES = 1 << 15
 

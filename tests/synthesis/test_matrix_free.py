@@ -53,9 +53,11 @@ def plain_pull_back(inclusion, cell, nodes, values):
     low, high = images[0].min(axis=0), images[1].max(axis=0)
     if not nodes.box.encloses(Box(low, high)):
         return 1.0
-    for edges, start, stop in reversed(list(zip(nodes.edges, low, high, strict=True))):
+    for edges, start, stop in zip(nodes.edges, low, high, strict=True):
         places = [start, stop, *edges[(edges > start) & (edges < stop)]]
-        values = (values @ np.array([np.interp(places, edges, unit) for unit in np.eye(edges.size)])).max(axis=-1)
+        values = np.tensordot([np.interp(places, edges, unit) for unit in np.eye(edges.size)], values, (0, 0)).max(
+            axis=0
+        )
     return min(float(values), 1.0)
 
 
@@ -65,7 +67,7 @@ def solve(dynamics, noise, spec, cells, regions=1, threads=2, **options):
     return recursion.solve(inclusion, noise, spec, grids, Execution(threads), **options)
 
 
-@pytest.mark.parametrize(("dim", "cells"), [(1, 40), (2, 12), (3, 6)])
+@pytest.mark.parametrize(("dim", "cells"), [(1, 40), (2, 12), (3, 6), (4, 4)])
 def test_agrees_with_a_plain_implementation(dim, cells):
     system, spec = random_problem(dim, dim, horizon=2)
     result = solve(system.dynamics, system.noise, spec, cells, regions=2, least_nodes=500)
