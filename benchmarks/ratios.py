@@ -147,8 +147,20 @@ def cores() -> Rows:
         "Matrix-free step": one_step()[2],
     }
     for name, work in works.items():
-        two, one = (best_time(partial(work, Execution(threads))) for threads in (2, 1))
-        yield row(f"{name}, two threads", "one thread", two, one, "1.7×")
+        pairs = [[on_cores(count, work) for count in (2, 1)] for _ in range(3)]
+        yield row(f"{name}, two cores", "one core", *np.min(pairs, axis=0), "1.7×")
+
+
+def on_cores(count: int, work: Callable[[Execution], object]) -> float:
+    """The process is held to that many cores: the thread that collects results would use a spare one."""
+    if not hasattr(os, "sched_setaffinity"):
+        return best_time(partial(work, Execution(count)), 2)
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, sorted(allowed)[:count])
+    try:
+        return best_time(partial(work, Execution(count)), 2)
+    finally:
+        os.sched_setaffinity(0, allowed)
 
 
 def startup() -> Rows:

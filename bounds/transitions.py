@@ -7,6 +7,7 @@ the grid: a band of intervals on each axis, beyond which the noise has a mass of
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -25,7 +26,7 @@ from .propagation import compute_bounds
 PRUNE = 1e-14
 """An entry whose upper bound is below this is charged to the unsafe set instead."""
 
-_CHUNK_ENTRIES = 1 << 20
+_CHUNK_ENTRIES, _BAND_CELLS = 1 << 21, 1 << 13
 _BYTES_PER_ENTRY = 64  # stage 3 keeps a second copy, by target
 
 
@@ -40,25 +41,28 @@ def compute_kernel(
     execution = execution or Execution()
     inclusion = _inclusion(system, grid, execution)
     partition, count = inclusion.partition, inclusion.partition.size
-    first, stop = _bands(partition.grid, system.noise, *_images(inclusion.A, inclusion.b, partition.regions, 1))
+
+    def sources(cells: slice) -> tuple[Floats, Floats, Floats]:
+        return inclusion.A[cells], inclusion.b[cells], partition.regions[cells]
+
+    def bands(start: int) -> tuple[Ints, Ints]:
+        return _bands(partition.grid, system.noise, *_images(*sources(slice(start, start + _BAND_CELLS)), 1))
+
+    first, stop = np.concatenate(list(execution.map(bands, range(0, count, _BAND_CELLS))), axis=1)
     entries = (stop - first).prod(axis=1, dtype=np.float64) + 1
     execution.require_memory(
         entries.sum() * _BYTES_PER_ENTRY, f"a kernel on {count:,} cells", "use fewer cells, or --method auto"
     )
     work = np.cumsum(entries + 8 * (stop - first).sum(axis=1)) * splits**partition.dim
-    marks = np.arange(0, work[-1], np.clip(work[-1] / 8, _CHUNK_ENTRIES / 16, _CHUNK_ENTRIES))
+    marks = np.arange(0, work[-1], np.clip(work[-1] / 8, _CHUNK_ENTRIES / 32, _CHUNK_ENTRIES))
     cuts = np.unique([*np.searchsorted(work, marks), count])
 
     def job(index: int) -> Job:
         cells = slice(cuts[index], cuts[index + 1])
-        sources = (inclusion.A[cells], inclusion.b[cells], partition.regions[cells])
-        return partial(_rows, partition.grid, system.noise, sources, (first[cells], stop[cells]), splits)
+        return partial(_rows, partition.grid, system.noise, sources(cells), (first[cells], stop[cells]), splits)
 
-    chunks = list(execution.chunks("Bounding the kernel", job, len(cuts) - 1))
-    lengths, targets, lower, upper = (
-        np.concatenate([chunk[name] for chunk in chunks]) for name in ("lengths", "targets", "lower", "upper")
-    )
-    starts, targets, lower, upper = _by_region(partition, np.append(0, np.cumsum(lengths)), targets, lower, upper)
+    rows = _joined(execution.chunks("Bounding the kernel", job, len(cuts) - 1), int(entries.sum()))
+    starts, targets, lower, upper = _by_region(partition, *rows)
     made_for = inclusion.dynamics_hash or system.dynamics.hash
     return Kernel(partition, starts, targets, lower, upper, made_for, digest(system.noise.std))
 
@@ -119,6 +123,22 @@ def _rows(
     work = np.empty(grid.dim, np.int64), np.empty((2, least.shape[1]))
     used = fill_rows((masses, first, widths, unsafe), np.array(grid.shape), PRUNE, work, (lengths, targets, bounds))
     return {"lengths": lengths, "targets": targets[:used], "lower": bounds[0, :used], "upper": bounds[1, :used]}
+
+
+def _joined(chunks: Iterator[Arrays], room: int) -> tuple[Ints, np.ndarray, Floats, Floats]:
+    """Each chunk is copied while the next ones are computed. Room that stays unused is never touched."""
+    joined: dict[str, np.ndarray] = {
+        "targets": np.empty(room, np.int32),
+        "lower": np.empty(room),
+        "upper": np.empty(room),
+    }
+    lengths, used = [np.zeros(1, np.int64)], 0
+    for chunk in chunks:
+        for name, array in joined.items():
+            array[used : used + chunk[name].size] = chunk[name]
+        lengths.append(chunk["lengths"])
+        used += chunk["targets"].size
+    return np.cumsum(np.concatenate(lengths)), joined["targets"][:used], joined["lower"][:used], joined["upper"][:used]
 
 
 def _by_region(
