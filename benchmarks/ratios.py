@@ -124,8 +124,8 @@ def step() -> Rows:
     work, baseline = "One matrix-free step, 4-D, 3.1 million cells", "dense per-axis numpy products"
     theirs = best_time(partial(baselines.dense_step, grid, values, std, images), 2)
     yield row(work, baseline, ours, theirs, "10×", f"ours takes {ours / copies:.0f} times one copy for each axis")
-    evidence = barrier.nodes[0], barrier.substeps[0], system.noise, Execution()
-    ours = best_time(partial(smoothing.smooth, grid, barrier.layers[0], *evidence))
+    evidence = barrier.nodes[0], barrier.substeps[0], system.noise
+    ours = best_time(lambda: smoothing.Smoothing(grid, *evidence)(barrier.layers[0], Execution()))
     theirs = best_time(partial(baselines.dense_smoothing, grid, values, std))
     yield row(
         "Its smoothing alone",
@@ -147,20 +147,8 @@ def cores() -> Rows:
         "Matrix-free step": one_step()[2],
     }
     for name, work in works.items():
-        pairs = [[on_cores(count, work) for count in (2, 1)] for _ in range(3)]
+        pairs = [[best_time(partial(work, Execution(threads)), 2) for threads in (2, 1)] for _ in range(3)]
         yield row(f"{name}, two cores", "one core", *np.min(pairs, axis=0), "1.7×")
-
-
-def on_cores(count: int, work: Callable[[Execution], object]) -> float:
-    """The process is held to that many cores: the thread that collects results would use a spare one."""
-    if not hasattr(os, "sched_setaffinity"):
-        return best_time(partial(work, Execution(count)), 2)
-    allowed = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, sorted(allowed)[:count])
-    try:
-        return best_time(partial(work, Execution(count)), 2)
-    finally:
-        os.sched_setaffinity(0, allowed)
 
 
 def startup() -> Rows:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field
@@ -79,8 +79,17 @@ class Execution:
 
     def map(self, function: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterator[Outcome]:
         """Results in order, from this machine's threads, with only a few items under way at a time."""
+        with single_threaded_blas():
+            if self.threads > 1 and not (isinstance(items, Sized) and len(items) < 2):
+                yield from self._on_threads(function, items)
+                return
+            for item in items:
+                self.check_time()
+                yield function(item)
+
+    def _on_threads(self, function: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterator[Outcome]:
         waiting: deque[Future[Outcome]] = deque()
-        with single_threaded_blas(), ThreadPoolExecutor(self.threads) as pool:
+        with ThreadPoolExecutor(self.threads) as pool:
             try:
                 for item in items:
                     self.check_time()

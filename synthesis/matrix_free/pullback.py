@@ -10,6 +10,7 @@ test for a negative one.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,7 +47,6 @@ class _Nodes(NamedTuple):
     strides: tuple[int, ...]
     edges: Floats  # [axis, node]
     inverse: Floats  # [axis, interval]: 1 / width
-    values: Floats  # flat, with room to load lanes from the last one
     most: float  # nodes around one image; a cell with more is given up
 
 
@@ -64,37 +64,10 @@ class _Batch(NamedTuple):
     peaks: Floats
     row: Floats
 
-
-def _padded(rows: list[NDArray[Any]]) -> NDArray[Any]:
-    length = max(row.size for row in rows)
-    return np.array([np.pad(row, (0, length - row.size), mode="edge") for row in rows])
-
-
-def _strides(shape: tuple[int, ...]) -> tuple[int, ...]:
-    return tuple(np.cumprod([1, *shape[:0:-1]])[::-1].tolist())
-
-
-def pull_back(
-    inclusion: Inclusion, grid: Grid, nodes: Grid, values: Floats, execution: Execution
-) -> NDArray[np.float32]:
-    """The barrier on the grid, rounded up and at most 1."""
-    partition, dim = inclusion.partition, grid.dim
-    pieces = grid.cut_by(partition.grid)
-    places = [at * by for at, by in zip(partition.positions(pieces), _strides(partition.grid.shape), strict=True)]
-    contiguous = (np.ascontiguousarray(array) for array in (inclusion.A, inclusion.b))
-    cells = _Cells(pieces.shape, _padded(list(pieces.edges)), _padded(places), partition.owner.ravel(), *contiguous)
-    target = _Nodes(
-        values.shape,
-        _strides(values.shape),
-        _padded(list(nodes.edges)),
-        _padded([1 / np.diff(edges) for edges in nodes.edges]),
-        np.append(values, np.zeros(WIDTH)),
-        largest_image(inclusion, pieces, nodes),
-    )
-    result, lines = np.empty(pieces.size, np.float32), math.prod(values.shape[1:-1])
-
-    def task(first: int) -> None:
-        batch = _Batch(
+    @classmethod
+    def allocate(cls, nodes: tuple[int, ...]) -> _Batch:
+        dim, lines = len(nodes), math.prod(nodes[1:-1])
+        return cls(
             np.empty((dim, 2, _BATCH)),
             np.empty(_BATCH, np.int64),
             np.empty((dim, _BATCH), np.int64),
@@ -104,25 +77,59 @@ def pull_back(
             np.empty((dim, 4)),
             np.empty(lines, np.int64),
             np.empty(WIDTH * lines),
-            np.empty(values.shape[-1] + WIDTH),
+            np.empty(nodes[-1] + WIDTH),
         )
-        _pull_back(cells, target, batch, first, result[first : first + _TASK_CELLS])
 
-    execution.each(task, range(0, pieces.size, _TASK_CELLS))
-    barrier = result.reshape(pieces.shape)
-    for d, (edges, finer) in enumerate(zip(grid.edges, pieces.edges, strict=True)):
-        if finer.size > edges.size:
-            barrier = np.maximum.reduceat(barrier, np.searchsorted(finer, edges[:-1]), axis=d)
-    return barrier
+
+def _padded(rows: Sequence[NDArray[Any]]) -> NDArray[Any]:
+    length = max(row.size for row in rows)
+    return np.array([np.pad(row, (0, length - row.size), mode="edge") for row in rows])
+
+
+def _strides(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(np.cumprod([1, *shape[:0:-1]])[::-1].tolist())
+
+
+class PullBack:
+    """From values at the nodes to the barrier on the grid, rounded up and at most 1."""
+
+    def __init__(self, inclusion: Inclusion, grid: Grid, nodes: Grid) -> None:
+        partition, shape = inclusion.partition, tuple(edges.size for edges in nodes.edges)
+        pieces = grid.cut_by(partition.grid)
+        places = [at * by for at, by in zip(partition.positions(pieces), _strides(partition.grid.shape), strict=True)]
+        A, b = np.ascontiguousarray(inclusion.A), np.ascontiguousarray(inclusion.b)
+        self._grid, self._pieces = grid, pieces
+        self._cells = _Cells(pieces.shape, _padded(pieces.edges), _padded(places), partition.owner.ravel(), A, b)
+        inverse = _padded([1 / np.diff(edges) for edges in nodes.edges])
+        self._nodes = _Nodes(
+            shape, _strides(shape), _padded(nodes.edges), inverse, largest_image(inclusion, pieces, nodes)
+        )
+
+    def __call__(self, values: Floats, execution: Execution) -> NDArray[np.float32]:
+        flat = np.append(values, np.zeros(WIDTH))  # room to load lanes from the last value
+        result = np.empty(self._pieces.size, np.float32)
+
+        def task(first: int) -> None:
+            batch = _Batch.allocate(values.shape)
+            _pull_back(self._cells, self._nodes, flat, batch, first, result[first : first + _TASK_CELLS])
+
+        execution.each(task, range(0, result.size, _TASK_CELLS))
+        barrier = result.reshape(self._pieces.shape)
+        for d, (edges, finer) in enumerate(zip(self._grid.edges, self._pieces.edges, strict=True)):
+            if finer.size > edges.size:
+                barrier = np.maximum.reduceat(barrier, np.searchsorted(finer, edges[:-1]), axis=d)
+        return barrier
 
 
 @compiled
-def _pull_back(cells: _Cells, nodes: _Nodes, batch: _Batch, first: int, result: NDArray[np.float32]) -> None:
+def _pull_back(
+    cells: _Cells, nodes: _Nodes, values: Floats, batch: _Batch, first: int, result: NDArray[np.float32]
+) -> None:
     for done in range(0, result.size, _BATCH):
         count = min(_BATCH, result.size - done)
         _find_images(cells, first + done, count, batch)
         _find_nodes(nodes, count, batch)
-        _find_maxima(nodes, batch, result[done : done + count])
+        _find_maxima(nodes, values, batch, result[done : done + count])
 
 
 @compiled
@@ -193,9 +200,9 @@ def _find_nodes(nodes: _Nodes, count: int, batch: _Batch) -> None:
 
 
 @compiled
-def _find_maxima(nodes: _Nodes, batch: _Batch, result: NDArray[np.float32]) -> None:
+def _find_maxima(nodes: _Nodes, values: Floats, batch: _Batch, result: NDArray[np.float32]) -> None:
     """Lanes run along the last axis. The first axis is taken at ``offsets`` into the values, and the rest in place."""
-    last, values, strides = len(nodes.shape) - 1, nodes.values, nodes.strides
+    last, strides = len(nodes.shape) - 1, nodes.strides
     spans, weights, offsets, peaks, row = batch.spans, batch.weights, batch.offsets, batch.peaks, batch.row
     listed, lines = batch.counters, 1  # the spans that the offsets are for, and their number
     listed[:], offsets[0] = 0, 0

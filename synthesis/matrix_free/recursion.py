@@ -22,8 +22,8 @@ from nnsbf.models.sets import Specification
 from ..barriers import GridBarrier, split_layers
 from ..result import BarrierResult
 from .nodes import choose_nodes
-from .pullback import pull_back
-from .smoothing import TAIL, smooth
+from .pullback import PullBack
+from .smoothing import TAIL, Smoothing
 
 
 def memory_needed(grids: Sequence[Grid]) -> int:
@@ -53,16 +53,13 @@ def solve(
     evidence: list[tuple[Grid, tuple[Ints, ...]]] = []
     for step in reversed(range(spec.horizon)):
         grid, later = grids[step], grids[step + 1]
-        repeated = evidence and grid is later is grids[step + 2]
-        nodes, substeps = (
-            evidence[-1] if repeated else choose_nodes(inclusion, grid, later, noise, least_nodes, spec.horizon)
-        )
+        if not (evidence and grid is later is grids[step + 2]):
+            nodes, substeps = choose_nodes(inclusion, grid, later, noise, least_nodes, spec.horizon)
+            passing = math.prod(max(a, b + 1) for a, b in zip(later.shape, nodes.shape, strict=True))
+            execution.require_memory(16 * passing, f"a step on {cells:,} cells")
+            smooth, pull_back = Smoothing(later, nodes, substeps, noise), PullBack(inclusion, grid, nodes)
         evidence.append((nodes, substeps))
-        passing = math.prod(max(a, b + 1) for a, b in zip(later.shape, nodes.shape, strict=True))
-        execution.require_memory(16 * passing, f"a step on {cells:,} cells")
-        expectation = smooth(later, layers[step + 1], nodes, substeps, noise, execution)
-        layers[step][...] = pull_back(inclusion, grid, nodes, expectation, execution)
-        del expectation
+        layers[step][...] = pull_back(smooth(layers[step + 1], execution), execution)
         _block_obstacles(_shorten(layers[step], spec.horizon), grid, spec)
         execution.report(f"Barrier on {cells:,} cells", len(evidence), spec.horizon)
     # The layer with m steps to go bounds the horizon m, where it covers the initial set. So does any later horizon.

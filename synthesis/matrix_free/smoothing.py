@@ -10,7 +10,7 @@ within reach instead, which suits intervals far wider than the noise.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -99,31 +99,43 @@ class _Axis:
         )
 
 
-def smooth(
-    grid: Grid,
-    values: NDArray[Any],
-    nodes: Grid,
-    substeps: tuple[Ints, ...],
-    noise: GaussianNoise,
-    execution: Execution,
-) -> Floats:
-    """The values at the nodes. Each pass consumes the last axis and puts its nodes first."""
-    ceiling = 1.0
-    for d in reversed(range(grid.dim)):
-        axis = _Axis(d, grid.edges[d], nodes.edges[d], substeps[d], noise, ceiling)
-        values, ceiling = _smooth_axis(axis, values.reshape(-1, grid.shape[d]), execution)
-    return values.reshape([edges.size for edges in nodes.edges])
+class Smoothing:
+    """From a barrier on the grid to values at the nodes. Steps that share both share the weights."""
+
+    def __init__(self, grid: Grid, nodes: Grid, substeps: tuple[Ints, ...], noise: GaussianNoise) -> None:
+        self._grid, self._nodes, self._substeps, self._noise = grid, nodes, substeps, noise
+        self._kept: dict[int, list[_Block]] = {}
+
+    def __call__(self, values: NDArray[Any], execution: Execution) -> Floats:
+        """Each pass consumes the last axis and puts its nodes first."""
+        ceiling = 1.0
+        for d in reversed(range(self._grid.dim)):
+            axis = _Axis(d, self._grid.edges[d], self._nodes.edges[d], self._substeps[d], self._noise, ceiling)
+            groups = self._groups(axis, execution)
+            values, ceiling = _smooth_axis(axis, groups, values.reshape(-1, self._grid.shape[d]), execution)
+        return values.reshape([edges.size for edges in self._nodes.edges])
+
+    def _groups(self, axis: _Axis, execution: Execution) -> Iterable[list[_Block]]:
+        """The weights are kept if they are one group."""
+        if axis.number not in self._kept:
+            groups = list(axis.groups())
+            computed = (list(execution.map(axis.block, group)) for group in groups)
+            if len(groups) > 1:
+                return computed
+            self._kept[axis.number] = next(computed)
+        return [self._kept[axis.number]]
 
 
-def _smooth_axis(axis: _Axis, values: NDArray[Any], execution: Execution) -> tuple[Floats, float]:
+def _smooth_axis(
+    axis: _Axis, groups: Iterable[list[_Block]], values: NDArray[Any], execution: Execution
+) -> tuple[Floats, float]:
     """``[line, cell] → [node, line]``, and a ceiling for the result."""
     lines, result = len(values), np.zeros((axis.nodes.size, len(values)))
     tile = min(512, max(64, _TILE_VALUES // values.shape[1]))
     share = tile * min(32, math.ceil(lines / tile / 8))
     tasks = [range(first, min(first + share, lines), tile) for first in range(0, lines, share)]
     growth = 1.0
-    for group in axis.groups():
-        blocks = list(execution.map(axis.block, group))
+    for blocks in groups:
         growth = max([growth, *(block.factors.max() for block in blocks)])
         execution.each(partial(_apply, blocks, values, result), tasks)
     if (wide := np.flatnonzero(axis.substeps == 0)).size:

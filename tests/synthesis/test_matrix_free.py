@@ -11,7 +11,7 @@ from systems import least_plausible_risk, points_in, random_problem
 from nnsbf.bounds import Execution, Grid, compute_bounds
 from nnsbf.models import Box, Dynamics, GaussianNoise, Specification
 from nnsbf.synthesis.matrix_free import recursion
-from nnsbf.synthesis.matrix_free.smoothing import smooth
+from nnsbf.synthesis.matrix_free.smoothing import Smoothing
 
 
 def masses(edges, means, std):
@@ -94,7 +94,7 @@ def test_the_interpolant_is_above_the_expectation_for_any_cells_and_nodes(std, s
         np.where((needed > 200) | (rng.random(needed.shape) < 0.15), 0, needed + rng.integers(3, size=needed.shape))
     )
     bound = RegularGridInterpolator(
-        nodes.edges, smooth(grid, values, nodes, substeps, GaussianNoise([std] * 2), Execution())
+        nodes.edges, Smoothing(grid, nodes, substeps, GaussianNoise([std] * 2))(values, Execution())
     )
     means = [np.linspace(edges[0], edges[-1], 300) for edges in nodes.edges]
     assert (
