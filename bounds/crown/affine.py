@@ -57,8 +57,8 @@ def affine(
         low, high = facts[LOW, source], facts[HIGH, source]
         live[lives] = i + 1
         factors[0, lives] = (low + high) / 2
-        factors[1, lives] = (high - low) / 2 + rounding * max(-low, high)
-        factors[2, lives] = facts[ERROR, source] + rounding * facts[SIZE, source]
+        factors[1, lives] = (high - low) / 2 + rounding * max(-low, high) + TINY
+        factors[2, lives] = facts[ERROR, source] + rounding * facts[SIZE, source] + TINY
         lives += 1
         depth = max(depth, layout[DEPTH, source])
         if layout[SYMBOL, source] < 0:
