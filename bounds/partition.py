@@ -89,6 +89,11 @@ class Grid:
             cell = cell * (axis.size - 1) + np.searchsorted(axis[1:-1], points[..., d], side="right")
         return np.where(self.box.contains(points), cell, -1)
 
+    def widths_at(self, points: Floats) -> Floats:
+        """``[point, x]``: the widths of the cell nearest to each point."""
+        places = (np.searchsorted(axis[1:-1], points[:, d]) for d, axis in enumerate(self.edges))
+        return np.stack([np.diff(axis)[at] for axis, at in zip(self.edges, places, strict=True)], axis=1)
+
     def meeting(self, box: Box) -> tuple[slice, ...]:
         """The block of cells that share a point with the box."""
         return tuple(

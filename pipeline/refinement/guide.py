@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nnsbf.bounds.inclusion import Inclusion, System
+from nnsbf.bounds.inclusion import Inclusion, System, mean_gaps
 from nnsbf.models.arrays import Floats
 from nnsbf.synthesis.barriers import GridBarrier
 
@@ -34,7 +34,10 @@ class Guide:
 
 
 def follow(barrier: GridBarrier, inclusion: Inclusion, system: System, count: int, rng: np.random.Generator) -> Guide:
-    """Like the recursion, a path goes on from a corner of the box around its cell's image."""
+    """Like the recursion, a path goes on from a corner of the box around its cell's image.
+
+    Nodes that are far apart beside the noise enlarge that box.
+    """
     spec, step = barrier.spec, mean_map(system)
     paths, slopes = np.full((spec.horizon + 1, count, spec.dim), np.nan), np.zeros((spec.horizon + 1, count, spec.dim))
     paths[0] = _starts(barrier, count, rng)
@@ -45,9 +48,12 @@ def follow(barrier: GridBarrier, inclusion: Inclusion, system: System, count: in
         cell = grid.locate(points)
         cells = np.where(cell[:, None, None] >= 0, grid.regions(np.maximum(cell, 0)), points[:, None])
         centres = cells.mean(axis=1)
-        gains = np.abs(inclusion.A[inclusion.partition.locate(centres)].mean(axis=1))
-        radii = np.einsum("pyx,px->py", gains, cells[:, 1] - centres)
-        paths[time + 1, alive] = _tilted_noise(barrier, time + 1, (step(centres), radii), powers[alive], system, rng)
+        region = inclusion.partition.locate(centres)
+        gains, images = np.abs(inclusion.A[region].mean(axis=1)), step(centres)
+        gaps = np.nan_to_num(mean_gaps(inclusion.A[region], inclusion.b[region], cells), posinf=0.0)
+        radii = np.einsum("pyx,px->py", gains, cells[:, 1] - centres) + gaps / 2
+        radii += np.maximum(barrier.nodes[time].widths_at(images) - 2 * system.noise.std, 0.0)
+        paths[time + 1, alive] = _tilted_noise(barrier, time + 1, (images, radii), powers[alive], system, rng)
         through_box = np.einsum("pyx,py->px", gains, np.abs(_log_slopes(barrier, time + 1, paths[time + 1, alive])))
         slopes[time, alive] = np.maximum(np.abs(_log_slopes(barrier, time, points)), through_box) * powers[alive]
     return Guide(paths, slopes)

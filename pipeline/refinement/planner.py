@@ -57,14 +57,14 @@ class Planner:
     def __init__(self, system: System, spec: Specification, negligible: float) -> None:
         """Windows are meant to lose no more than the risk ``negligible``."""
         self._system, self._spec, self._rng = system, spec, np.random.default_rng(0)
-        self._count = int(np.clip(40_000 // spec.horizon, 32, 2048))
+        self._count = int(np.clip(200_000 // spec.horizon, 32, 2048))
         count = 2 * self._count
         reach = system.noise.radius(negligible / (spec.dim * spec.horizon))[0] / system.noise.radius(4 / count)[0]
         spread = np.where(np.arange(count) % 4 < 2, 1.0, max(reach, 1.0))[:, None]
         self._plain = sample_paths(system, spec, initial_points(spec, count, self._rng), self._rng, spread)
         self._guides: deque[Guide] = deque(maxlen=len(_MEMORY))
         times = np.arange(spec.horizon + 1)
-        self._phases = np.split(times, np.unique(np.geomspace(1, spec.horizon, _PHASES).round().astype(int)))
+        self._phases = np.split(times, np.unique(np.geomspace(1, spec.horizon, _PHASES + 1)[:-1].round().astype(int)))
         if spec.horizon <= _PHASES:
             self._phases = np.split(times, times[1:])
         self._axes = self._profiles()
@@ -83,9 +83,7 @@ class Planner:
                 nearby = np.tile(states, (copies, 1)) + 2 * self._system.noise.sample(self._rng, copies * len(states))
                 states = np.concatenate([states, nearby[grids[time].box.contains(nearby)]])
             points.append(states[self._spec.is_safe(states)])
-            edges = grids[max(time, 1)].edges  # the initial set's cells are far finer than is needed
-            places = (np.searchsorted(axis[1:-1], points[-1][:, d]) for d, axis in enumerate(edges))
-            widths.append(np.stack([np.diff(axis)[at] for axis, at in zip(edges, places, strict=True)], axis=1))
+            widths.append(grids[max(time, 1)].widths_at(points[-1]))  # the initial set's cells are needlessly fine
         return Demand(np.concatenate(points), np.concatenate(widths), self._system.noise.std)
 
     def grids(self, cells: float, regions: Grid | None = None) -> list[Grid]:

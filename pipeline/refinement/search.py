@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import logging
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -99,13 +100,14 @@ class Search:
         goal = min(self.options.target_risk, 1.0 if self.require is None else 1 - self.require)
         planner = Planner(self.system, self.spec, max(goal / 30, self.simulated.low / 3000, 1e-24))
         cells, total, stuck = min(max(FIRST_CELLS, 12.0**self.spec.dim), 30.0 * FIRST_CELLS), 0, 0
+        seconds = math.inf
         while True:
             began = time.monotonic()
             inclusion = self._sharpen(inclusion, planner, cells, execution)
             grids = planner.grids(cells, inclusion.partition.grid)
             result = recursion.solve(inclusion, self.system.noise, self.spec, grids, execution)
             self._record(result)
-            seconds = time.monotonic() - began
+            seconds, before = time.monotonic() - began, seconds
             execution = dataclasses.replace(execution, deadline=deadline)
             if (stop := self._reason_to_stop(execution)) is not None:
                 return stop
@@ -114,7 +116,8 @@ class Search:
             stuck = stuck + 1 if total < 1.2 * previous and total < cells * self.spec.horizon / 4 else 0
             if stuck >= 2:
                 return Stop.CONVERGED
-            if GROWTH * (0.8 * seconds + _SECONDS_TO_STORE * total) > execution.seconds_left and seconds > 1:
+            expected = seconds * min(max(seconds / before, 1.5), 0.8 * GROWTH)  # some of a level's cost is fixed
+            if expected + GROWTH * _SECONDS_TO_STORE * total > execution.seconds_left and seconds > 1:
                 return Stop.TIME
             planner.learn(result.barrier, inclusion)
             cells *= GROWTH

@@ -10,7 +10,7 @@ from systems import least_plausible_risk, random_problem
 
 from nnsbf.bounds import Execution, Grid, System, compute_bounds
 from nnsbf.bounds.propagation import bound_regions
-from nnsbf.models import Box, Dynamics, GaussianNoise, SoundnessError, Specification, from_equations
+from nnsbf.models import Box, Dynamics, GaussianNoise, SoundnessError, Specification, from_equations, load_model
 from nnsbf.pipeline import Auto, Problem, load_problem, run, simulate
 from nnsbf.pipeline.refinement.splitting import Demand, split_where_wide
 from nnsbf.synthesis import check_certificate, synthesize_barrier
@@ -45,6 +45,14 @@ def test_a_risk_too_rare_to_count_ends_when_the_bound_settles():
 def test_safe_examples_reach_the_target(name):
     outcome = run(load_problem(name))
     assert (stop(outcome), outcome.risk_bound <= 1e-6) == ("target_risk", True)
+
+
+def test_windows_grow_for_a_system_with_almost_no_noise(reference):
+    dynamics = Dynamics.from_graph(load_model(reference / "networks/pendulum_3layer.onnx"))
+    spec = Specification(Box([-0.21, -1], [0.21, 1]), Box([-0.1, -0.3], [0.1, 0.3]), horizon=10)
+    outcome = run(Problem(dynamics, GaussianNoise(1e-5), spec), execution=Execution(memory_limit=6e7))
+    assert stop(outcome) == "target_risk"
+    check_certificate(outcome.certificate)
 
 
 def test_the_same_problem_gives_the_same_barrier():
