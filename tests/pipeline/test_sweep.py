@@ -45,19 +45,6 @@ def test_a_failed_setting_keeps_its_row_and_the_others(problem):
     assert json.loads(Path("t.json").read_text())["results"][2]["risk_bound"] == float(rows[2]["risk_bound"])
 
 
-@pytest.fixture(scope="module")
-def client(tmp_path_factory):
-    from distributed import Client, LocalCluster
-
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
-    folder = str(tmp_path_factory.mktemp("dask"))
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, local_directory=folder, **options) as cluster,
-        Client(cluster, set_as_default=False) as connected,
-    ):
-        yield connected
-
-
 def test_a_cluster_gives_the_same_results_though_a_worker_is_killed(client, problem):
     system, grid = System(random_network(0), GaussianNoise(0.05)), Grid.uniform(Box([-1, -1], [1, 1]), 40)
     workers = list(client.run(os.getpid).values())

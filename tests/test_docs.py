@@ -1,0 +1,94 @@
+"""The manual: its commands and code run, its links lead somewhere, and it names the whole interface."""
+
+import importlib
+import re
+import shlex
+from pathlib import Path
+
+import click
+import pytest
+import yaml
+from command_line import PROBLEM, nnsbf
+
+from nnsbf.pipeline import load_problem
+from nnsbf.pipeline.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+TEXTS = {name: page.read_text(encoding="utf-8") for name, page in PAGES.items()}
+BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+SCHEDULER = "tcp://head:8786"
+
+
+def run_block(language, code, names):
+    """Lines that install or start something are left to `.ci/run` and to the cluster's fixture."""
+    if language == "python":
+        exec(code, names)
+    elif language == "yaml" and (named := re.match(r"# (\S+\.yaml)\n", code)):
+        Path(named[1]).write_text(code, encoding="utf-8")
+    elif language == "yaml":
+        load_problem({key: PROBLEM[key] for key in PROBLEM.keys() - {"grid"}} | yaml.safe_load(code))
+    elif language == "sh":
+        for program, *arguments in (shlex.split(line, comments=True) for line in code.splitlines()):
+            assert program in ("nnsbf", "make", "python3", "source", "pip", "dask")
+            if program == "nnsbf":
+                nnsbf(*arguments)
+    else:
+        assert language in ("text", "")
+        assert not re.search(r"^nnsbf ", code, re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [name for name, text in TEXTS.items() if BLOCK.search(text)])
+def test_the_commands_and_code_of_a_page_run_in_order(page, here, request):
+    import matplotlib.pyplot as plt
+
+    text, names = TEXTS[page], {}
+    if SCHEDULER in text:
+        text = text.replace(SCHEDULER, request.getfixturevalue("client").scheduler.address)
+    if "policy.onnx" in text:
+        (here / "policy.onnx").write_bytes((ROOT / "models/examples/pendulum-controller.onnx").read_bytes())
+    for language, code in BLOCK.findall(text):
+        run_block(language, code, names)
+    plt.close("all")
+
+
+def test_the_readme_shows_real_output(here):
+    def without_figures(text):
+        return re.sub(r"-?\d[\d.,]*(e-\d+)?", "#", text).split()
+
+    def risk(text):
+        return float(re.search(r"at most (\d\S+)", text)[1])
+
+    shown = next(code for language, code in BLOCK.findall(TEXTS["README.md"]) if language == "text")
+    printed = nnsbf("run", "pendulum").stdout
+    assert without_figures(printed) == without_figures(shown)
+    assert risk(printed) == pytest.approx(risk(shown), rel=0.1)
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_to_a_file_and_a_heading(page):
+    for name, heading in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", TEXTS[page]):
+        target = PAGES[page].parent / name if name else PAGES[page]
+        assert target.exists(), name
+        if heading:
+            titles = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert heading in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
+
+
+def test_the_readme_lists_every_page():
+    assert [name for name in PAGES if f"(docs/{name})" not in TEXTS["README.md"]] == ["README.md"]
+
+
+@pytest.mark.parametrize("package", ["models", "bounds", "synthesis", "pipeline"])
+def test_every_public_name_is_documented(package):
+    public = importlib.import_module(f"nnsbf.{package}").__all__
+    assert public
+    assert [name for name in public if not re.search(rf"`{name}\b", TEXTS["python.md"])] == []
+
+
+def test_every_command_and_option_is_documented():
+    manual = "\n".join(TEXTS.values())
+    for name, command in main.commands.items():
+        assert f"| `{name} " in TEXTS["commands.md"]
+        for option in command.params:
+            assert isinstance(option, click.Argument) or any(flag in manual for flag in option.opts), option.opts
