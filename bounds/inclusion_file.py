@@ -9,10 +9,10 @@ import numpy as np
 
 from nnsbf.models.arrays import Arrays, Floats
 from nnsbf.models.errors import InputError
+from nnsbf.models.files import file_head
 from nnsbf.models.sets import Box
 
 from . import netcdf
-from .damage import file_head
 from .inclusion import Inclusion
 from .partition import Partition
 from .snapping import SINGLE_ROUNDING, check_regions, snap_to_box, snapped_partition

@@ -16,9 +16,10 @@ from numpy.typing import NDArray
 
 from nnsbf.models.arrays import Arrays, Floats, Ints, digest
 from nnsbf.models.errors import InputError, ResourceError
+from nnsbf.models.files import file_head
 
 from .atomic import atomic_path
-from .damage import check_heaps, classic_size, file_head
+from .damage import check_heaps, classic_size
 from .execution import Execution
 
 FORMAT_VERSION = 1

@@ -71,7 +71,7 @@ def _open(source: Any, weights: str | Path | None, allow_pickle: bool) -> Any:
 
         return OnnxModel(Path(source))
     if importlib.util.find_spec("torch") is None:
-        raise InputError(f"{source} needs torch: run `pip install 'nnsbf[torch]'`, or export the model to ONNX")
+        raise InputError(f"{source} needs torch: install the extra nnsbf[torch], or export the model to ONNX")
     from .torch_import.reading import read_model
 
     return read_model(source, weights, allow_pickle)

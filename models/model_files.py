@@ -7,6 +7,7 @@ import zipfile
 from pathlib import Path
 
 from .errors import InputError, ResourceError
+from .files import file_head
 from .limits import MAX_MODEL_BYTES
 
 _PICKLES = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
@@ -30,20 +31,8 @@ def split_python_source(source: str | Path) -> tuple[Path, str] | None:
 def check_model_file(name: str | Path) -> Path:
     """The path, if it is a readable file of a usable size that is not a stand-in for the real one."""
     path = Path(name)
-    try:
-        if not path.is_file():
-            what = "is not a file" if path.exists() else "does not exist"
-            raise InputError(f"{path} {what}: check the path")
-        check_bytes(path, path.stat().st_size)
-        head = _head(path)
-    except OSError as error:
-        raise InputError(f"{path} cannot be read ({error.strerror}): check the path and its permissions") from None
-    if not head:
-        raise InputError(f"{path} is empty: copy or export it again")
-    if head.startswith(b"version https://git-lfs"):
-        raise InputError(f"{path} is a Git LFS pointer, not the file itself: run `git lfs pull`")
-    if head.lstrip().lower().startswith((b"<!doctype html", b"<html")):
-        raise InputError(f"{path} is a web page, not a model: download the raw file")
+    file_head(path)
+    check_bytes(path, path.stat().st_size)
     return path
 
 
@@ -57,7 +46,7 @@ def model_format(path: Path) -> str:
     if path.suffix.lower() in _FOREIGN:
         tool, exporter = _FOREIGN[path.suffix.lower()]
         raise InputError(f"{path} is a {tool} file: convert it to ONNX with {exporter}")
-    head = _head(path)
+    head = file_head(path)
     if head.startswith(b"PK"):
         return _archive_format(path)
     if head.startswith(_PICKLES):
@@ -82,8 +71,3 @@ def _archive_format(path: Path) -> str:
     if "policy.pth" in names:
         raise InputError(f"{path} is a Stable-Baselines3 checkpoint: export its policy with torch.onnx.export")
     raise InputError(f"{path} is a zip archive but not a model: unpack it, and give the model inside")
-
-
-def _head(path: Path) -> bytes:
-    with path.open("rb") as file:
-        return file.read(64)

@@ -11,6 +11,7 @@ from nnsbf.bounds.inclusion_file import load_inclusion
 from nnsbf.bounds.kernel_file import load_kernel
 from nnsbf.bounds.partition import Partition
 from nnsbf.models.examples import is_example
+from nnsbf.models.files import file_head
 from nnsbf.models.loading import describe_model
 from nnsbf.models.sets import Specification
 from nnsbf.synthesis.certificate import FORMAT, load_certificate
@@ -32,7 +33,7 @@ def describe(path: str | Path, *, weights: str | None = None, allow_pickle: bool
         }
     if suffix == ".mat":
         return _bounds(path)
-    if suffix != ".nc" and not (Path(path).is_file() and netcdf.file_head(path).startswith((b"CDF", b"\x89HDF"))):
+    if suffix != ".nc" and not (Path(path).is_file() and file_head(path).startswith((b"CDF", b"\x89HDF"))):
         return {"kind": "model", **describe_model(path, weights=weights, allow_pickle=allow_pickle)}
     with netcdf.reading(path) as dataset:
         is_certificate, is_bounds = (
