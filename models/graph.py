@@ -159,7 +159,7 @@ class Graph:
                 nodes.append(Affine(reads, own[size:].reshape(count, size).T.copy(), own[:size]))
             else:
                 nodes.append(Product(reads) if code == PRODUCT else Unary(reads, list(FUNCTIONS)[code], own))
-        return cls(int(arrays["inputs"]), tuple(nodes), arrays["outputs"].astype(np.int64).reshape(-1))
+        return cls(int(arrays["inputs"].item()), tuple(nodes), arrays["outputs"].astype(np.int64).reshape(-1))
 
 
 def _code(node: Node) -> int:

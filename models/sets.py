@@ -130,7 +130,7 @@ class Specification:
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> Specification:
         initial, obstacles = ([Box(*corners) for corners in arrays[name]] for name in ("initial", "obstacles"))
-        return cls(Box(*arrays["safe"]), initial, obstacles, int(arrays["horizon"]))
+        return cls(Box(*arrays["safe"]), initial, obstacles, int(arrays["horizon"].item()))
 
 
 def _union(name: str, boxes: Box | Sequence[Box], dim: int) -> tuple[Box, ...]:

@@ -114,7 +114,7 @@ class GridBarrier:
             raise InputError("the barrier does not have one value for each cell: make the certificate again")
         axes = iter(np.split(arrays["substeps"], np.cumsum(intervals)))
         substeps = tuple(tuple(next(axes) for _ in grid.edges) for grid in nodes)
-        return cls(spec, grids, arrays["values"], nodes, substeps, float(arrays["tail"]))
+        return cls(spec, grids, arrays["values"], nodes, substeps, float(arrays["tail"].item()))
 
 
 def split_layers(values: NDArray[np.float32], grids: Sequence[Grid]) -> list[NDArray[np.float32]]:
