@@ -7,7 +7,6 @@ Where nothing is known of f, the row of ``A`` is zero and ``b`` is infinite.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -49,7 +48,7 @@ class Inclusion:
     def gaps(self) -> Floats:
         return mean_gaps(self.A, self.b, self.partition.regions)
 
-    @cached_property
+    @property
     def hash(self) -> str:
         return digest(self.to_arrays())
 

@@ -8,7 +8,6 @@ Stored entries enclose the true probabilities; the mass of the entries left out 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -47,7 +46,7 @@ class Kernel:
         """The source of each entry."""
         return np.repeat(np.arange(self.size), np.diff(self.starts))
 
-    @cached_property
+    @property
     def hash(self) -> str:
         return digest(self.to_arrays())
 

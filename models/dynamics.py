@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -82,8 +81,9 @@ class Dynamics:
             waiting = waiting & ~chosen
         return images
 
-    @cached_property
+    @property
     def hash(self) -> str:
+        """Not memoised: the arrays can be edited, and a stale hash would fetch a wrong result from the cache."""
         return digest(self.to_arrays())
 
     def to_arrays(self) -> Arrays:

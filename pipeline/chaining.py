@@ -109,10 +109,11 @@ def _prove(stages: Stages, source: Dynamics | Inclusion | Kernel, require: float
     result, inclusion = _synthesize(stages, source, require, record)
     earlier = sum(stage["seconds"] for stage in stages.times.values())
     stages.times["synthesis"] = {"seconds": max(time.perf_counter() - began - earlier, 0.0), "cached": False}
-    if "simulated" not in record and problem.noise and not isinstance(problem.dynamics, Kernel):
+    by_hand = source is not problem.dynamics  # then the search simulated the file's midpoint, and not the model
+    if (by_hand or "simulated" not in record) and problem.noise and not isinstance(problem.dynamics, Kernel):
         simulated = simulate(problem, execution=stages.execution)
         suspect = "this is a bug in nnsbf; please report it"
-        if source is not problem.dynamics:
+        if by_hand:
             suspect = "the file passed by hand is not sound for this problem; leave it out"
         require_agreement(result.risk_bound, simulated, suspect)
         record["simulated"] = simulated.to_json()

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import functools
+import math
 import shlex
 import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -25,6 +27,13 @@ if TYPE_CHECKING:
 
 _POSITIVE = click.FloatRange(0, 1e12, min_open=True)
 
+
+def _rounded_up(text: str) -> float:
+    """A requirement with more digits than a float holds must not get weaker."""
+    value = float(text)
+    return math.nextafter(value, 2) if math.isfinite(value) and Decimal(text) > Decimal(repr(value)) else value
+
+
 as_json = click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON object.")
 cache_dir = click.option("--cache-dir", metavar="DIR", help="The cache's folder (or NNSBF_CACHE_DIR).")
 allow_pickle = click.option("--allow-pickle", is_flag=True, help="Read a pickled torch module, which can run code.")
@@ -35,7 +44,7 @@ _SHARED = [
     click.option("--cells", metavar="N,N,…", help="Cells on each axis, such as 48,10."),
     click.option("--horizon", metavar="N", help="The number of steps."),
     click.option("--set", "settings", metavar="KEY=VALUE", multiple=True, help="Change a key: noise.std=0.05."),
-    click.option("--require", type=float, metavar="P", help="Exit 1 unless safety ≥ P is proved."),
+    click.option("--require", type=_rounded_up, metavar="P", help="Exit 1 unless safety ≥ P is proved."),
     click.option("--time-limit", type=_POSITIVE, metavar="SECONDS", help="[default: 60 while auto refines]"),
     click.option("--memory-limit", type=_POSITIVE, metavar="GB", help="[default: 2 while auto refines]"),
     click.option("--threads", type=click.IntRange(1, 1024), metavar="N", help="[default: all cores]"),

@@ -124,6 +124,26 @@ def test_bounds_without_a_hash_are_sampled_on_the_safe_sets_own_scale(here, othe
     assert "another model" in nnsbf("synthesize", problem, "--bounds", "b.nc", status=2).stderr
 
 
+@pytest.mark.parametrize("method", ["auto", "dp"])
+def test_the_model_is_simulated_against_bounds_that_miss_a_narrow_spike(here, method):
+    sets = {"safe": {"low": [-1], "high": [1]}, "initial": {"low": [0], "high": [0]}, "grid": {"cells": 8}}
+    nnsbf("bounds", write_problem(here / "plain.yaml", dynamics={"equations": ["0.5*x1"]}, **sets), "-o", "b.nc")
+    with netCDF4.Dataset("b.nc", "a") as dataset:
+        dataset.delncattr("content_hash")
+    spiked = write_problem(here / "spiked.yaml", dynamics={"equations": ["0.5*x1 + 2*relu(1 - 1e9*abs(x1))"]}, **sets)
+    assert "not sound" in nnsbf("synthesize", spiked, "--bounds", "b.nc", "--method", method, status=1).stderr
+    assert not (here / "certificate.nc").exists()
+
+
+def test_a_requirement_keeps_digits_that_a_float_drops(here):
+    """The risk is 7.3e-17, and both requirements round to one float."""
+    sets = {"safe": {"low": [-0.83], "high": [0.83]}, "initial": {"low": [0], "high": [0]}, "grid": {"cells": 1}}
+    problem = write_problem(here / "p.yaml", dynamics={"equations": ["0*x1"]}, noise={"std": 0.0995}, horizon=1, **sets)
+    nnsbf("run", problem, "--require", "0.9999999999999999")
+    nnsbf("run", problem, "--require", "0.99999999999999994", status=1)
+    assert "--require" in nnsbf("run", problem, "--require", "high", status=2).stderr
+
+
 def test_stored_bounds_take_only_a_file_that_was_cut_from_them(problem, here):
     nnsbf("bounds", problem, "-o", "b.nc")
     nnsbf("bounds", problem, "--cells", "4", "-o", "other.nc")

@@ -1,5 +1,6 @@
 """Kills, a full disk, and a damaged, unwritable or shared cache."""
 
+import dataclasses
 import os
 import signal
 import subprocess
@@ -9,7 +10,7 @@ from pathlib import Path
 import pytest
 from command_line import PROBLEM, nnsbf, nnsbf_json, write_problem
 
-from nnsbf.bounds import Execution, propagation
+from nnsbf.bounds import Execution, compute_bounds, propagation
 from nnsbf.pipeline import Cache, cache, load_problem, run, versions
 
 MAIN = "from nnsbf.pipeline.cli import main; main()"
@@ -132,6 +133,16 @@ def test_a_new_version_of_a_stage_is_not_served_old_entries(problem, monkeypatch
     for stage, kept in (("SYNTHESIS", ["bounds", "kernel"]), ("KERNEL", ["bounds"]), ("BOUNDS", [])):
         monkeypatch.setattr(versions, stage, -1)
         assert cached_stages(problem) == kept
+
+
+def test_arrays_edited_in_place_are_not_served_the_old_result(problem):
+    model = load_problem(problem)
+    inclusion = compute_bounds(model.dynamics, model.grid)
+    stored = dataclasses.replace(model, dynamics=inclusion)
+    assert max(run(model).risk_bound, run(stored).risk_bound) < 0.01
+    inclusion.b[:, 1] += 0.5
+    model.dynamics.modes[0].graph.nodes[-1].bias[:] += 0.5
+    assert min(run(model).risk_bound, run(stored).risk_bound) > 0.5
 
 
 def test_the_cache_keeps_to_its_limit_and_leaves_other_files_alone(problem, monkeypatch):
