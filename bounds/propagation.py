@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from nnsbf.models.arrays import Arrays, Bools, Floats
+from nnsbf.models.arrays import Arrays, Floats
 from nnsbf.models.dynamics import Dynamics, Mode
 from nnsbf.models.errors import InputError
 from nnsbf.models.graph import Graph
@@ -122,19 +122,34 @@ def _bound_chunk(dynamics: Dynamics, regions: Floats, method: str) -> Arrays:
         return dict(zip("Ab", propagate(dynamics.modes[0].graph, regions), strict=True))
     count, dim = len(regions), dynamics.dim
     A, b = np.zeros((count, 2, dim, dim)), np.tile(_SIGNS * np.inf, (count, 1, dim))
-    share, modes, parts = np.full(count, -1.0), np.zeros(count, dtype=int), []
+    spans = np.full(regions.shape, np.nan)  # the box around each cell's parts so far
     for mode in dynamics.modes:
         cells, pieces = _part(mode, regions)
         own_A, own_b = propagate(mode.graph, pieces)
-        parts.append((cells, pieces, own_A, own_b))
-        volume = (pieces[:, 1] - pieces[:, 0]).prod(axis=1)
-        larger = volume > share[cells]
-        A[cells[larger]], b[cells[larger]], share[cells[larger]] = own_A[larger], own_b[larger], volume[larger]
-        modes[cells] += 1
-    for cells, pieces, own_A, own_b in parts:
-        shared = modes[cells] > 1
-        b[cells[shared]] = cover(A[cells[shared]], b[cells[shared]], own_A[shared], own_b[shared], pieces[shared])
+        shared = ~np.isnan(spans[cells, 0, 0])
+        met = cells[shared]
+        own_A[shared], own_b[shared] = _merged(
+            (A[met], b[met], spans[met]), (own_A[shared], own_b[shared], pieces[shared]), regions[met].mean(axis=1)
+        )
+        A[cells], b[cells] = own_A, own_b
+        spans[cells, 0], spans[cells, 1] = (
+            np.fmin(spans[cells, 0], pieces[:, 0]),
+            np.fmax(spans[cells, 1], pieces[:, 1]),
+        )
     return {"A": A, "b": b}
+
+
+def _merged(first: tuple[Floats, Floats, Floats], second: tuple[Floats, Floats, Floats], centres: Floats) -> Bounds:
+    """From two sets of ``A``, ``b`` and boxes: each bound is the tighter of the two, once it encloses the other."""
+    slopes, offsets = (
+        np.stack([first[0], second[0]]),
+        np.stack([cover(*first[:2], *second), cover(*second[:2], *first)]),
+    )
+    means = _SIGNS * (np.einsum("cksyx,kx->cksy", slopes, centres) + offsets)
+    with np.errstate(invalid="ignore"):  # a tie must not hang on rounding, or machines would differ
+        better = means[1] < means[0] - 1e-9 * np.abs(means[0]).sum(axis=1, keepdims=True)
+    b = np.where(better, offsets[1], offsets[0])
+    return np.where(better[..., None], slopes[1], slopes[0]), b
 
 
 def _part(mode: Mode, regions: Floats) -> tuple[np.ndarray, Floats]:
@@ -143,12 +158,6 @@ def _part(mode: Mode, regions: Floats) -> tuple[np.ndarray, Floats]:
         return np.arange(len(regions)), regions
     cells = np.flatnonzero(mode.where.meets(regions[:, 0], regions[:, 1]))
     return cells, np.clip(regions[cells], mode.where.low, mode.where.high)
-
-
-def on_a_switch(dynamics: Dynamics, regions: Floats) -> Bools:
-    """The regions that meet more than one mode."""
-    cells = np.concatenate([_part(mode, regions)[0] for mode in dynamics.modes])
-    return np.bincount(cells, minlength=len(regions)) > 1
 
 
 def cover(A: Floats, b: Floats, inner_A: Floats, inner_b: Floats, regions: Floats) -> Floats:

@@ -19,6 +19,7 @@ from .errors import InputError
 
 # Relative error allowed in a tail Q(z). Rounding in z costs about 2 z² EPS, and Q underflows past z = 38.
 _TAIL_ERROR = 2e-12
+_THIN = 1e-6  # in σ. Below it, width × density is closer to a mass than the difference of two tails.
 
 Interval = tuple[Floats, Floats]
 
@@ -45,7 +46,13 @@ class GaussianNoise:
         """``P(edges[j] ≤ mean + w ≤ edges[j + 1])`` for each j along the last axis; the arguments broadcast."""
         z = (edges - mean) / self.std[axis]
         tail = _upper_tail(np.abs(z))
-        return _between(z[..., :-1], z[..., 1:], tail[..., :-1], tail[..., 1:])
+        lower, upper = _between(z[..., :-1], z[..., 1:], tail[..., :-1], tail[..., 1:])
+        widths = np.diff(edges) / self.std[axis]
+        if ((widths > 0) & (widths < _THIN)).any():
+            nearest = np.clip(0.0, z[..., :-1], z[..., 1:]).clip(-37.0, 37.0)
+            densest = np.exp(-(nearest**2) / 2) / math.sqrt(2 * math.pi)
+            upper = np.minimum(upper, np.where(widths < _THIN, widths * densest * (1 + _TAIL_ERROR) + TINY, 1.0))
+        return lower, upper
 
     def mass_range(self, axis: int, edges: Floats, least: Floats, most: Floats) -> Interval:
         """The range of `masses` over all means in ``[least, most]``.

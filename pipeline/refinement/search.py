@@ -133,7 +133,6 @@ class Search:
         quiet = dataclasses.replace(execution, progress=None, store=None)
         finer = split_where_wide(
             inclusion,
-            dynamics,
             lambda regions: bound_regions(dynamics, regions, self.propagator, quiet),
             demand,
             budget,

@@ -10,7 +10,6 @@ import numpy as np
 
 from nnsbf.bounds.inclusion import Inclusion, mean_gaps
 from nnsbf.bounds.partition import Grid, Partition
-from nnsbf.bounds.propagation import on_a_switch
 from nnsbf.models.arrays import Floats, Ints
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.sets import Box
@@ -33,7 +32,7 @@ def base_grid(dynamics: Dynamics, safe: Box, given: Grid | None) -> Grid:
     A switch gets a sliver of its own, so that the cells beside it keep the bounds of one mode.
     """
     affine = all(mode.graph.is_affine for mode in dynamics.modes)
-    if given is None or affine:
+    if given is None or (affine and len(dynamics.modes) == 1):
         grid = Grid.uniform(safe, 1 if affine else 2 ** (int(math.log2(_BASE_CELLS)) // safe.dim))
     else:
         grid = given
@@ -47,7 +46,7 @@ def base_grid(dynamics: Dynamics, safe: Box, given: Grid | None) -> Grid:
     sides = np.array([mode.where.corners for mode in dynamics.modes if mode.where]).reshape(-1, safe.dim)
     edges = []
     for d, axis in enumerate(grid.edges):
-        sliver = 1e-9 * max(abs(axis[0]), abs(axis[-1]))
+        sliver = 1e-13 * max(abs(axis[0]), abs(axis[-1]))
         switches = np.unique(sides[(sides[:, d] > axis[0]) & (sides[:, d] < axis[-1]), d])
         clear = (np.abs(axis[:, None] - switches) > 2 * sliver).all(axis=1)
         edges.append(
@@ -67,20 +66,18 @@ class Demand:
     std: Floats
 
 
-def split_where_wide(
-    inclusion: Inclusion, dynamics: Dynamics, propagate: Propagate, demand: Demand, budget: int
-) -> Inclusion:
+def split_where_wide(inclusion: Inclusion, propagate: Propagate, demand: Demand, budget: int) -> Inclusion:
     """Halve regions, those that matter most first, with at most ``budget`` new ones."""
     regions, A, b = inclusion.partition.regions, inclusion.A, inclusion.b
     home, log_widths = inclusion.partition.locate(demand.points), np.log(demand.widths)
-    budget = min(budget, int(_MOST_BYTES / (16 * dynamics.dim * (dynamics.dim + 3))) - len(regions))
+    budget = min(budget, int(_MOST_BYTES / (16 * inclusion.dim * (inclusion.dim + 3))) - len(regions))
     influence, edges = None, inclusion.partition.grid.edges
     while budget >= 2:
         visits = np.bincount(home, minlength=len(regions))
         visited = np.flatnonzero(visits)
         typical = np.stack([np.bincount(home, axis)[visited] for axis in log_widths.T], axis=1)
         cell_widths = np.exp(typical / visits[visited, None])
-        need = _need(dynamics, regions[visited], A[visited], b[visited], cell_widths, demand.std)
+        need = _need(regions[visited], A[visited], b[visited], cell_widths, demand.std)
         if not (need > 1).any():
             break
         if influence is None:
@@ -128,11 +125,10 @@ def _halves(regions: Floats, axes: Ints) -> Floats:
     return np.concatenate([lower, upper])
 
 
-def _need(dynamics: Dynamics, regions: Floats, A: Floats, b: Floats, cell_widths: Floats, std: Floats) -> Floats:
-    """A region's gap over the tolerated one; 0 on a switch, where splitting cannot help."""
+def _need(regions: Floats, A: Floats, b: Floats, cell_widths: Floats, std: Floats) -> Floats:
+    """A region's gap over the tolerated one."""
     images = np.einsum("kyx,kx->ky", np.abs(A[:, 1]), cell_widths)
-    need = (mean_gaps(A, b, regions) / (_TOLERATED * (images + std / 100))).max(axis=1)
-    return np.where(on_a_switch(dynamics, regions), 0.0, need)
+    return np.asarray((mean_gaps(A, b, regions) / (_TOLERATED * (images + std / 100))).max(axis=1))
 
 
 def _gains(regions: Floats, cell_widths: Floats, need: Floats, influence: Floats) -> Floats:

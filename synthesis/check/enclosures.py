@@ -30,7 +30,12 @@ def masses(edges: Floats, mean: Floats | float, std: float) -> tuple[Floats, Flo
     left, right = value[..., :-1], value[..., 1:]
     mass = np.where((z[..., :-1] < 0) & (z[..., 1:] > 0), 1 - (left + right), np.abs(left - right))
     error = error[..., :-1] + error[..., 1:] + 2 * EPS * mass
-    return np.maximum(mass - error, 0.0), np.minimum(mass + error, 1.0)
+    upper, widths = np.minimum(mass + error, 1.0), np.diff(edges) / std
+    if ((widths > 0) & (widths < 1e-6)).any():  # the tails cancel, so the largest density is the better bound
+        distance = np.maximum(z[..., :-1], -z[..., 1:]).clip(0, 37)
+        density = np.exp(-distance * distance / 2) / np.sqrt(2 * np.pi) * (1 + (4 * distance**2 + 64) * EPS)
+        upper = np.minimum(upper, widths * density + TINY)
+    return np.maximum(mass - error, 0.0), upper
 
 
 def mass_range(edges: Floats, least: Floats, most: Floats, std: float) -> tuple[Floats, Floats]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +21,7 @@ from .failure import CheckFailed
 from .smoothing import MAX_SUBSTEPS, ROUNDING, Axis, smooth
 
 _CHUNK, _ENTRIES = 1 << 15, 1 << 17
+_NEAR_MISS, _CLOSER_VALUES = 1.001, 1 << 25
 
 
 def check_grids(barrier: GridBarrier, std: Floats, inclusion: Inclusion, execution: Execution) -> Floats:
@@ -36,9 +37,10 @@ def check_grids(barrier: GridBarrier, std: Floats, inclusion: Inclusion, executi
     for step in reversed(range(spec.horizon)):
         nodes, values = barrier.nodes[step], barrier.layers[step]
         evidence = zip(grids[step + 1].edges, nodes.edges, barrier.substeps[step], std.tolist(), strict=True)
-        heights = smooth(later, [Axis(*axis, barrier.tail) for axis in evidence], execution)
+        axes = [Axis(*axis, barrier.tail) for axis in evidence]
+        expectation = _Expectation(later, axes, nodes, smooth(later, axes, execution))
         pieces = _Pieces(grids[step], inclusion)
-        check = partial(_check_pieces, step, pieces, values, bounds, (nodes, heights))
+        check = partial(_check_pieces, step, pieces, values, bounds, expectation)
         execution.each(check, range(0, math.prod(pieces.shape), _CHUNK))
         execution.report("Checking the barrier", spec.horizon - step, spec.horizon)
         later = values
@@ -86,9 +88,29 @@ class _Pieces:
         )
 
 
+class _Expectation(NamedTuple):
+    """The next step's barrier, and the heights at the nodes that bound its expectation."""
+
+    values: NDArray[Any]
+    axes: list[Axis]
+    nodes: Grid
+    heights: Floats
+
+    def closer(self, least: Floats, most: Floats) -> float:
+        """A second bound on one box, with a node at every sub-step.
+
+        A line above samples can magnify their last digits, so ours may lie above the engine's. This needs no line.
+        """
+        axes = [axis.around(low, high) for axis, low, high in zip(self.axes, least, most, strict=True)]
+        if math.prod(max(axis.edges.size, axis.nodes.size) for axis in axes) > _CLOSER_VALUES + 4 * self.values.size:
+            return math.inf
+        nodes, heights = Grid(tuple(axis.nodes for axis in axes)), smooth(self.values, axes, Execution(1))
+        return float(_box_maxima(nodes, heights, least[:, None], most[:, None])[0])
+
+
 @np.errstate(all="ignore")
 def _check_pieces(
-    step: int, pieces: _Pieces, values: NDArray[Any], bounds: list[Floats], later: tuple[Grid, Floats], first: int
+    step: int, pieces: _Pieces, values: NDArray[Any], bounds: list[Floats], later: _Expectation, first: int
 ) -> None:
     index = np.array(np.unravel_index(np.arange(first, min(first + _CHUNK, math.prod(pieces.shape))), pieces.shape))
     cells = np.ravel_multi_index(_along(pieces.cells, index), values.shape)
@@ -99,13 +121,15 @@ def _check_pieces(
     regions = pieces.owner[_along(pieces.regions, index)] if pieces.owner.size > 1 else [0]
     A, b = (array.take(regions, axis=-1) for array in bounds)
     low, high = (np.array(_along(pieces.edges, index + side)) for side in (0, 1))
-    needed = _box_maxima(*later, *image_box(A, b, low, high))
-    if not (holds := needed <= values.take(cells)).all():
-        cell = int(cells[holds.argmin()])
-        raise CheckFailed(
-            f"the expectation condition fails {_name(step, pieces.grid, cell)}: the barrier is "
-            f"{values.flat[cell]:.9g}, but its next value may average {np.fmin(needed[holds.argmin()], 1):.9g}"
-        )
+    least, most = image_box(A, b, low, high)
+    needed = _box_maxima(later.nodes, later.heights, least, most)
+    for k in np.flatnonzero(~(needed <= values.take(cells))):
+        value = float(values.flat[cells[k]])
+        if not (needed[k] < min(_NEAR_MISS * value, 1.0) and later.closer(least[:, k], most[:, k]) <= value):
+            raise CheckFailed(
+                f"the expectation condition fails {_name(step, pieces.grid, int(cells[k]))}: the barrier is "
+                f"{value:.9g}, but its next value may average {np.fmin(needed[k], 1):.9g}"
+            )
 
 
 def _box_maxima(nodes: Grid, heights: Floats, least: Floats, most: Floats) -> Floats:

@@ -21,7 +21,7 @@ from nnsbf.models.arrays import Floats, Ints
 from .enclosures import EPS, masses, outside, tail
 
 MAX_SUBSTEPS = 1000
-ROUNDING = 1 + 1e-9
+ROUNDING = 1 + 1e-11
 """Covers a few thousand roundings of sums and products of positive numbers."""
 
 _REACH = 13.0  # in σ. The mass beyond any reach is charged in full.
@@ -44,6 +44,14 @@ class Axis:
         radius = reach * self.std
         start = np.searchsorted(self.edges[1:], np.nextafter(low - radius, -np.inf), "right")
         return start, np.searchsorted(self.edges[:-1], np.nextafter(high + radius, np.inf), "left")
+
+    def around(self, low: float, high: float) -> Axis:
+        """Only the intervals that hold ``[low, high]``, with each sub-step as an interval of its own."""
+        chosen = range(int(np.searchsorted(self.nodes, low, "right")) - 1, int(np.searchsorted(self.nodes, high)))
+        points = [np.linspace(self.nodes[i], self.nodes[i + 1], max(self.substeps[i], 1) + 1) for i in chosen]
+        nodes = np.unique(np.concatenate(points))
+        substeps = self.substeps[np.searchsorted(self.nodes, nodes[:-1], "right") - 1]
+        return Axis(self.edges, nodes, np.minimum(substeps, 1), self.std, self.tail)
 
     def lost(self, means: Floats, reach: float, ceiling: float) -> Floats:
         """What the mass off the grid and the mass beyond the band add to g."""

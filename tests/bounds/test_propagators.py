@@ -117,6 +117,15 @@ def test_a_cell_on_a_switch_is_covered_by_both_modes(method, cells):
         assert width[0].max() < 1e-9
 
 
+@pytest.mark.parametrize("cells", [1, 2, 3])
+def test_a_cell_where_four_modes_meet_is_covered_by_all(method, cells):
+    rng = np.random.default_rng(cells)
+    quadrants = [Box(corner, np.add(corner, 1)) for corner in rng.permutation([[-1, -1], [0, 0], [-1, 0], [0, -1]])]
+    modes = tuple(Mode(random_network(seed).modes[0].graph, box) for seed, box in enumerate(quadrants))
+    for order in (modes, modes[::-1]):
+        assert np.isfinite(widths(Dynamics(order), cells, method)).all()
+
+
 def test_modes_must_cover_the_grid():
     with pytest.raises(InputError, match="leave a gap"):
         compute_bounds(Dynamics((Mode(traced(lambda x: 0.5 * x), Box([-1, -1], [0.01, 1])),)), Grid.uniform(SQUARE, 2))

@@ -10,7 +10,16 @@ from systems import least_plausible_risk, random_problem
 
 from nnsbf.bounds import Execution, Grid, System, compute_bounds
 from nnsbf.bounds.propagation import bound_regions
-from nnsbf.models import Box, Dynamics, GaussianNoise, SoundnessError, Specification, from_equations, load_model
+from nnsbf.models import (
+    Box,
+    Dynamics,
+    GaussianNoise,
+    SoundnessError,
+    Specification,
+    from_equations,
+    from_modes,
+    load_model,
+)
 from nnsbf.pipeline import Auto, Problem, load_problem, run, simulate
 from nnsbf.pipeline.refinement.splitting import Demand, split_where_wide
 from nnsbf.synthesis import check_certificate, synthesize_barrier
@@ -45,6 +54,25 @@ def test_a_risk_too_rare_to_count_ends_when_the_bound_settles():
 def test_safe_examples_reach_the_target(name):
     outcome = run(load_problem(name))
     assert (stop(outcome), outcome.risk_bound <= 1e-6) == ("target_risk", True)
+
+
+@pytest.mark.parametrize("grid", [None, 100])
+def test_a_start_on_a_switch_is_bounded_by_the_modes_near_it(grid):
+    left, right = ["0.8*x1 + 0.3*x2 + 0.2", "0.7*x2"], ["0.7*x1 - 0.2*x2 - 0.2", "0.3*x1"]
+    dynamics = from_modes([(Box([-1, -1], [0, 1]), left), (Box([0, -1], [1, 1]), right)])
+    spec = Specification(Box([-1, -1], [1, 1]), Box([0, -0.2], [0.2, 0.2]))
+    outcome = run(Problem(dynamics, GaussianNoise(0.15), spec, grid and Grid.uniform(spec.safe, grid)))
+    assert 1 <= outcome.risk_bound / stats.norm.sf((1 - 0.26) / 0.15) < 3
+    check_certificate(outcome.certificate)
+
+
+def test_the_sliver_on_a_switch_adds_next_to_no_risk():
+    """Its image spans both modes' images, and so the obstacle between them."""
+    dynamics = from_modes([(Box(-2, 0), ["-1"]), (Box(0, 2), ["0.001"])])
+    spec = Specification(Box(-2, 2), Box(0.5, 0.5), Box(-0.6, -0.4), horizon=5)
+    outcome = run(Problem(dynamics, GaussianNoise(0.01), spec, method=Auto(target_risk=1e-9, time_limit=10)))
+    assert outcome.risk_bound <= 1e-9
+    check_certificate(outcome.certificate)
 
 
 def test_windows_grow_for_a_system_with_almost_no_noise(reference):
@@ -135,9 +163,7 @@ def test_only_wide_regions_that_paths_visit_are_propagated_again():
     coarse = compute_bounds(dynamics, Grid.uniform(Box([-1, -1], [1, 1]), 2))
     points = np.random.default_rng(0).uniform([-1, 0.1], [1, 1], (500, 2))
     demand = Demand(points, np.full(points.shape, 0.01), np.full(2, 0.1))
-    fine = split_where_wide(
-        coarse, dynamics, lambda cells: bound_regions(dynamics, cells, "crown", Execution()), demand, 1000
-    )
+    fine = split_where_wide(coarse, lambda cells: bound_regions(dynamics, cells, "crown", Execution()), demand, 1000)
     in_quadrant = (fine.partition.regions[:, 0] >= 0).all(axis=1)
     assert (~in_quadrant).sum() == 3
     assert fine.gaps[in_quadrant].max() < coarse.gaps.max() / 50

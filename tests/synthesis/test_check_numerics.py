@@ -107,7 +107,9 @@ def test_any_nodes_and_substeps_bound_the_expectation_over_a_box(seed):
     ]
     least = rng.uniform(-1.1, 0.9, (2, 200))
     most = least + 10.0 ** rng.uniform(-6, -0.7, least.shape)
-    bound = grids._box_maxima(nodes, smoothing.smooth(values, axes, ONE_THREAD), least, most)
+    expectation = grids._Expectation(values, axes, nodes, smoothing.smooth(values, axes, ONE_THREAD))
+    bound = grids._box_maxima(nodes, expectation.heights, least, most)
+    closer = np.array([expectation.closer(*box) for box in zip(least.T[:20], most.T[:20], strict=True)])
     true = np.zeros(200)
     for _ in range(20):
         first, second = map(
@@ -116,4 +118,6 @@ def test_any_nodes_and_substeps_bound_the_expectation_over_a_box(seed):
         off_grid = 1 - first.sum(axis=1) * second.sum(axis=1)
         true = np.maximum(true, np.einsum("ki,ij,kj->k", first, values, second) + off_grid - 1e-15)
     assert (true <= bound).all()
+    assert (true[:20] <= closer).all()
+    assert (closer <= bound[:20] * (1 + 1e-9)).all()
     assert seed % 2 or np.median(bound - true) < 0.1
