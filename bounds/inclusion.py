@@ -12,7 +12,7 @@ import numpy as np
 
 from nnsbf.models.arrays import EPS, TINY, Arrays, Bools, Floats, digest
 from nnsbf.models.dynamics import Dynamics
-from nnsbf.models.errors import InputError
+from nnsbf.models.errors import InputError, require_type
 from nnsbf.models.noise import GaussianNoise
 
 from .execution import Execution
@@ -109,6 +109,8 @@ class System:
     noise: GaussianNoise
 
     def __post_init__(self) -> None:
+        require_type(self.dynamics, Dynamics | Inclusion, "dynamics", "Dynamics, or what compute_bounds returns")
+        require_type(self.noise, GaussianNoise, "noise", "GaussianNoise(std)")
         if self.noise.dim == 1:
             object.__setattr__(self, "noise", GaussianNoise(np.repeat(self.noise.std, self.dim)))
         if self.noise.dim != self.dim:

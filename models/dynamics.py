@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from .arrays import Arrays, Floats, digest, finite_array, nest, section
 from .builder import Builder
-from .errors import InputError
+from .errors import InputError, require_type
 from .graph import Graph
 from .sets import Box
 
@@ -49,6 +49,7 @@ class Dynamics:
 
     @classmethod
     def from_graph(cls, graph: Graph) -> Dynamics:
+        require_type(graph, Graph, "the graph", "what load_model returns for your file or module")
         return cls((Mode(graph),))
 
     @classmethod

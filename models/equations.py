@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import logging
 import math
 import re
 import unicodedata
@@ -17,7 +18,7 @@ from .algebra import ARITY, Algebra, Form, forms_of, number, scaled, total
 from .arrays import finite_array
 from .builder import Builder
 from .dynamics import Dynamics, Mode
-from .errors import InputError, ResourceError
+from .errors import InputError, ResourceError, require_type
 from .expressions import NAME, Expression, parse
 from .graph import Graph
 from .limits import MAX_DIMENSION
@@ -33,6 +34,7 @@ MAX_OPERATIONS = 300_000
 """Most numbers, names and operators in a system's equations, counting each stage of an integrator."""
 
 _STAGES = {"euler": 1, "rk4": 4}
+_JUMPS = ("sign", "sgn", "step", "heaviside", "floor", "ceil", "round", "mod", "if", "ifelse", "where")
 Scope = dict[str, Form]
 
 
@@ -101,6 +103,9 @@ def from_modes(
     """A switched system from pairs of a box and the equations or dynamics in it. The boxes must tile the safe set."""
     if not 1 <= len(modes) <= MAX_MODES:
         raise InputError(f"there are {len(modes):,} modes: give from 1 to {MAX_MODES:,}")
+    for pair in modes:
+        if not (isinstance(pair, Sequence) and len(pair) == 2 and isinstance(pair[0], Box)):
+            raise InputError("a mode is not a pair: give (Box(low, high), equations) for each")
     parts = [
         part
         if isinstance(part, Dynamics)
@@ -163,7 +168,12 @@ class _Plant:
         values = [number(_exact(value, f"the parameter {name}")) for name, value in (parameters or {}).items()]
         self._fixed = dict(zip(self._claim(list(parameters or {}), "parameter"), values, strict=True))
         if controller is not None:
-            self._fixed |= self._controls(controller)
+            require_type(controller, Controller, "controller", "Controller(model)")
+            controls = self._controls(controller)
+            self._fixed |= controls
+            if not any(value in controls for expression in self._expressions for _, value, _ in expression.steps):
+                names = ", ".join(name for name in controls if "[" not in name)
+                logging.getLogger("nnsbf").warning(f"A set of equations uses no output of its controller ({names}).")
 
     def at(self, state: Sequence[Form]) -> list[Form]:
         scope = self._scope(state)
@@ -279,6 +289,8 @@ def _unknown(kind: str, name: str, known: Sequence[str], expression: Expression)
     fix = f"did you mean {nearest[0]}?" if nearest else f"the {kind}s are {', '.join(known[:40])}"
     if name.endswith("[0]"):
         fix = "indices count from 1"
+    elif kind == "function" and name in _JUMPS:
+        fix = "it has a jump, so give each side as one of the `modes`"
     elif kind == "name" and name in ARITY:
         fix = f"write {name}(…)"
     return InputError(f"unknown {kind} {name[:50]} in {expression}: {fix}")

@@ -1,5 +1,7 @@
 """The errors that nnsbf raises on purpose. Each message gives the cause, then the fix."""
 
+from typing import Any
+
 
 class NnsbfError(Exception):
     """Base of every expected failure; ``exit_status`` is what the command line returns for it."""
@@ -29,3 +31,10 @@ class SoundnessError(NnsbfError):
     """A simulation contradicts a bound, so the bound is withheld."""
 
     exit_status = 1
+
+
+def require_type(value: object, kind: Any, name: str, wanted: str) -> None:
+    """For the arguments of the public API that are easy to get wrong."""
+    if not isinstance(value, kind) or isinstance(value, type):
+        found = "a class" if isinstance(value, type) else f"of type {type(value).__name__}"
+        raise InputError(f"{name} is {found}: give {wanted}")

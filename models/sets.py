@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 
@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .arrays import Arrays, Bools, Floats, finite_array
-from .errors import InputError
+from .errors import InputError, require_type
 from .limits import MAX_BOXES, MAX_DIMENSION, MAX_HORIZON
 
 
@@ -86,6 +86,7 @@ class Specification:
     ) -> None:
         if isinstance(horizon, bool) or not isinstance(horizon, Integral) or not 1 <= horizon <= MAX_HORIZON:
             raise InputError(f"horizon is {horizon!r}: give a whole number of steps from 1 to {MAX_HORIZON:,}")
+        require_type(safe, Box, "safe", "Box(low, high)")
         if safe.dim > MAX_DIMENSION:
             raise InputError(f"safe has {safe.dim} states, past the limit of {MAX_DIMENSION}: reduce the model")
         if (safe.low == safe.high).any():
@@ -134,10 +135,11 @@ class Specification:
 
 
 def _union(name: str, boxes: Box | Sequence[Box], dim: int) -> tuple[Box, ...]:
-    union = (boxes,) if isinstance(boxes, Box) else tuple(boxes)
+    union = tuple(boxes) if isinstance(boxes, Iterable) else (boxes,)
     if len(union) > MAX_BOXES:
         raise InputError(f"{name} has {len(union):,} boxes, past the limit of {MAX_BOXES:,}: merge some")
     for box in union:
+        require_type(box, Box, f"an entry of {name}", "Box(low, high), or a list of them")
         if box.dim != dim:
             raise InputError(f"{name} has {box.dim} entries but safe has {dim}: give one for each state")
     return union

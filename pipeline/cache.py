@@ -23,7 +23,7 @@ from typing import TypeVar
 import numpy as np
 
 from nnsbf.models.arrays import Arrays, digest
-from nnsbf.models.errors import InputError, NnsbfError
+from nnsbf.models.errors import InputError, NnsbfError, require_type
 
 Stored = TypeVar("Stored")
 
@@ -144,6 +144,7 @@ class Cache:
 
 def chosen_cache(choice: Cache | bool) -> Cache | None:
     """True means the default cache, and False none."""
+    require_type(choice, Cache | bool | None, "cache", "Cache(folder), True or False")
     return Cache() if choice is True else choice or None
 
 

@@ -13,7 +13,7 @@ from nnsbf.bounds.inclusion import Inclusion, System
 from nnsbf.bounds.kernel import Kernel
 from nnsbf.models.arrays import digest
 from nnsbf.models.dynamics import Dynamics
-from nnsbf.models.errors import InputError, ResourceError
+from nnsbf.models.errors import InputError, ResourceError, require_type
 from nnsbf.synthesis.algorithms import DynamicProgramming, SumOfSquares, synthesize_barrier
 from nnsbf.synthesis.certificate import Certificate, load_certificate, problem_hash, save_certificate
 from nnsbf.synthesis.result import BarrierResult
@@ -47,6 +47,7 @@ def run(
     ``require`` is a safety probability to prove. ``given`` stands in for stage 1 or 2. ``command`` is recorded in
     the certificate, as the way to make it again.
     """
+    require_type(problem, Problem, "problem", "a Problem, such as load_problem(path)")
     began, execution = time.perf_counter(), execution or Execution()
     store = chosen_cache(cache)
     path = None if output is None else prepare_output(output)

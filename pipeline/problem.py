@@ -12,7 +12,7 @@ from nnsbf.bounds.partition import Grid
 from nnsbf.bounds.propagation import require_tiling
 from nnsbf.models.arrays import digest
 from nnsbf.models.dynamics import Dynamics
-from nnsbf.models.errors import InputError
+from nnsbf.models.errors import InputError, require_type
 from nnsbf.models.noise import GaussianNoise
 from nnsbf.models.sets import Specification
 from nnsbf.synthesis.algorithms import Algorithm
@@ -41,6 +41,12 @@ class Problem:
     name: str = "problem"
 
     def __post_init__(self) -> None:
+        wanted = "Dynamics.from_graph(load_model(…)), from_equations(…), an Inclusion or a Kernel"
+        require_type(self.dynamics, Dynamics | Inclusion | Kernel, "dynamics", wanted)
+        require_type(self.noise, GaussianNoise | None, "noise", "GaussianNoise(std)")
+        require_type(self.spec, Specification, "spec", "Specification(safe, initial, obstacles, horizon)")
+        require_type(self.grid, Grid | None, "grid", "Grid.uniform(safe, cells)")
+        require_type(self.method, Algorithm, "method", "an algorithm, such as Auto() or SumOfSquares()")
         dim = self.dynamics.dim
         object.__setattr__(self, "states", tuple(self.states) or tuple(f"x{d + 1}" for d in range(dim)))
         for key, count in (("safe", self.spec.dim), ("states", len(self.states))):

@@ -6,6 +6,7 @@ import dataclasses
 import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from nnsbf.bounds.execution import Execution, single_threaded_blas
 from nnsbf.bounds.inclusion import Inclusion, System
 from nnsbf.bounds.kernel import Kernel
 from nnsbf.models.arrays import Floats
-from nnsbf.models.errors import InputError, SoundnessError
+from nnsbf.models.errors import InputError, SoundnessError, require_type
 from nnsbf.models.sets import Specification
 
 from .problem import Problem
@@ -193,6 +194,8 @@ def simulate(
     problem: Problem, runs: int | None = None, seed: int = 0, execution: Execution | None = None
 ) -> SimulatedRisk:
     """An estimate of the risk from the worst initial point found. The same seed gives the same estimate."""
+    require_type(problem, Problem, "problem", "a Problem, such as load_problem(path)")
+    require_type(runs, Integral | None, "runs", "a whole number")
     if (runs is not None and runs < 1) or seed < 0:
         raise InputError(f"runs is {runs} and seed is {seed}: give at least one run, and a seed of at least 0")
     if isinstance(problem.dynamics, Kernel) or problem.noise is None:

@@ -6,17 +6,18 @@ import dataclasses
 import time
 from dataclasses import dataclass
 from numbers import Integral
-from typing import ClassVar, Protocol
+from typing import ClassVar, Protocol, runtime_checkable
 
 from nnsbf.bounds.execution import Execution
 from nnsbf.bounds.inclusion import System
 from nnsbf.bounds.kernel import Kernel
-from nnsbf.models.errors import InputError
+from nnsbf.models.errors import InputError, require_type
 from nnsbf.models.sets import Specification
 
 from .result import BarrierResult
 
 
+@runtime_checkable
 class Algorithm(Protocol):
     """An engine imports its solver inside `solve`, so that naming a method costs nothing."""
 
@@ -32,6 +33,8 @@ def synthesize_barrier(
 
     `Dual`, `Cegis`, `GradientDescent` and `DynamicProgramming` take a `Kernel`. The others take a `System`.
     """
+    require_type(algorithm, Algorithm, "algorithm", "one such as Cegis() or SumOfSquares()")
+    require_type(system, System | Kernel, "system", "System(dynamics, noise), or a Kernel")
     if system.dim != spec.dim:
         raise InputError(f"safe has {spec.dim} entries but the model has {system.dim} states: give one for each")
     started = time.perf_counter()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -138,8 +139,8 @@ def _write(dataset: netcdf.Dataset, name: str, values: NDArray[Any]) -> None:
 
 
 def read_stored(path: str | Path) -> tuple[dict[str, Any], Arrays]:
-    """A certificate file's attributes and arrays, as they are."""
-    with netcdf.reading(path) as dataset:
+    """A certificate file's attributes and arrays, as they are. A folder means its certificate.nc."""
+    with netcdf.reading(Path(path, "certificate.nc") if os.path.isdir(path) else path) as dataset:
         if str(netcdf.attribute(dataset, "format")) != FORMAT:
             raise InputError("this is not an nnsbf certificate: give the file that `nnsbf run` wrote")
         variables: dict[str, Any] = {}

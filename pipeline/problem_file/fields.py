@@ -49,7 +49,9 @@ def validate(schema: CoreSchema, value: Any, document: Document, key: Key = ()) 
 def suggestion(name: str, known: Collection[str]) -> str:
     by_fold = {fold(option): option for option in known}
     nearest = difflib.get_close_matches(fold(name[:60]), by_fold, n=1)
-    return f"did you mean {by_fold[nearest[0]]}?" if nearest else f"give one of {', '.join(known)}"
+    if nearest or len(known) == 1:
+        return f"did you mean {by_fold[(nearest or [*by_fold])[0]]}?"
+    return f"give one of {', '.join(known)}"
 
 
 def fold(name: str) -> str:
@@ -151,14 +153,21 @@ def named(item: CoreSchema) -> CoreSchema:
     return core_schema.dict_schema(values_schema=item)
 
 
-def section(fields: Mapping[str, CoreSchema], required: Collection[str] = ()) -> CoreSchema:
-    """A mapping with these keys and no others. A key without a value counts as left out, unless it is a count."""
+def section(
+    fields: Mapping[str, CoreSchema], required: Collection[str] = (), homes: Mapping[str, str] | None = None
+) -> CoreSchema:
+    """A mapping with these keys and no others. A key without a value counts as left out, unless it is a count.
+
+    ``homes`` names the sections of keys that belong one level down.
+    """
 
     def known_keys(value: Any) -> dict[str, Any]:
         if not isinstance(value, dict):
             raise ValueError(f"is {_shown(value)}: give a mapping with keys such as {', '.join(list(fields)[:5])}")
         for name in value:
             if name not in fields:
+                if homes and name in homes:
+                    raise UnknownKeyError(name, f"it belongs under {homes[name]}, as {homes[name]}.{name}")
                 fix = "put a space after the colon" if name.partition(":")[0] in fields else suggestion(name, fields)
                 raise UnknownKeyError(name, fix)
         return {name: item for name, item in value.items() if item is not None or fields[name] is WHOLE}

@@ -19,7 +19,7 @@ from nnsbf.bounds.partition import Grid
 from nnsbf.bounds.snapping import edge_tolerance
 from nnsbf.models import examples
 from nnsbf.models.dynamics import Dynamics
-from nnsbf.models.errors import InputError
+from nnsbf.models.errors import InputError, require_type
 from nnsbf.models.graph import Graph
 from nnsbf.models.loading import load_model as default_loader
 from nnsbf.models.noise import GaussianNoise
@@ -49,6 +49,7 @@ def load_problem(
     ``overrides`` has dotted keys, such as ``"noise.std"``. Paths in it, and in a mapping, start from the working
     folder. ``allow_pickle`` admits model files that can run code when read.
     """
+    require_type(source, str | os.PathLike | Mapping, "the source", "a path, an example's name, or a mapping")
     document, name = _open(source)
     if not isinstance(document.data, dict):
         cause = "the file is empty" if document.data is None else "this is not a list of `key: value` lines"

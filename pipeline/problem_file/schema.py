@@ -49,4 +49,5 @@ PROBLEM = section(
         "synthesis": ANYTHING,  # its keys depend on its method
     },
     required=("dynamics", "initial"),
+    homes={**dict.fromkeys([*_MAP, "modes"], "dynamics"), "std": "noise", "cells": "grid", "method": "synthesis"},
 )

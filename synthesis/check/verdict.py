@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from nnsbf.bounds.inclusion import Inclusion
 from nnsbf.bounds.kernel import Kernel
 from nnsbf.models.arrays import Arrays
 from nnsbf.models.dynamics import Dynamics
-from nnsbf.models.errors import InputError
+from nnsbf.models.errors import InputError, require_type
 from nnsbf.models.noise import GaussianNoise
 from nnsbf.models.sets import Specification
 
@@ -30,6 +30,7 @@ _OWN_PROPAGATORS = ("crown", "alpha-crown")
 _DOUBLE, _SINGLE = 1e-9, 1e-5  # how far a sample may miss bounds that were made in float64, or maybe in float32
 
 
+@runtime_checkable
 class Statement(Protocol):
     """What a certificate may be about, such as a `Problem`."""
 
@@ -65,6 +66,8 @@ def check_certificate(
 
     Raises `CheckFailed` if it does not hold up, and `InputError` for a file that cannot be read as a certificate.
     """
+    require_type(certificate, str | Path | Certificate, "certificate", "a path, or an outcome's .certificate")
+    require_type(problem, Statement | None, "problem", "a Problem, such as load_problem(path)")
     stored = to_stored(certificate) if isinstance(certificate, Certificate) else read_stored(certificate)
     with np.errstate(all="ignore"):  # every comparison fails for NaN
         loaded = _load(*stored)

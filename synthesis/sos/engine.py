@@ -115,11 +115,11 @@ def _why_trivial(best: Round) -> str:
     if best.remark or not np.isfinite(best.claim):
         return (
             "The SDP solver did not converge, and found no barrier that proves a risk below 1. "
-            "The system may be unsafe: simulate it, or try another method."
+            "The system may be unsafe; if it is not, try another method."
         )
     return (
-        f"No barrier of degree {best.degree} was found that proves a risk below 1. The system may be unsafe: "
-        "simulate it, or try a higher barrier_degree or another method."
+        f"No barrier of degree {best.degree} was found that proves a risk below 1. The system may be unsafe; "
+        "if it is not, try a higher barrier_degree or another method."
     )
 
 

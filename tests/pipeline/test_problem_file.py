@@ -113,6 +113,8 @@ def test_however_it_was_saved_a_file_gives_the_same_problem(load, how):
         ("0.001", "[1, 1, 1]", "3 entries but the model has 2"),
         ("1.5", "-3", "line 6: safe: low .* is above high"),
         ("horizon", "horizen", "line 10: unknown key horizen: did you mean horizon"),
+        ("horizon", "period", "line 10: unknown key period: it belongs under dynamics"),
+        ("std: ", "sigma: ", "did you mean std"),
         ("std: ", "std:", "space after the colon"),
         ("10", "", "line 10: horizon is empty"),
         ("10", "2.5", "whole number"),
