@@ -20,7 +20,7 @@ from .enclosures import batches, image_box
 from .failure import CheckFailed
 from .smoothing import MAX_SUBSTEPS, ROUNDING, Axis, smooth
 
-_CHUNK, _ENTRIES = 1 << 15, 1 << 17
+_ENTRIES = 1 << 18
 _NEAR_MISS, _CLOSER_VALUES = 1.001, 1 << 25
 
 
@@ -41,7 +41,7 @@ def check_grids(barrier: GridBarrier, std: Floats, inclusion: Inclusion, executi
         expectation = _Expectation(later, axes, nodes, smooth(later, axes, execution))
         pieces = _Pieces(grids[step], inclusion)
         check = partial(_check_pieces, step, pieces, values, bounds, expectation)
-        execution.each(check, range(0, math.prod(pieces.shape), _CHUNK))
+        execution.each(check, range(0, math.prod(pieces.shape), pieces.chunk))
         execution.report("Checking the barrier", spec.horizon - step, spec.horizon)
         later = values
     return np.array([_on_initial(grid, values, spec) for grid, values in zip(grids, barrier.layers, strict=False)])
@@ -82,6 +82,7 @@ class _Pieces:
         self.grid, self.owner = grid, inclusion.partition.owner
         self.edges = [np.union1d(own, np.clip(cuts, own[0], own[-1])) for own, cuts in pairs]
         self.shape = [axis.size - 1 for axis in self.edges]
+        self.chunk = min(1 << 17, (1 << 22) // grid.dim**2)  # large, so that many images have one shape
         self.cells, self.regions = (
             [np.searchsorted(pair[k], axis[:-1], "right") - 1 for pair, axis in zip(pairs, self.edges, strict=True)]
             for k in (0, 1)
@@ -112,7 +113,9 @@ class _Expectation(NamedTuple):
 def _check_pieces(
     step: int, pieces: _Pieces, values: NDArray[Any], bounds: list[Floats], later: _Expectation, first: int
 ) -> None:
-    index = np.array(np.unravel_index(np.arange(first, min(first + _CHUNK, math.prod(pieces.shape))), pieces.shape))
+    index = np.array(
+        np.unravel_index(np.arange(first, min(first + pieces.chunk, math.prod(pieces.shape))), pieces.shape)
+    )
     cells = np.ravel_multi_index(_along(pieces.cells, index), values.shape)
     open_ = values.take(cells) < 1  # no expectation is above 1
     index, cells = index[:, open_], cells[open_]
