@@ -105,6 +105,9 @@ class Search:
             began = time.monotonic()
             inclusion = self._sharpen(inclusion, planner, cells, execution)
             grids = planner.grids(cells, inclusion.partition.grid)
+            if self.levels:  # leave time to write the certificate
+                storing = _SECONDS_TO_STORE * sum(grid.size for grid in grids[:-1])
+                execution = dataclasses.replace(execution, deadline=deadline - storing)
             result = recursion.solve(inclusion, self.system.noise, self.spec, grids, execution)
             self._record(result)
             seconds, before = time.monotonic() - began, seconds
