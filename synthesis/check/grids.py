@@ -21,7 +21,7 @@ from .failure import CheckFailed
 from .smoothing import MAX_SUBSTEPS, ROUNDING, Axis, smooth
 
 _ENTRIES = 1 << 18
-_NEAR_MISS, _CLOSER_VALUES = 1.001, 1 << 25
+_NEAR_MISS, _CLOSER_VALUES = 1.0001, 1 << 25
 
 
 def check_grids(barrier: GridBarrier, std: Floats, inclusion: Inclusion, execution: Execution) -> Floats:

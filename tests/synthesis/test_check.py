@@ -214,6 +214,16 @@ def test_refuses_a_lowered_barrier_value(kind, cell, check):
         check(attributes, arrays)
 
 
+def test_a_near_miss_is_bounded_again_and_not_forgiven(monkeypatch, check):
+    monkeypatch.setattr("nnsbf.synthesis.check.grids._NEAR_MISS", 10.0)
+    attributes, arrays = stored(honest("grids"))
+    arrays["barrier/values"].flat[144] *= 0.9995
+    check(attributes, arrays)
+    arrays["barrier/values"].flat[144] *= 0.5
+    with pytest.raises(CheckFailed, match="fails at step 1 on cell 45,"):
+        check(attributes, arrays)
+
+
 @pytest.mark.parametrize("certificate", [lambda: honest("stationary"), from_kernel])
 def test_refuses_a_lowered_stationary_value(certificate, check):
     attributes, arrays = stored(certificate())
