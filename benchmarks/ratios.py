@@ -7,6 +7,7 @@ Needs NNSBF_REFERENCE_DATA. auto_LiRPA and bound_propagation are measured where 
 
 from __future__ import annotations
 
+import hashlib
 import os
 import subprocess
 import sys
@@ -145,17 +146,17 @@ def cores() -> Rows:
         "Stage 1": partial(bound_regions, dynamics, regions, "crown"),
         "Stage 2": partial(compute_kernel, system, None, 1),
         "Matrix-free step": one_step()[2],
+        "Hashing, as a control": lambda execution: execution.each(hashlib.sha256, [bytes(1 << 24)] * 24),
     }
     for name, work in works.items():
-        pairs = [[best_time(partial(work, Execution(threads)), 2) for threads in (2, 1)] for _ in range(3)]
-        yield row(f"{name}, two cores", "one core", *np.min(pairs, axis=0), "1.7×")
+        pairs = [[best_time(partial(work, Execution(threads)), 1) for threads in (2, 1)] for _ in range(9)]
+        yield row(f"{name}, two cores", "one core", *np.median(pairs, axis=0), "" if "control" in name else "1.7×")
 
 
 def startup() -> Rows:
     with tempfile.TemporaryDirectory() as folder:
-        start = partial(
-            subprocess.run, check=True, capture_output=True, cwd=folder, env=os.environ | {"NNSBF_CACHE_DIR": folder}
-        )
+        environment = os.environ | {"NNSBF_CACHE_DIR": folder, "PYTHONDONTWRITEBYTECODE": ""}  # as in any install
+        start = partial(subprocess.run, check=True, capture_output=True, cwd=folder, env=environment)
         ours = best_time(partial(start, [NNSBF, "run", "pendulum"]), 7)
         theirs = best_time(partial(start, [sys.executable, "-c", "import numpy, netCDF4, click"]), 7)
     yield row("A cached `nnsbf run pendulum`", "importing numpy, netCDF4 and click", ours, theirs, "0.33×")
