@@ -2,10 +2,14 @@
 
 import logging
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+
+from nnsbf.models import arrays, functions
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -16,11 +20,23 @@ def compiled(function: Function) -> Function:
     No other fast-math licence is given: NaN and infinity keep their meaning. The function cannot allocate,
     which spares it the reference counts that threads would contend for; the caller passes its work space.
     """
+    function.__qualname__ += f"_{_fingerprint(Path(function.__code__.co_filename).parent)}"
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no folder for the cache is writable
         return cast(Function, numba.njit(**options)(function))
+
+
+@cache
+def _fingerprint(folder: Path) -> str:
+    """Part of the name of the cached code, since numba watches only a function's own file.
+
+    It covers what compiled code may use: its folder's files, the options above, and the margins and function codes.
+    Otherwise an upgrade that corrects one file would leave the old code inside its callers.
+    """
+    files = [*sorted(folder.glob("*.py")), *(Path(name) for name in (__file__, arrays.__file__, functions.__file__))]
+    return arrays.digest([file.read_bytes() for file in files])[:12]
 
 
 class _Announcer(event.Listener):
