@@ -4,6 +4,6 @@ Raise one whenever its stage's output for the same input can change.
 """
 
 MODEL = 1
-BOUNDS = 3
-KERNEL = 1
-SYNTHESIS = 3
+BOUNDS = 4
+KERNEL = 2
+SYNTHESIS = 4
