@@ -21,7 +21,7 @@ from nnsbf.models.arrays import Floats, Ints
 from .enclosures import EPS, masses, outside, tail
 
 MAX_SUBSTEPS = 1000
-ROUNDING = 1 + 1e-11
+ROUNDING = 1 + 1e-9
 """Covers a few thousand roundings of sums and products of positive numbers."""
 
 _REACH = 13.0  # in σ. The mass beyond any reach is charged in full.
