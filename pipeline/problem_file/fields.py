@@ -48,10 +48,8 @@ def validate(schema: CoreSchema, value: Any, document: Document, key: Key = ()) 
 
 def suggestion(name: str, known: Collection[str]) -> str:
     by_fold = {fold(option): option for option in known}
-    nearest = difflib.get_close_matches(fold(name[:60]), by_fold, n=1)
-    if nearest or len(known) == 1:
-        return f"did you mean {by_fold[(nearest or [*by_fold])[0]]}?"
-    return f"give one of {', '.join(known)}"
+    nearest = difflib.get_close_matches(fold(name[:60]), by_fold, n=1, cutoff=0.6 if len(known) > 1 else 0.0)
+    return f"did you mean {by_fold[nearest[0]]}?" if nearest else f"give one of {', '.join(known)}"
 
 
 def fold(name: str) -> str:
