@@ -11,10 +11,11 @@ import logging
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from .arrays import Ints
+from .arrays import Floats, Ints
 from .builder import Builder, Tensor
 from .errors import InputError
 from .graph import Affine, Graph, Unary
@@ -53,11 +54,28 @@ def unknown_output(name: str | None, names: Sequence[str]) -> InputError:
     return InputError(f"the model has no output {name!r}: choose from {', '.join(map(repr, names))}")
 
 
+class CannotRunError(Exception):
+    """The model's runtime cannot run it. The text says why."""
+
+
+@dataclass(frozen=True)
+class Runtime:
+    """The original model, run by code that is not ours, with the unit roundoff of its coarsest arithmetic.
+
+    ``evaluate`` takes one array for each input, may be called at any time, and raises `CannotRunError`.
+    """
+
+    name: str
+    evaluate: Callable[[list[Floats]], Sequence[Any]]
+    roundoff: float
+
+
 @dataclass(frozen=True, eq=False)
 class Lowered:
     """The graph of one sample, and where the samples lie when the model runs on inputs of ``shapes``.
 
     ``reads[sample, x]`` and ``writes[sample, y]`` index the model's flattened, concatenated inputs and outputs.
+    The names are those of the tensors in ``shapes`` and ``output_shapes``, where the model has any.
     """
 
     graph: Graph
@@ -65,6 +83,9 @@ class Lowered:
     output_shapes: list[Shape]
     reads: Ints
     writes: Ints
+    runtime: Runtime | None = None
+    input_names: tuple[str, ...] = ()
+    output_names: tuple[str, ...] = ()
 
 
 def lower_sample(forward: Forward, declared: Declared, inputs: int | None, lengths: Sequence[int] = ()) -> Lowered:
