@@ -19,7 +19,7 @@ from ..arrays import Floats
 from ..builder import Tensor
 from ..errors import InputError, NnsbfError
 from ..layers import Value
-from ..samples import Forward, Lowered, ShapeError, is_batch, lower_sample, unknown_output
+from ..samples import CannotRunError, Forward, Lowered, Runtime, ShapeError, is_batch, lower_sample, unknown_output
 from .exported import Program
 from .tracer import refuse_script_escapes, trace
 
@@ -56,8 +56,12 @@ class TorchModel:
             return trace(self._runner(output), arguments, kinds, self._counts)
 
         def evaluate(arguments: list[Floats]) -> list[Any]:
-            results = run([torch.tensor(x, dtype=kind) for x, kind in zip(arguments, kinds, strict=True)])
-            return [result.double().numpy(force=True) for result in results]
+            with _evaluation():
+                try:
+                    results = run([torch.tensor(x, dtype=kind) for x, kind in zip(arguments, kinds, strict=True)])
+                except InputError as error:
+                    raise CannotRunError(str(error)) from error
+                return [result.double().numpy(force=True) for result in results]
 
         with _evaluation():
             lengths = [length for tensor in self.tensors.values() for length in tensor.shape]
@@ -69,9 +73,17 @@ class TorchModel:
                 lowered = _lower_module(forward, inputs, lengths)
                 self._inputs = {name: lowered.shapes[0]}
             run = self._runner(output)  # one copy for all points, so that a module with a memory is found out
-            roundoff = max(torch.finfo(kind).eps / 2 for kind in [torch.float32, *kinds, *floats])
-            confirm(lowered, evaluate, roundoff, "torch")
-        return lowered
+        roundoff = max(torch.finfo(kind).eps / 2 for kind in [*kinds, *floats])
+        try:
+            confirm(lowered, evaluate, max(roundoff, torch.finfo(torch.float32).eps / 2), "torch")
+        except CannotRunError as error:
+            raise InputError(str(error)) from error
+        return dataclasses.replace(
+            lowered,
+            runtime=Runtime("torch", evaluate, roundoff),
+            input_names=tuple(self._inputs),
+            output_names=tuple(name for name in self._outputs if output in (None, name)),
+        )
 
     def _runner(self, output: str | None) -> Callable[[list[torch.Tensor]], list[torch.Tensor]]:
         model = self.model if isinstance(self.model, Program) else _evaluation_copy(self.model)
