@@ -40,15 +40,20 @@ def initializers(graph: onnx.GraphProto) -> dict[str, Value]:
     return {tensor.name: to_array(tensor) for tensor in graph.initializer} | sparse
 
 
-def interpret(graph: onnx.GraphProto, opset: int, given: dict[str, Value]) -> list[Value]:
-    """The graph's outputs, from its inputs and initializers."""
+def interpret(graph: onnx.GraphProto, opset: int, given: dict[str, Value]) -> list[tuple[str, Value]]:
+    """The graph's outputs with their names, from its inputs and initializers. A sequence gives one for each entry."""
     walk = _Walk(opset)
     with np.errstate(all="ignore"):
         results = walk.graph(graph, dict(given))
     if walk.unsupported:
         raise unsupported_operators(walk.unsupported)
-    values = [value for result in results for value in (result if isinstance(result, list) else [result])]
-    numeric = [isinstance(x, Tensor) or (isinstance(x, np.ndarray) and x.dtype.kind in "fiub") for x in values]
+    values: list[tuple[str, Value]] = []
+    for output, result in zip(graph.output, results, strict=True):
+        if isinstance(result, list):
+            values += [(f"{output.name}[{place}]", entry) for place, entry in enumerate(result)]
+        else:
+            values.append((str(output.name), result))
+    numeric = [isinstance(x, Tensor) or (isinstance(x, np.ndarray) and x.dtype.kind in "fiub") for _, x in values]
     if not values or not all(numeric):
         raise InputError("the model has an output that is not numeric: choose another with `output`")
     return values

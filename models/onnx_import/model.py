@@ -3,26 +3,29 @@
 from __future__ import annotations
 
 import collections
+import dataclasses
 import graphlib
+import logging
 import math
 from pathlib import Path
 from typing import Any
 
 import onnx
 
+from ..agreement import confirm
 from ..builder import Tensor, check_size
 from ..errors import InputError
 from ..layers import Value
-from ..samples import Lowered, lower_sample, unknown_output
+from ..samples import CannotRunError, Lowered, lower_sample, unknown_output
 from .interpreter import initializers, interpret, operator_name
-from .oracle import compare_with_reference
-from .reading import FLOAT_ROUNDOFF, all_nodes, read_model, subgraphs, tensors
+from .oracle import runtime_of
+from .reading import FLOAT_ROUNDOFF, all_nodes, read_model, standard_opset, subgraphs, tensors
 
 
 class OnnxModel:
     def __init__(self, path: Path) -> None:
         self.proto = read_model(path)
-        self.opset = next((o.version for o in self.proto.opset_import if o.domain in ("", "ai.onnx")), 1)
+        self.opset = standard_opset(self.proto)
         graph = self.proto.graph
         stored = {tensor.name for tensor in graph.initializer} | {t.values.name for t in graph.sparse_initializer}
         self.inputs = [value for value in graph.input if value.name not in stored]
@@ -44,14 +47,23 @@ class OnnxModel:
         model = self._needed(output)
         weights = initializers(model.graph)
         names = [value.name for value in self.inputs]
+        output_names: list[str] = []
 
         def forward(arguments: list[Tensor]) -> list[Value]:
-            return interpret(model.graph, self.opset, weights | dict(zip(names, arguments, strict=True)))
+            results = interpret(model.graph, self.opset, weights | dict(zip(names, arguments, strict=True)))
+            output_names[:] = [name for name, _ in results]
+            return [value for _, value in results]
 
         lengths = [length for weight in weights.values() for length in weight.shape]
         lowered = lower_sample(forward, [_declared(value) for value in self.inputs], inputs, lengths)
-        compare_with_reference(model, self.inputs, lowered)
-        return lowered
+        runtime = runtime_of(model, lowered.shapes)
+        try:
+            confirm(lowered, runtime.evaluate, runtime.roundoff, runtime.name)
+        except CannotRunError as error:
+            logging.getLogger("nnsbf").info(f"{runtime.name} cannot run this model, so it was not compared: {error}")
+        return dataclasses.replace(
+            lowered, runtime=runtime, input_names=tuple(map(str, names)), output_names=tuple(output_names)
+        )
 
     def _needed(self, output: str | None) -> onnx.ModelProto:
         """The model with its functions inlined, and only what reaches the chosen outputs, in order."""
@@ -62,6 +74,7 @@ class OnnxModel:
             raise unknown_output(output, [value.name for value in graph.output])
         nodes, names = _ancestors(graph, [value.name for value in chosen])
         needed = onnx.GraphProto(
+            name="needed",
             node=nodes,
             input=self.inputs,
             output=chosen,

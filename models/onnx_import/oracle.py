@@ -1,64 +1,93 @@
-"""Check a lowered ONNX model against `onnx.reference`."""
+"""Run an ONNX model with code that is not ours: onnxruntime where it can, or else `onnx.reference`."""
 
 from __future__ import annotations
 
-import logging
+import contextlib
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import onnx
-from onnx.reference import ReferenceEvaluator
 
-from ..agreement import confirm
 from ..arrays import Floats
-from ..samples import Lowered
-from .reading import FLOAT_ROUNDOFF, all_nodes, tensors
+from ..samples import CannotRunError, Runtime, Shape
+from .reading import FLOAT_ROUNDOFF, all_nodes, standard_opset, tensors
 
-_CORRECT_FROM = 14
-
-
-class _CannotRunError(Exception):
-    pass
+_CORRECT_FROM = 14  # the first opset in which `onnx.reference` reads every normalisation as the standard does
+_IR_VERSIONS = (4, 10)  # from 4, weights need not be listed as inputs; onnxruntime refuses versions newer than itself
+_FATAL_ONLY = 4  # onnxruntime's log level: its errors reach us as exceptions
 
 
-def _corrected(model: onnx.ModelProto) -> onnx.ModelProto:
-    """The model in a form to which the evaluator gives the right meaning, so that it refuses no good file."""
-    opset = next((o.version for o in model.opset_import if o.domain in ("", "ai.onnx")), _CORRECT_FROM)
-    nodes = list(all_nodes(model.graph.node))
+def runtime_of(model: onnx.ModelProto, shapes: Sequence[Shape]) -> Runtime:
+    """onnxruntime if it is installed and runs the model on inputs of these shapes."""
+    evaluate = _Evaluator(model, _session)
+    with contextlib.suppress(CannotRunError):
+        evaluate([np.ones(shape) for shape in shapes])
+        return Runtime("onnxruntime", evaluate, _roundoff(model))
+    return Runtime("onnx.reference", _Evaluator(model, _reference), _roundoff(model))
+
+
+class _Evaluator:
+    def __init__(self, model: onnx.ModelProto, start: Callable[[onnx.ModelProto], Any]) -> None:
+        self._model, self._start = model, start
+
+    @functools.cached_property
+    def _runner(self) -> Any:
+        return self._start(self._model)
+
+    def __call__(self, arguments: list[Floats]) -> list[Any]:
+        with np.errstate(all="ignore"):
+            feed = {
+                value.name: argument.astype(onnx.helper.tensor_dtype_to_np_dtype(value.type.tensor_type.elem_type))
+                for value, argument in zip(self._model.graph.input, arguments, strict=True)
+            }
+            try:
+                results = self._runner.run(None, feed)
+            except Exception as error:  # neither runtime has one type for its errors
+                raise CannotRunError(str(error).partition("\n")[0][:200]) from error
+        return [value for result in results for value in (result if isinstance(result, list) else [result])]
+
+
+def _session(model: onnx.ModelProto) -> Any:
+    """Without optimisations, which would run another graph than the file's."""
+    import onnxruntime
+
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = options.inter_op_num_threads = 1
+    options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
+    options.log_severity_level = _FATAL_ONLY
+    # In the encoding, the last of a repeated scalar field counts, which spares a copy of the model.
+    version = onnx.ModelProto(ir_version=min(max(model.ir_version, _IR_VERSIONS[0]), _IR_VERSIONS[1]))
+    data = model.SerializeToString() + version.SerializeToString()
+    return onnxruntime.InferenceSession(data, options, providers=["CPUExecutionProvider"], enable_fallback=False)
+
+
+def _reference(model: onnx.ModelProto) -> Any:
+    """On a form of the model to which the evaluator gives the right meaning, so that it refuses no good file."""
+    from onnx import version_converter
+    from onnx.reference import ReferenceEvaluator
+
+    opset, nodes = standard_opset(model), list(all_nodes(model.graph.node))
     for node in nodes:
         given = {attribute.name: attribute.i for attribute in node.attribute}
         if opset < 7 and (node.op_type == "PRelu" or (given.get("broadcast") and "axis" in given)):
-            raise _CannotRunError("it does not broadcast as opset 6 does")
+            raise CannotRunError("it does not broadcast as opset 6 does")
         if node.op_type.endswith("Pool") and given.get("ceil_mode"):
-            raise _CannotRunError("it misplaces the last window of a pool with ceil_mode")
+            raise CannotRunError("it misplaces the last window of a pool with ceil_mode")
     # In older opsets it normalises by the statistics of the batch, and takes a softmax over one axis only.
     if opset < _CORRECT_FROM and any(node.op_type in ("BatchNormalization", "Softmax", "LogSoftmax") for node in nodes):
-        from onnx import version_converter
-
-        return version_converter.convert_version(model, _CORRECT_FROM)
-    return model
+        model = version_converter.convert_version(model, _CORRECT_FROM)
+    return ReferenceEvaluator(model)
 
 
-def compare_with_reference(model: onnx.ModelProto, inputs: list[onnx.ValueInfoProto], lowered: Lowered) -> None:
-    """Refuse a mismatch. Where the evaluator cannot run the file, say so and go on."""
-    kinds = {value.name: value.type.tensor_type.elem_type for value in inputs}
-    evaluators: list[ReferenceEvaluator] = []
-
-    def evaluate(arguments: list[Floats]) -> list[Any]:
-        feed = {
-            name: argument.astype(onnx.helper.tensor_dtype_to_np_dtype(kind))
-            for (name, kind), argument in zip(kinds.items(), arguments, strict=True)
-        }
-        try:
-            if not evaluators:
-                evaluators.append(ReferenceEvaluator(_corrected(model)))
-            results: Any = evaluators[0].run(None, feed)
-        except Exception as error:  # the evaluator has no error type of its own
-            raise _CannotRunError(str(error).partition("\n")[0][:200]) from error
-        return [value for result in results for value in (result if isinstance(result, list) else [result])]
-
-    casts = [a.i for node in all_nodes(model.graph.node) if node.op_type == "Cast" for a in node.attribute]
-    used = {onnx.TensorProto.FLOAT, *kinds.values(), *casts, *(tensor.data_type for tensor in tensors(model))}
-    try:
-        confirm(lowered, evaluate, max(FLOAT_ROUNDOFF.get(kind, 0.0) for kind in used), "onnx.reference")
-    except _CannotRunError as error:
-        logging.getLogger("nnsbf").info(f"onnx.reference cannot run this model, so it was not compared: {error}")
+def _roundoff(model: onnx.ModelProto) -> float:
+    """Of the coarsest kind of float among the inputs that are read, the weights and the casts."""
+    nodes = list(all_nodes(model.graph.node))
+    read = {name for node in nodes for name in node.input} | {value.name for value in model.graph.output}
+    kinds = {value.type.tensor_type.elem_type for value in model.graph.input if value.name in read}
+    kinds |= {tensor.data_type for tensor in tensors(model)}
+    kinds |= {a.i for node in nodes if node.op_type == "Cast" for a in node.attribute if a.name == "to"}
+    if any(node.op_type in ("Scaler", "LinearRegressor") for node in nodes):  # their results are always float32
+        kinds.add(onnx.TensorProto.FLOAT)
+    return max(FLOAT_ROUNDOFF.get(kind, 0.0) for kind in (onnx.TensorProto.DOUBLE, *kinds))

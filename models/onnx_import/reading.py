@@ -34,6 +34,10 @@ def read_model(path: Path) -> onnx.ModelProto:
     return model
 
 
+def standard_opset(model: onnx.ModelProto) -> int:
+    return next((int(entry.version) for entry in model.opset_import if entry.domain in ("", "ai.onnx")), 1)
+
+
 def has_external_data(path: Path) -> bool:
     return any(tensor.data_location == onnx.TensorProto.EXTERNAL for tensor in tensors(_parse(path)))
 

@@ -15,6 +15,8 @@ from nnsbf.models import model_files
 from nnsbf.models.errors import InputError, NnsbfError, ResourceError
 from nnsbf.models.loading import describe_model, is_self_contained, load_model
 from nnsbf.models.onnx_import import interpreter
+from nnsbf.models.onnx_import.model import OnnxModel
+from nnsbf.models.samples import CannotRunError
 
 RNG = np.random.default_rng(0)
 W = RNG.normal(size=(3, 2)).astype(np.float32).astype(float)
@@ -155,10 +157,30 @@ def test_nodes_may_be_stored_in_any_order(tmp_path):
     assert_matches_runtime(build(tmp_path, LAYER[::-1], {"x": (1, 3)}, w=W))
 
 
-def test_a_wrong_lowering_is_refused(tmp_path, monkeypatch):
+@pytest.fixture(params=["onnxruntime", "onnx.reference"])
+def evaluator(request, monkeypatch):
+    if request.param != "onnxruntime":
+        monkeypatch.setitem(sys.modules, "onnxruntime", None)
+    return request.param
+
+
+@pytest.mark.parametrize(("kind", "roundoff"), [("float16", 2**-11), ("float", 2**-24), ("double", 2**-53)])
+def test_the_runtime_and_the_names_outlast_the_import(tmp_path, evaluator, kind, roundoff):
+    header = '<ir_version: 9, opset_import: ["": 17]>'
+    text = f"{header} g ({kind}[1] x, {kind}[1] u) => ({kind}[1] y) {{ y = Sub(x, u) }}"
+    onnx.save(onnx.parser.parse_model(text), tmp_path / "m.onnx")
+    lowered = OnnxModel(tmp_path / "m.onnx").lower(None, None)
+    assert (lowered.input_names, lowered.output_names) == (("x", "u"), ("y",))
+    assert (lowered.runtime.name, lowered.runtime.roundoff) == (evaluator, roundoff)
+    assert lowered.runtime.evaluate([np.array([5.0]), np.array([2.0])]) == [3]
+    with pytest.raises(CannotRunError):
+        lowered.runtime.evaluate([np.ones(2), np.ones(3)])
+
+
+def test_a_wrong_lowering_is_refused(tmp_path, monkeypatch, evaluator):
     right = interpreter.RULES["Tanh"]
     monkeypatch.setitem(interpreter.RULES, "Tanh", lambda call: right(call) * 1.001)
-    with pytest.raises(InputError, match=r"where onnx\.reference gives"):
+    with pytest.raises(InputError, match=f"where {evaluator} gives"):
         load_model(layer(tmp_path))
 
 
@@ -329,7 +351,8 @@ def test_describe(tmp_path):
 
 def test_libraries_are_imported_only_when_needed(tmp_path):
     code = (
-        "import sys; from nnsbf.models.loading import load_model; assert 'onnx' not in sys.modules; "
-        "load_model(sys.argv[1]); assert not {'torch', 'onnxruntime'} & set(sys.modules)"
+        "import sys; from nnsbf.models.loading import load_model; "
+        "assert not {'onnx', 'onnxruntime'} & set(sys.modules); "
+        "load_model(sys.argv[1]); assert 'torch' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code, layer(tmp_path)], check=True)
