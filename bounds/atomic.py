@@ -11,6 +11,7 @@ from pathlib import Path
 from nnsbf.models.errors import InputError, NnsbfError, ResourceError
 
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_IN_USE = (5, 32)  # what Windows says when a file that is open is to be replaced
 
 
 @contextmanager
@@ -36,10 +37,23 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
             temporary.unlink()
 
 
+def require_writable(folder: Path) -> None:
+    """Make the folder, and raise the system's error unless a file can be made in it.
+
+    It tries once. On Windows ``tempfile`` takes a refusal for a clash of names, and can go on trying for hours.
+    """
+    folder.mkdir(parents=True, exist_ok=True)
+    probe = folder / f".{os.urandom(8).hex()}.tmp"
+    probe.touch(exist_ok=False)
+    probe.unlink()
+
+
 def _explain(error: OSError, path: Path) -> NnsbfError:
     if error.errno in _FULL:
         return ResourceError(f"the disk has no room for {path}: free some space, or write elsewhere")
     if error.errno in (errno.ENOENT, errno.ENOTDIR):
         return InputError(f"the folder of {path} does not exist: create it, or write elsewhere")
+    if getattr(error, "winerror", None) in _IN_USE:
+        return InputError(f"{path} is read-only, or another program has it open: close it there, or write elsewhere")
     kind = ResourceError if error.errno in (errno.EIO, errno.EMFILE, errno.ENOMEM) else InputError
     return kind(f"{path} cannot be written ({error.strerror or error}): check the folder, or write elsewhere")

@@ -9,7 +9,7 @@ import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +21,7 @@ from nnsbf.models.files import file_head
 from .atomic import atomic_path
 from .damage import check_heaps, classic_size
 from .execution import Execution
+from .netcdf_access import opened, require_no_writer
 
 FORMAT_VERSION = 1
 DIRECTIONS = ("lower", "upper")
@@ -29,6 +30,7 @@ Dataset = Any
 """A ``netCDF4.Dataset``. The library is imported only when a file is opened."""
 
 _LOCK = threading.RLock()  # the C library is not thread-safe
+_PROBE_BYTES = 1 << 24  # more than the library sets aside in a file without writing it, as a rule
 _STATE_AXES = ("x", "y", "dim")
 # What netCDF4 raises for a damaged structure, name, attribute or chunk.
 _LIBRARY_ERRORS = (OSError, RuntimeError, AttributeError, LookupError, ValueError, TypeError, OverflowError)
@@ -39,25 +41,29 @@ def writing(path: str | Path) -> Iterator[Dataset]:
     """A new dataset with our ``format_version``. It appears at ``path`` only when it is complete."""
     with atomic_path(path) as temporary, _LOCK:
         try:
-            with _open(temporary, "w") as dataset:
+            with opened(temporary, "w") as dataset:
                 dataset.format_version = FORMAT_VERSION
                 yield dataset
-        except (RuntimeError, PermissionError) as error:  # HDF5 reports a full disk as one of these
+        except (RuntimeError, PermissionError) as error:
+            # The library hides the cause. If the disk is at fault, writing to it ourselves gets the system's error.
+            with open(temporary, "ab") as file:
+                file.write(bytes(_PROBE_BYTES))
             raise ResourceError(
-                f"{path} could not be written ({error}), most likely because the disk is full: "
-                "free some space, or write elsewhere"
+                f"the netCDF library could not write {path} ({error}): check that the disk has room, or write elsewhere"
             ) from None
 
 
 @contextmanager
 def reading(path: str | Path) -> Iterator[Dataset]:
     """A local file of a known format version. An `InputError` from the block gets the file's name."""
-    head = file_head(path)
-    if not head.startswith((b"CDF", b"\x89HDF")):
-        raise InputError(f"{path} is not a NetCDF file: check the path, or copy the file again")
     try:
+        if os.path.isfile(path) and os.access(path, os.R_OK):  # else `file_head` names the fault
+            require_no_writer(path)
+        head = file_head(path)
+        if not head.startswith((b"CDF", b"\x89HDF")):
+            raise InputError(f"{path} is not a NetCDF file: check the path, or copy the file again")
         check_heaps(path)
-        with _LOCK, _open(Path(path), "r") as dataset:
+        with _LOCK, opened(Path(path), "r") as dataset:
             if head.startswith(b"CDF") and os.path.getsize(path) < classic_size(dataset):
                 raise InputError("the file is cut short: copy it again")
             check_version(dataset)
@@ -154,13 +160,6 @@ def sealed_hashes(dataset: Dataset, arrays: Arrays, names: Sequence[str], path: 
             "%s has changed since nnsbf wrote it, so it is read as another tool's file and taken on trust.", path
         )
     return None
-
-
-def _open(path: Path, mode: Literal["r", "w"]) -> Dataset:
-    import netCDF4
-
-    # An absolute path is never taken for a URL, and Latin-1 passes the name's bytes through unchanged.
-    return netCDF4.Dataset(os.fsencode(path.absolute()).decode("latin-1"), mode, encoding="latin-1")
 
 
 def _axis_order(dataset: Dataset, axis: str) -> Ints | None:

@@ -2,10 +2,9 @@
 
 import errno
 import shutil
-import tempfile
 from pathlib import Path
 
-from nnsbf.bounds.atomic import atomic_path
+from nnsbf.bounds.atomic import atomic_path, require_writable
 from nnsbf.models.errors import InputError, ResourceError
 
 
@@ -15,10 +14,9 @@ def prepare_output(output: str | Path) -> Path:
     try:
         if path.is_dir():
             raise InputError(f"{path} is a folder: give the name of a file")
-        path.parent.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=path.parent).close()
+        require_writable(path.parent)
     except OSError as error:
-        kind = ResourceError if error.errno == errno.ENOSPC else InputError
+        kind = ResourceError if error.errno in (errno.ENOSPC, errno.EDQUOT) else InputError
         raise kind(f"nothing can be written to {path.parent} ({error.strerror}): choose another with -o") from None
     return path
 
