@@ -2,24 +2,27 @@
 
 from __future__ import annotations
 
-import os
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, suppress
-from dataclasses import dataclass, field
-from functools import cache
-from pathlib import Path
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, TypeVar
 
 from nnsbf.models.arrays import Arrays
 from nnsbf.models.errors import InputError, ResourceError, TimeLimitError
 
+from . import machine
+from .blas import single_threaded_blas as single_threaded_blas
+from .clock import CLOCK
+from .cluster import map_on_cluster
+
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 Job = Callable[[], Arrays]
 """One chunk of stage 1 or 2. It can be pickled, and carries all that it needs."""
+
+_MEMORY_SHARE = 0.8  # the rest is for the interpreter, its libraries and other programs
 
 
 class ChunkStore(Protocol):
@@ -30,32 +33,37 @@ class ChunkStore(Protocol):
     def save(self, index: int, arrays: Arrays) -> None: ...
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 @dataclass(frozen=True)
 class Execution:
     """How to run. No field changes a result, except that a limit may end a search early.
 
-    ``deadline`` is a reading of ``time.monotonic()``, and ``memory_limit`` is in bytes. ``progress`` is called
+    ``deadline`` is a reading of ``time.monotonic()``; time spent compiling after it was set is added to it. To derive
+    one deadline from another, use `within` and `seconds_left`. ``memory_limit`` is in bytes. ``progress`` is called
     with a label, the work done and the total. ``client`` is a ``distributed.Client``.
     """
 
-    threads: int = field(default_factory=_cores)
+    threads: int = field(default_factory=machine.cores)
     deadline: float | None = None
     memory_limit: float | None = None
     progress: Callable[[str, int, int], None] | None = None
     client: Any = None
     store: ChunkStore | None = None
+    # The deadline, and the clock's excused seconds when it was set. A field, so that `replace` carries it along.
+    _origin: tuple[float | None, float] = field(default=(None, 0.0), repr=False, compare=False, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.threads < 1:
             raise InputError(f"threads is {self.threads}: give at least 1")
+        if self._origin[0] != self.deadline:
+            object.__setattr__(self, "_origin", (self.deadline, CLOCK.excused()))
+
+    def within(self, seconds: float | None) -> Execution:
+        """The same, with this much time from now, or with no limit."""
+        return replace(self, deadline=None if seconds is None else time.monotonic() + seconds)
 
     @property
     def seconds_left(self) -> float:
-        return float("inf") if self.deadline is None else self.deadline - time.monotonic()
+        return float("inf") if self.deadline is None else self.deadline - self._origin[1] - CLOCK.now()
 
     def check_time(self) -> None:
         if self.seconds_left < 0:
@@ -64,7 +72,7 @@ class Execution:
     @property
     def memory(self) -> float:
         """Bytes that one piece of work may use."""
-        return 0.8 * _machine_memory() if self.memory_limit is None else self.memory_limit
+        return _MEMORY_SHARE * machine.memory() if self.memory_limit is None else self.memory_limit
 
     def require_memory(self, needed: float, work: str, fix: str = "use fewer cells") -> None:
         if needed > self.memory:
@@ -122,30 +130,5 @@ class Execution:
     def _run(self, make_job: Callable[[int], Job], indices: Sequence[int]) -> Iterator[Arrays]:
         if self.client is None:
             return self.map(lambda index: make_job(index)(), indices)
-        from .cluster import map_on_cluster
-
-        return map_on_cluster(self.client, map(make_job, indices), self.check_time)
-
-
-def single_threaded_blas() -> AbstractContextManager[Any]:
-    """Our threads each call BLAS; its own threads would compete with them for the cores."""
-    return _blas_controller().limit(limits=1, user_api="blas")
-
-
-@cache
-def _blas_controller() -> Any:
-    import scipy.linalg  # noqa: F401  (loads the BLAS that compiled code calls, so that it is found)
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
-@cache
-def _machine_memory() -> float:
-    import psutil
-
-    total = float(psutil.virtual_memory().total)
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            total = min(total, float(Path(limit).read_text()))
-    return total
+        check_time = None if self.deadline is None else self.check_time
+        return map_on_cluster(self.client, map(make_job, indices), check_time)

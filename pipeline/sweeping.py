@@ -24,7 +24,7 @@ from nnsbf.bounds.cluster import map_on_cluster
 from nnsbf.bounds.execution import Execution
 from nnsbf.models.errors import InputError, NnsbfError, ResourceError
 
-from .cache import Cache
+from .cache import Cache, chosen_cache
 from .chaining import run
 from .digits import risk_text, safety_text
 from .model_cache import caching_loader
@@ -135,6 +135,10 @@ def sweep(
         raise InputError(f"a sweep has from 1 to {MAX_SETTINGS:,} settings: give each key a few values")
     settings = [dict(zip(over, values, strict=True)) for values in itertools.product(*over.values())]
     loader = caching_loader(options.cache)
+    solve = partial(_solve, options=options, execution=execution)
+    if execution.client is not None:  # a worker has its own cache: this machine's folder means nothing there
+        theirs = dataclasses.replace(options, cache=chosen_cache(options.cache) is not None)
+        solve = partial(_solve, options=theirs, execution=Execution(threads=1, memory_limit=execution.memory_limit))
 
     def jobs() -> Iterator[Callable[[], tuple[Row, bytes]]]:
         """Problems are read here, so a worker needs none of their files."""
@@ -145,15 +149,12 @@ def sweep(
             except NnsbfError as error:
                 yield partial(_failure, error)
             else:
-                here = (
-                    execution if execution.client is None else Execution(threads=1, memory_limit=execution.memory_limit)
-                )
-                yield partial(_solve, problem, options, here)
+                yield partial(solve, problem)
 
     results = (
         (job() for job in jobs())
         if execution.client is None
-        else map_on_cluster(execution.client, jobs(), execution.check_time)
+        else map_on_cluster(execution.client, jobs(), None if execution.deadline is None else execution.check_time)
     )
     rows: list[Row] = []
     lost: NnsbfError = ResourceError("not run: the sweep was interrupted")
@@ -179,7 +180,7 @@ def _solve(problem: Problem, options: SweepOptions, execution: Execution) -> tup
     """The row, and the certificate's bytes if they are wanted."""
     began = time.monotonic()
     if options.time_limit is not None:
-        execution = dataclasses.replace(execution, deadline=began + options.time_limit)
+        execution = execution.within(options.time_limit)
     with tempfile.TemporaryDirectory() as folder:
         path = None if options.certificates is None else Path(folder, "certificate.nc")
         try:

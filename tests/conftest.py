@@ -43,6 +43,7 @@ def client(tmp_path_factory):
 
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     folder = str(tmp_path_factory.mktemp("dask"))
+    options["env"] = {"NNSBF_CACHE_DIR": str(tmp_path_factory.mktemp("workers-cache"))}
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, local_directory=folder, **options) as cluster,
         Client(cluster, set_as_default=False) as connected,

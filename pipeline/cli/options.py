@@ -47,7 +47,7 @@ _SHARED = [
     click.option("--require", type=_rounded_up, metavar="P", help="Exit 1 unless safety ≥ P is proved."),
     click.option("--time-limit", type=_POSITIVE, metavar="SECONDS", help="[default: 60 while auto refines]"),
     click.option("--memory-limit", type=_POSITIVE, metavar="GB", help="[default: 2 while auto refines]"),
-    click.option("--threads", type=click.IntRange(1, 1024), metavar="N", help="[default: all cores]"),
+    click.option("--threads", type=click.IntRange(1, 1024), metavar="N", help="[default: all available cores]"),
     click.option("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed cluster."),
     cache_dir,
     click.option("--no-cache", is_flag=True, help="Neither read nor write the cache."),

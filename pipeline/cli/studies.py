@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
-
 import click
 
 from nnsbf.models.errors import InputError
@@ -68,7 +66,7 @@ def sweep(shared: Shared, over: tuple[str, ...], output: str | None, as_csv: boo
         shared.overrides, shared.cache, shared.require, shared.time_limit, certificates, shared.allow_pickle
     )
     with shared.execution() as execution:
-        table = sweeping.sweep(shared.source, values, options, dataclasses.replace(execution, deadline=None))
+        table = sweeping.sweep(shared.source, values, options, execution.within(None))
     show(shared.as_json, table.to_json(), table.to_csv().rstrip("\n") if as_csv else repr(table))
     if path is not None:
         table.save(path)

@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from nnsbf.bounds.clock import CLOCK
 from nnsbf.bounds.execution import Execution, single_threaded_blas
 from nnsbf.bounds.inclusion import Inclusion, System
 from nnsbf.bounds.kernel import Kernel
@@ -33,7 +34,7 @@ DEFAULT_MEMORY = 2e9
 _CLOSE = 1.05
 _SETTLED = 1.03
 _RESOLVED = 1000  # failures that fix an estimate to about 3%
-_GRACE = 20.0  # seconds past the limit for the first level, which may have to be compiled
+_GRACE = 20.0  # seconds past the limit for the first level, without which there is no bound
 _SECONDS_TO_STORE = 4e-8  # one value of the barrier
 
 
@@ -67,6 +68,7 @@ class Search:
 
     def _run(self, grid: Grid | None, stage_one: Callable[[Dynamics, Grid], Inclusion]) -> BarrierResult:
         self._started = time.monotonic()
+        self._limit = self.execution if self.execution.deadline else self.execution.within(self.options.time_limit)
         self._best = trivial_result("auto", self.spec, "No barrier was found.")
         self._simulator = Simulator(self.system, self.spec, 0, self.execution)
         self.simulated = self._simulator.estimate(self._simulator.default_runs // 4)
@@ -94,24 +96,23 @@ class Search:
 
     def _refine(self, inclusion: Inclusion) -> Stop:
         assert self.simulated is not None
-        deadline = self.execution.deadline or self._started + self.options.time_limit
         memory = self.execution.memory_limit or min(DEFAULT_MEMORY, self.execution.memory)
-        execution = dataclasses.replace(self.execution, deadline=deadline + _GRACE, memory_limit=memory)
+        execution = dataclasses.replace(self.execution.within(self._limit.seconds_left + _GRACE), memory_limit=memory)
         goal = min(self.options.target_risk, 1.0 if self.require is None else 1 - self.require)
         planner = Planner(self.system, self.spec, max(goal / 30, self.simulated.low / 3000, 1e-24))
         cells, total, stuck = min(max(FIRST_CELLS, 12.0**self.spec.dim), 30.0 * FIRST_CELLS), 0, 0
         seconds = math.inf
         while True:
-            began = time.monotonic()
+            began = CLOCK.now()
             inclusion = self._sharpen(inclusion, planner, cells, execution)
             grids = planner.grids(cells, inclusion.partition.grid)
             if self.levels:  # leave time to write the certificate
                 storing = _SECONDS_TO_STORE * sum(grid.size for grid in grids[:-1])
-                execution = dataclasses.replace(execution, deadline=deadline - storing)
+                execution = execution.within(self._limit.seconds_left - storing)
             result = recursion.solve(inclusion, self.system.noise, self.spec, grids, execution)
             self._record(result)
-            seconds, before = time.monotonic() - began, seconds
-            execution = dataclasses.replace(execution, deadline=deadline)
+            seconds, before = CLOCK.now() - began, seconds
+            execution = execution.within(self._limit.seconds_left)
             if (stop := self._reason_to_stop(execution)) is not None:
                 return stop
             assert isinstance(result.barrier, GridBarrier)
