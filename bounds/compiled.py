@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -10,6 +11,9 @@ import numba
 from numba.core import event
 
 from nnsbf.models import arrays, functions
+
+from .clock import CLOCK
+from .machine_code import MachineCodeCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -22,10 +26,10 @@ def compiled(function: Function) -> Function:
     """
     function.__qualname__ += f"_{_fingerprint(Path(function.__code__.co_filename).parent)}"
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # no folder for the cache is writable
-        return cast(Function, numba.njit(**options)(function))
+    dispatcher = numba.njit(**options)(function)
+    with suppress(RuntimeError, OSError):  # no folder for the cache is writable
+        dispatcher._cache = MachineCodeCache(function)
+    return cast(Function, dispatcher)
 
 
 @cache
@@ -39,16 +43,19 @@ def _fingerprint(folder: Path) -> str:
     return arrays.digest([file.read_bytes() for file in files])[:12]
 
 
-class _Announcer(event.Listener):
+class _Compiling(event.Listener):
+    """Stops the clock of the time limit, and says once why there is a wait."""
+
     said = False
 
     def on_start(self, started: Any) -> None:
-        if not self.said and started.data["dispatcher"].py_func.__module__.startswith("nnsbf."):
+        CLOCK.pause()
+        if not self.said and str(started.data["dispatcher"].py_func.__module__).startswith("nnsbf."):
             self.said = True
             logging.getLogger("nnsbf").info("Compiling numerical kernels; later runs reuse them.")
 
     def on_end(self, ended: Any) -> None:
-        """Required of a listener."""
+        CLOCK.resume()
 
 
-event.register("numba:compile", _Announcer())
+event.register("numba:compile", _Compiling())

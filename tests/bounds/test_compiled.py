@@ -1,7 +1,17 @@
 """Machine code is cached on disk, and never outlives the source that it came from."""
 
+import errno
+import importlib
+import statistics
 import subprocess
 import sys
+
+import numba
+import pytest
+from numba.core import event
+
+from nnsbf.bounds import Execution
+from nnsbf.bounds.clock import CLOCK
 
 HEAD = "from nnsbf.bounds.compiled import compiled\n"
 
@@ -16,3 +26,73 @@ def test_a_change_in_a_called_file_reaches_its_callers(here):
     assert [result_and_hits(), result_and_hits()] == [[b"1", b"0"], [b"1", b"1"]]
     (here / "callee.py").write_text(HEAD + "@compiled\ndef callee(): return 2\n")
     assert result_and_hits() == [b"2", b"0"]
+
+
+SMALL = HEAD + "@compiled\ndef shifted(x): return x + 123456789\n"
+
+
+@pytest.fixture
+def fresh(here, monkeypatch):
+    """Calls a small function as a new process would. Gives its result, and whether it came from the disk."""
+    (here / "small.py").write_text(SMALL)
+    monkeypatch.syspath_prepend(here)
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(here / "numba"))
+    monkeypatch.setitem(sys.modules, "small", None)
+
+    def call(x=0):
+        del sys.modules["small"]
+        function = importlib.import_module("small").shifted
+        return function(x), bool(function.stats.cache_hits)
+
+    return call
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+@pytest.mark.parametrize("damage", ["empty", "cut", "noise"])
+def test_a_damaged_file_is_compiled_again_and_mended(here, fresh, suffix, damage):
+    fresh()
+    (path,) = here.rglob(f"*.{suffix}")
+    content = path.read_bytes()
+    path.write_bytes({"empty": b"", "cut": content[: len(content) // 2], "noise": content[::-1]}[damage])
+    assert [fresh(), fresh()] == [(123456789, False), (123456789, True)]
+
+
+def test_machine_code_with_a_changed_constant_is_not_run(here, fresh):
+    fresh()
+    (path,) = here.rglob("*.nbc")
+    content, constant = path.read_bytes(), (123456789).to_bytes(4, "little")
+    assert constant in content
+    path.write_bytes(content.replace(constant, (123456788).to_bytes(4, "little")))
+    assert fresh() == (123456789, False)
+
+
+def test_the_code_for_other_types_is_not_run(here, fresh):
+    fresh(0), fresh(0.5)
+    for_integers, for_floats = sorted(here.rglob("*.nbc"))
+    for_floats.write_bytes(for_integers.read_bytes())
+    assert fresh(0.5) == (123456789.5, False)
+
+
+@pytest.mark.parametrize("refused", ["os.replace", "pathlib.Path.touch"])
+def test_a_cache_that_cannot_grow_or_be_written_costs_only_time(fresh, monkeypatch, refused):
+    def refuse(*arguments, **options):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(refused, refuse)
+    assert [fresh(), fresh()] == [(123456789, False)] * 2
+
+
+def test_compiling_takes_nothing_from_a_time_limit(fresh):
+    class Watcher(event.Listener):
+        def on_start(self, started):
+            during.append(limited.seconds_left)
+
+        def on_end(self, ended):
+            during.append(limited.seconds_left)
+
+    during, limited = [], Execution().within(100)
+    with event.install_listener("numba:run_pass", Watcher()):
+        fresh()
+    assert len(during) > 2
+    assert statistics.median(during[-5:]) == pytest.approx(statistics.median(during[:5]), abs=1e-3)
+    assert not CLOCK.paused
