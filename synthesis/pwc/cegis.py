@@ -7,6 +7,7 @@ between the two, because it would go on for long over counterexamples too small 
 
 import dataclasses
 import itertools
+from contextlib import closing
 
 import numpy as np
 from scipy import sparse
@@ -26,10 +27,15 @@ _PATIENCE = 10  # rounds without progress on the gap, once the solver's toleranc
 
 
 def solve(chain: Chain, options: Cegis, execution: Execution) -> BarrierResult:
-    thin, cells = chain.thinned(GAP / 10), chain.size
+    thin = chain.thinned(GAP / 10)
+    with closing(LinearProgram(thin, 0, options.linear_solver)) as program:
+        return _search(program, chain, thin, options, execution)
+
+
+def _search(program: LinearProgram, chain: Chain, thin: Chain, options: Cegis, execution: Execution) -> BarrierResult:
+    cells = chain.size
     guesses = tangents(thin, execution)
     best = chain.certify("cegis", *(guess.values for guess in guesses))
-    program = LinearProgram(thin, 0, options.linear_solver)
     values, free = guesses[-1].values, ~chain.blocked
     _add_counterexamples(program, thin, values, -np.inf)
     program.start_from(values, guesses[-1].beta, np.empty(0, dtype=bool), values[free] > 0)

@@ -5,6 +5,8 @@ With a level λᵢ for each cell and an excess μᵢⱼ ≥ max(0, bⱼ − λ�
     Σⱼ lowerᵢⱼ bⱼ + (1 − Σⱼ lowerᵢⱼ) λᵢ + Σⱼ (upperᵢⱼ − lowerᵢⱼ) μᵢⱼ ≤ bᵢ + β.
 """
 
+from contextlib import closing
+
 import numpy as np
 from scipy import sparse
 
@@ -22,6 +24,7 @@ def solve(chain: Chain, solver: str, execution: Execution) -> BarrierResult:
     thin = chain.thinned(1e-7)
     kernel, cells = thin.kernel, chain.size
     execution.require_memory(_BYTES_PER_ENTRY * kernel.targets.size, "the dual program", "use --method cegis or auto")
+    execution.check_time()
     sources, targets, entries = kernel.sources, kernel.targets, kernel.targets.size
     program = LinearProgram(thin, cells + entries, solver)
     level, excess = cells + 2 + np.arange(cells), 2 * cells + 2 + np.arange(entries)
@@ -45,10 +48,14 @@ def solve(chain: Chain, solver: str, execution: Execution) -> BarrierResult:
     excesses = rows(entries, (1.0, entry[safe], targets[safe]), (-1.0, entry, level[sources]), (-1.0, entry, excess))
     program.add_rows(excesses, np.where(safe, 0.0, -1.0))
 
+    execution.check_time()
     guess = tangents(thin, execution)[-1]
+    execution.check_time()
     above = np.append(guess.values, 1.0)[targets] - thin.levels(guess.values)[sources]
     tight = above > 0
     tight[np.minimum.reduceat(np.where(above == 0, entry, entries - 1), kernel.starts[:-1])] = True
     basic, going = np.append(np.ones(cells, dtype=bool), above > 0), (guess.values > 0) & ~chain.blocked
     program.start_from(guess.values, guess.beta, basic, np.append(going, tight))
-    return chain.certify("dual", program.solve(execution)[:cells], guess.values)
+    with closing(program):
+        point = program.solve(execution)
+    return chain.certify("dual", point[:cells], guess.values)

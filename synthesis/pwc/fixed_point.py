@@ -51,15 +51,19 @@ def tangents(chain: Chain, execution: Execution) -> list[Tangent]:
                 beta *= 1 + 1e-8  # tangents meet below the best β, and the last barrier should be above it
                 if not left.beta < beta < right.beta or right.risk - floor < 1e-7 * floor:
                     break
-            tangent = _least_solution(chain, beta, right.values)
+            tangent = _least_solution(chain, beta, right.values, execution)
+            if tangent is None:
+                break
             left, right = (tangent, right) if tangent.slope < 0 else (left, tangent)
     return [right] if left is None else [left, right]
 
 
-def _least_solution(chain: Chain, beta: float, values: Floats) -> Tangent:
-    """Starts from values below the solution, and only raises them."""
+def _least_solution(chain: Chain, beta: float, values: Floats, execution: Execution) -> Tangent | None:
+    """Starts from values below the solution, and only raises them. None if time runs out."""
     steps = np.zeros(chain.size)
     for _ in range(50):
+        if execution.seconds_left < 0:
+            return None
         worst = chain.worst_case(values)
         gain = worst @ np.append(values, 1.0) - beta - values
         going = np.flatnonzero(~chain.blocked & (gain + values > 0))
