@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import errno
 import io
 import json
 import logging
+import os
 import sys
+import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import click
@@ -16,7 +19,9 @@ from nnsbf.models.errors import NnsbfError, ResourceError
 
 from ..text import printable
 
+UNEXPECTED = 4
 INTERRUPTED = 130
+BROKEN_PIPE = 141  # as a shell reports SIGPIPE
 
 
 class _Notes(logging.Handler):
@@ -25,7 +30,7 @@ class _Notes(logging.Handler):
 
 
 class Commands(click.Group):
-    """Turns our errors into one line and an exit status."""
+    """Turns errors into a message and an exit status. Status 1 is a verdict, so no accident may end with it."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
@@ -40,16 +45,35 @@ class Commands(click.Group):
         logger.setLevel(logging.INFO)
         try:
             return super().invoke(ctx)
-        except (NnsbfError, MemoryError) as error:
-            known = error if isinstance(error, NnsbfError) else ResourceError("out of memory: use fewer cells")
-            click.echo(f"Error: {printable(str(known))}", err=True)
-            ctx.exit(known.exit_status)
+        except (click.ClickException, click.exceptions.Exit):
+            raise
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit fails again
+            ctx.exit(BROKEN_PIPE)
         except KeyboardInterrupt:
             click.echo("Interrupted.", err=True)
             ctx.exit(INTERRUPTED)
+        except BaseException as error:  # also a library's panic, and a model file's sys.exit()
+            ctx.exit(_report(error))
         finally:
             logger.removeHandler(notes)
             logger.setLevel(level)
+
+
+def _report(error: BaseException) -> int:
+    """Returns the exit status."""
+    if isinstance(error, MemoryError):
+        error = ResourceError("out of memory: use fewer cells")
+    elif isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        error = ResourceError(f"the disk has no room ({error}): free some space")
+    if isinstance(error, NnsbfError):
+        status, text = error.exit_status, f"Error: {error}"
+    else:
+        status, text = UNEXPECTED, "".join(traceback.format_exception(error))
+        text += "Error: nnsbf failed unexpectedly, which says nothing about the system: please report the lines above"
+    with suppress(OSError):  # stderr may be on the disk that is full
+        click.echo(printable(text), err=True)
+    return status
 
 
 def silence(_context: click.Context, _option: click.Parameter, chosen: bool) -> bool:
