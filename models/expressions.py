@@ -8,17 +8,31 @@ from fractions import Fraction
 from typing import NamedTuple, NoReturn
 
 from .errors import InputError
+from .hints import COMMA_FIX
 from .limits import MAX_EXPRESSION_DEPTH
 
-NAME = r"[^\W\d²³][^\W²³]*"
+_RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
+_LOWERED = str.maketrans(f"{_RAISED}⁺⁻", "0123456789+-")
+NAME = rf"[^\W\d{_RAISED}][^\W{_RAISED}]*"
 _TOKEN = re.compile(
-    rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})|(?P<symbol>\*\*|\S)"
+    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
+    rf"|(?P<exponent>[⁺⁻]?[{_RAISED}]+)|(?P<name>{NAME})|(?P<symbol>\*\*|\S)"
 )
+# What some write for one number, and others for a product.
+_AMBIGUOUS = {
+    re.compile(rf"(?<![\w.^])[0-9]+[·⋅](?!10[⁺⁻{_RAISED}^])[0-9]"): (
+        "a raised dot between digits may be a decimal point",
+        "write . or *",
+    ),
+    re.compile(rf"(?<![\w.])[0-9.]+[eE][-−–+⁺⁻]?[{_RAISED}]"): (
+        "a raised exponent after e may be of ten or of e",
+        "write it like 1e-3 or exp(-3)",
+    ),
+}
 _SPELLINGS = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "∗": "*", "÷": "/"})
-_SUPERSCRIPTS = {"²": 2, "³": 3}
 _HINTS = {
-    ",": "write decimals with a point, not a decimal comma",
-    "=": "give only the right-hand side",
+    ",": COMMA_FIX,
+    "=": "give only the right-hand side, under equations for a next state and under ode for a derivative",
     ".": "write functions and operators without a prefix, as in sin(x1) and x1^2",
     "": "complete it; in a YAML list, put an equation that holds commas in quotes",
 }
@@ -61,7 +75,11 @@ class _Parser:
 
     def __init__(self, text: str) -> None:
         self._text = text
-        matches = _TOKEN.finditer(unicodedata.normalize("NFC", text).translate(_SPELLINGS))
+        composed = unicodedata.normalize("NFC", text)
+        for pattern, (cause, fix) in _AMBIGUOUS.items():
+            if not text.isascii() and (match := pattern.search(composed)):
+                self._fail(cause, fix, match.start())
+        matches = _TOKEN.finditer(composed.translate(_SPELLINGS))
         found = [_Token(match.lastgroup or "", match[0], match.start()) for match in matches]
         self._waiting = [_Token("end", "", len(text)), *reversed(found)]
         self._last = self._waiting[0]
@@ -122,10 +140,10 @@ class _Parser:
         while sign := self._take("+", "-"):
             negative ^= sign == "-"
         self._atom(depth)
-        raised = self._take("^", "**", *_SUPERSCRIPTS)
-        if raised in _SUPERSCRIPTS:
-            self._steps.append(Step("number", Fraction(_SUPERSCRIPTS[raised])))
-        elif raised:
+        if self._next.kind == "exponent":
+            self._steps.append(Step("number", self._number()))
+            raised = self._advance().text
+        elif raised := self._take("^", "**"):
             self._factor(depth + 1)
         if raised:
             self._call("^", 2)
@@ -137,6 +155,8 @@ class _Parser:
         if self._next.kind == "number":
             self._steps.append(Step("number", self._number()))
             self._advance()
+        elif self._next.text[:1].isnumeric() and not self._next.text[0].isalpha():
+            self._fail(f"{self._next.text[0]!r} is not a plain digit", "write numbers with the digits 0 to 9")
         elif self._next.kind == "name":
             name = self._advance().text
             if self._take("("):
@@ -164,7 +184,7 @@ class _Parser:
         return f"[{index}]"
 
     def _number(self) -> Fraction:
-        text = self._next.text
+        text = self._next.text.translate(_LOWERED)
         if len(text) > 400 or len(text.lower().partition("e")[2].lstrip("+-0")) > 3 or float(text) == float("inf"):
             self._fail("a number is out of range", "give one that fits a float64")
         return Fraction(text)
@@ -174,6 +194,6 @@ class _Parser:
         found = f"unexpected {text[:20]!r}" if text else "unexpected end"
         self._fail(f"{found} in place of {wanted}", _HINTS.get(text, "correct the expression"))
 
-    def _fail(self, cause: str, fix: str) -> NoReturn:
-        position = self._next.position
+    def _fail(self, cause: str, fix: str, position: int | None = None) -> NoReturn:
+        position = self._next.position if position is None else position
         raise InputError(f"{cause}, at character {position + 1} of {_excerpt(self._text, position)}: {fix}")

@@ -5,7 +5,6 @@ The schemas are built with pydantic's core, which imports in a fraction of the t
 
 from __future__ import annotations
 
-import difflib
 import math
 import os
 import re
@@ -15,6 +14,8 @@ from numbers import Integral, Real
 from typing import Any
 
 from pydantic_core import CoreSchema, SchemaValidator, ValidationError, core_schema
+
+from nnsbf.models.hints import COMMA_FIX, hint
 
 from .document import Document, Key, dotted
 
@@ -26,6 +27,18 @@ _SHAPES = {
     "dict_type": "is not a mapping: write it as {name: value}",
     "too_short": "is empty: give at least one entry",
 }
+# Beside a key, the names that people give to something else, and how to state that instead.
+_OTHER_MEANINGS = (
+    ("std", ("variance", "variances", "var"), "give the square root of each variance, as std"),
+    (
+        "std",
+        ("covariance", "cov", "Sigma", "Σ"),
+        "the axes' noises must be independent; if the matrix is diagonal, give its square roots as std",
+    ),
+    ("std", ("mean", "mu", "μ"), "the noise has mean zero, so add its mean to the dynamics"),
+    ("obstacles", ("unsafe", "avoid"), "list the boxes to stay out of under obstacles"),
+    ("b", ("B",), "the map is A x + b, without an input; for A x + B u, give equations and a controller"),
+)
 
 
 class UnknownKeyError(ValueError):
@@ -46,18 +59,28 @@ def validate(schema: CoreSchema, value: Any, document: Document, key: Key = ()) 
     raise document.error(key, f"{dotted(key) or 'the problem'} {cause or _SHAPES.get(fault['type'], fault['msg'])}")
 
 
-def suggestion(name: str, known: Collection[str]) -> str:
-    by_fold = {fold(option): option for option in known}
-    nearest = difflib.get_close_matches(fold(name[:60]), by_fold, n=1, cutoff=0.6 if len(known) > 1 else 0.0)
-    return f"did you mean {by_fold[nearest[0]]}?" if nearest else f"give one of {', '.join(known)}"
+def suggestion(name: str, known: Collection[str], kind: str = "choice") -> str:
+    """The fix for an unknown name. Where it is known to mean something else than a choice, that is said."""
+    for choice, names, advice in _OTHER_MEANINGS:
+        if choice in known and name in names:
+            return advice
+    return hint(name, known, kind)
 
 
 def fold(name: str) -> str:
-    return re.sub(r"[-_\s]", "", _spelled(name))
+    return re.sub(r"[-_\s]", "", spelled(name))
 
 
-def _spelled(value: str) -> str:
-    return unicodedata.normalize("NFKC", value.replace("²", "^2").replace("³", "^3")).translate(_MINUS_SIGNS).lower()
+def spelled(value: str) -> str:
+    """In lower case, with plain characters for those that differ only in width or font."""
+    if not value.isascii():
+        value = "".join(unicodedata.normalize("NFKC", c) if _is_restyled(c) else c for c in value)
+    return value.translate(_MINUS_SIGNS).lower()
+
+
+def _is_restyled(character: str) -> bool:
+    """Raised, lowered and circled digits and fractions are not: as plain digits, ``10⁴`` would be 104."""
+    return character.isspace() or unicodedata.decomposition(character).startswith(("<wide>", "<font>", "<noBreak>"))
 
 
 def _shown(value: Any) -> str:
@@ -67,16 +90,18 @@ def _shown(value: Any) -> str:
 
 
 def is_decimal(value: str) -> bool:
-    return bool(_DECIMAL.fullmatch(_spelled(value).strip()))
+    return bool(_DECIMAL.fullmatch(spelled(value).strip()))
 
 
 def to_number(value: Any) -> float:
     if isinstance(value, str):
-        spelled = re.sub(r"(?<=\d)_(?=\d)", "", _spelled(value)).strip(" “”‘’")
-        if re.fullmatch(r"[-+]?\d*,\d+(e[-+]?\d+)?", spelled):
-            raise ValueError(f"is {_shown(value)}, with a decimal comma: write decimals with a point")
-        if _DECIMAL.fullmatch(spelled) or re.fullmatch(r"[-+]?\.?(nan|inf|infinity|∞)", spelled):
-            value = float(spelled) if _DECIMAL.fullmatch(spelled) else math.nan if "nan" in spelled else math.inf
+        text = re.sub(r"(?<=\d)_(?=\d)", "", spelled(value)).strip(" “”‘’")
+        if re.fullmatch(r"[-+]?\d*,\d+(e[-+]?\d+)?", text):
+            raise ValueError(f"is {_shown(value)}, with a comma: {COMMA_FIX}")
+        if any(character.isnumeric() and not character.isascii() for character in text):
+            raise ValueError(f"is {_shown(value)}: give a number in the plain digits 0 to 9, such as 0.25 or 1e4")
+        if _DECIMAL.fullmatch(text) or re.fullmatch(r"[-+]?\.?(nan|inf|infinity|∞)", text):
+            value = float(text) if _DECIMAL.fullmatch(text) else math.nan if "nan" in text else math.inf
     if isinstance(value, bool) or not isinstance(value, Real):
         raise ValueError(f"is {_shown(value)}: give a number")
     try:
@@ -166,8 +191,9 @@ def section(
             if name not in fields:
                 if homes and name in homes:
                     raise UnknownKeyError(name, f"it belongs under {homes[name]}, as {homes[name]}.{name}")
-                fix = "put a space after the colon" if name.partition(":")[0] in fields else suggestion(name, fields)
-                raise UnknownKeyError(name, fix)
+                if name.partition(":")[0] in fields:
+                    raise UnknownKeyError(name, "put a space after the colon")
+                raise UnknownKeyError(name, suggestion(name, fields, "key"))
         return {name: item for name, item in value.items() if item is not None or fields[name] is WHOLE}
 
     typed = {name: core_schema.typed_dict_field(schema, required=name in required) for name, schema in fields.items()}

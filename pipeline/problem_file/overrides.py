@@ -13,7 +13,7 @@ from nnsbf.models.errors import InputError
 
 from .decoding import tidy
 from .document import Document, Key, dotted, plain
-from .fields import is_decimal, to_number
+from .fields import is_decimal, spelled, to_number
 from .methods import method_name, owners
 from .schema import FORMS, PATH_KEYS
 from .yaml_reader import read_yaml
@@ -42,7 +42,7 @@ def _typed(value: Any) -> Any:
             number = to_number(value)
         except ValueError as error:
             raise InputError(f"the value {value[:60]!r} {error}") from None
-        return number if re.search("[.eE]", value) else int(number)
+        return number if re.search("[.e]", spelled(value)) else int(number)
     return _WORDS.get(value.lower(), value) if isinstance(value, str) else value
 
 

@@ -15,10 +15,12 @@ from typing import Any
 import yaml
 
 from nnsbf.models.errors import InputError
+from nnsbf.models.hints import COMMA_FIX
 from nnsbf.models.limits import MAX_YAML_ALIASES
 
 from .decoding import UNREADABLE
 from .document import MAX_NESTING, Document, Key, dotted, plain
+from .fields import spelled
 
 MAX_VALUES = 1_000_000
 """Most values in a file, with each alias counted at its full size."""
@@ -156,11 +158,12 @@ class _Reader:
             return
         if first.style or second.style or not _touching(first, second):
             return
-        split = re.fullmatch(r"[-+−]?\d+", first.value) and re.fullmatch(r"\d+([eE][-+−]?\d+)?", second.value)
-        if split and (spaced or re.match(r"0\d", second.value)):
+        before, after = spelled(first.value), spelled(second.value)
+        split = re.fullmatch(r"[-+]?\d+", before) and re.fullmatch(r"\d+(e[-+]?\d+)?|\d{3}\.\d*", after)
+        if split and (spaced or re.match(r"0\d", after)):
             raise self._error(
                 first,
-                f"{first.value},{second.value} looks like a decimal comma: write {first.value}.{second.value}, "
+                f"{first.value},{second.value} looks like one number: {COMMA_FIX}, "
                 "or put a space after the comma if these are two numbers",
             )
 
