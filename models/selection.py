@@ -6,13 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Floats
+from .arrays import Bools, Floats
 from .builder import Tensor, maximum, minimum
 from .graph import Graph
 from .layers import Value, move, reshape
 from .samples import UnsupportedError, is_elementwise
 
-_GAP = 2.0**-24  # branches meet if float32 cannot tell them apart
+_SOFTPLUS_FROM = 14.0  # past this threshold, float32 cannot tell softplus(z) from z
+_SOFTPLUS_POINTS = np.linspace(-1, 1, 17)  # as fractions of the threshold
+_SOFTPLUS_TOLERANCE = 2.0**-48  # for the few float64 roundings in a spelled-out Softplus
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,17 @@ def _joined(x: Tensor, level: Floats, compared: Graph, upper: Graph, lower: Grap
         raise UnsupportedError("whose branches are not functions of the compared value alone")
     corner = level / slope
     height = upper(corner)
-    if not (np.abs(height - lower(corner)) <= _GAP * np.abs(height)).all():
-        raise UnsupportedError("with a jump")
+    with np.errstate(invalid="ignore"):
+        gap = np.abs(height - lower(corner))
+        # No gap is small enough to leave out: the noise may be smaller still, or a later layer may magnify it.
+        jumps = (gap != 0) & ~_is_softplus(level, slope, upper, lower)
+    if jumps.any():
+        raise UnsupportedError(f"with a jump of {gap[jumps][0]:.3g} at {level[jumps][0]:.9g}")
     return (x.builder.inline(upper, maximum(x, corner)) - height) + x.builder.inline(lower, minimum(x, corner))
+
+
+def _is_softplus(level: Floats, slope: Floats, upper: Graph, lower: Graph) -> Bools:
+    """Where this is torch's ``where(βx > threshold, x, softplus(βx) / β)``, whose step only spares an overflow."""
+    z = _SOFTPLUS_POINTS[:, None] * level
+    errors = np.maximum(np.abs(upper(z / slope) * slope - z), np.abs(lower(z / slope) * slope - np.logaddexp(z, 0)))
+    return np.asarray((level >= _SOFTPLUS_FROM) & (errors <= _SOFTPLUS_TOLERANCE * level).all(axis=0))

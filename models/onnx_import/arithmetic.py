@@ -22,14 +22,27 @@ def _is_integer(value: Value) -> bool:
 
 def _divide(a: Value, b: Value) -> Value:
     if _is_integer(a) and _is_integer(b):
+        if not b.all():
+            raise UnsupportedError("of an integer by zero")
         return np.sign(a) * np.sign(b) * (np.abs(a) // np.abs(b))
     return a / b
 
 
 def _power(base: Value, exponent: Value) -> Value:
     if _is_integer(base) and not isinstance(exponent, Tensor):
-        return (base.astype(np.float64) ** exponent).astype(base.dtype)
+        return np.trunc(base.astype(np.float64) ** exponent)
     return base**exponent
+
+
+def _smaller(a: Value, b: Value) -> Value:
+    return np.minimum(a, b) if _is_integer(a) else minimum(a, b)
+
+
+def _clip(call: Call) -> Value:
+    low, high = call.option(1, "min"), call.option(2, "max")
+    if _is_integer(call.x):  # not through floats, which do not hold the largest integers
+        return np.clip(call.x, low, high)
+    return layers.clip(call.x, low, high)
 
 
 def _broadcasting(pair: Callable[[Value, Value], Value]) -> Rule:
@@ -116,7 +129,7 @@ def _epsilon(call: Call) -> float:
 
 
 def _batch_norm(call: Call) -> Value:
-    if call.get("training_mode") or call.outputs > 1:
+    if call.is_training or call.outputs > 1:
         raise UnsupportedError("in training mode")
     x, scale, shift, centre, variance = call.inputs
     return layers.batch_norm(x, scale, shift, centre, variance, _epsilon(call))
@@ -181,8 +194,8 @@ RULES: dict[str, Rule] = {
     "Sum": _broadcasting(operator.add),
     "Mean": lambda c: _broadcasting(operator.add)(c) / len(c.inputs),
     "Max": _broadcasting(maximum),
-    "Min": _broadcasting(minimum),
-    "Clip": lambda c: layers.clip(c.x, c.option(1, "min"), c.option(2, "max")),
+    "Min": _broadcasting(_smaller),
+    "Clip": _clip,
     "LeakyRelu": lambda c: layers.prelu(c.x, c.get("alpha", np.float32(0.01))),
     "PRelu": _prelu,
     "Elu": lambda c: layers.elu(c.x, c.get("alpha", 1.0)),
@@ -203,7 +216,7 @@ RULES: dict[str, Rule] = {
     "ReduceSum": _reduction(layers.total),
     "ReduceMean": _reduction(layers.mean),
     "ReduceMax": _reduction(functools.partial(layers.fold, maximum)),
-    "ReduceMin": _reduction(functools.partial(layers.fold, minimum)),
+    "ReduceMin": _reduction(functools.partial(layers.fold, _smaller)),
     "ReduceProd": _reduction(functools.partial(layers.fold, operator.mul)),
     "ReduceSumSquare": _reduction(lambda x, *over: layers.total(x * x, *over)),
     "ReduceL1": _reduction(lambda x, *over: layers.norm(x, 1, *over)),

@@ -15,12 +15,16 @@ from ..samples import UnsupportedError
 
 @dataclass(frozen=True)
 class Call:
-    """A node's inputs (None for one left out), its attributes, its domain's opset and its number of outputs."""
+    """A node's inputs (None for one left out), its attributes, the standard's opset and its number of outputs.
+
+    ``precision`` is the ONNX type in which a runtime holds its floats.
+    """
 
     inputs: list[Value]
     attributes: dict[str, Any]
     opset: int
     outputs: int
+    precision: int
 
     @property
     def x(self) -> Value:
@@ -28,6 +32,11 @@ class Call:
 
     def get(self, name: str, default: Any = None) -> Any:
         return self.attributes.get(name, default)
+
+    @property
+    def is_training(self) -> bool:
+        """Before opset 7, training is the default, which ``is_test`` turns off."""
+        return not self.get("is_test") if self.opset < 7 else bool(self.get("training_mode"))
 
     def option(self, index: int, name: str = "", default: Any = None) -> Any:
         """An input that may be left out, and that older opsets give as the attribute ``name``."""

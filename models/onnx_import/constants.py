@@ -7,19 +7,22 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import onnx
 
 from ..builder import Tensor
 from ..layers import Value, check_constant_size
 from ..samples import UnsupportedError
 from ..selection import compare
 from .call import Call, Rule
-from .reading import FLOAT_ROUNDOFF
+from .reading import FLOAT_ROUNDOFF, rounded
 
 
 def _folded(function: Callable[..., Any]) -> Rule:
     def rule(call: Call) -> Value:
         if any(isinstance(value, Tensor) for value in call.inputs):
             raise UnsupportedError("of a variable")
+        if call.get("axis") is not None:
+            raise UnsupportedError("with a broadcast at an axis")
         check_constant_size(np.broadcast_shapes(*(value.shape for value in call.inputs)))
         return function(*call.inputs)
 
@@ -32,7 +35,7 @@ def _ordering(function: Callable[..., Any], greater: bool) -> Rule:
     def rule(call: Call) -> Any:
         left, right = call.inputs
         is_variable = isinstance(left, Tensor) or isinstance(right, Tensor)
-        return compare(left, right, greater) if is_variable else _folded(function)(call)
+        return compare(left, right, greater) if is_variable and call.get("axis") is None else _folded(function)(call)
 
     return rule
 
@@ -52,13 +55,23 @@ def _range(call: Call) -> Value:
     start, limit, step = (call.constant(index, "range").item() for index in range(3))
     count = max(math.ceil((limit - start) / step), 0)
     check_constant_size([count])
-    return start + step * np.arange(count)
+    if call.x.dtype.kind == "f":
+        quotient = rounded(limit - start, call.precision) / step
+        if any(max(math.ceil(other), 0) != count for other in (quotient, rounded(quotient, call.precision))):
+            raise UnsupportedError("whose length the runtime's rounding decides")
+    return (start + step * np.arange(count)).astype(call.x.dtype)
+
+
+def _remainder(call: Call) -> Value:
+    if not call.inputs[1].all():
+        raise UnsupportedError("by zero")
+    return _folded(np.fmod if call.get("fmod") else np.mod)(call)
 
 
 def _eye_like(call: Call) -> Value:
     kind = np.float64 if isinstance(call.x, Tensor) else call.x.dtype
-    if call.get("dtype") is not None:
-        kind = np.float64 if call.get("dtype") in FLOAT_ROUNDOFF else np.int64
+    if (code := call.get("dtype")) is not None:
+        kind = np.float64 if code in FLOAT_ROUNDOFF else onnx.helper.tensor_dtype_to_np_dtype(code)
     rows, columns = call.x.shape
     return np.eye(rows, columns, call.get("k", 0), dtype=kind)
 
@@ -84,7 +97,7 @@ RULES: dict[str, Rule] = {
     "LessOrEqual": _ordering(np.less_equal, greater=False),
     "Greater": _ordering(np.greater, greater=True),
     "GreaterOrEqual": _ordering(np.greater_equal, greater=True),
-    "Mod": lambda c: _folded(np.fmod if c.get("fmod") else np.mod)(c),
+    "Mod": _remainder,
     "Constant": _constant,
     "ConstantOfShape": _constant_of_shape,
     "Range": _range,

@@ -1,4 +1,4 @@
-"""Run an ONNX graph on symbolic tensors. Whatever does not depend on the input folds to a float64 constant."""
+"""Run an ONNX graph on symbolic tensors. Whatever does not depend on the input folds to a constant."""
 
 from __future__ import annotations
 
@@ -18,7 +18,9 @@ from ..samples import ShapeError, UnsupportedError, unsupported_operators
 from ..selection import Comparison
 from . import arithmetic, constants, spatial, structure
 from .call import Call
-from .reading import to_array
+from .folding import Readings, fold, keeping_integers, results_of
+from .reading import FLOAT_ROUNDOFF, tensors, to_array
+from .standard import check_node
 
 RULES = {**arithmetic.RULES, **constants.RULES, **spatial.RULES, **structure.RULES}
 Scope = MutableMapping[str, Value]
@@ -40,9 +42,9 @@ def initializers(graph: onnx.GraphProto) -> dict[str, Value]:
     return {tensor.name: to_array(tensor) for tensor in graph.initializer} | sparse
 
 
-def interpret(graph: onnx.GraphProto, opset: int, given: dict[str, Value]) -> list[tuple[str, Value]]:
+def interpret(graph: onnx.GraphProto, opsets: dict[str, int], given: dict[str, Value]) -> list[tuple[str, Value]]:
     """The graph's outputs with their names, from its inputs and initializers. A sequence gives one for each entry."""
-    walk = _Walk(opset)
+    walk = _Walk(opsets)
     with np.errstate(all="ignore"):
         results = walk.graph(graph, dict(given))
     if walk.unsupported:
@@ -60,12 +62,19 @@ def interpret(graph: onnx.GraphProto, opset: int, given: dict[str, Value]) -> li
 
 
 class _Walk:
-    def __init__(self, opset: int) -> None:
-        self.opset = opset
+    def __init__(self, opsets: dict[str, int]) -> None:
+        self.opsets = opsets
+        self.types: dict[str, int] = {}  # as ONNX numbers them; only those of floats are followed
+        self.readings: dict[str, Readings | None] = {}
+        self.rng = np.random.default_rng(0)
         self.unsupported: dict[str, list[str]] = defaultdict(list)
         self.stored = 0
 
     def graph(self, graph: onnx.GraphProto, scope: Scope) -> list[Value]:
+        declared = {value.name: value.type.tensor_type.elem_type for value in graph.input}
+        stored = [*graph.initializer, *(tensor.values for tensor in graph.sparse_initializer)]
+        self.types |= declared | {tensor.name: tensor.data_type for tensor in stored}
+        self.readings |= dict.fromkeys(tensor.name for tensor in stored)
         for node in graph.node:
             scope.update(zip(node.output, self._node(node, scope), strict=False))
         return [_look_up(scope, output.name) for output in graph.output]
@@ -78,6 +87,7 @@ class _Walk:
         try:
             if name not in RULES and name != "If":
                 raise UnsupportedError
+            check_node(node, self.opsets)
             if variable and name in (*constants.CONSTANT_ONLY, "If"):
                 raise UnsupportedError("of a variable")
             if any(isinstance(value, Comparison) for value in (inputs[1:] if name == "Where" else inputs)):
@@ -96,20 +106,48 @@ class _Walk:
         return [unknown] * len(node.output)
 
     def _apply(self, node: onnx.NodeProto, inputs: list[Value], scope: Scope) -> list[Value]:
-        attributes = {attribute.name: _attribute(attribute) for attribute in node.attribute}
+        attributes = {a.name: _attribute(a) for a in node.attribute if not a.name.startswith("__")}
         if node.op_type == "If":
             branch = attributes["then_branch" if inputs[0].item() else "else_branch"]
-            return self.graph(branch, ChainMap(initializers(branch), scope))
+            results = self.graph(branch, ChainMap(initializers(branch), scope))
+            for outer, inner in zip(node.output, branch.output, strict=True):
+                self.types[outer], self.readings[outer] = self.types.get(inner.name, 0), self.readings.get(inner.name)
+            return results
         wanted = max(index + 1 for index, name in enumerate(node.output) if name)
-        result = RULES[operator_name(node)](Call(inputs, attributes, self.opset, wanted))
-        results = [
-            value if isinstance(value, Tensor | Comparison | list) else np.asarray(value)
-            for value in (result if isinstance(result, tuple) else (result,))
-        ]
+        call = Call(inputs, attributes, self.opsets.get("", 1), wanted, self._precision(node))
+        self.types |= dict.fromkeys(node.output, call.precision)
+        results = self._results(node, call)
         arrays = [value.slots if isinstance(value, Tensor) else value for value in results]
         self.stored += sum(array.size for array in arrays if isinstance(array, np.ndarray))
         check_size([self.stored], MAX_GRAPH_WEIGHTS)
         return results + [_MISSING] * (len(node.output) - len(results))
+
+    def _results(self, node: onnx.NodeProto, call: Call) -> list[Value]:
+        name = operator_name(node)
+        rule = keeping_integers(name, RULES[name])
+        given = [self.readings.get(source) if source else None for source in node.input]
+        self.readings |= dict.fromkeys(node.output)
+        data = call.inputs[:1] if name == "CastLike" else call.inputs
+        entries = [entry for value in data for entry in (value if isinstance(value, list) else [value])]
+        # A sequence keeps its constants apart from its variables, so their readings must go with it.
+        keeps_apart = name in ("SequenceConstruct", "SequenceInsert", "SequenceAt", "Identity")
+        if any(isinstance(entry, Tensor | Comparison) for entry in entries) and not keeps_apart:
+            return results_of(rule, call)
+        folded = fold(name, rule, call, given, self.rng)
+        for output, (value, readings) in zip(node.output, folded, strict=False):
+            self.readings[output] = readings
+            self.stored += len(set(map(id, readings or []))) * getattr(value, "size", 0)
+        return [value for value, _ in folded]
+
+    def _precision(self, node: onnx.NodeProto) -> int:
+        """The type of the node's results, if they are floats."""
+        if node.op_type in ("Constant", "ConstantOfShape", "Scaler", "LinearRegressor"):
+            kinds = [*(tensor.data_type for tensor in tensors(node)), onnx.TensorProto.FLOAT]
+        else:
+            sources = node.input[1:] if node.op_type in ("CastLike", "Where", "SequenceInsert") else node.input
+            kinds = [attribute.i for attribute in node.attribute if attribute.name in ("to", "dtype")]
+            kinds += [self.types.get(source, 0) for source in sources]
+        return next((kind for kind in kinds if kind in FLOAT_ROUNDOFF), onnx.TensorProto.DOUBLE)
 
 
 _MISSING = object()  # a side output that no rule gives, such as MaxPool's indices

@@ -20,6 +20,7 @@ from ..samples import CannotRunError, Lowered, lower_sample, unknown_output
 from .interpreter import initializers, interpret, operator_name
 from .oracle import runtime_of
 from .reading import FLOAT_ROUNDOFF, all_nodes, read_model, standard_opset, subgraphs, tensors
+from .standard import known_opsets
 
 
 class OnnxModel:
@@ -44,13 +45,15 @@ class OnnxModel:
         }
 
     def lower(self, output: str | None, inputs: int | None) -> Lowered:
+        opsets = known_opsets(self.proto)
         model = self._needed(output)
+        opsets = known_opsets(model) | opsets  # a local function may bring another domain
         weights = initializers(model.graph)
         names = [value.name for value in self.inputs]
         output_names: list[str] = []
 
         def forward(arguments: list[Tensor]) -> list[Value]:
-            results = interpret(model.graph, self.opset, weights | dict(zip(names, arguments, strict=True)))
+            results = interpret(model.graph, opsets, weights | dict(zip(names, arguments, strict=True)))
             output_names[:] = [name for name, _ in results]
             return [value for _, value in results]
 

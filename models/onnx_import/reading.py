@@ -61,6 +61,11 @@ def to_array(tensor: Any) -> np.ndarray:
     return array.astype(np.float64)
 
 
+def rounded(values: Any, kind: int) -> np.ndarray:
+    """The nearest floats of an ONNX type, as float64."""
+    return np.asarray(values).astype(onnx.helper.tensor_dtype_to_np_dtype(kind)).astype(np.float64)
+
+
 def all_nodes(nodes: Iterable[onnx.NodeProto]) -> Iterator[onnx.NodeProto]:
     """The nodes, and those of their subgraphs."""
     for node in nodes:

@@ -131,7 +131,14 @@ def _cast(x: Value, kind: Any) -> Value:
         if kind != np.float64:
             raise UnsupportedError(f"of a variable to {np.dtype(kind).name}")
         return x
-    return x.astype(kind)
+    if np.dtype(kind).kind not in "iub" and kind != np.float64:
+        raise UnsupportedError(f"to {np.dtype(kind).name}")
+    result = x.astype(kind)
+    if x.dtype.kind == "f" and result.dtype.kind in "iu":
+        limits = np.iinfo(kind)
+        if not ((np.trunc(x) >= limits.min) & (x < limits.max + 1)).all():
+            raise UnsupportedError(f"of a constant that {np.dtype(kind).name} cannot hold")
+    return result
 
 
 def _cast_to(call: Call) -> Value:
@@ -140,7 +147,7 @@ def _cast_to(call: Call) -> Value:
 
 
 def _dropout(call: Call) -> tuple[Value, Value]:
-    if call.constant(2, "training_mode", False) and call.constant(1, "ratio", 0.5) != 0:
+    if (call.is_training or call.constant(2, "training_mode", False)) and call.constant(1, "ratio", 0.5) != 0:
         raise UnsupportedError("in training mode")
     return call.x, np.ones(call.x.shape, bool)
 
