@@ -20,7 +20,8 @@ import torch
 
 from ..errors import InputError
 from ..layers import check_constant_size
-from ..samples import unsupported_operators
+from .diagnosis import unsupported
+from .reference import load_with_torch
 
 Json = dict[str, Any]
 
@@ -64,8 +65,10 @@ class Program:
     """A callable from the program's input tensors to its outputs by name."""
 
     def __init__(self, path: Path) -> None:
+        self._content = path.read_bytes()
+        self._loaded: Callable[..., list[Any]] | None = None
         try:
-            with zipfile.ZipFile(path) as archive:
+            with zipfile.ZipFile(io.BytesIO(self._content)) as archive:
                 program, self.tensors = _read_archive(archive)
             self._describe(program["graph_module"])
         except InputError:
@@ -98,9 +101,16 @@ class Program:
 
     def __call__(self, *arguments: torch.Tensor) -> dict[str, Any]:
         if self._unsupported:
-            raise unsupported_operators(self._unsupported)
+            raise unsupported(self._unsupported)
         results = _run(self._graph, self._stored | dict(zip(self.inputs, arguments, strict=True)))
         return {name: results[index] for name, index in self._outputs.items()}
+
+    def run_with_torch(self, *arguments: torch.Tensor) -> dict[str, Any]:
+        """The same call, without this reader. torch's loader takes seconds to import, so it waits for the first."""
+        if self._unsupported:
+            raise unsupported(self._unsupported)
+        self._loaded = self._loaded or load_with_torch(self._content)
+        return dict(zip(self._outputs, self._loaded(*arguments), strict=True))
 
 
 def _read_archive(archive: zipfile.ZipFile) -> tuple[Json, dict[str, torch.Tensor]]:

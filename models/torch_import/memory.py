@@ -12,6 +12,7 @@ import torch
 
 from ..arrays import Floats, Ints
 from ..builder import Builder, Tensor
+from ..errors import InputError
 from ..layers import Value
 
 
@@ -34,6 +35,15 @@ class Memory:
     def is_variable(self, tensor: torch.Tensor) -> bool:
         record = self._records.get(storage_key(tensor))
         return record is not None and bool((record.slots[_positions(tensor)] >= 0).any())
+
+    def holds_variables(self, tensor: torch.Tensor) -> bool:
+        """Whether any of the storage is variable, also outside this view of it."""
+        record = self._records.get(storage_key(tensor))
+        return record is not None and bool((record.slots >= 0).any())
+
+    def forget(self, tensor: torch.Tensor) -> None:
+        """Treat a storage of constants like a weight's: it is read as it stands, and no operator may write to it."""
+        self._records.pop(storage_key(tensor), None)
 
     def read(self, tensor: torch.Tensor) -> Value:
         record = self._records.get(storage_key(tensor))
@@ -59,7 +69,13 @@ class Memory:
             record.slots[at], record.constants[at] = -1, np.reshape(value, at.shape)
 
 
+def require_dense(tensor: torch.Tensor) -> None:
+    if tensor.layout != torch.strided or tensor.is_nested:
+        raise InputError("the model's forward uses a sparse or nested tensor: use dense ones, as to_dense() gives")
+
+
 def storage_key(tensor: torch.Tensor) -> int:
+    require_dense(tensor)
     return int(tensor.untyped_storage()._cdata)
 
 

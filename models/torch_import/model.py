@@ -3,32 +3,38 @@
 from __future__ import annotations
 
 import contextlib
-import copy
 import dataclasses
+import functools
 import inspect
-import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
-from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from ..agreement import confirm
 from ..arrays import Floats
-from ..builder import Tensor
+from ..builder import Builder, Tensor
 from ..errors import InputError, NnsbfError
+from ..graph import Graph
 from ..layers import Value
 from ..samples import CannotRunError, Forward, Lowered, Runtime, ShapeError, is_batch, lower_sample, unknown_output
+from .diagnosis import failure
+from .escapes import refuse_script_escapes
 from .exported import Program
-from .tracer import refuse_script_escapes, trace
+from .purity import require_one_function
+from .source import Source, evaluation, module_tensors
+from .tracer import Observed, roundoff_of, trace
+
+Runner = Callable[[list[torch.Tensor]], list[torch.Tensor]]
 
 
 class TorchModel:
-    def __init__(self, model: torch.nn.Module | Program, kind: str) -> None:
+    def __init__(self, model: Source | Program, kind: str) -> None:
         self.model, self.format = model, kind
-        self.tensors = model.tensors if isinstance(model, Program) else _module_tensors(model)
-        self._counts: dict[str, int] = {}
+        self.tensors = model.tensors if isinstance(model, Program) else module_tensors(model.module)
+        self._scope = contextlib.nullcontext if isinstance(model, Program) else model.scope
+        self._observed = Observed()
         self._inputs: dict[str, Any] = model.inputs if isinstance(model, Program) else {}
         self._outputs: dict[str, tuple[int, ...]] = {}
 
@@ -38,7 +44,7 @@ class TorchModel:
             "format": self.format,
             "inputs": [{"name": name, "shape": [n or "?" for n in shape]} for name, shape in self._inputs.items()],
             "outputs": [{"name": name, "shape": list(shape)} for name, shape in self._outputs.items()],
-            "operators": dict(sorted(self._counts.items(), key=lambda item: -item[1])),
+            "operators": dict(sorted(self._observed.counts.items(), key=lambda item: -item[1])),
             "parameters": sum(tensor.numel() for tensor in self.tensors.values() if tensor.is_floating_point()),
         }
 
@@ -46,60 +52,72 @@ class TorchModel:
         for name, tensor in self.tensors.items():
             if tensor.isnan().any():
                 raise InputError(f"the weight {name!r} holds NaN: check the training, and save the model again")
+        model = self.model
         floats = [tensor.dtype for tensor in self.tensors.values() if tensor.is_floating_point()]
-        kinds = self.model.kinds if isinstance(self.model, Program) else floats[:1] or [torch.get_default_dtype()]
+        with self._scope():
+            kinds = model.kinds if isinstance(model, Program) else floats[:1] or [torch.get_default_dtype()]
         if not all(kind.is_floating_point for kind in kinds):
             raise InputError("the model has an input that is not a tensor of floats: export it with real inputs only")
 
         def forward(arguments: list[Tensor]) -> list[Value]:
-            self._counts.clear()
-            return trace(self._runner(output), arguments, kinds, self._counts)
+            self._observed.counts.clear()
+            return trace(self._runner(self._fresh(), output), arguments, kinds, self._observed)
 
-        def evaluate(arguments: list[Floats]) -> list[Any]:
-            with _evaluation():
-                try:
-                    results = run([torch.tensor(x, dtype=kind) for x, kind in zip(arguments, kinds, strict=True)])
-                except InputError as error:
-                    raise CannotRunError(str(error)) from error
-                return [result.double().numpy(force=True) for result in results]
-
-        with _evaluation():
+        with self._scope(), evaluation():
             lengths = [length for tensor in self.tensors.values() for length in tensor.shape]
-            if isinstance(self.model, Program):
-                lowered = lower_sample(forward, list(self.model.inputs.values()), inputs, lengths)
+            if isinstance(model, Program):
+                lowered = lower_sample(forward, list(model.inputs.values()), inputs, lengths)
             else:
-                name = _argument_name(self.model)
-                refuse_script_escapes(self.model)
+                name = _argument_name(model.module)
+                refuse_script_escapes(model.module)
                 lowered = _lower_module(forward, inputs, lengths)
                 self._inputs = {name: lowered.shapes[0]}
-            run = self._runner(output)  # one copy for all points, so that a module with a memory is found out
-        roundoff = max(torch.finfo(kind).eps / 2 for kind in [*kinds, *floats])
+            run = self._runner(self._fresh(), output)  # one copy for all points, so that a memory is found out
+        stored = roundoff_of([*kinds, *floats])
+        evaluate = functools.partial(self._evaluate, run, kinds)
+        if isinstance(model, Source):
+            with evaluation():
+                require_one_function(model, functools.partial(self._traced, lowered.shapes[0], kinds, output))
         try:
-            confirm(lowered, evaluate, max(roundoff, torch.finfo(torch.float32).eps / 2), "torch")
+            confirm(lowered, evaluate, max(stored, roundoff_of([torch.float32])), "torch")
         except CannotRunError as error:
             raise InputError(str(error)) from error
+        if isinstance(model, Program):
+            evaluate = functools.partial(self._evaluate, self._runner(model.run_with_torch, output), kinds)
         return dataclasses.replace(
             lowered,
-            runtime=Runtime("torch", evaluate, roundoff),
+            runtime=Runtime("torch", evaluate, max(stored, self._observed.roundoff)),
             input_names=tuple(self._inputs),
             output_names=tuple(name for name in self._outputs if output in (None, name)),
         )
 
-    def _runner(self, output: str | None) -> Callable[[list[torch.Tensor]], list[torch.Tensor]]:
-        model = self.model if isinstance(self.model, Program) else _evaluation_copy(self.model)
+    def _fresh(self) -> Callable[..., Any]:
+        return self.model if isinstance(self.model, Program) else self.model.copy()
 
+    def _evaluate(self, run: Runner, kinds: Sequence[torch.dtype], arguments: list[Floats]) -> list[Any]:
+        with self._scope(), evaluation():
+            try:
+                results = run([torch.tensor(x, dtype=kind) for x, kind in zip(arguments, kinds, strict=True)])
+            except InputError as error:
+                raise CannotRunError(str(error)) from error
+            return [result.double().numpy(force=True).copy() for result in results]
+
+    def _traced(
+        self, shape: tuple[int, ...], kinds: Sequence[torch.dtype], output: str | None, module: Any, value: float
+    ) -> Graph:
+        builder = Builder(torch.Size(shape).numel())
+        argument = builder.inputs.rearrange(lambda slots: slots.reshape(shape))
+        results = trace(self._runner(module, output), [argument], kinds, Observed(), value)
+        return builder.finish(builder.join([builder.tensor(result).rearrange(np.ravel) for result in results]))
+
+    def _runner(self, model: Callable[..., Any], output: str | None) -> Runner:
         def run(arguments: list[torch.Tensor]) -> list[torch.Tensor]:
             try:
                 results = dict(_named(model(*arguments)))
-            except NnsbfError:
+            except (NnsbfError, CannotRunError):
                 raise
-            except Exception as error:  # the user's code may raise anything
-                shapes = ", ".join(str(list(x.shape)) for x in arguments)
-                reason = (str(error).strip().splitlines() or [""])[-1]
-                raise ShapeError(
-                    f"the model's forward fails on input of shape {shapes} ({type(error).__name__}: {reason}): "
-                    "check the number of inputs, or export it with torch.export, which records the shapes"
-                ) from error
+            except (Exception, SystemExit) as error:  # the user's code may raise anything
+                raise failure(error, arguments) from error
             self._outputs = {name: tuple(result.shape) for name, result in results.items()}
             if not results:
                 raise InputError("the model's forward returns no tensor: return the next state or the control")
@@ -112,7 +130,8 @@ class TorchModel:
 
 def _lower_module(forward: Forward, inputs: int | None, lengths: list[int]) -> Lowered:
     """A module does not say what it takes: try a batch of vectors, one vector, then a batch with one channel."""
-    failures = []
+    failures: list[InputError] = []
+    mixes = False
     for width in dict.fromkeys([inputs, None]):
         for shape in ((1, width), (width,), (1, 1, width), (1, width, 1)):
             try:
@@ -122,10 +141,22 @@ def _lower_module(forward: Forward, inputs: int | None, lengths: list[int]) -> L
                 continue
             if len(shape) == 1 or is_batch(forward, [(None, *lowered.shapes[0][1:])]):
                 return lowered
+            mixes = True
+        if mixes and inputs is not None:
+            raise InputError(
+                "the model's forward needs a batch axis, but mixes its entries, as x[0] or x.mean(0) do: index it as "
+                "x[:, i], or export it with torch.export for a batch of one"
+            )
     raise failures[0]
 
 
 def _argument_name(module: torch.nn.Module) -> str:
+    if getattr(module.forward, "__func__", None) is torch.nn.Module.forward:
+        parts = ", ".join(name for name, _ in module.named_children())
+        raise InputError(
+            f"the module {type(module).__name__} has no forward method: give it one"
+            + (f", or give the part that is the network ({parts})" if parts else "")
+        )
     if isinstance(module, torch.jit.ScriptModule) and hasattr(module.forward, "schema"):
         arguments = [(a.name, not a.has_default_value()) for a in module.forward.schema.arguments[1:]]
     else:
@@ -155,45 +186,3 @@ def _named(result: Any, prefix: str = "") -> Iterator[tuple[str, torch.Tensor]]:
         parts = vars(result).items()
     for key, part in parts:
         yield from _named(part, f"{prefix}.{key}".lstrip("."))
-
-
-def _module_tensors(module: torch.nn.Module) -> dict[str, torch.Tensor]:
-    tensors = dict(module.named_parameters()) | dict(module.named_buffers())
-    if any(torch.nn.parameter.is_lazy(tensor) or tensor.is_meta for tensor in tensors.values()):
-        raise InputError("the module has parameters without values: load its state dict first")
-    return tensors
-
-
-def _evaluation_copy(module: torch.nn.Module) -> torch.nn.Module:
-    # Results kept from training, as weight_norm keeps them, cannot be copied with their history.
-    kept = [x for part in module.modules() for x in vars(part).values() if isinstance(x, torch.Tensor)]
-    try:
-        duplicate = copy.deepcopy(module, {id(x): x.detach().clone() for x in kept if not x.is_leaf})
-    except (TypeError, RuntimeError, copy.Error) as error:
-        raise InputError(f"the module cannot be copied ({error}): give a module that holds only the network") from None
-    if any(tensor.device.type != "cpu" for tensor in _module_tensors(duplicate).values()):
-        duplicate.cpu()
-    with contextlib.suppress(NotImplementedError):  # an exported program's module has its mode built in
-        duplicate.eval()
-    return duplicate
-
-
-@contextlib.contextmanager
-def _evaluation() -> Iterator[None]:
-    """No gradients, no fused kernels, no checks on values, and the user's random state kept."""
-    distribution = torch.distributions.Distribution
-    validating, fused = distribution._validate_args, torch.backends.mha.get_fastpath_enabled()
-    with contextlib.ExitStack() as stack:
-        stack.callback(distribution.set_default_validate_args, validating)
-        stack.callback(torch.backends.mha.set_fastpath_enabled, fused)
-        distribution.set_default_validate_args(False)
-        torch.backends.mha.set_fastpath_enabled(False)
-        stack.enter_context(warnings.catch_warnings(action="ignore"))
-        stack.enter_context(np.errstate(all="ignore"))
-        stack.enter_context(torch.inference_mode(False))
-        stack.enter_context(torch.no_grad())
-        stack.enter_context(torch.jit.optimized_execution(False))
-        stack.enter_context(torch.random.fork_rng(devices=[]))
-        stack.enter_context(sdpa_kernel(SDPBackend.MATH))
-        stack.enter_context(torch.backends.mkldnn.flags(enabled=False))
-        yield

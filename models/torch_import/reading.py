@@ -3,23 +3,29 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import io
 import pickle
+import random
 import re
 import sys
 import types
 import warnings
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from ..errors import InputError
 from ..model_files import check_model_file, model_format, split_python_source
+from .diagnosis import brief
 from .exported import Program
 from .model import TorchModel
+from .neighbours import MODEL_MODULE, Neighbourhood
+from .source import Source
 
 _EXPORT = "torch.export.save(torch.export.export(model.eval(), (example,)), 'model.pt2')"
 _TRUST = "pass --allow-pickle (allow_pickle=True) if you trust the file"
@@ -33,7 +39,7 @@ def read_model(source: Any, weights: str | Path | None, allow_pickle: bool) -> T
     if weights is not None:
         raise InputError("this model holds its own weights: leave out `weights`, which goes with net.py:Name")
     if isinstance(source, torch.nn.Module):
-        return TorchModel(source, "torch module")
+        return TorchModel(Source(source), "torch module")
     if not isinstance(source, str | Path):
         raise InputError(f"a {type(source).__name__} is not a model: give a path or a torch.nn.Module")
     path = Path(source)
@@ -41,13 +47,41 @@ def read_model(source: Any, weights: str | Path | None, allow_pickle: bool) -> T
         case "pt2":
             return TorchModel(Program(path), "torch.export")
         case "torchscript":
-            return TorchModel(_from_script(path, allow_pickle), "TorchScript")
-    stored = _unpickle(path, allow_pickle)
-    if not isinstance(stored, torch.nn.Module):
-        raise InputError(
-            f"{path} holds weights without their network: give the model as net.py:Name, and this file as `weights`"
-        )
-    return TorchModel(stored, "pickled torch module")
+            return TorchModel(Source(_from_script(path, allow_pickle)), "TorchScript")
+
+    def unpickled(seed: int) -> torch.nn.Module:
+        stored = _unpickle(path, allow_pickle)
+        if not isinstance(stored, torch.nn.Module):
+            raise InputError(
+                f"{path} holds weights without their network: give the model as net.py:Name, and this file as `weights`"
+            )
+        return stored
+
+    return TorchModel(_built(unpickled, path.parent, 0), "pickled torch module")
+
+
+def _built(make: Callable[[int], torch.nn.Module], folder: Path, seed: int) -> Source:
+    """Run code that makes a module, with imports and random numbers of its own. It may print only the first time."""
+    scope = Neighbourhood(folder).entered
+    quiet = contextlib.redirect_stdout(io.StringIO()) if seed else contextlib.nullcontext()
+    with scope(), _own_random_state(), quiet:
+        _seed(seed)
+        return Source(make(seed), scope, functools.partial(_built, make, folder))
+
+
+@contextlib.contextmanager
+def _own_random_state() -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        stack.callback(random.setstate, random.getstate())
+        stack.callback(np.random.set_state, np.random.get_state())  # noqa: NPY002
+        stack.enter_context(torch.random.fork_rng(devices=[]))
+        yield
+
+
+def _seed(seed: int) -> None:
+    random.seed(seed)
+    np.random.seed(seed)  # noqa: NPY002
+    torch.default_generator.manual_seed(seed)
 
 
 def _from_script(path: Path, allow_pickle: bool) -> torch.nn.Module:
@@ -70,7 +104,7 @@ def _from_script(path: Path, allow_pickle: bool) -> torch.nn.Module:
     except InputError:
         raise
     except Exception as error:  # zipfile, zlib and torch's parser share no error type
-        raise InputError(f"{path} cannot be read as TorchScript ({_brief(error)}): save it again") from None
+        raise InputError(f"{path} cannot be read as TorchScript ({brief(error)}): save it again") from None
     if not hasattr(module, "forward"):
         raise InputError(f"{path} has no forward method: save a module that has one")
     return module
@@ -78,29 +112,33 @@ def _from_script(path: Path, allow_pickle: bool) -> torch.nn.Module:
 
 def _unpickle(path: Path, allow_pickle: bool) -> Any:
     try:
-        with _importable(path.parent) if allow_pickle else contextlib.nullcontext():
-            return torch.load(path, map_location="cpu", weights_only=not allow_pickle)
+        return torch.load(path, map_location="cpu", weights_only=not allow_pickle)
     except Exception as error:  # unpickling may raise anything
         if isinstance(error, pickle.UnpicklingError) and not allow_pickle:
             raise InputError(
                 f"{path} holds pickled objects, such as a whole module, and reading them can run any code: "
                 f"export the model with {_EXPORT}, save its state_dict() alone, or {_TRUST}"
             ) from None
-        raise InputError(f"{path} cannot be read ({_brief(error)}): export the model with {_EXPORT}") from None
+        raise InputError(f"{path} cannot be read ({brief(error)}): export the model with {_EXPORT}") from None
 
 
-def _from_python(path: Path, name: str, weights: str | Path | None, allow_pickle: bool) -> torch.nn.Module:
+def _from_python(path: Path, name: str, weights: str | Path | None, allow_pickle: bool) -> Source:
     """``name`` is a module, or a class or function that makes one without arguments."""
     if not name:
         raise InputError(f"{path} needs the name of the network in it: write {path}:Name")
-    module = _construct(check_model_file(path), name, seed=0)
-    if weights is None:
-        # Weights that the file loads or sets do not change with the seed.
-        again = _construct(path, name, seed=1)
-        if not all(map(torch.equal, module.parameters(), again.parameters())):
-            raise InputError(f"{path}:{name} would have untrained weights: give its state dict as `weights`")
-        return module
-    state = _state_dict(_unpickle(check_model_file(weights), allow_pickle), weights)
+    check_model_file(path)
+    if weights is not None:
+        with Neighbourhood(check_model_file(weights).parent).entered() if allow_pickle else contextlib.nullcontext():
+            state = _state_dict(_unpickle(check_model_file(weights), allow_pickle), weights)
+        return _built(lambda seed: _loaded(_construct(path, name, seed), state, name, weights), path.parent, 0)
+    source, again = (_built(lambda _: _construct(path, name, None), path.parent, seed) for seed in (0, 1))
+    # Weights that the file loads or sets do not change with the seed.
+    if not all(map(torch.equal, source.module.parameters(), again.module.parameters())):
+        raise InputError(f"{path}:{name} would have untrained weights: give its state dict as `weights`")
+    return source
+
+
+def _loaded(module: torch.nn.Module, state: dict[str, Any], name: str, weights: str | Path) -> torch.nn.Module:
     floats = [x for x in state.values() if isinstance(x, torch.Tensor) and x.is_floating_point()]
     if floats and all(tensor.dtype == torch.float64 for tensor in floats):
         module.double()  # loading would otherwise round the weights
@@ -112,19 +150,21 @@ def _from_python(path: Path, name: str, weights: str | Path | None, allow_pickle
     return module
 
 
-def _construct(path: Path, name: str, seed: int) -> torch.nn.Module:
-    file = types.ModuleType("_nnsbf_model")
+def _construct(path: Path, name: str, seed: int | None) -> torch.nn.Module:
+    """``seed`` overrides one that the file sets on import, which says nothing of the draws made since in training."""
+    file = sys.modules[MODEL_MODULE] = types.ModuleType(MODEL_MODULE)
     file.__file__ = str(path.resolve())
-    sys.modules[file.__name__] = file
     try:
-        with _importable(path.parent), torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(seed)
-            exec(compile(path.read_bytes(), path, "exec", dont_inherit=True), vars(file))
-            found = vars(file).get(name)
-            module = found() if callable(found) and not isinstance(found, torch.nn.Module) else found
+        exec(compile(path.read_bytes(), path, "exec", dont_inherit=True), vars(file))
+        if seed is not None:
+            _seed(seed)
+        found = vars(file).get(name)
+        module = found() if callable(found) and not isinstance(found, torch.nn.Module) else found
+    except ImportError as error:
+        raise InputError(f"{path}:{name} fails ({brief(error)}): install that, or put it beside {path.name}") from error
     except (Exception, SystemExit) as error:  # the user's code may raise anything
         raise InputError(
-            f"{path}:{name} fails ({_brief(error)}): name a class or function that makes the network without arguments"
+            f"{path}:{name} fails ({brief(error)}): name a class or function that makes the network without arguments"
         ) from error
     if not isinstance(module, torch.nn.Module):
         classes = [key for key, x in vars(file).items() if isinstance(x, type) and issubclass(x, torch.nn.Module)]
@@ -142,18 +182,3 @@ def _state_dict(stored: Any, weights: str | Path) -> dict[str, Any]:
     if not isinstance(stored, Mapping) or not all(isinstance(key, str) for key in stored):
         raise InputError(f"{weights} is not a state dict: save one with torch.save(model.state_dict(), path)")
     return dict(stored)
-
-
-@contextlib.contextmanager
-def _importable(folder: Path) -> Iterator[None]:
-    """Lets a model's code import its neighbours."""
-    entry = str(folder.resolve())
-    sys.path.insert(0, entry)
-    try:
-        yield
-    finally:
-        sys.path.remove(entry)
-
-
-def _brief(error: BaseException) -> str:
-    return f"{type(error).__name__}: {(str(error).strip().splitlines() or [''])[0][:200]}"

@@ -31,9 +31,17 @@ MOVING = {
 SHAPE_ONLY = {
     *("empty_like", "zeros_like", "ones_like", "full_like", "zero", "is_same_size"),
     *("new_empty", "new_empty_strided", "new_zeros", "new_ones", "new_full"),
-    *("_assert_tensor_metadata", "_assert_async"),
+    "_assert_tensor_metadata",
 }
 """Operators whose result does not depend on the values of their arguments."""
+
+UNINITIALISED = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided"}
+
+SHAPED_BY_VALUES = {
+    *("nonzero", "argwhere", "masked_select", "bincount", "repeat_interleave", "_pack_padded_sequence"),
+    *("_unique", "_unique2", "unique_dim", "unique_consecutive", "unique_dim_consecutive"),
+}
+"""Operators whose result has a shape that depends on values. torch tags most of their overloads, but not all."""
 
 
 def _divide(a: Arguments) -> Value:

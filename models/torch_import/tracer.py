@@ -3,81 +3,74 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import torch
-from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
+from ..arrays import Floats
 from ..builder import Builder, Tensor, apply
-from ..errors import InputError
+from ..errors import InputError, NnsbfError
 from ..layers import Value, check_constant_size
-from ..samples import UnsupportedError, unsupported_operators
+from ..samples import UnsupportedError
 from ..selection import Comparison, compare, select
-from .memory import Memory, storage_key
-from .rules import MOVING, RULES, SHAPE_ONLY
+from .diagnosis import depends_on_values, draws_random_numbers, shape_depends_on_values, unsupported
+from .escapes import EscapeGuard
+from .memory import Memory, require_dense, storage_key
+from .rules import MOVING, RULES, SHAPE_ONLY, SHAPED_BY_VALUES, UNINITIALISED
+
+SAMPLE = 0.5  # inside the domain of logarithms, roots and the inverse sines
+_FOLDING_SLACK = 16  # roundoffs by which a float64 constant may differ from torch's own, as a short sum does
+
+
+@dataclass
+class Observed:
+    """How often each operator was applied to a variable, and the coarsest rounding that the graph leaves out."""
+
+    counts: dict[str, int] = field(default_factory=dict)
+    roundoff: float = 0.0
+
+
+def roundoff_of(kinds: Iterable[torch.dtype]) -> float:
+    return max((torch.finfo(kind).eps / 2 for kind in kinds if kind.is_floating_point), default=0.0)
 
 
 def trace(
     run: Callable[[list[torch.Tensor]], list[torch.Tensor]],
     arguments: list[Tensor],
     kinds: Sequence[torch.dtype],
-    counts: dict[str, int],
+    observed: Observed,
+    value: float = SAMPLE,
 ) -> list[Value]:
-    """The symbolic results of ``run``. ``counts`` receives how often each operator was applied to a variable."""
-    tracer = _Tracer(arguments[0].builder, counts)
-    samples = [torch.full(x.shape, 0.5, dtype=kind) for x, kind in zip(arguments, kinds, strict=True)]
+    """The symbolic results of ``run``, from a call on tensors that are filled with ``value``."""
+    tracer = _Tracer(arguments[0].builder, observed)
+    samples = [torch.tensor(value).to(kind).expand(x.shape).clone() for x, kind in zip(arguments, kinds, strict=True)]
     for sample, argument in zip(samples, arguments, strict=True):
         tracer.memory.write(sample, argument)
-    with _NoEscape(tracer.memory), tracer:
-        outputs = run(samples)
+    try:
+        with tracer.guard, tracer:
+            outputs = run(samples)
+    finally:
+        if tracer.guard.refusal:  # whatever the model's code made of it
+            raise tracer.guard.refusal from None
     results = [tracer.memory.read(output) for output in outputs]
-    if places := tracer.unsupported_in(results):
-        raise unsupported_operators(places)
+    tracer.refuse_unsupported(results)
     return results
 
 
-def refuse_script_escapes(module: torch.nn.Module) -> None:
-    """TorchScript's tolist reads memory where neither mode sees it."""
-    for part in module.modules():
-        is_script = isinstance(part, torch.jit.ScriptModule) and part._c._has_method("forward")
-        if is_script and part.inlined_graph.findNode("prim::tolist"):
-            raise _depends_on_values("tolist")
-
-
-def _depends_on_values(how: str) -> InputError:
-    return InputError(
-        f"the model's forward reads the values of its input in Python ({how}), so no one graph describes it: "
-        "use tensor operators such as clamp, minimum and maximum, or describe a switch with `modes`"
-    )
-
-
-class _NoEscape(TorchFunctionMode):
-    """Catches the ways out of torch that pass no ATen operator, and would turn a variable into a constant."""
-
-    def __init__(self, memory: Memory) -> None:
-        super().__init__()
-        self.memory = memory
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name = getattr(func, "__name__", "")
-        leaves = name in ("numpy", "tolist", "__array__", "__dlpack__", "__float__", "apply_", "map_", "__deepcopy__")
-        rebuilds = name in ("tensor", "as_tensor", "asarray", "new_tensor")
-        suspects = args[:1] if leaves else [x for x in args if isinstance(x, list | tuple)] if rebuilds else []
-        if any(map(self.memory.is_variable, _tensors(suspects))):
-            raise _depends_on_values(name.strip("_"))
-        return func(*args, **(kwargs or {}))
-
-
 class _Tracer(TorchDispatchMode):
-    def __init__(self, builder: Builder, counts: dict[str, int]) -> None:
+    def __init__(self, builder: Builder, observed: Observed) -> None:
         super().__init__()
-        self.builder, self.memory, self.counts = builder, Memory(builder), counts
+        self.builder, self.memory, self.observed = builder, Memory(builder), observed
+        self.guard = EscapeGuard(self.memory)
+        self._random: set[str] = set()
         self._unsupported: list[tuple[int, str, str]] = []
         self._comparisons: dict[int, tuple[torch.Tensor, int, Comparison]] = {}
         self._steps = 0
@@ -87,7 +80,10 @@ class _Tracer(TorchDispatchMode):
         return False  # otherwise torch imports its compiler, which takes seconds
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
+        with torch._C.DisableTorchFunction(), self.guard.keeping(NnsbfError):
+            return self._dispatch(func, args, kwargs or {})
+
+    def _dispatch(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         name = func._schema.name.removeprefix("aten::")
         name = name if name.endswith("__") else name.removesuffix("_")
         named = _bind(func, args, kwargs)
@@ -96,19 +92,37 @@ class _Tracer(TorchDispatchMode):
         self._steps += 1
         if func.is_view or name == "_unsafe_view" or torch.Tag.inplace_view in func.tags:
             return self._view(name, func(*args, **kwargs), args[0])
+        if name == "_assert_async":  # it speaks of the model's inputs, not of the values that fill a trace
+            return None
         written = _tensors([named[a.name] for a in func._schema.arguments if a.alias_info and a.alias_info.is_write])
         if not all(self.memory.knows(tensor) or not tensor.numel() for tensor in written):
             raise InputError(
-                f"the model's forward changes its own tensors ({name}), so it is not a function of its input alone: "
-                "export it in evaluation mode, and make any memory part of the state"
+                f"the model's forward changes its own tensors, or one that it shares with numpy ({name}), so no one "
+                "graph describes it: export it in evaluation mode, make any memory part of the state, and clone() "
+                "what it takes from numpy"
             )
         read = _tensors([value for key, value in named.items() if key != "out"])
         variables = [] if name in SHAPE_ONLY else [tensor for tensor in read if self.memory.is_variable(tensor)]
-        is_random = torch.Tag.nondeterministic_seeded in func.tags and named.get("train", named.get("training", True))
-        if variables or is_random:
-            self.counts[name] = self.counts.get(name, 0) + 1
-            return self._variable(func, name, args, kwargs, variables)
-        return self._constant(func, name, args, kwargs)
+        is_training = named.get("train", named.get("training")) is not False
+        is_random = torch.Tag.nondeterministic_seeded in func.tags and is_training
+        if is_random:
+            self._random.add(name)
+        if not variables and not is_random:
+            return self._constant(func, name, args, kwargs)
+        self.observed.counts[name] = self.observed.counts.get(name, 0) + 1
+        if any(map(self.memory.is_variable, _shaping(func, name, named))):
+            # The shape reaches Python unseen, so it does not matter whether the result itself is used.
+            raise self._blamed(variables, shape_depends_on_values("a boolean mask" if name == "index" else name))
+        return self._variable(func, name, args, kwargs, variables)
+
+    def refuse_unsupported(self, results: list[Value]) -> None:
+        if places := self.unsupported_in(results):
+            raise unsupported(places, is_random=not self._random.isdisjoint(places))
+
+    def _blamed(self, variables: list[torch.Tensor], otherwise: InputError) -> InputError:
+        """A random number is a variable too, but the input is not its cause."""
+        draws = self._random.intersection(self.unsupported_in([self.memory.read(tensor) for tensor in variables]))
+        return draws_random_numbers(", ".join(sorted(draws))) if draws else otherwise
 
     def unsupported_in(self, results: list[Value]) -> dict[str, list[str]]:
         """The unsupported operators that reach the results, and where they were applied."""
@@ -122,28 +136,42 @@ class _Tracer(TorchDispatchMode):
 
     def _view(self, name: str, result: Any, source: torch.Tensor) -> Any:
         if name == "lift_fresh" and not self.memory.knows(result):
+            self.guard.tensors_from_python += 1
+            if not result.untyped_storage().resizable():  # numpy's memory, which may change on that side
+                return result
             fresh = result.clone()
             self.memory.write(fresh, self.memory.read(result))
             return fresh
         for view in _tensors(result):
             moved = view.dtype != source.dtype or storage_key(view) != storage_key(source)
             if moved and self.memory.knows(source):
-                raise unsupported_operators({f"{name} as another type": [f"step {self._steps}"]})
+                raise unsupported({f"{name} as another type": [f"step {self._steps}"]})
         return result
 
     def _constant(self, func: Any, name: str, args: Any, kwargs: Any) -> Any:
         """Apply the operator as asked, and once more in float64 for the record."""
-        widened = tree_map(self._widen, (args, kwargs)) if name not in SHAPE_ONLY else None
+        widened = tree_map(self._widen, (args, kwargs)) if name not in SHAPE_ONLY | UNINITIALISED else None
         result = func(*args, **kwargs)
         outputs = exact = _tensors(result)
+        if name in UNINITIALISED and result.is_floating_point():
+            result.fill_(math.nan)  # so that an entry that is never written cannot pass for a number
         if widened and any(output.is_floating_point() for output in outputs):
             wide_args, wide_kwargs = tree_map_only(float, lambda x: _rounded(x, outputs[0].dtype), widened)
             with contextlib.suppress(RuntimeError):  # an operator without a float64 form keeps its own result
                 exact = _tensors(func(*wide_args, **wide_kwargs))
         for output, value in zip(outputs, exact, strict=True):
-            value = value if value.shape == output.shape else output
-            self.memory.write(output, value.detach().to(torch.float64).numpy(force=True))
+            self.memory.write(output, self._folded(output, value if value.shape == output.shape else output))
         return result
+
+    def _folded(self, output: torch.Tensor, exact: torch.Tensor) -> Floats:
+        """The float64 value only where it refines torch's own. After a jump or a cancellation it is another number."""
+        require_dense(output)
+        own, wide = (x.detach().to(torch.float64).numpy(force=True) for x in (output, exact))
+        roundoff = roundoff_of([output.dtype])
+        folded: Floats = np.where(np.abs(wide - own) <= _FOLDING_SLACK * roundoff * np.abs(own), wide, own)
+        if not np.array_equal(folded, own, equal_nan=True):
+            self.observed.roundoff = max(self.observed.roundoff, roundoff)
+        return folded
 
     def _widen(self, argument: Any) -> Any:
         if isinstance(argument, torch.dtype) and argument.is_floating_point:
@@ -158,11 +186,14 @@ class _Tracer(TorchDispatchMode):
         sources = [self.memory.read(tensor) for tensor in variables]
         indexed = any(not tensor.is_floating_point() for tensor in variables)
         numbered = self._numbered(named, values) if name in MOVING and not indexed else None
-        result = func(*args, **kwargs)
+        result = self._applied(func, args, kwargs)
         outputs, label = _tensors(result), name
         comparison = self._comparison(args[0]) if name == "where" else None
+        if not outputs and result is None:  # a check that may raise, as linalg.solve makes, or a write to a list
+            self.refuse_unsupported(sources)
+            raise unsupported({name: [f"step {self._steps}"]})
         if not outputs:
-            raise _depends_on_values("an if, item() or float()")
+            raise self._blamed(variables, depends_on_values("an if, item() or float()"))
         try:
             if comparison and not self.unsupported_in([comparison.variable, values["self"], values["other"]]):
                 found = [select(comparison, values["self"], values["other"])]
@@ -172,6 +203,10 @@ class _Tracer(TorchDispatchMode):
                 found = self._moved(func, numbered) if numbered else _computed(name, values, outputs[0].dtype)
         except UnsupportedError as error:
             found, label = [], f"{name} {error}".strip()
+        if found:
+            # Past its threshold t, torch's softplus drops a term of relative size exp(−t) / t.
+            dropped = math.exp(-named["threshold"]) / named["threshold"] if name == "softplus" else 0.0
+            self.observed.roundoff = max(self.observed.roundoff, roundoff_of([outputs[0].dtype]), dropped)
         for output, value in zip(outputs, found, strict=False):
             self.memory.write(output, value)
         if len(found) < len(outputs):
@@ -188,6 +223,20 @@ class _Tracer(TorchDispatchMode):
                 compare(operands[0], operands[1], "g" in name),
             )
         return result
+
+    def _applied(self, func: Any, args: Any, kwargs: Any) -> Any:
+        """The real result, for its shape. An operator that rejects these values is given ordinary ones."""
+
+        def ordinary(tensor: torch.Tensor) -> torch.Tensor:
+            return torch.full_like(tensor, SAMPLE) if self.memory.is_variable(tensor) else tensor
+
+        try:
+            return func(*args, **kwargs)
+        except (RuntimeError, IndexError):
+            if func._schema.is_mutable:
+                raise
+            plain_args, plain_kwargs = tree_map_only(torch.Tensor, ordinary, (args, kwargs))
+            return func(*plain_args, **plain_kwargs)
 
     def _comparison(self, condition: torch.Tensor) -> Comparison | None:
         """What a condition compares, if it is a comparison's own result and has not changed since."""
@@ -238,6 +287,15 @@ class _Tracer(TorchDispatchMode):
         marker: Tensor = apply("exp", Tensor(self.builder, slots).affine(np.ones((1, slots.size))))
         self._unsupported.append((marker.slots.item(), label, f"step {self._steps}"))
         return marker
+
+
+def _shaping(func: Any, name: str, named: dict[str, Any]) -> list[torch.Tensor]:
+    """The arguments whose values decide the shape of the result."""
+    if name == "index":
+        return [index for index in _tensors(named["indices"]) if index.dtype in (torch.bool, torch.uint8)]
+    if name in SHAPED_BY_VALUES or torch.Tag.dynamic_output_shape in func.tags:
+        return _tensors(named.get("mask", named))
+    return []
 
 
 def _computed(name: str, values: dict[str, Any], kind: torch.dtype) -> list[Value]:

@@ -151,6 +151,8 @@ def test_a_forward_without_a_batch_axis(function):
 
 
 def test_every_function_survives_a_pt2_file(tmp_path):
+    from nnsbf.models.torch_import.reading import read_model
+
     class All(nn.Module):
         def __init__(self):
             super().__init__()
@@ -165,6 +167,9 @@ def test_every_function_survives_a_pt2_file(tmp_path):
     module = All().eval()
     torch.export.save(torch.export.export(module, (torch.ones(2, 6),)), tmp_path / "all.pt2")
     assert_same_function(load_model(tmp_path / "all.pt2"), module)
+    points = torch.linspace(-2, 2, 12).reshape(2, 6)
+    (found,) = read_model(tmp_path / "all.pt2", None, False).lower(None, None).runtime.evaluate([points.numpy()])
+    np.testing.assert_array_equal(found, module(points).detach())
 
 
 class Policy(nn.Module):
@@ -266,7 +271,7 @@ class Counter(nn.Module):
         (Function(lambda x: None), "returns no tensor"),
         (Function(lambda x: x.missing), r"fails on input of shape \[1, 2\] \(AttributeError"),
         (Counter(in_place=True), "changes its own tensors"),
-        (Counter(in_place=False), "where torch gives"),
+        (Counter(in_place=False), "depends on an earlier call"),
         (nn.Bilinear(1, 1, 1), r"takes \(input1, input2\)"),
         (nn.LazyLinear(2), "parameters without values"),
     ],
