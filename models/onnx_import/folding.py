@@ -111,7 +111,7 @@ def _as_held(name: str, rule: Rule, call: Call, readings: Readings, rng: np.rand
         raise _undecided()
     if name in _INEXACT:
         doubt = _doubt(name, rule, call, readings[0])
-        signs = np.broadcast_to(np.resize(np.int8([-1, 1]), _READINGS), (*doubt.shape, _READINGS))
+        signs = np.broadcast_to(np.resize(np.array([-1, 1], np.int8), _READINGS), (*doubt.shape, _READINGS))
         signs = rng.permuted(signs, axis=-1)
         readings = [reading + doubt * signs[..., index] for index, reading in enumerate(readings)]
     # Runtimes may or may not keep a chain of half-precision operators in float32.

@@ -14,12 +14,13 @@ from ..builder import Tensor, check_size
 from ..errors import InputError, NnsbfError
 from ..layers import Value
 from ..limits import MAX_GRAPH_WEIGHTS
-from ..samples import ShapeError, UnsupportedError, unsupported_operators
+from ..samples import ShapeError, UnsupportedError
 from ..selection import Comparison
 from . import arithmetic, constants, spatial, structure
 from .call import Call
 from .folding import Readings, fold, keeping_integers, results_of
 from .reading import FLOAT_ROUNDOFF, tensors, to_array
+from .refusals import refusal
 from .standard import check_node
 
 RULES = {**arithmetic.RULES, **constants.RULES, **spatial.RULES, **structure.RULES}
@@ -48,7 +49,7 @@ def interpret(graph: onnx.GraphProto, opsets: dict[str, int], given: dict[str, V
     with np.errstate(all="ignore"):
         results = walk.graph(graph, dict(given))
     if walk.unsupported:
-        raise unsupported_operators(walk.unsupported)
+        raise refusal(walk.unsupported)
     values: list[tuple[str, Value]] = []
     for output, result in zip(graph.output, results, strict=True):
         if isinstance(result, list):

@@ -17,6 +17,11 @@ from .reading import FLOAT_ROUNDOFF, all_nodes, standard_opset, tensors
 _CORRECT_FROM = 14  # the first opset in which `onnx.reference` reads every normalisation as the standard does
 _IR_VERSIONS = (4, 10)  # from 4, weights need not be listed as inputs; onnxruntime refuses versions newer than itself
 _FATAL_ONLY = 4  # onnxruntime's log level: its errors reach us as exceptions
+# Even in a float64 model, runtimes hold these operators' constants, statistics or results in float32.
+_THROUGH_FLOAT32 = {
+    *("Erf", "Gelu", "HardSwish", "Scaler", "LinearRegressor"),
+    *("LayerNormalization", "RMSNormalization", "GroupNormalization"),
+}
 
 
 def runtime_of(model: onnx.ModelProto, shapes: Sequence[Shape]) -> Runtime:
@@ -82,12 +87,12 @@ def _reference(model: onnx.ModelProto) -> Any:
 
 
 def _roundoff(model: onnx.ModelProto) -> float:
-    """Of the coarsest kind of float among the inputs that are read, the weights and the casts."""
+    """Of the coarsest kind of float among the inputs that are read, the weights and the operators."""
     nodes = list(all_nodes(model.graph.node))
     read = {name for node in nodes for name in node.input} | {value.name for value in model.graph.output}
     kinds = {value.type.tensor_type.elem_type for value in model.graph.input if value.name in read}
     kinds |= {tensor.data_type for tensor in tensors(model)}
     kinds |= {a.i for node in nodes if node.op_type == "Cast" for a in node.attribute if a.name == "to"}
-    if any(node.op_type in ("Scaler", "LinearRegressor") for node in nodes):  # their results are always float32
+    if any(node.op_type in _THROUGH_FLOAT32 for node in nodes):
         kinds.add(onnx.TensorProto.FLOAT)
     return max(FLOAT_ROUNDOFF.get(kind, 0.0) for kind in (onnx.TensorProto.DOUBLE, *kinds))

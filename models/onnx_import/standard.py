@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import onnx
 
 from ..errors import InputError
@@ -52,7 +54,8 @@ def check_node(node: onnx.NodeProto, opsets: dict[str, int]) -> None:
     schema = onnx.defs.get_schema(node.op_type, version, domain)
     if not schema.min_input <= len(node.input) <= schema.max_input:
         raise UnsupportedError(f"with {len(node.input)} inputs in opset {opset}")
-    defined, seen = schema.attributes, set()
+    defined: dict[str, Any] = schema.attributes
+    seen = set()
     for attribute in node.attribute:
         name = str(attribute.name)
         if name.startswith("__"):  # the standard leaves these to tools, and they have no meaning

@@ -147,6 +147,23 @@ def test_what_the_standard_does_not_define_as_inference_is_refused(tmp_path, ops
         load_model(written(tmp_path, body, "T[1] w = {1}", opset=opset))
 
 
+@pytest.mark.parametrize(
+    ("body", "fix"),
+    [
+        ("i = ArgMax(x) y = Cast<to=1>(i)", "continuous networks only"),
+        ("y = Floor(x)", "continuous networks only"),
+        ("y = RandomNormalLike(x)", "deterministic action"),
+        ("y = Relu<max_value=6.0>(x)", "standard does not define"),
+        ("y = Det(x)", "write the model without them"),
+        ("t = Constant<value = bool {1}>() y = Dropout(x, , t)", "evaluation mode"),
+    ],
+)
+def test_a_refusal_gives_the_fix_for_its_cause(tmp_path, body, fix):
+    with pytest.raises(InputError, match=fix) as error:
+        load_model(written(tmp_path, body))
+    assert ("evaluation mode" in str(error.value)) == ("Dropout" in body)
+
+
 def test_opset_6_in_test_mode(tmp_path):
     body = "h = Dropout<is_test=1>(x) y = BatchNormalization<is_test=1, epsilon=0.0>(h, w, w, w, w)"
     assert load_model(written(tmp_path, body, "T[1] w = {4}", opset=6))([5.0]) == 6

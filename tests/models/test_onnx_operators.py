@@ -1,6 +1,7 @@
 """Each ONNX operator against onnxruntime."""
 
 import logging
+import sys
 
 import numpy as np
 import onnx
@@ -155,6 +156,24 @@ CASES = [
 )
 def test_operator(tmp_path, op, shape, inputs, opset, span, outputs, attributes):
     assert_matches_runtime(single(tmp_path, op, shape, inputs, opset, outputs, **attributes), span)
+
+
+@pytest.mark.parametrize("hidden", [[], ["onnxruntime"]])
+def test_no_operator_in_float64_is_taken_for_a_mismatch(tmp_path, monkeypatch, hidden):
+    for module in hidden:
+        monkeypatch.setitem(sys.modules, module, None)
+    for op, shape, inputs, opset, span, outputs, attributes in {c[0]: c for c in CASES}.values():
+        path = single(tmp_path, op, shape, inputs, opset, outputs, **attributes)
+        model = onnx.load(path)
+        size = int(np.prod(shape)) * len(model.graph.input)
+        point = RNG.uniform(*span, size)
+        expected = load_model(path, inputs=size)(point)
+        for value in model.graph.input:
+            value.type.tensor_type.elem_type = onnx.TensorProto.DOUBLE
+        for tensor in (t for t in model.graph.initializer if t.data_type == onnx.TensorProto.FLOAT):
+            tensor.CopyFrom(onnx.numpy_helper.from_array(onnx.numpy_helper.to_array(tensor).astype(float), tensor.name))
+        onnx.save(model, path)
+        np.testing.assert_array_equal(load_model(path, inputs=size)(point), expected, err_msg=op)
 
 
 def test_every_rule_is_tested():
