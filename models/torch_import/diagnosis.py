@@ -53,7 +53,7 @@ def unsupported(places: Mapping[str, Sequence[str]], is_random: bool = False) ->
     if is_random or any(name.endswith("in training mode") for name in places):
         fix = "export it in evaluation mode, without random draws or batch statistics"
     else:
-        fix = "write it with the supported operators, none of which jumps"
+        fix = "write it with the continuous operators that the manual lists"
     return InputError(
         f"the model has unsupported operators: {listed}: {fix}, or choose an `output` that does not need them"
     )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -61,7 +62,7 @@ def module_tensors(module: torch.nn.Module) -> dict[str, torch.Tensor]:
 
 @contextlib.contextmanager
 def evaluation() -> Iterator[None]:
-    """No gradients, no fused kernels, no checks on values, and the user's random state kept."""
+    """No gradients, no fused or compiled kernels, no checks on values, and the user's random state kept."""
     distribution = torch.distributions.Distribution
     validating, fused = distribution._validate_args, torch.backends.mha.get_fastpath_enabled()
     with contextlib.ExitStack() as stack:
@@ -77,4 +78,6 @@ def evaluation() -> Iterator[None]:
         stack.enter_context(torch.random.fork_rng(devices=[]))
         stack.enter_context(sdpa_kernel(SDPBackend.MATH))
         stack.enter_context(torch.backends.mkldnn.flags(enabled=False))
+        if "torch._dynamo" in sys.modules:  # otherwise nothing is compiled, and importing it takes seconds
+            stack.enter_context(torch.compiler.set_stance("force_eager"))
         yield

@@ -93,6 +93,14 @@ def test_the_runtime_outlives_the_import():
         lowered.runtime.evaluate([np.ones((1, 3))])
 
 
+def test_a_compiled_module_runs_as_written():
+    compiled = []
+    module = torch.compile(Narrowing(1, 1).double(), backend=lambda graph, _: compiled.append(graph) or graph)
+    lowered = lower(module, inputs=1)
+    assert lowered.runtime.evaluate([np.ones((1, 1))])[0] == pytest.approx(lowered.graph([[1.0]]), abs=1e-6)
+    assert not compiled
+
+
 class Narrowing(nn.Linear):
     def forward(self, x):
         return super().forward(x).float().double()

@@ -152,6 +152,7 @@ def test_a_forward_without_a_batch_axis(function):
 
 def test_every_function_survives_a_pt2_file(tmp_path):
     from nnsbf.models.torch_import.reading import read_model
+    from nnsbf.models.torch_import.source import evaluation
 
     class All(nn.Module):
         def __init__(self):
@@ -169,7 +170,8 @@ def test_every_function_survives_a_pt2_file(tmp_path):
     assert_same_function(load_model(tmp_path / "all.pt2"), module)
     points = torch.linspace(-2, 2, 12).reshape(2, 6)
     (found,) = read_model(tmp_path / "all.pt2", None, False).lower(None, None).runtime.evaluate([points.numpy()])
-    np.testing.assert_array_equal(found, module(points).detach())
+    with evaluation():  # the same kernels, and so the same rounding
+        np.testing.assert_array_equal(found, module(points))
 
 
 class Policy(nn.Module):
