@@ -1,38 +1,53 @@
-"""Compare a lowered graph with an independent evaluator of the same model."""
+"""Compare a lowered graph with the original model, run by code that is not ours.
+
+`confirm` is a first look, at load, when no problem is known. `compare` looks where a proof uses the graph.
+"""
 
 from __future__ import annotations
 
-import dataclasses
 import logging
 import math
+import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from .arrays import Floats
-from .errors import InputError
-from .graph import Affine, Graph
-from .samples import Lowered
+from .arrays import EPS, Floats
+from .comparison import Comparison
+from .errors import InputError, SoundnessError
+from .graph import Affine, Graph, Node, Unary
+from .network import NetworkUse
+from .noise import GaussianNoise
+from .samples import CannotRunError, Lowered
+from .sets import Box
 
 Evaluator = Callable[[list[Floats]], Sequence[Any]]
 
 _SCALES = (0.1, 1.0, 1.0, 5.0)
-_SAFETY = 64  # the tolerance, in multiples of the rounding error that is estimated
+_AT_LOAD = 4  # more room at load, where there is no noise to call a difference negligible by
+_SAFETY = 16  # disturbances, in multiples of one rounding: library functions are a few units off, and draws vary
+_DRAWS = 6  # pairs of disturbed evaluations, so that disturbances do not cancel in all of them
+_NEGLIGIBLE = 1e-4  # of σ or the safe set's width. Such a shift of the mean changes a tail at 7σ by under 0.1%.
+_SECONDS = 20.0  # a slow runtime is compared at fewer points, and the record says at how many
+_RELATIVE = ("leaky", "at_least", "power", "exp")  # runtimes may compute other functions to an absolute error
+_OTHER_TOOL = 1e-5, 1e-2  # of the width, since it may have worked in float32, but no more than this of σ
 
 
 def confirm(lowered: Lowered, evaluate: Evaluator, roundoff: float, evaluator: str) -> None:
     """Run the model on its own shapes, and refuse a difference that arithmetic with this roundoff cannot explain."""
-    graph, (points, expected) = lowered.graph, _observe(lowered, evaluate, evaluator)
-    found = graph(points)
+    rng, size = np.random.default_rng(0), sum(map(math.prod, lowered.shapes))
+    # Values that float32 holds exactly. Half of the points are positive, for logarithms and roots.
+    flats = [np.round(rng.uniform(least, 1.0, size) * s * 256 + 0.5) / 256 for s in _SCALES for least in (-1.0, 0.0)]
+    points = np.vstack([flat[lowered.reads] for flat in flats])
+    expected = np.vstack([_call(lowered, evaluate, flat, evaluator) for flat in flats])
+    found = lowered.graph(points)
     with np.errstate(all="ignore"):
         usable = np.isfinite(found) & np.isfinite(expected)
-        rng = np.random.default_rng(1)
-        noise = np.max([np.abs(_shaken(graph, roundoff, rng)(points) - found) for _ in range(4)], axis=0)
-        excess = np.abs(found - expected) - _SAFETY * (noise + roundoff * (np.abs(expected) + 0.1))
+        allowed = _AT_LOAD * (_rounding(lowered.graph, points, roundoff) + _SAFETY * roundoff * 0.1)
+        wrong = usable & (np.abs(found - expected) > allowed)
     if not usable.any():
         logging.getLogger("nnsbf").warning(f"the model is undefined at the points for a comparison with {evaluator}")
-    wrong = usable & (excess > 0)
     if wrong.any():
         sample, output = np.argwhere(wrong)[0]
         raise InputError(
@@ -42,34 +57,133 @@ def confirm(lowered: Lowered, evaluate: Evaluator, roundoff: float, evaluator: s
         )
 
 
-def _observe(lowered: Lowered, evaluate: Evaluator, evaluator: str) -> tuple[Floats, Floats]:
-    """``[sample, x]`` and ``[sample, y]``. Half of the points are positive, for logarithms and roots."""
-    rng = np.random.default_rng(0)
+def compare(use: NetworkUse, states: Floats, safe: Box, noise: GaussianNoise) -> Comparison:
+    """Raises `SoundnessError` for a difference that rounding cannot explain and that moves the next state.
+
+    A state at which the graph is undefined is passed over, as the proof counts it unsafe.
+    """
+    network, inputs = use.network, use.feed(states)
+    # That an input is not needed is the importer's word, so it is put to the test too.
+    inputs[:, use.idle] = np.random.default_rng(0).random((len(states), int(use.idle.sum())))
+    found = network(inputs)
+    ours = use.effect(np.hstack([states, found]))
+    defined = np.flatnonzero(np.isfinite(ours).all(axis=1) & np.isfinite(inputs).all(axis=1))
+    if not defined.size:
+        return Comparison(use.role, use.wiring, reason="it is undefined at all of the states that were tried")
+    try:
+        lowered = network.original.open()
+        if (runtime := lowered.runtime) is None:
+            raise CannotRunError("there is no runtime for its format")
+        expected = _observe(lowered, runtime.evaluate, inputs[defined], runtime.name)
+    except CannotRunError as error:
+        return Comparison(use.role, use.wiring, reason=str(error))
+    states, inputs, found, ours = (array[defined[: len(expected)]] for array in (states, inputs, found, ours))
+    with np.errstate(all="ignore"):
+        allowed = _rounding(network, inputs, runtime.roundoff)
+        unexplained = ~((np.abs(found - expected) <= allowed) | np.isinf(allowed))
+        shift = np.abs(use.effect(np.hstack([states, np.where(unexplained, expected, found)])) - ours)
+        wrong = ~(shift <= _NEGLIGIBLE * np.minimum(noise.std, safe.high - safe.low)).all(axis=1)
+        deviation = np.abs(use.effect(np.hstack([states, expected])) - ours) / noise.std
+    if wrong.any():
+        point = wrong.argmax()
+        output = unexplained[point].argmax()
+        raise SoundnessError(
+            f"at the state {states[point].tolist()}, the imported {use.role} gives {found[point, output]:.10g} for "
+            f"output {output + 1} where {runtime.name} gives {expected[point, output]:.10g}. A bound would be about "
+            "another system, so none is given: export the model with plain layers, and report it"
+        )
+    largest = float(f"{deviation[np.isfinite(deviation)].max(initial=0.0):.2g}")
+    return Comparison(use.role, use.wiring, runtime.name, len(states), largest)
+
+
+def other_tools_slack(safe: Box, noise: GaussianNoise | None) -> Floats:
+    """For each state, how far a sample may miss another tool's bounds.
+
+    The origin matters only through float64's own rounding, without which a sample cannot be evaluated.
+    """
+    of_width, of_std = _OTHER_TOOL
+    slack = np.minimum(of_width * (safe.high - safe.low), np.inf if noise is None else of_std * noise.std)
+    return np.asarray(slack + _SAFETY * EPS * np.abs(safe.corners).max(axis=0))
+
+
+def _call(lowered: Lowered, evaluate: Evaluator, flat: Floats, evaluator: str) -> Floats:
+    """``[sample, y]``, from the model's flattened, concatenated inputs."""
     ends = np.cumsum([math.prod(shape) for shape in lowered.shapes])
-    points, results = [], []
-    for scale in _SCALES:
-        for least in (-1.0, 0.0):
-            # Values that float32 holds exactly, so that both sides see the same point.
-            flat = np.round(rng.uniform(least, 1.0, ends[-1]) * scale * 256 + 0.5) / 256
-            parts = [part.reshape(s) for part, s in zip(np.split(flat, ends[:-1]), lowered.shapes, strict=True)]
-            with np.errstate(all="ignore"):
-                outputs = np.concatenate([np.asarray(y, dtype=np.float64).ravel() for y in evaluate(parts)])
-            if outputs.size != lowered.writes.max() + 1:
-                raise InputError(
-                    f"the imported model has {lowered.writes.max() + 1} outputs where {evaluator} gives "
-                    f"{outputs.size}: export it with plain layers and one batch axis, and report this model"
-                )
-            points.append(flat[lowered.reads])
-            results.append(outputs[lowered.writes])
-    return np.vstack(points), np.vstack(results)
+    parts = [part.reshape(shape) for part, shape in zip(np.split(flat, ends[:-1]), lowered.shapes, strict=True)]
+    with np.errstate(all="ignore"):
+        outputs = np.concatenate([np.asarray(y, dtype=np.float64).ravel() for y in evaluate(parts)])
+    if outputs.size != lowered.writes.max() + 1:
+        raise InputError(
+            f"the imported model has {lowered.writes.max() + 1} outputs where {evaluator} gives "
+            f"{outputs.size}: export it with plain layers and one batch axis, and report this model"
+        )
+    return outputs[lowered.writes]
 
 
-def _shaken(graph: Graph, roundoff: float, rng: np.random.Generator) -> Graph:
-    """The graph with its sums disturbed as much as rounding disturbs them."""
+def _observe(lowered: Lowered, evaluate: Evaluator, points: Floats, evaluator: str) -> Floats:
+    """``[point, y]``, for as many of the points as there is time for.
 
-    def shake(node: Affine) -> Affine:
-        weight = node.weight * (1 + roundoff * rng.standard_normal(node.weight.shape))
-        size = np.abs(node.bias) + np.linalg.norm(node.weight, axis=1)
-        return Affine(node.sources, weight, node.bias + roundoff * size * rng.standard_normal(node.size))
+    The model runs on the shapes that it was lowered for: in a larger batch it might be another function.
+    """
+    reads, size = lowered.reads, sum(map(math.prod, lowered.shapes))
+    # A tensor without the batch axis is shared by all samples, which then have to be the same.
+    step = len(reads) if np.unique(reads).size == reads.size else 1
+    results: list[Floats] = []
+    deadline = time.monotonic() + _SECONDS
+    for first in range(0, len(points), step):
+        batch, flat = points[first : first + step], np.zeros(size)
+        flat[reads] = np.resize(batch, reads.shape)
+        try:
+            results.append(_call(lowered, evaluate, flat, evaluator)[: len(batch)])
+        except CannotRunError as error:
+            if not results:  # raises again if the fault is the runtime's, and not this point's
+                _call(lowered, evaluate, np.full(size, 0.5), evaluator)
+            raise SoundnessError(
+                f"{evaluator} fails on the input {batch[0].tolist()} from the safe set ({error}), though it runs the "
+                "model elsewhere, so no bound is given: make the model work on the whole safe set"
+            ) from None
+        if time.monotonic() > deadline:
+            break
+    return np.vstack(results)
 
-    return dataclasses.replace(graph, nodes=tuple(shake(n) if isinstance(n, Affine) else n for n in graph.nodes))
+
+def _rounding(graph: Graph, points: Floats, roundoff: float) -> Floats:
+    """``[point, y]``: how far rounding can move the outputs, found by disturbing every value, both ways.
+
+    It is infinite where a disturbance makes the graph undefined.
+    """
+    chunk = max(1, (1 << 21) // int(graph.starts[-1]))  # 16 MB of values at a time
+    spreads = []
+    for part in np.split(points, range(chunk, len(points), chunk)):
+        exact = graph(part)
+        moved = [
+            _disturbed(graph, part, sign * _SAFETY * roundoff, np.random.default_rng(draw)) - exact
+            for draw in range(_DRAWS)
+            for sign in (-1, 1)
+        ]
+        spreads.append(np.nan_to_num(np.abs(moved).max(axis=0), nan=np.inf, posinf=np.inf))
+    return np.vstack(spreads)
+
+
+def _disturbed(graph: Graph, points: Floats, relative: float, rng: np.random.Generator) -> Floats:
+    values = np.empty((graph.starts[-1], len(points)))
+    values[: graph.inputs] = points.T * (1 + relative * _factors(graph.inputs, rng))
+    for node, start in zip(graph.nodes, graph.starts, strict=False):
+        given, result = values[node.sources], values[start : start + node.size]
+        node.evaluate(given, result)
+        result += relative * _factors(node.size, rng) * _size(node, given, result)
+    return np.asarray(values[graph.outputs].T)
+
+
+def _factors(count: int, rng: np.random.Generator) -> Floats:
+    """Of either sign and never small, so that no draw leaves a value undisturbed."""
+    return np.asarray(rng.choice([-1.0, 1.0], (count, 1)) * rng.uniform(0.5, 1.5, (count, 1)))
+
+
+def _size(node: Node, given: Floats, result: Floats) -> Floats:
+    """What the rounding error of each result is in proportion to."""
+    if isinstance(node, Affine):
+        # Errors in a sum of m terms add up like a random walk, to at most about √m / 16 of its size.
+        growth = max(1.0, math.sqrt(node.sources.size) / 16)
+        return np.asarray(growth * (np.abs(node.weight) @ np.abs(given) + np.abs(node.bias)[:, None]))
+    return np.abs(result) + (isinstance(node, Unary) and node.function not in _RELATIVE)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +12,9 @@ from .arrays import Arrays, Floats, digest, finite_array, nest, section
 from .builder import Builder
 from .errors import InputError, require_type
 from .graph import Graph
+from .network import Network, NetworkUse, ports_of
 from .sets import Box
+from .wiring import bare_name, default_states, inputs_from_states, outputs_by_name, wiring_text
 
 
 @dataclass(frozen=True)
@@ -26,31 +29,52 @@ class Mode:
 class Dynamics:
     """Callable on points. Where two modes touch, a bound holds for both, and a call takes the first.
 
-    ``caveat`` is a sentence that goes with every claim, such as how an ODE was discretised.
+    ``caveat`` is a sentence that goes with every claim, such as how an ODE was discretised. ``networks`` says
+    where loaded models are in the graphs, so that they can be compared with their originals. Neither is hashed.
     """
 
     modes: tuple[Mode, ...]
     caveat: str = ""
+    networks: tuple[NetworkUse, ...] = ()
 
     def __post_init__(self) -> None:
         if not self.modes:
             raise InputError("the dynamics have no mode: give at least one")
         for mode in self.modes:
             if (mode.graph.inputs, mode.graph.outputs.size) != (self.dim, self.dim):
-                raise InputError(
-                    f"the model maps {mode.graph.inputs} inputs to {mode.graph.outputs.size} outputs, but dynamics "
-                    "map a state to the next state: if it is a policy, give it as `controller` beside the plant's "
-                    "`equations`"
-                )
+                raise _not_a_map(mode.graph)
             if mode.where is not None and mode.where.dim != self.dim:
                 raise InputError(
                     f"a mode's box has {mode.where.dim} entries but there are {self.dim} states: give one for each"
                 )
 
     @classmethod
-    def from_graph(cls, graph: Graph) -> Dynamics:
+    def from_graph(cls, graph: Graph, states: Sequence[str] | None = None) -> Dynamics:
+        """A model's inputs and outputs that are named after the ``states`` are matched with them by name."""
         require_type(graph, Graph, "the graph", "what load_model returns for your file or module")
-        return cls((Mode(graph),))
+        if not isinstance(graph, Network):
+            return cls((Mode(graph),))
+        wired, use = _as_dynamics(graph, list(states) if states else None)
+        return cls((Mode(wired),), networks=(use,))
+
+    def named(self, states: Sequence[str]) -> Dynamics:
+        """The dynamics once the states have these names, which models that were wired without them may have too."""
+        if not any(use.awaits_names for use in self.networks):
+            return self
+        graphs, uses = {mode.where: mode.graph for mode in self.modes}, []
+        for use in self.networks:
+            wired = use
+            if use.awaits_names and use.role == "model":
+                graphs[use.where], wired = _as_dynamics(use.network, states)
+            elif use.awaits_names:
+                fix = "give the same `states` with the equations"
+                if inputs_from_states(use.network, states, self.dim, fix) != inputs_from_states(
+                    use.network, None, self.dim, fix
+                ):
+                    raise InputError(f"the {use.role}'s inputs are named after the states, in another order: {fix}")
+            uses.append(replace(wired, where=use.where, awaits_names=False))
+        modes = tuple(replace(mode, graph=graphs[mode.where]) for mode in self.modes)
+        return replace(self, modes=modes, networks=tuple(uses))
 
     @classmethod
     def linear(cls, A: ArrayLike, b: ArrayLike | None = None) -> Dynamics:
@@ -100,3 +124,46 @@ class Dynamics:
         while stored := section(f"mode_{len(modes)}", arrays):
             modes.append(Mode(Graph.from_arrays(stored), Box(*stored["where"]) if "where" in stored else None))
         return cls(tuple(modes), caveat)
+
+
+def _as_dynamics(network: Network, states: Sequence[str] | None) -> tuple[Graph, NetworkUse]:
+    """The map from the states to the next states, both in the states' order."""
+    names = states or default_states(network.outputs.size)
+    dim, fix = len(names), "list `states` in the model's order"
+    sources = inputs_from_states(network, states, dim, fix)
+    outputs = outputs_by_name(network, names, "the states" if states else None)
+    if sources is None or (outputs is None and network.outputs.size != dim):
+        if network.inputs == network.outputs.size:
+            raise InputError(f"states has {dim} entries but the model has {network.inputs} states: give one for each")
+        raise _not_a_map(network)
+    fed = [source for source in sources if source is not None]
+    if outputs is None:  # they may still be named after the inputs
+        ports = ports_of(network)[0]
+        labels = [bare_name(port.name) if port.size == 1 else "" for port in ports for _ in range(port.size)]
+        own = dict(zip(sources, labels, strict=True))
+        outputs = outputs_by_name(network, [own.get(state, "") for state in range(dim)], None)
+    if outputs is None and fed != sorted(fed):
+        raise InputError(
+            "the model's inputs are named after the states in another order, and its outputs are not named, so "
+            f"their order is in doubt: {fix}, or name them like next_{names[0]}"
+        )
+    outputs = outputs or list(range(dim))
+
+    builder = Builder(dim)
+    arguments = builder.join([np.zeros(1) if source is None else builder.inputs[[source]] for source in sources])
+    if sources == outputs == list(range(network.outputs.size)):
+        graph = Graph(network.inputs, network.nodes, network.outputs)
+    else:
+        graph = builder.finish(builder.inline(network, arguments)[outputs])
+    effect = Graph(dim + network.outputs.size, (), dim + np.array(outputs))
+    given = [None if source is None else names[source] for source in sources]
+    words = wiring_text(network, given, {output: f"{name}'" for output, name in zip(outputs, names, strict=True)})
+    idle = np.array([source is None for source in sources])
+    return graph, NetworkUse(network, "model", builder.finish(arguments), effect, idle, words, not states)
+
+
+def _not_a_map(graph: Graph) -> InputError:
+    return InputError(
+        f"the model maps {graph.inputs} inputs to {graph.outputs.size} outputs, but dynamics map a state to the next "
+        "state: if it is a policy, give it as `controller` beside the plant's `equations`"
+    )

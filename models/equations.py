@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-import difflib
 import logging
 import math
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+import numpy as np
 
 from .algebra import ARITY, Algebra, Form, forms_of, number, scaled, total
 from .arrays import finite_array
@@ -21,9 +22,19 @@ from .dynamics import Dynamics, Mode
 from .errors import InputError, ResourceError, require_type
 from .expressions import NAME, Expression, parse
 from .graph import Graph
+from .hints import hint
 from .limits import MAX_DIMENSION
 from .loading import load_model
+from .network import Network, NetworkUse
 from .sets import Box, stack_boxes
+from .wiring import (
+    default_states,
+    inputs_from_expressions,
+    inputs_from_states,
+    needed_inputs,
+    outputs_by_name,
+    wiring_text,
+)
 
 if TYPE_CHECKING:
     import torch
@@ -43,7 +54,8 @@ class Controller:
     """A policy whose ``outputs`` the equations use by name.
 
     ``model`` is a file, a torch module or a loaded model. ``inputs`` are expressions in the states, by default the
-    states themselves. ``outputs`` default to u1, u2, …, and to u for a single one.
+    states themselves. ``outputs`` default to u1, u2, …, and to u for a single one. Where the model's tensors have the
+    names of the states or of ``outputs``, they are matched by name.
     """
 
     model: str | Path | Graph | torch.nn.Module
@@ -60,7 +72,7 @@ def from_equations(
 ) -> Dynamics:
     """The map with one expression for each entry of the next state. States default to x1, x2, …"""
     plant = _Plant(equations, states, parameters, controller, evaluations=1)
-    return Dynamics.from_graph(plant.finish(plant.at(plant.start)))
+    return plant.dynamics(plant.at)
 
 
 def from_ode(
@@ -82,15 +94,19 @@ def from_ode(
     if (duration := _exact(period, "period")) <= 0:
         raise InputError(f"period is {period}: give a positive time")
     plant = _Plant(derivatives, states, parameters, controller, _STAGES[integrator] * int(substeps))
-    state, step = plant.start, duration / int(substeps)
-    for _ in range(substeps):
-        slope = plant.at(state) if integrator == "euler" else _rk4_slope(plant, state, step)
-        state = forms_of(plant.algebra.vector(_moved(state, slope, step)))
+    step = duration / int(substeps)
+
+    def advance(state: Sequence[Form]) -> Sequence[Form]:
+        for _ in range(substeps):
+            slope = plant.at(state) if integrator == "euler" else _rk4_slope(plant, state, step)
+            state = forms_of(plant.algebra.vector(_moved(state, slope, step)))
+        return state
+
     caveat = (
         f"The claim is about the ODE as discretised by {integrator}, with period {float(duration):g} in {substeps} "
         f"substep{'s' * (substeps > 1)}{' and the control held' * (controller is not None)}, not about its exact flow."
     )
-    return Dynamics((Mode(plant.finish(state)),), caveat)
+    return plant.dynamics(advance, caveat)
 
 
 def from_modes(
@@ -107,7 +123,7 @@ def from_modes(
         if not (isinstance(pair, Sequence) and len(pair) == 2 and isinstance(pair[0], Box)):
             raise InputError("a mode is not a pair: give (Box(low, high), equations) for each")
     parts = [
-        part
+        (part.named(_listed(states)) if states else part)
         if isinstance(part, Dynamics)
         else from_equations(part, states=states, parameters=parameters, controller=controller)
         for _, part in modes
@@ -119,6 +135,7 @@ def from_modes(
     dynamics = Dynamics(
         tuple(Mode(part.modes[0].graph, box) for (box, _), part in zip(modes, parts, strict=True)),
         " ".join(dict.fromkeys(part.caveat for part in parts if part.caveat)),
+        tuple(replace(use, where=box) for (box, _), part in zip(modes, parts, strict=True) for use in part.networks),
     )
     _refuse_overlaps([box for box, _ in modes])
     return dynamics
@@ -144,6 +161,22 @@ def _rk4_slope(plant: _Plant, state: Sequence[Form], step: Fraction) -> list[For
     return [scaled(total(a, b, b, c, c, d), Fraction(1, 6)) for a, b, c, d in zip(*slopes, strict=True)]
 
 
+@dataclass(frozen=True)
+class _Control:
+    """A controller in a plant: its outputs' ``values``, the output that each name means, and how it is fed."""
+
+    graph: Graph
+    values: list[Form]
+    names: dict[str, int]
+    feed: Graph
+    given: list[str | None]
+    wiring: str
+    awaits_names: bool
+
+    def scope(self, values: Sequence[Form]) -> Scope:
+        return {name: values[output] for name, output in self.names.items()}
+
+
 class _Plant:
     """Right-hand sides that can be evaluated at any state, under the control chosen at the first."""
 
@@ -160,16 +193,19 @@ class _Plant:
         if not 1 <= dim <= MAX_DIMENSION:
             raise InputError(f"there are {dim} equations: give one for each state, and at most {MAX_DIMENSION}")
         self._taken: set[str] = set()
-        self._states = self._claim(_listed(states) if states else [f"x{d + 1}" for d in range(dim)], "state")
+        self._states = self._claim(_listed(states) if states else default_states(dim), "state")
+        self._named = bool(states)
         if len(self._states) != dim:
             raise InputError(f"there are {dim} equations but {len(self._states)} states: give one for each state")
         self.algebra = Algebra(Builder(dim))
         self.start = forms_of(self.algebra.builder.inputs)
         values = [number(_exact(value, f"the parameter {name}")) for name, value in (parameters or {}).items()]
         self._fixed = dict(zip(self._claim(list(parameters or {}), "parameter"), values, strict=True))
+        self._control: _Control | None = None
         if controller is not None:
             require_type(controller, Controller, "controller", "Controller(model)")
-            controls = self._controls(controller)
+            self._control = self._connect(controller)
+            controls = self._control.scope(self._control.values)
             self._fixed |= controls
             if not any(value in controls for expression in self._expressions for _, value, _ in expression.steps):
                 names = ", ".join(name for name in controls if "[" not in name)
@@ -179,7 +215,21 @@ class _Plant:
         scope = self._scope(state)
         return [_evaluate(expression, scope, self.algebra) for expression in self._expressions]
 
-    def finish(self, state: Sequence[Form]) -> Graph:
+    def dynamics(self, advance: Callable[[Sequence[Form]], Sequence[Form]], caveat: str = "") -> Dynamics:
+        """``advance`` takes one step. This is the last use of the plant."""
+        modes, control = (Mode(self._finish(advance(self.start))),), self._control
+        if control is None or not isinstance(control.graph, Network):
+            return Dynamics(modes, caveat)
+        # The same step again, with the controls as further inputs.
+        dim = len(self.start)
+        self.algebra = Algebra(Builder(dim + len(control.values)))
+        inputs = forms_of(self.algebra.builder.inputs)
+        self._fixed |= control.scope(inputs[dim:])
+        effect, idle = self._finish(advance(inputs[:dim])), np.array([text is None for text in control.given])
+        use = NetworkUse(control.graph, "controller", control.feed, effect, idle, control.wiring, control.awaits_names)
+        return Dynamics(modes, caveat, (use,))
+
+    def _finish(self, state: Sequence[Form]) -> Graph:
         return self.algebra.builder.finish(self.algebra.vector(state))
 
     def _scope(self, state: Sequence[Form]) -> Scope:
@@ -191,28 +241,43 @@ class _Plant:
             scope["x"] = state[0]
         return scope | dict(zip(self._states, state, strict=True)) | self._fixed
 
-    def _controls(self, controller: Controller) -> Scope:
-        arguments, scope = self.start, self._scope(self.start)
+    def _connect(self, controller: Controller) -> _Control:
+        forms, texts, scope = self.start, self._states, self._scope(self.start)
         if controller.inputs is not None:
-            arguments = [_evaluate(expression, scope, self.algebra) for expression in _parsed(controller.inputs, 1)]
-        model = controller.model
-        graph = model if isinstance(model, Graph) else load_model(model, inputs=len(arguments))
-        if graph.inputs != len(arguments):
+            texts = _listed(controller.inputs)
+            forms = [_evaluate(expression, scope, self.algebra) for expression in _parsed(texts, 1)]
+        model, fix = controller.model, "list one expression for each in controller.inputs"
+        graph = model if isinstance(model, Graph) else load_model(model, inputs=len(forms))
+        if controller.inputs is None:
+            sources = inputs_from_states(graph, texts if self._named else None, len(texts), fix)
+        else:
+            sources = inputs_from_expressions(graph, texts)
+        if sources is None:
+            needed = len(needed_inputs(graph))
+            some = f", of which {needed} reach its output," * (needed < graph.inputs)
+            raise InputError(f"the controller takes {graph.inputs} inputs{some} but is given {len(forms)}: {fix}")
+        arguments = self.algebra.vector([number(0) if source is None else forms[source] for source in sources])
+        values = forms_of(self.algebra.builder.inline(graph, arguments))
+
+        outputs = self._outputs(graph, controller.outputs)
+        names = {f"u[{k}]": output for k, output in enumerate(outputs.values(), 1)}
+        shown = {output: name for name, output in outputs.items()}
+        if controller.outputs is None and len(values) == 1 and "u" not in self._taken:
+            names["u"], shown[0] = 0, "u"
+        given = [None if source is None else texts[source] for source in sources]
+        feed, awaits_names = self.algebra.builder.finish(arguments), controller.inputs is None and not self._named
+        return _Control(graph, values, names | outputs, feed, given, wiring_text(graph, given, shown), awaits_names)
+
+    def _outputs(self, graph: Graph, listed: Sequence[str] | None) -> dict[str, int]:
+        count = graph.outputs.size
+        names = [f"u{k + 1}" for k in range(count)] if listed is None else _listed(listed)
+        outputs = outputs_by_name(graph, names, None if listed is None else "controller.outputs") or range(count)
+        if len(names) != len(outputs):
             raise InputError(
-                f"the controller takes {graph.inputs} inputs but is given {len(arguments)}: "
-                "list one expression for each in controller.inputs"
-            )
-        values = forms_of(self.algebra.builder.inline(graph, self.algebra.vector(arguments)))
-        names = [f"u{k + 1}" for k in range(len(values))] if controller.outputs is None else _listed(controller.outputs)
-        if len(names) != len(values):
-            raise InputError(
-                f"the controller has {len(values)} outputs but controller.outputs names {len(names)}: name each "
+                f"the controller has {count} outputs but controller.outputs names {len(names)}: name each "
                 "one, or choose one of the model's outputs with controller.output"
             )
-        extra = {f"u[{k}]": value for k, value in enumerate(values, 1)}
-        if controller.outputs is None and len(values) == 1 and "u" not in self._taken:
-            extra["u"] = values[0]
-        return extra | dict(zip(self._claim(names, "controller output"), values, strict=True))
+        return dict(zip(self._claim(names, "controller output"), outputs, strict=True))
 
     def _claim(self, names: Sequence[str], role: str) -> list[str]:
         claimed = [unicodedata.normalize("NFC", str(name)) for name in names]
@@ -285,8 +350,7 @@ def _check_call(function: str, operands: int, scope: Scope, expression: Expressi
 
 
 def _unknown(kind: str, name: str, known: Sequence[str], expression: Expression) -> InputError:
-    nearest = difflib.get_close_matches(name[:50], known, n=1, cutoff=0.7)
-    fix = f"did you mean {nearest[0]}?" if nearest else f"the {kind}s are {', '.join(known[:40])}"
+    fix = hint(name, known, kind, chosen_by_user=kind == "name")
     if name.endswith("[0]"):
         fix = "indices count from 1"
     elif kind == "function" and name in _JUMPS:

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .arrays import Arrays, Floats, Ints
+from .arrays import Arrays, Bools, Floats, Ints
 from .errors import InputError
 from .functions import CODES, FUNCTIONS
 from .limits import MAX_GRAPH_VALUES
@@ -34,6 +34,11 @@ class Affine:
     def size(self) -> int:
         return self.bias.size
 
+    def evaluate(self, given: Floats, result: Floats) -> None:
+        """Fills ``result[value, point]`` from ``given[source, point]``, as for every node."""
+        np.matmul(self.weight, given, out=result)
+        result += self.bias[:, None]
+
 
 @dataclass(frozen=True, eq=False)
 class Unary:
@@ -47,6 +52,9 @@ class Unary:
     def size(self) -> int:
         return self.sources.size
 
+    def evaluate(self, given: Floats, result: Floats) -> None:
+        result[:] = FUNCTIONS[self.function](given, self.parameter[:, None])
+
 
 @dataclass(frozen=True, eq=False)
 class Product:
@@ -57,6 +65,9 @@ class Product:
     @property
     def size(self) -> int:
         return self.sources.size // 2
+
+    def evaluate(self, given: Floats, result: Floats) -> None:
+        np.multiply(given[: self.size], given[self.size :], out=result)
 
 
 Node = Affine | Unary | Product
@@ -89,6 +100,12 @@ class Graph:
         return all(isinstance(node, Affine) for node in self.nodes)
 
     @cached_property
+    def reads_input(self) -> Bools:
+        """For each input, whether a node or an output takes it."""
+        taken = np.concatenate([self.outputs, *(node.sources for node in self.nodes)])
+        return np.isin(np.arange(self.inputs), taken)
+
+    @cached_property
     def cost(self) -> int:
         """Rough cost of one evaluation, in multiply-adds."""
         return 40 * int(self.starts[-1]) + sum(n.weight.size for n in self.nodes if isinstance(n, Affine))
@@ -118,14 +135,7 @@ class Graph:
         values = np.empty((self.starts[-1], len(points)))
         values[: self.inputs] = points.T
         for node, start, reads in zip(self.nodes, self.starts, self._reads, strict=False):
-            given, result = values[reads], values[start : start + node.size]
-            if isinstance(node, Affine):
-                np.matmul(node.weight, given, out=result)
-                result += node.bias[:, None]
-            elif isinstance(node, Unary):
-                result[:] = FUNCTIONS[node.function](given, node.parameter[:, None])
-            else:
-                np.multiply(given[: node.size], given[node.size :], out=result)
+            node.evaluate(values[reads], values[start : start + node.size])
         return values
 
     def to_arrays(self) -> Arrays:

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .errors import InputError
-from .graph import Graph
 from .model_files import check_model_file, model_format, split_python_source
+from .network import Network
 
 if TYPE_CHECKING:
     import torch
@@ -21,15 +21,17 @@ def load_model(
     weights: str | Path | None = None,
     inputs: int | None = None,
     allow_pickle: bool = False,
-) -> Graph:
+) -> Network:
     """The graph that maps one sample, as a flat vector, to a flat vector.
 
     ``source`` is an ``.onnx``, ``.onnx.gz``, ``.pt2`` or TorchScript file, ``net.py:Name`` with a state dict in
     ``weights``, or a module. Several inputs are concatenated in order, and so are several outputs unless ``output``
     names one. ``inputs`` is the expected number of input values; it settles shapes that the model leaves open, and
     a model that fixes another number keeps its own. ``allow_pickle`` admits files that can run code when read.
+
+    The graph keeps the names of the model's tensors, and the model itself, with which a run compares it.
     """
-    return _open(source, weights, allow_pickle).lower(output, inputs).graph
+    return Network.from_lowered(_open(source, weights, allow_pickle).lower(output, inputs))
 
 
 def describe_model(

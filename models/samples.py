@@ -7,6 +7,7 @@ goes through the same function.
 from __future__ import annotations
 
 import contextlib
+import itertools
 import logging
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -172,7 +173,8 @@ def _lower_open(forward: Forward, declared: Declared, inputs: int | None, length
             _log.warning("the model mixes the entries of its open axis; it is verified with one entry on that axis")
         return single
     # With no other axis to hold the features, a last axis that is open may hold them.
-    ambiguous = any(shape[-1:] == (None,) and set(shape) <= {None, 1} for shape in declared)
+    read = [single.graph.reads_input[entries].any() for entries in _numbered(single.shapes)]
+    ambiguous = any(s[-1:] == (None,) and set(s) <= {None, 1} for s in itertools.compress(declared, read))
     if batched and not ambiguous:
         return single
     if found := _with_open_features(forward, declared, inputs, lengths):

@@ -7,14 +7,12 @@ import numpy as np
 from nnsbf.bounds.execution import Execution
 from nnsbf.bounds.inclusion import Inclusion
 from nnsbf.bounds.kernel import Kernel
-from nnsbf.bounds.snapping import SINGLE_ROUNDING
-from nnsbf.models.arrays import digest
+from nnsbf.models.agreement import other_tools_slack
+from nnsbf.models.arrays import Floats, digest
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError
 
 from .problem import Problem
-
-_TOLERANCE = 1e-5  # of the safe set's size: another tool may have worked in float32
 
 
 def require_match(problem: Problem, given: Inclusion | Kernel) -> None:
@@ -38,7 +36,7 @@ def require_match(problem: Problem, given: Inclusion | Kernel) -> None:
         if given.hash != own.hash and not _is_cut_from(own, given):
             raise InputError("the problem already names other stored bounds: leave out one of the two files")
     elif isinstance(own, Dynamics) and not given.dynamics_hash:
-        _require_enclosure(own, given, again)
+        _require_enclosure(own, given, other_tools_slack(problem.spec.safe, problem.noise), again)
 
 
 def _is_cut_from(stored: Inclusion, given: Inclusion) -> bool:
@@ -47,15 +45,13 @@ def _is_cut_from(stored: Inclusion, given: Inclusion) -> bool:
     return stored.partition.box.encloses(grid.box) and stored.on(grid, Execution()).hash == given.hash
 
 
-def _require_enclosure(dynamics: Dynamics, inclusion: Inclusion, again: str) -> None:
+def _require_enclosure(dynamics: Dynamics, inclusion: Inclusion, slack: Floats, again: str) -> None:
     """Another tool's file does not say what it was made for, so samples have to."""
     rng, partition = np.random.default_rng(0), inclusion.partition
     cells = rng.integers(partition.size, size=20_000)
     points = rng.uniform(partition.regions[cells, 0], partition.regions[cells, 1])
     bounds = np.einsum("ksyx,kx->ksy", inclusion.A[cells], points) + inclusion.b[cells]
     images = dynamics(points)
-    box = partition.box
-    slack = _TOLERANCE * (box.high - box.low) + SINGLE_ROUNDING * np.abs(box.corners).max(axis=0)
     inside = ((bounds[:, 0] - slack <= images) & (images <= bounds[:, 1] + slack)).all(axis=1)
     if (wrong := ~inside & inclusion.bounded[cells]).any():
         raise InputError(

@@ -12,6 +12,7 @@ from nnsbf.bounds.execution import Execution
 from nnsbf.bounds.inclusion import Inclusion, System
 from nnsbf.bounds.kernel import Kernel
 from nnsbf.models.arrays import digest
+from nnsbf.models.comparison import Comparison
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError, ResourceError, require_type
 from nnsbf.synthesis.algorithms import DynamicProgramming, SumOfSquares, synthesize_barrier
@@ -21,6 +22,7 @@ from nnsbf.synthesis.result import BarrierResult
 from . import versions
 from .by_hand import require_match
 from .cache import Cache, chosen_cache
+from .comparing import compare_networks
 from .outcome import Outcome
 from .output import copy_file, prepare_output
 from .problem import Problem
@@ -55,7 +57,8 @@ def run(
         raise InputError(f"--require is {require}: give a safety probability from 0 to 1, such as 0.99")
     if given is not None:
         require_match(problem, given)
-    key = _key(problem, given, require)
+    networks = compare_networks(problem)
+    key = _key(problem, given, require, networks)
     certificate = store.load("result", key, lambda entry: _reuse(entry, path)) if store else None
     if certificate is not None:
         times = {stage: {"seconds": 0.0, "cached": True} for stage in certificate.record["stages"]}
@@ -63,7 +66,7 @@ def run(
         return Outcome(certificate, times, path, require)
 
     stages = Stages(problem, store, execution)
-    certificate = _prove(stages, given or problem.dynamics, require, command)
+    certificate = dataclasses.replace(_prove(stages, given or problem.dynamics, require, command), networks=networks)
     # A result that a limit cut short is not kept: the next run may do better.
     stop = certificate.record.get("stop")
     keep = stop not in _LIMITS if stop else execution.deadline is None
@@ -92,7 +95,9 @@ def _reuse(entry: Path, path: Path | None) -> Certificate:
     return certificate
 
 
-def _key(problem: Problem, given: Inclusion | Kernel | None, require: float | None) -> str:
+def _key(
+    problem: Problem, given: Inclusion | Kernel | None, require: float | None, networks: tuple[Comparison, ...]
+) -> str:
     method = problem.method
     options = {name: value for name, value in vars(method).items() if name != "time_limit"}
     return digest(
@@ -100,7 +105,7 @@ def _key(problem: Problem, given: Inclusion | Kernel | None, require: float | No
         problem_hash(problem.dynamics, problem.noise, problem.spec),
         (given and (given.hash, given.dynamics_hash), problem.grid and problem.grid.edges),
         (method.name, options, problem.propagator, problem.kernel_splits, require if method.name == "auto" else None),
-        (problem.name, problem.states, getattr(problem.dynamics, "caveat", "")),
+        (problem.name, problem.states, getattr(problem.dynamics, "caveat", ""), networks),
     )
 
 

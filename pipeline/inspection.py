@@ -92,6 +92,8 @@ def _certificate(path: str | Path) -> dict[str, Any]:
     facts = {"kind": "certificate", "risk_bound": result.risk_bound, "safety_bound": result.safety_bound}
     facts |= {"method": result.method, "cells": result.barrier.cells, "eta": result.eta, "beta": result.beta}
     facts |= {"states": list(certificate.states), **_specification(certificate.spec), "imported": certificate.imported}
+    facts["networks"] = [{"wiring": network.wiring, "comparison": network.finding} for network in certificate.networks]
+    facts["caveats"] = list(certificate.caveats)
     if (as_text := getattr(result.barrier, "format", None)) is not None:
         facts["barrier"] = as_text(certificate.states)
     return facts | certificate.hashes | {"note": "the claim is shown as stored; `nnsbf check` verifies it"}

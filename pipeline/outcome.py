@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import html
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -65,6 +65,7 @@ class Outcome:
             **{name: value for name, value in optional.items() if value is not None},
             "risk_by_horizon": result.risk_by_horizon.tolist(),
             "stages": {name: dict(stage) for name, stage in self.stages.items()},
+            "networks": [asdict(network) for network in self.certificate.networks],
             "notes": self._remarks(),
         }
 

@@ -15,6 +15,7 @@ from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError, require_type
 from nnsbf.models.noise import GaussianNoise
 from nnsbf.models.sets import Specification
+from nnsbf.models.wiring import default_states
 from nnsbf.synthesis.algorithms import Algorithm
 
 from .refinement.options import Auto
@@ -48,7 +49,7 @@ class Problem:
         require_type(self.grid, Grid | None, "grid", "Grid.uniform(safe, cells)")
         require_type(self.method, Algorithm, "method", "an algorithm, such as Auto() or SumOfSquares()")
         dim = self.dynamics.dim
-        object.__setattr__(self, "states", tuple(self.states) or tuple(f"x{d + 1}" for d in range(dim)))
+        object.__setattr__(self, "states", tuple(self.states) or tuple(default_states(dim)))
         for key, count in (("safe", self.spec.dim), ("states", len(self.states))):
             if count != dim:
                 raise InputError(f"{key} has {count} entries but the model has {dim} states: give one for each")
@@ -56,6 +57,8 @@ class Problem:
             raise InputError("states has a name twice: give each state its own")
         object.__setattr__(self, "noise", _noise_for(self.dynamics, self.noise))
         if isinstance(self.dynamics, Dynamics):
+            if self.states != tuple(default_states(dim)):
+                object.__setattr__(self, "dynamics", self.dynamics.named(self.states))
             require_tiling(self.dynamics, self.spec.safe)
         elif not self.dynamics.partition.box.encloses(self.spec.safe):
             raise InputError(

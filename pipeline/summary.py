@@ -66,6 +66,8 @@ def problem_facts(certificate: Certificate) -> list[tuple[str, str]]:
         rows.append(("Obstacles", _union(spec.obstacles)))
     if certificate.noise is not None:
         rows.append(("Noise σ", ", ".join(f"{std:.10g}" for std in certificate.noise.std)))
+    for network in certificate.networks:
+        rows += [(network.role.capitalize(), network.wiring), ("Comparison", network.finding)]
     return rows
 
 
@@ -98,7 +100,7 @@ def _stage(name: str, stage: Mapping[str, Any]) -> str:
 
 def caveats(certificate: Certificate) -> list[str]:
     """What the claim rests on, and the method's own notes."""
-    remarks = [certificate.dynamics.caveat] if certificate.dynamics and certificate.dynamics.caveat else []
+    remarks = list(certificate.caveats)
     if certificate.imported:
         remarks.append(f"The result rests on the imported {certificate.imported} file: it holds if that file is sound.")
     if certificate.inclusion is not None and (unbounded := int((~certificate.inclusion.bounded).sum())):

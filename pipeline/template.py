@@ -3,14 +3,22 @@
 from __future__ import annotations
 
 import os
+import re
 import sys
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import yaml
 
 from nnsbf.models.errors import InputError
+from nnsbf.models.expressions import NAME
 from nnsbf.models.limits import MAX_DIMENSION
-from nnsbf.models.loading import load_model
+from nnsbf.models.loading import describe_model, load_model
+from nnsbf.models.network import Port
+from nnsbf.models.wiring import bare_name, default_states, named_entries, needed_inputs
+
+from .action_output import action_output, are_controls, is_action
 
 _TEMPLATE = """\
 # A problem for nnsbf. The numbers are placeholders: put in your own, then `nnsbf run` this file.
@@ -60,17 +68,25 @@ def problem_template(
     """The text of a problem file that loads as it is, once saved in ``folder`` as UTF-8.
 
     The model is a controller if ``controller`` is set or its inputs and outputs differ in number, and else the
-    dynamics. The other options are those of `load_model`.
+    dynamics. Of several outputs, the action is chosen unless ``output`` names one or is "all". The other options are
+    those of `load_model`.
     """
-    graph = load_model(model_path, output=output, weights=weights, inputs=inputs, allow_pickle=allow_pickle)
-    controller = controller or graph.inputs != graph.outputs.size
-    if graph.inputs > MAX_DIMENSION and not controller:
-        raise InputError(f"{model_path} has {graph.inputs} states, past the limit of {MAX_DIMENSION}: reduce the model")
+    options: dict[str, Any] = {"weights": weights, "inputs": inputs, "allow_pickle": allow_pickle}
+    if output in (None, "all"):
+        output = _chosen_output(describe_model(model_path, **options), controller, output)
+    graph = load_model(model_path, output=output, **options)
+    is_map = graph.outputs.size in (graph.inputs, needed := len(needed_inputs(graph)) or graph.inputs)
+    controller = controller or not is_map or is_action(output or "")
+    count = needed if controller else graph.outputs.size
+    if count > MAX_DIMENSION and not controller:
+        raise InputError(f"{model_path} has {count} states, past the limit of {MAX_DIMENSION}: reduce the model")
     settings = {"model": _relative(model_path, folder), "weights": weights and _relative(weights, folder)}
     network = [f"{key}: {_quoted(str(value))}" for key, value in {**settings, "output": output}.items() if value]
-    states = [f"x{d + 1}" for d in range(graph.inputs if graph.inputs <= MAX_DIMENSION else 2)]
+    states = _own_names(graph.input_ports, count, ["dt"]) if count <= MAX_DIMENSION else default_states(2)
+    states = states or default_states(count)
     if controller:
-        lines = _closed_loop(network, states, graph.inputs, graph.outputs.size)
+        controls = _own_names(graph.output_ports, graph.outputs.size, ["dt", *states])
+        lines = _closed_loop(network, states, count, controls or [f"u{k + 1}" for k in range(graph.outputs.size)])
     else:
         lines = ["# The network maps a state to the next state.", *network]
     numbers = {"std": 0.01, "safe_low": -1, "safe_high": 1, "initial_low": -0.1, "initial_high": 0.1}
@@ -82,9 +98,37 @@ def problem_template(
     )
 
 
-def _closed_loop(network: list[str], states: list[str], inputs: int, outputs: int) -> list[str]:
-    controls = [f"u{k + 1}" for k in range(outputs)]
-    pushes = [""] * (len(states) - outputs) + [f" + dt*clip({u}, -1, 1)" for u in controls]
+def _chosen_output(facts: dict[str, Any], controller: bool, wish: str | None) -> str | None:
+    """None means all of them."""
+    names = [entry["name"] for entry in facts["outputs"]]
+    if wish in names:
+        return wish
+    if wish == "all" or len(names) < 2:
+        return None
+    inputs = [bare_name(entry["name"]) for entry in facts["inputs"]]
+    is_map = not controller and "problem" not in facts and facts["input_size"] == facts["output_size"]
+    if is_map and len(named_entries([Port(name, 1) for name in names], inputs)) == len(names):
+        return None
+    action = action_output(names)
+    if action is not None and (not is_map or is_action(action)):
+        return action
+    if are_controls(names) or (is_map and action is None and not any(map(is_action, names))):
+        return None
+    raise InputError(
+        f"the model has the outputs {', '.join(names)}, and their names do not say which to use: "
+        "choose one with --model-output NAME, or all of them with --model-output all"
+    )
+
+
+def _own_names(ports: Sequence[Port], count: int, taken: Sequence[str]) -> list[str]:
+    """The tensors' names, if there are ``count`` of one entry each, and they can stand in equations and in YAML."""
+    names = [bare_name(port.name) for port in ports if port.size == 1]
+    usable = {name for name in names if re.fullmatch(NAME, name) and yaml.safe_load(name) == name} - {*taken}
+    return names if len(usable) == len(ports) == count > 1 else []
+
+
+def _closed_loop(network: list[str], states: list[str], inputs: int, controls: list[str]) -> list[str]:
+    pushes = [""] * (len(states) - len(controls)) + [f" + dt*clip({u}, -1, 1)" for u in controls]
     return [
         "# Your plant goes here: one equation for each entry of the next state.",
         "# For an ODE, write `ode:` in place of `equations:`, and add `period:`.",

@@ -3,7 +3,8 @@
 Raise one whenever its stage's output for the same input can change.
 """
 
-MODEL = 1
+MODEL = 2
+COMPARISON = 1
 BOUNDS = 4
 KERNEL = 2
 SYNTHESIS = 4

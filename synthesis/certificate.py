@@ -6,7 +6,7 @@ import json
 import math
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from nnsbf.bounds.execution import Execution
 from nnsbf.bounds.inclusion import Inclusion
 from nnsbf.bounds.kernel import Kernel
 from nnsbf.models.arrays import Arrays, digest, nest, section
+from nnsbf.models.comparison import Comparison
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError
 from nnsbf.models.noise import GaussianNoise
@@ -38,7 +39,8 @@ class Certificate:
 
     Beside ``dynamics``, an inclusion is evidence, made by ``propagator``. A kernel is stored only if it came from a
     file; one that was computed, with ``kernel_splits``, is computed again by the checker. ``imported`` says which
-    of "bounds" and "kernel" came from a file, if any. ``record`` is about the run, and no part of the proof.
+    of "bounds" and "kernel" came from a file, if any. ``record`` is about the run, and ``networks`` about the
+    models in the dynamics and their comparison with the originals. Neither is part of the proof.
     """
 
     spec: Specification
@@ -53,6 +55,7 @@ class Certificate:
     states: tuple[str, ...] = ()
     name: str = "problem"
     record: Mapping[str, Any] = field(default_factory=dict)
+    networks: tuple[Comparison, ...] = ()
 
     @property
     def risk_bound(self) -> float:
@@ -64,6 +67,12 @@ class Certificate:
         if subject is None:
             raise InputError("the certificate holds no dynamics, bounds or kernel: make it again")
         return subject
+
+    @property
+    def caveats(self) -> tuple[str, ...]:
+        """Sentences on how the stored dynamics may differ from the system that the user has in mind."""
+        notes = (self.dynamics.caveat if self.dynamics else "", *(network.note for network in self.networks))
+        return tuple(dict.fromkeys(filter(None, notes)))
 
     @property
     def hashes(self) -> dict[str, str]:
@@ -106,6 +115,7 @@ def to_stored(certificate: Certificate) -> tuple[dict[str, Any], Arrays]:
         "notes": result.notes,
         "seconds": result.seconds,
         "record": certificate.record,
+        "networks": [asdict(network) for network in certificate.networks],
     }
     attributes = {
         "format": FORMAT,
@@ -208,6 +218,7 @@ def _from_stored(attributes: Mapping[str, Any], arrays: Arrays) -> Certificate:
         tuple(map(str, about["states"])) or tuple(f"x{d + 1}" for d in range(spec.dim)),
         str(about["name"]),
         dict(about["record"]),
+        tuple(map(Comparison.from_json, about.get("networks", ()))),
     )
 
 

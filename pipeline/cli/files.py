@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import shlex
 from collections import Counter
+from dataclasses import asdict
 from pathlib import Path
 
 import click
@@ -19,6 +20,7 @@ from .console import progress_bar, show
 @click.argument("certificate")
 @click.option("--problem", "source", metavar="FILE", help="Also confirm that it is about this problem and model.")
 @click.option("--set", "settings", metavar="KEY=VALUE", multiple=True, help="Change a key of that problem.")
+@click.option("--strict", is_flag=True, help="Fail if anything is taken on trust.")
 @click.option("--threads", type=click.IntRange(1, 1024), metavar="N", help="[default: all cores]")
 @options.allow_pickle
 @options.as_json
@@ -27,6 +29,7 @@ def check(
     certificate: str,
     source: str | None,
     settings: tuple[str, ...],
+    strict: bool,
     threads: int | None,
     allow_pickle: bool,
     as_json: bool,
@@ -52,6 +55,11 @@ def check(
     try:
         with progress_bar(quiet) as bar:
             verdict = check_certificate(certificate, problem, Execution(threads or Execution().threads, progress=bar))
+        if strict and verdict.trusted:
+            raise CheckFailed(
+                f"the certificate takes on trust {'; and '.join(verdict.trusted)}: "
+                "make it again from a model that nnsbf can bound and compare, or leave out --strict"
+            )
     except CheckFailed as failure:
         if as_json:
             show(True, {"valid": False, "reason": str(failure)}, "")
@@ -65,11 +73,13 @@ def check(
         "method": stored.result.method,
         "checked": verdict.checked,
         "trusted": verdict.trusted,
+        "networks": [asdict(network) for network in stored.networks],
+        "notes": verdict.notes,
     }
     rows = [("Certified risk", f"at most {risk_text(stored.risk_bound)}"), *problem_facts(stored)]
     rows += [*(("Checked", text) for text in verdict.checked), *(("Taken on trust", text) for text in verdict.trusted)]
     proviso = ", provided that what it takes on trust is right" if verdict.trusted else ""
-    show(as_json, fields, page(f"The certificate is valid{proviso}. {claim(stored)}", rows))
+    show(as_json, fields, page(f"The certificate is valid{proviso}. {claim(stored)}", rows, verdict.notes))
 
 
 @click.command()
@@ -103,11 +113,18 @@ def report(certificate: str, output: str, figure: str | None, axes: str | None, 
 @click.argument("model")
 @click.option("-o", "--output", metavar="FILE", default="problem.yaml", show_default=True, help="Or - for stdout.")
 @click.option("--controller", is_flag=True, help="The model is a controller. [default: if its sizes differ]")
+@click.option("--model-output", metavar="NAME", help="The model's output to use, or all. [default: its action]")
 @click.option("--weights", metavar="FILE", help="The state dict for net.py:Name.")
 @click.option("--inputs", type=click.IntRange(1), metavar="N", help="The model's inputs, if it does not say.")
 @options.allow_pickle
 def init(
-    model: str, output: str, controller: bool, weights: str | None, inputs: int | None, allow_pickle: bool
+    model: str,
+    output: str,
+    controller: bool,
+    model_output: str | None,
+    weights: str | None,
+    inputs: int | None,
+    allow_pickle: bool,
 ) -> None:
     """Write a commented problem file for a model.
 
@@ -124,6 +141,7 @@ def init(
         model,
         folder=Path(output).parent,
         controller=controller,
+        output=model_output,
         weights=weights,
         inputs=inputs,
         allow_pickle=allow_pickle,

@@ -74,7 +74,7 @@ class DynamicsReader:
         controller = self._controller(settings, key) or shared
         with self.document.at(*key, form):
             if form == "model":
-                return Dynamics.from_graph(self._network(settings, self.dim))
+                return Dynamics.from_graph(self._network(settings, self.dim), self.states)
             if form == "linear":
                 return Dynamics.linear(**settings["linear"])
             names: Settings = {

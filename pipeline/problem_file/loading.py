@@ -25,6 +25,7 @@ from nnsbf.models.loading import load_model as default_loader
 from nnsbf.models.noise import GaussianNoise
 from nnsbf.models.sets import Box, Specification
 
+from ..comparing import compare_networks
 from ..problem import Problem
 from . import peer
 from .decoding import read_text
@@ -47,7 +48,8 @@ def load_problem(
     """Read a problem file (ours or StochasticBarrier.jl's), a built-in example's name, or a mapping like a file.
 
     ``overrides`` has dotted keys, such as ``"noise.std"``. Paths in it, and in a mapping, start from the working
-    folder. ``allow_pickle`` admits model files that can run code when read.
+    folder. ``allow_pickle`` admits model files that can run code when read. Raises `SoundnessError` if a
+    network differs from its original on the safe set.
     """
     require_type(source, str | os.PathLike | Mapping, "the source", "a path, an example's name, or a mapping")
     document, name = _open(source)
@@ -68,7 +70,10 @@ def load_problem(
     propagator = settings.get("bounds", {}).get("method", "crown")
     splits = settings.get("kernel", {}).get("splits", 1)
     with document.at():
-        return Problem(dynamics, noise, spec, grid, method, propagator, splits, tuple(settings.get("states", ())), name)
+        states = tuple(settings.get("states", ()))
+        problem = Problem(dynamics, noise, spec, grid, method, propagator, splits, states, name)
+    compare_networks(problem)  # here, where the model's files are: the problem may be run on another machine
+    return problem
 
 
 def _open(source: str | Path | Mapping[str, Any]) -> tuple[Document, str]:

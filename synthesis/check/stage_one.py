@@ -8,6 +8,7 @@ from nnsbf.bounds.execution import Execution
 from nnsbf.bounds.inclusion import Inclusion
 from nnsbf.bounds.partition import Partition
 from nnsbf.bounds.propagation import bound_regions, require_tiling
+from nnsbf.models.arrays import Floats
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError
 from nnsbf.models.sets import Box
@@ -47,14 +48,19 @@ def widened(stored: Inclusion, fresh: Inclusion) -> Inclusion:
     return Inclusion(stored.partition, stored.A, b)
 
 
-def require_samples(dynamics: Dynamics, inclusion: Inclusion, safe: Box, tolerance: float, execution: Execution) -> int:
+def own_slack(safe: Box) -> Floats:
+    """How far a sample may miss our own bounds: the model is evaluated in float64, with no margin."""
+    return np.asarray(1e-9 * (safe.high - safe.low) + 1024 * EPS * np.abs(safe.corners).max(axis=0))
+
+
+def require_samples(dynamics: Dynamics, inclusion: Inclusion, safe: Box, slack: Floats, execution: Execution) -> int:
     """Evaluates the model at corners and inner points of every region, and returns their number.
 
-    This proves nothing, but can catch a wrong propagator or file. The tolerance is relative to the states' size.
+    This proves nothing, but can catch a wrong propagator or file. A sample may miss by ``slack[state]``.
     """
     boxes = inclusion.partition.regions
     regions = np.flatnonzero(((boxes[:, 0] < safe.high) & (boxes[:, 1] > safe.low)).all(axis=1))
-    regions, scale = np.tile(regions, max(2, _SAMPLES // max(regions.size, 1))), np.abs(safe.corners).max(axis=0)
+    regions = np.tile(regions, max(2, _SAMPLES // max(regions.size, 1)))
 
     @np.errstate(all="ignore")
     def task(first: int) -> None:
@@ -64,8 +70,8 @@ def require_samples(dynamics: Dynamics, inclusion: Inclusion, safe: Box, toleran
         A, b = np.moveaxis(inclusion.A[chosen], 0, -1), np.moveaxis(inclusion.b[chosen], 0, -1)
         least, most = (ends.T for ends in image_box(A, b, points.T, points.T))
         images = dynamics(points)
-        slack = tolerance * scale + 1024 * EPS * np.abs(images)
-        holds = ((least - slack <= images) & (images <= most + slack)) | ~np.isfinite(most - least)
+        room = slack + 16 * EPS * np.abs(images)
+        holds = ((least - room <= images) & (images <= most + room)) | ~np.isfinite(most - least)
         if not holds.all():
             k, y = divmod(int(holds.argmin()), safe.dim)
             raise CheckFailed(

@@ -12,6 +12,7 @@ import numpy as np
 from nnsbf.bounds.execution import Execution
 from nnsbf.bounds.inclusion import Inclusion
 from nnsbf.bounds.kernel import Kernel
+from nnsbf.models.agreement import other_tools_slack
 from nnsbf.models.arrays import Arrays
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError, require_type
@@ -27,7 +28,6 @@ from .grids import check_grids
 from .polynomial import check_polynomial
 
 _OWN_PROPAGATORS = ("crown", "alpha-crown")
-_DOUBLE, _SINGLE = 1e-9, 1e-5  # how far a sample may miss bounds that were made in float64, or maybe in float32
 
 
 @runtime_checkable
@@ -46,11 +46,15 @@ class Statement(Protocol):
 
 @dataclass(frozen=True)
 class Verdict:
-    """The certificate proves its claim, provided that what ``trusted`` lists is right."""
+    """The certificate proves its claim, provided that what ``trusted`` lists is right.
+
+    ``notes`` say what the claim is about, such as an ODE's discretisation.
+    """
 
     certificate: Certificate
     checked: tuple[str, ...]
     trusted: tuple[str, ...]
+    notes: tuple[str, ...] = ()
 
 
 class _Evidence(NamedTuple):
@@ -73,7 +77,11 @@ def check_certificate(
         loaded = _load(*stored)
         same = () if problem is None else (_require_same(loaded, problem),)
         checked, trusted = _prove(loaded, execution or Execution())
-    return Verdict(loaded, (*same, *checked), trusted)
+    doubted = (f"that the stored graph stands for the {n.role}, though {n.doubt}" for n in loaded.networks if n.doubt)
+    # No hash covers the stored caveat, so the problem's own is given too.
+    caveat = problem.dynamics.caveat if problem and isinstance(problem.dynamics, Dynamics) else ""
+    notes = tuple(dict.fromkeys(filter(None, (caveat, *loaded.caveats))))
+    return Verdict(loaded, (*same, *checked), (*trusted, *doubted), notes)
 
 
 def _load(attributes: Mapping[str, Any], arrays: Arrays) -> Certificate:
@@ -142,9 +150,9 @@ def _bounds_evidence(
     certificate: Certificate, dynamics: Dynamics, stored: Inclusion, method: str, execution: Execution
 ) -> Iterator[_Evidence]:
     foreign = certificate.imported == "bounds" or certificate.propagator not in _OWN_PROPAGATORS
-    count = stage_one.require_samples(
-        dynamics, stored, certificate.spec.safe, _SINGLE if foreign else _DOUBLE, execution
-    )
+    safe = certificate.spec.safe
+    slack = other_tools_slack(safe, certificate.noise) if foreign else stage_one.own_slack(safe)
+    count = stage_one.require_samples(dynamics, stored, safe, slack, execution)
     sampled = f"the model is within the affine bounds at {count:,} samples"
     confirmed = stage_one.widened(stored, stage_one.propagated(dynamics, stored.partition, method, execution))
     moved = int((confirmed.b != stored.b).any(axis=(1, 2)).sum())

@@ -1,0 +1,52 @@
+"""What a certificate records about a network: how it is wired, and how it compared with its own runtime."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+_COARSE = 0.01  # in σ. A shift of the mean by this much changes a tail at 5σ by 5%.
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The graph agreed with ``runtime`` at ``points`` states, or ``reason`` says why they were not compared.
+
+    ``deviation`` is the most that the differences, which rounding explains, moved the next state, in units of σ.
+    """
+
+    role: str
+    wiring: str
+    runtime: str = ""
+    points: int = 0
+    deviation: float = 0.0
+    reason: str = ""
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> Comparison:
+        texts = {name: str(stored[name]) for name in ("role", "wiring", "runtime", "reason")}
+        return cls(points=int(stored["points"]), deviation=float(stored["deviation"]), **texts)
+
+    @property
+    def finding(self) -> str:
+        if self.reason:
+            return f"the {self.role} was not compared with its original"
+        return f"the {self.role} agrees with {self.runtime} at {self.points:,} points"
+
+    @property
+    def doubt(self) -> str:
+        """Why the comparison does not tie the claim to the model as it runs; empty if it does."""
+        if self.reason:
+            return f"{self.finding} ({self.reason})"
+        if self.deviation > _COARSE:
+            return (
+                f"rounding in {self.runtime} is large beside the noise: in the {self.role}, it moves the next state "
+                f"by up to {self.deviation:.2g} σ"
+            )
+        return ""
+
+    @property
+    def note(self) -> str:
+        meaning = "as nnsbf reads it" if self.reason else "in exact arithmetic"
+        return self.doubt and f"{self.doubt[0].upper()}{self.doubt[1:]}. The claim is about the {self.role} {meaning}."

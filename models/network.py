@@ -1,0 +1,102 @@
+"""A loaded model: its graph, its tensors' names, the way back to the original, and its place in the dynamics."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from .arrays import Arrays, Bools, Ints
+from .graph import Graph
+from .samples import CannotRunError, Lowered, Shape
+from .sets import Box
+
+
+class Port(NamedTuple):
+    """One of a model's tensors, with its number of entries in one sample. The name is empty if there is none."""
+
+    name: str
+    size: int
+
+
+class Store(Protocol):
+    """Keeps arrays from one process to the next, as the cache does."""
+
+    def load_arrays(self, kind: str, key: str) -> Arrays | None: ...
+
+    def save_arrays(self, kind: str, key: str, arrays: Arrays) -> None: ...
+
+
+class Original:
+    """The model that a graph was lowered from. It is opened only when a comparison is not among ``findings``.
+
+    ``identity`` stands for its content in ``store``. A pickle holds the findings alone, so a worker needs no model.
+    """
+
+    def __init__(self, source: Lowered | Callable[[], Lowered] | None, store: Store | None = None, identity: str = ""):
+        self._source, self.store, self.identity = source, store, identity
+        self.findings: dict[str, str] = {}
+
+    def open(self) -> Lowered:
+        if self._source is None:
+            raise CannotRunError("the original is in another process")
+        if not isinstance(self._source, Lowered):
+            self._source = self._source()
+        return self._source
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Original, (None,), {"findings": self.findings}
+
+    def __deepcopy__(self, memo: object) -> Original:
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class Network(Graph):
+    """A graph that came from a model. The ports lie side by side in its inputs and in its outputs."""
+
+    input_ports: tuple[Port, ...] = ()
+    output_ports: tuple[Port, ...] = ()
+    original: Original = field(default_factory=lambda: Original(None), repr=False)
+
+    @classmethod
+    def from_lowered(cls, lowered: Lowered) -> Network:
+        graph = lowered.graph
+        inputs = _ports(lowered.input_names, lowered.shapes, lowered.reads[0])
+        outputs = _ports(lowered.output_names, lowered.output_shapes, lowered.writes[0])
+        return cls(graph.inputs, graph.nodes, graph.outputs, inputs, outputs, Original(lowered))
+
+
+@dataclass(frozen=True, eq=False)
+class NetworkUse:
+    """One place where the dynamics call a network, in the box ``where`` (``None`` means everywhere).
+
+    ``feed`` maps the states to the network's inputs, and ``effect`` maps the states and then the network's outputs to
+    the next state. ``idle`` marks the inputs that were given nothing. ``wiring`` says all that in words.
+    ``awaits_names`` is set if it was wired to the states before they had names.
+    """
+
+    network: Network
+    role: str
+    feed: Graph
+    effect: Graph
+    idle: Bools
+    wiring: str
+    awaits_names: bool = False
+    where: Box | None = None
+
+
+def ports_of(graph: Graph) -> tuple[tuple[Port, ...], tuple[Port, ...]]:
+    """Of the inputs and of the outputs. A plain graph has one nameless port for each."""
+    if isinstance(graph, Network):
+        return graph.input_ports, graph.output_ports
+    return (Port("", graph.inputs),), (Port("", graph.outputs.size),)
+
+
+def _ports(names: Sequence[str], shapes: Sequence[Shape], entries: Ints) -> tuple[Port, ...]:
+    tensors = np.searchsorted(np.cumsum([math.prod(shape) for shape in shapes]), entries, side="right")
+    sizes = np.bincount(tensors, minlength=len(shapes)).tolist()
+    return tuple(Port(name, size) for name, size in zip(names or [""] * len(shapes), sizes, strict=True))

@@ -1,0 +1,99 @@
+"""Compare each network of a problem with its original, at the states where the proof uses it."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+from collections.abc import Sequence
+
+import numpy as np
+
+from nnsbf.bounds.execution import single_threaded_blas
+from nnsbf.bounds.inclusion import System
+from nnsbf.models.agreement import compare
+from nnsbf.models.arrays import Floats, digest
+from nnsbf.models.comparison import Comparison
+from nnsbf.models.dynamics import Dynamics
+from nnsbf.models.network import NetworkUse
+from nnsbf.models.sets import Box, Specification
+from nnsbf.synthesis.certificate import problem_hash
+
+from . import versions
+from .problem import Problem
+from .simulation import initial_points, sample_paths
+
+_SPREAD = 2048  # points over the safe set: they miss a fault on 0.5% of it once in a thousand times
+_VISITED = 1024  # states of simulated runs, which find a fault that is small in volume but in the way
+_LEAST = 64  # points over the box of each mode, however many modes share the total
+_STEPS = 256  # of a simulated run, so that a long horizon costs no more than the runtime does
+_RUNS = 64  # at least, so that the runs start from many points
+
+
+def compare_networks(problem: Problem) -> tuple[Comparison, ...]:
+    """Raises `SoundnessError` for a mismatch. A comparison is made once for each network and problem."""
+    dynamics, noise, spec = problem.dynamics, problem.noise, problem.spec
+    if not isinstance(dynamics, Dynamics) or not dynamics.networks:
+        return ()
+    assert noise is not None
+    about, visited, found = problem_hash(dynamics, noise, spec), None, []
+    for number, use in enumerate(dynamics.networks):
+        key = digest("comparison", versions.COMPARISON, use.network.original.identity, about, number, use.wiring)
+        if (comparison := _recall(use, key)) is None:
+            with single_threaded_blas():
+                visited = _visited(System(dynamics, noise), spec) if visited is None else visited
+                states = _states(spec, use.where, visited, max(_LEAST, _SPREAD // len(dynamics.modes)))
+                if not len(states):  # the proof does not use this mode
+                    continue
+                comparison = compare(use, states, spec.safe, noise)
+            _remember(use, key, comparison)
+        found.append(comparison)
+    return _merged(found)
+
+
+def _recall(use: NetworkUse, key: str) -> Comparison | None:
+    original = use.network.original
+    if key not in original.findings and original.store and (kept := original.store.load_arrays("comparison", key)):
+        original.findings[key] = kept["json"].item()
+    return Comparison.from_json(json.loads(original.findings[key])) if key in original.findings else None
+
+
+def _remember(use: NetworkUse, key: str, comparison: Comparison) -> None:
+    original = use.network.original
+    original.findings[key] = json.dumps(dataclasses.asdict(comparison))
+    if original.store:
+        original.store.save_arrays("comparison", key, {"json": np.array(original.findings[key])})
+
+
+def _visited(system: System, spec: Specification) -> Floats:
+    rng, steps = np.random.default_rng(0), min(spec.horizon, _STEPS)
+    starts = initial_points(spec, max(_RUNS, _VISITED // steps), rng)
+    states = sample_paths(system, dataclasses.replace(spec, horizon=steps), starts, rng).reshape(-1, spec.dim)
+    return rng.permutation(np.unique(states[spec.is_safe(states)], axis=0))[:_VISITED]
+
+
+def _states(spec: Specification, where: Box | None, visited: Floats, count: int) -> Floats:
+    """Safe states in ``where``, shuffled, so that a comparison that is cut short has seen some of each kind."""
+    rng, box = np.random.default_rng(1), where or spec.safe
+    low, high = np.maximum(box.low, spec.safe.low), np.minimum(box.high, spec.safe.high)
+    if (low >= high).any():
+        return visited[:0]
+    # Where a face is infinite, the points reach beyond the runs by as much as those spread.
+    seen = np.vstack([visited, *(start.corners for start in spec.initial)]).clip(low, high)
+    reach = np.ptp(seen, axis=0)
+    low = np.where(np.isfinite(low), low, seen.min(axis=0) - reach)
+    high = np.where(np.isfinite(high), high, seen.max(axis=0) + reach)
+    shares = rng.random((count, spec.dim))
+    shares[::4] = rng.uniform(-0.5, 1.5, shares[::4].shape)  # on faces and corners, where the inputs are extreme
+    states = np.vstack([np.clip(low + shares * (high - low), low, high), visited[box.contains(visited)]])
+    return rng.permutation(np.unique(states[spec.is_safe(states)], axis=0))
+
+
+def _merged(comparisons: Sequence[Comparison]) -> tuple[Comparison, ...]:
+    """One for all the modes that differ only in their numbers."""
+    groups: dict[Comparison, list[Comparison]] = {}
+    for comparison in comparisons:
+        groups.setdefault(dataclasses.replace(comparison, points=0, deviation=0.0), []).append(comparison)
+    return tuple(
+        dataclasses.replace(shared, points=sum(c.points for c in group), deviation=max(c.deviation for c in group))
+        for shared, group in groups.items()
+    )
