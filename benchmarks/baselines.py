@@ -12,9 +12,9 @@ from scipy.optimize import linprog
 from scipy.special import ndtr
 
 from nnsbf.bounds import Grid, Inclusion, Kernel
-from nnsbf.bounds.inclusion import image_boxes
+from nnsbf.bounds.inclusion.inclusion import image_boxes
 from nnsbf.models.arrays import Bools, Floats, Ints
-from nnsbf.models.graph import Affine, Graph
+from nnsbf.models.graph.graph import Affine, Graph
 
 Propagator = Callable[[Floats], tuple[Floats, Floats]]
 

@@ -22,13 +22,13 @@ from cases import NO_REFERENCE, REFERENCE, network, stored
 from measure import NNSBF, best_time, print_table
 
 from nnsbf.bounds import Execution, Grid, System, compute_bounds, compute_kernel, load_kernel
-from nnsbf.bounds.inclusion import mean_gaps
-from nnsbf.bounds.propagation import bound_regions
+from nnsbf.bounds.inclusion.inclusion import mean_gaps
+from nnsbf.bounds.inclusion.propagation import bound_regions
 from nnsbf.models import Box, Dynamics, GaussianNoise, Specification
 from nnsbf.pipeline import load_problem
 from nnsbf.synthesis import Cegis, GradientDescent, synthesize_barrier
-from nnsbf.synthesis.matrix_free import recursion, smoothing
 from nnsbf.synthesis.pwc.chain import Chain
+from nnsbf.synthesis.recursion.constant import recursion, smoothing
 
 Rows = Iterator[list[str]]
 

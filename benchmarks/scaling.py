@@ -17,7 +17,7 @@ from measure import best_time, print_table, run_command
 
 from nnsbf.bounds import Execution, Grid, compute_bounds
 from nnsbf.pipeline import load_problem
-from nnsbf.synthesis.matrix_free import recursion
+from nnsbf.synthesis.recursion.constant import recursion
 
 
 def measure(cells: list[int]) -> dict:

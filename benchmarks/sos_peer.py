@@ -17,11 +17,11 @@ from itertools import pairwise
 from typing import Any
 
 import nnsbf.synthesis.sos.engine  # noqa: F401  (imported before the clock starts, as the peer is)
-from nnsbf.bounds.execution import single_threaded_blas
-from nnsbf.bounds.inclusion import System
+from nnsbf.bounds.inclusion.inclusion import System
+from nnsbf.bounds.runtime.execution import single_threaded_blas
 from nnsbf.models.dynamics import Dynamics
-from nnsbf.models.noise import GaussianNoise
-from nnsbf.models.sets import Box, Specification
+from nnsbf.models.noise.noise import GaussianNoise
+from nnsbf.models.properties.sets import Box, Specification
 from nnsbf.synthesis.algorithms import SumOfSquares, synthesize_barrier
 
 DEGREE, HORIZON, GAIN, STD, SAFE, INITIAL = 8, 10, 0.95, 0.1, (-1.0, 2.0), (-0.05, 0.05)

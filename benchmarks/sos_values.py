@@ -17,8 +17,8 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from nnsbf.bounds.inclusion import System
-from nnsbf.bounds.kernel import Kernel
+from nnsbf.bounds.inclusion.inclusion import System
+from nnsbf.bounds.kernel.kernel import Kernel
 from nnsbf.models.errors import NnsbfError, ResourceError
 from nnsbf.pipeline.problem import Problem
 from nnsbf.pipeline.problem_file import load_problem

@@ -16,7 +16,7 @@ from cases import NO_REFERENCE, REFERENCE, Settings, stored
 from matplotlib.figure import Figure
 from measure import print_table, run_command
 
-from nnsbf.pipeline.digits import risk_text
+from nnsbf.synthesis.barriers.digits import risk_text
 
 DEGREES = {
     "contraction-1": [2, 4, 8, 12, 24, 30],

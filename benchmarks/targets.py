@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from cases import NO_REFERENCE, REFERENCE, Settings, controlled_pendulum, network, stored
 from measure import print_table, run_command
 
-from nnsbf.pipeline.digits import risk_text
+from nnsbf.synthesis.barriers.digits import risk_text
 
 TARGETS: dict[str, tuple[str | Settings, float]] = {
     "pendulum, 1 layer, σ = 0.01": (network("pendulum_1layer"), 1e-6),

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .arrays import Arrays, Floats, digest, finite_array, nest, section
-from .builder import Builder
 from .errors import InputError, require_type
-from .graph import Graph
-from .network import Network, NetworkUse, ports_of
-from .sets import Box
-from .wiring import bare_name, default_states, inputs_from_states, outputs_by_name, wiring_text
+from .graph.builder import Builder
+from .graph.graph import Graph
+from .networks.network import Network, NetworkUse, ports_of
+from .networks.wiring import bare_name, default_states, inputs_from_states, outputs_by_name, wiring_text
+from .properties.sets import Box
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,13 @@
-from .cache import Cache as Cache
-from .chaining import run as run
-from .outcome import Outcome as Outcome
+from nnsbf.synthesis.simulation.estimates import SimulatedRisk as SimulatedRisk
+from nnsbf.synthesis.simulation.estimates import simulate as simulate
+
+from .problem import Auto as Auto
 from .problem import Problem as Problem
 from .problem_file import load_problem as load_problem
-from .refinement.options import Auto as Auto
 from .reporting import plot as plot
 from .reporting import write_report as write_report
-from .simulation import SimulatedRisk as SimulatedRisk
-from .simulation import simulate as simulate
-from .sweeping import SweepOptions as SweepOptions
-from .sweeping import sweep as sweep
+from .running.chaining import run as run
+from .running.outcome import Outcome as Outcome
+from .running.sweeping import SweepOptions as SweepOptions
+from .running.sweeping import sweep as sweep
+from .storage.cache import Cache as Cache

@@ -6,19 +6,18 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from nnsbf.bounds.inclusion import Inclusion, System
-from nnsbf.bounds.kernel import Kernel
-from nnsbf.bounds.partition import Grid
-from nnsbf.bounds.propagation import require_tiling
+from nnsbf.bounds.inclusion.inclusion import Inclusion, System
+from nnsbf.bounds.inclusion.propagation import require_tiling
+from nnsbf.bounds.kernel.kernel import Kernel
+from nnsbf.bounds.partition.grids import Grid
 from nnsbf.models.arrays import digest
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError, require_type
-from nnsbf.models.noise import GaussianNoise
-from nnsbf.models.sets import Specification
-from nnsbf.models.wiring import default_states
+from nnsbf.models.networks.wiring import default_states
+from nnsbf.models.noise.noise import GaussianNoise
+from nnsbf.models.properties.sets import Specification
 from nnsbf.synthesis.algorithms import Algorithm
-
-from .refinement.options import Auto
+from nnsbf.synthesis.auto.options import Auto
 
 PROPAGATORS = ("crown", "alpha-crown", "auto_lirpa")
 

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import ClassVar, Protocol, runtime_checkable
 
-from nnsbf.bounds.execution import Execution
-from nnsbf.bounds.inclusion import System
-from nnsbf.bounds.kernel import Kernel
+from nnsbf.bounds.inclusion.inclusion import System
+from nnsbf.bounds.kernel.kernel import Kernel
+from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.errors import InputError, require_type
-from nnsbf.models.sets import Specification
+from nnsbf.models.properties.sets import Specification
 
-from .result import BarrierResult
+from .barriers.result import BarrierResult
 
 
 @runtime_checkable
@@ -39,7 +39,7 @@ def synthesize_barrier(
         raise InputError(f"safe has {spec.dim} entries but the model has {system.dim} states: give one for each")
     started = time.perf_counter()
     if (unsafe := spec.unsafe_start()) is not None:
-        from .barriers import trivial_result
+        from .barriers.constant import trivial_result
 
         return trivial_result(algorithm.name, spec, f"Safety is 0: {unsafe[0]}.")
     result = algorithm.solve(system, spec, execution or Execution())

@@ -7,7 +7,7 @@ import onnx
 import onnxruntime
 from onnx import helper, numpy_helper
 
-from nnsbf.models.loading import load_model
+from nnsbf.models.importers.loading import load_model
 
 INT_MAX = 2**63 - 1
 

@@ -5,7 +5,7 @@ from scipy import stats
 
 from nnsbf.bounds import System
 from nnsbf.models import Box, Dynamics, GaussianNoise, Specification
-from nnsbf.models.builder import Builder, apply
+from nnsbf.models.graph.builder import Builder, apply
 
 PENDULUM_SAFE = Box([-0.20943952, -1], [0.20943952, 1])
 

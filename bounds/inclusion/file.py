@@ -7,15 +7,15 @@ from pathlib import Path
 
 import numpy as np
 
+from nnsbf.bounds.partition.grids import Partition
+from nnsbf.bounds.partition.snapping import SINGLE_ROUNDING, check_regions, snap_to_box, snapped_partition
+from nnsbf.bounds.storage import netcdf
 from nnsbf.models.arrays import Arrays, Floats
 from nnsbf.models.errors import InputError
 from nnsbf.models.files import file_head
-from nnsbf.models.sets import Box
+from nnsbf.models.properties.sets import Box
 
-from . import netcdf
 from .inclusion import Inclusion
-from .partition import Partition
-from .snapping import SINGLE_ROUNDING, check_regions, snap_to_box, snapped_partition
 
 _AXES = {
     "safe_set": ("dir", "x"),

@@ -10,13 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nnsbf.bounds.partition.grids import Grid, Partition
+from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import EPS, TINY, Arrays, Bools, Floats, digest
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError, require_type
-from nnsbf.models.noise import GaussianNoise
-
-from .execution import Execution
-from .partition import Grid, Partition
+from nnsbf.models.noise.noise import GaussianNoise
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,10 +11,9 @@ from pathlib import Path
 
 import numpy as np
 
+from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import Arrays
 from nnsbf.models.errors import InputError
-
-from .execution import Execution
 
 _NAMES = ("partitions", "M_l", "M_h", "B_l", "B_h")
 _CONVERTER = """

@@ -8,15 +8,15 @@ from functools import partial
 
 import numpy as np
 
+from nnsbf.bounds.partition.grids import Grid, Partition
+from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import Arrays, Floats
 from nnsbf.models.dynamics import Dynamics, Mode
 from nnsbf.models.errors import InputError
-from nnsbf.models.graph import Graph
-from nnsbf.models.sets import Box, stack_boxes
+from nnsbf.models.graph.graph import Graph
+from nnsbf.models.properties.sets import Box, stack_boxes
 
-from .execution import Execution
 from .inclusion import Inclusion, affine_range
-from .partition import Grid, Partition
 
 Bounds = tuple[Floats, Floats]
 _SIGNS = np.array([-1.0, 1.0])[:, None]
@@ -48,7 +48,7 @@ def _alpha_crown(graph: Graph, regions: Floats) -> Bounds:
 
 
 def _auto_lirpa(graph: Graph, regions: Floats) -> Bounds:
-    from .lirpa import bound_cells
+    from .lirpa.bounding import bound_cells
 
     return bound_cells(graph, regions)
 

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from nnsbf.bounds.partition.grids import Partition
+from nnsbf.bounds.partition.snapping import check_regions, snapped_partition
+from nnsbf.bounds.storage import netcdf
 from nnsbf.models.arrays import Arrays, Floats, Ints
 from nnsbf.models.errors import InputError
 
-from . import netcdf
 from .kernel import Kernel
-from .kernel_rows import Entries, check_rows, merge_entries, repair_rows
-from .partition import Partition
-from .snapping import check_regions, snapped_partition
+from .rows import Entries, check_rows, merge_entries, repair_rows
 
 _PARTS = {"values": "val", "row_indices": "val", "col_indices": "col"}
 """The variables of one compressed matrix, and the prefix of each one's axis."""

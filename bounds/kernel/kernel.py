@@ -12,9 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from nnsbf.bounds.partition.grids import Partition
 from nnsbf.models.arrays import Arrays, Floats, Ints, digest
-
-from .partition import Partition
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,9 +2,8 @@
 
 import numpy as np
 
+from nnsbf.bounds.runtime.compiled import compiled
 from nnsbf.models.arrays import EPS, TINY, Floats, Ints
-
-from .compiled import compiled
 
 
 @compiled

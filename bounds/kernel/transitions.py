@@ -12,16 +12,16 @@ from functools import partial
 
 import numpy as np
 
+from nnsbf.bounds.inclusion.inclusion import Inclusion, System, image_boxes
+from nnsbf.bounds.inclusion.propagation import compute_bounds
+from nnsbf.bounds.partition.grids import Grid, Partition
+from nnsbf.bounds.runtime.execution import Execution, Job
 from nnsbf.models.arrays import EPS, Arrays, Floats, Ints, digest
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError
-from nnsbf.models.noise import GaussianNoise
+from nnsbf.models.noise.noise import GaussianNoise
 
-from .execution import Execution, Job
-from .inclusion import Inclusion, System, image_boxes
 from .kernel import Kernel
-from .partition import Grid, Partition
-from .propagation import compute_bounds
 
 PRUNE = 1e-14
 """An entry whose upper bound is below this is charged to the unsafe set instead."""

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from nnsbf.models.arrays import Floats, Ints, finite_array
 from nnsbf.models.errors import InputError, ResourceError
 from nnsbf.models.limits import MAX_CELLS
-from nnsbf.models.sets import Box
+from nnsbf.models.properties.sets import Box
 
 MAX_LOOKUP = 200_000_000
 """Most cells in the grid that the edges of an uneven partition span."""

@@ -9,9 +9,9 @@ import numpy as np
 from nnsbf.models.arrays import EPS, Floats
 from nnsbf.models.errors import InputError
 from nnsbf.models.limits import MAX_DIMENSION
-from nnsbf.models.sets import Box
+from nnsbf.models.properties.sets import Box
 
-from .partition import Partition
+from .grids import Partition
 
 SINGLE_ROUNDING = 4e-7
 """A few roundings to float32, relative to the size of the numbers."""

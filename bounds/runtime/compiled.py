@@ -10,7 +10,8 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 
-from nnsbf.models import arrays, functions
+from nnsbf.models import arrays
+from nnsbf.models.graph import functions
 
 from .clock import CLOCK
 from .machine_code import MachineCodeCache

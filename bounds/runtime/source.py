@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 _PACKAGES = ("models", "bounds", "synthesis", "pipeline")
-_ROOT = Path(__file__).parents[1]
+_ROOT = Path(__file__).parents[2]
 
 
 def source_digest(root: Path) -> str:

@@ -14,13 +14,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from nnsbf.bounds.runtime.atomic import atomic_path
+from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import Arrays, Floats, Ints, digest
 from nnsbf.models.errors import InputError, ResourceError
 from nnsbf.models.files import file_head
 
-from .atomic import atomic_path
 from .damage import check_heaps, classic_size
-from .execution import Execution
 from .netcdf_access import opened, require_no_writer
 
 FORMAT_VERSION = 1

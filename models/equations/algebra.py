@@ -15,9 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .builder import Builder, Tensor, apply
-from .errors import InputError, ResourceError
-from .functions import FUNCTIONS
+from nnsbf.models.errors import InputError, ResourceError
+from nnsbf.models.graph.builder import Builder, Tensor, apply
+from nnsbf.models.graph.functions import FUNCTIONS
 
 _MAX_TERMS = 2_000_000  # summed over all operations
 _MAX_BITS = 4000  # a longer fraction is rounded to float64, so that arithmetic stays quick

@@ -7,9 +7,9 @@ import unicodedata
 from fractions import Fraction
 from typing import NamedTuple, NoReturn
 
-from .errors import InputError
-from .hints import COMMA_FIX
-from .limits import MAX_EXPRESSION_DEPTH
+from nnsbf.models.errors import InputError
+from nnsbf.models.hints import COMMA_FIX
+from nnsbf.models.limits import MAX_EXPRESSION_DEPTH
 
 _RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
 _LOWERED = str.maketrans(f"{_RAISED}⁺⁻", "0123456789+-")

@@ -15,19 +15,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .algebra import ARITY, Algebra, Form, forms_of, number, scaled, total
-from .arrays import finite_array
-from .builder import Builder
-from .dynamics import Dynamics, Mode
-from .errors import InputError, ResourceError, require_type
-from .expressions import NAME, Expression, parse
-from .graph import Graph
-from .hints import hint
-from .limits import MAX_DIMENSION
-from .loading import load_model
-from .network import Network, NetworkUse
-from .sets import Box, stack_boxes
-from .wiring import (
+from nnsbf.models.arrays import finite_array
+from nnsbf.models.dynamics import Dynamics, Mode
+from nnsbf.models.errors import InputError, ResourceError, require_type
+from nnsbf.models.graph.builder import Builder
+from nnsbf.models.graph.graph import Graph
+from nnsbf.models.hints import hint
+from nnsbf.models.importers.loading import load_model
+from nnsbf.models.limits import MAX_DIMENSION
+from nnsbf.models.networks.network import Network, NetworkUse
+from nnsbf.models.networks.wiring import (
     default_states,
     inputs_from_expressions,
     inputs_from_states,
@@ -35,6 +32,10 @@ from .wiring import (
     outputs_by_name,
     wiring_text,
 )
+from nnsbf.models.properties.sets import Box, stack_boxes
+
+from .algebra import ARITY, Algebra, Form, forms_of, number, scaled, total
+from .expressions import NAME, Expression, parse
 
 if TYPE_CHECKING:
     import torch

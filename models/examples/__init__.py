@@ -6,7 +6,7 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
-from ..errors import InputError
+from nnsbf.models.errors import InputError
 
 _FOLDER = Path(__file__).parent
 

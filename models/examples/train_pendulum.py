@@ -5,7 +5,7 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from nnsbf.models.examples.training import minimise, save_onnx, seeded_network, uniform
+from .training import minimise, save_onnx, seeded_network, uniform
 
 PERIOD, SUBSTEPS = 0.1, 10
 

@@ -15,11 +15,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .arrays import Bools, Floats, Ints
-from .errors import ResourceError
+from nnsbf.models.arrays import Bools, Floats, Ints
+from nnsbf.models.errors import ResourceError
+from nnsbf.models.limits import MAX_GRAPH_VALUES, MAX_GRAPH_WEIGHTS
+
 from .functions import FUNCTIONS
 from .graph import Affine, Graph, Node, Product, Unary
-from .limits import MAX_GRAPH_VALUES, MAX_GRAPH_WEIGHTS
 
 _BLOCK = 16  # elementwise sums become diagonal blocks of this size, so that their cost stays linear
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Floats
+from nnsbf.models.arrays import Floats
 
 
 def _special(name: str, x: Floats) -> Floats:

@@ -13,10 +13,11 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .arrays import Arrays, Bools, Floats, Ints
-from .errors import InputError
+from nnsbf.models.arrays import Arrays, Bools, Floats, Ints
+from nnsbf.models.errors import InputError
+from nnsbf.models.limits import MAX_GRAPH_VALUES
+
 from .functions import CODES, FUNCTIONS
-from .limits import MAX_GRAPH_VALUES
 
 AFFINE, PRODUCT = -1, -2
 """Codes of the stored form; a `Unary` node has its function's code."""

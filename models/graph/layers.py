@@ -12,9 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Floats
+from nnsbf.models.arrays import Floats
+from nnsbf.models.limits import MAX_GRAPH_WEIGHTS
+
 from .builder import Tensor, apply, check_size, maximum, minimum
-from .limits import MAX_GRAPH_WEIGHTS
 
 Value = Any
 """A `Tensor` or a numpy array."""

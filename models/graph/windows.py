@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Ints
+from nnsbf.models.arrays import Ints
+
 from .builder import check_size, maximum
 from .layers import Value, check_constant_size, fold, matmul, move, reshape, total
 

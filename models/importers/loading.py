@@ -6,9 +6,10 @@ import importlib.util
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .errors import InputError
+from nnsbf.models.errors import InputError
+from nnsbf.models.networks.network import Network
+
 from .model_files import check_model_file, model_format, split_python_source
-from .network import Network
 
 if TYPE_CHECKING:
     import torch
@@ -59,7 +60,7 @@ def is_self_contained(path: str | Path) -> bool:
     """Whether the graph depends on this file's bytes alone: ONNX without external data."""
     if split_python_source(path) or model_format(check_model_file(path)) != "onnx":
         return False
-    from .onnx_import.reading import has_external_data
+    from .onnx.reading import has_external_data
 
     return not has_external_data(Path(path))
 
@@ -69,11 +70,11 @@ def _open(source: Any, weights: str | Path | None, allow_pickle: bool) -> Any:
     if is_file and model_format(check_model_file(source)) == "onnx":
         if weights is not None:
             raise InputError(f"{source} holds its own weights: leave out `weights`, which goes with net.py:Name")
-        from .onnx_import.model import OnnxModel
+        from .onnx.model import OnnxModel
 
         return OnnxModel(Path(source))
     if importlib.util.find_spec("torch") is None:
         raise InputError(f"{source} needs torch: install the extra nnsbf[torch], or export the model to ONNX")
-    from .torch_import.reading import read_model
+    from .torch.reading import read_model
 
     return read_model(source, weights, allow_pickle)

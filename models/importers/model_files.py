@@ -6,9 +6,9 @@ import re
 import zipfile
 from pathlib import Path
 
-from .errors import InputError, ResourceError
-from .files import file_head
-from .limits import MAX_MODEL_BYTES
+from nnsbf.models.errors import InputError, ResourceError
+from nnsbf.models.files import file_head
+from nnsbf.models.limits import MAX_MODEL_BYTES
 
 _PICKLES = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
 _TORCH_SUFFIXES = (".pt", ".pth", ".pt2", ".ts", ".jit", ".torchscript", ".ckpt")

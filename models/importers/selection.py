@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Bools, Floats
-from .builder import Tensor, maximum, minimum
-from .graph import Graph
-from .layers import Value, move, reshape
-from .samples import UnsupportedError, is_elementwise
+from nnsbf.models.arrays import Bools, Floats
+from nnsbf.models.graph.builder import Tensor, maximum, minimum
+from nnsbf.models.graph.graph import Graph
+from nnsbf.models.graph.layers import Value, move, reshape
+from nnsbf.models.networks.samples import UnsupportedError, is_elementwise
 
 _SOFTPLUS_FROM = 14.0  # past this threshold, float32 cannot tell softplus(z) from z
 _SOFTPLUS_POINTS = np.linspace(-1, 1, 17)  # as fractions of the threshold

@@ -13,14 +13,15 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import EPS, Floats
+from nnsbf.models.arrays import EPS, Floats
+from nnsbf.models.errors import InputError, SoundnessError
+from nnsbf.models.graph.graph import Affine, Graph, Node, Unary
+from nnsbf.models.noise.noise import GaussianNoise
+from nnsbf.models.properties.sets import Box
+
 from .comparison import Comparison
-from .errors import InputError, SoundnessError
-from .graph import Affine, Graph, Node, Unary
 from .network import NetworkUse
-from .noise import GaussianNoise
 from .samples import CannotRunError, Lowered
-from .sets import Box
 
 Evaluator = Callable[[list[Floats]], Sequence[Any]]
 

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from .arrays import Arrays, Bools, Ints
-from .graph import Graph
+from nnsbf.models.arrays import Arrays, Bools, Ints
+from nnsbf.models.graph.graph import Graph
+from nnsbf.models.properties.sets import Box
+
 from .samples import CannotRunError, Lowered, Shape
-from .sets import Box
 
 
 class Port(NamedTuple):

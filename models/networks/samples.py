@@ -16,12 +16,12 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Floats, Ints
-from .builder import Builder, Tensor
-from .errors import InputError
-from .graph import Affine, Graph, Unary
-from .layers import Value, check_constant_size
-from .limits import MAX_DIMENSION
+from nnsbf.models.arrays import Floats, Ints
+from nnsbf.models.errors import InputError
+from nnsbf.models.graph.builder import Builder, Tensor
+from nnsbf.models.graph.graph import Affine, Graph, Unary
+from nnsbf.models.graph.layers import Value, check_constant_size
+from nnsbf.models.limits import MAX_DIMENSION
 
 Shape = tuple[int, ...]
 Declared = Sequence[tuple[int | None, ...]]

@@ -8,8 +8,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .errors import InputError
-from .graph import Graph
+from nnsbf.models.errors import InputError
+from nnsbf.models.graph.graph import Graph
+
 from .network import Port, ports_of
 
 Sources = list[int | None]

@@ -14,8 +14,8 @@ from statistics import NormalDist
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .arrays import EPS, TINY, Floats, finite_array
-from .errors import InputError
+from nnsbf.models.arrays import EPS, TINY, Floats, finite_array
+from nnsbf.models.errors import InputError
 
 # Relative error allowed in a tail Q(z). Rounding in z costs about 2 z² EPS, and Q underflows past z = 38.
 _TAIL_ERROR = 2e-12

@@ -9,9 +9,9 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .arrays import Arrays, Bools, Floats, finite_array
-from .errors import InputError, require_type
-from .limits import MAX_BOXES, MAX_DIMENSION, MAX_HORIZON
+from nnsbf.models.arrays import Arrays, Bools, Floats, finite_array
+from nnsbf.models.errors import InputError, require_type
+from nnsbf.models.limits import MAX_BOXES, MAX_DIMENSION, MAX_HORIZON
 
 
 @dataclass(frozen=True, eq=False, init=False)

@@ -16,8 +16,7 @@ from typing import Any
 import click
 
 from nnsbf.models.errors import NnsbfError, ResourceError
-
-from ..text import printable
+from nnsbf.pipeline.wording.text import printable
 
 UNEXPECTED = 4
 INTERRUPTED = 130

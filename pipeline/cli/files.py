@@ -10,8 +10,8 @@ from pathlib import Path
 import click
 
 from nnsbf.models.errors import InputError
+from nnsbf.pipeline.wording.text import count, page, table
 
-from ..text import count, page, table
 from . import options
 from .console import progress_bar, show
 
@@ -42,11 +42,10 @@ def check(
       nnsbf check nnsbf-out/certificate.nc --problem pendulum
     """
     from nnsbf.bounds import Execution
+    from nnsbf.pipeline.problem_file import load_problem, parse_value
+    from nnsbf.pipeline.wording.summary import claim, problem_facts
     from nnsbf.synthesis import CheckFailed, check_certificate
-
-    from ..digits import risk_text
-    from ..problem_file import load_problem, parse_value
-    from ..summary import claim, problem_facts
+    from nnsbf.synthesis.barriers.digits import risk_text
 
     if settings and source is None:
         raise InputError("--set changes the problem to compare with: add --problem FILE")
@@ -100,9 +99,8 @@ def report(certificate: str, output: str, figure: str | None, axes: str | None, 
       nnsbf report nnsbf-out/certificate.nc -o report.html
       nnsbf report nnsbf-out/certificate.nc --figure horizon -o horizon.pdf
     """
+    from nnsbf.pipeline.reporting import write_report
     from nnsbf.synthesis import load_certificate
-
-    from ..reporting import write_report
 
     chosen = None if axes is None else [name.strip() for name in axes.split(",")]
     write_report(load_certificate(certificate), output, figure=figure, axes=chosen)
@@ -132,8 +130,9 @@ def init(
     Example:
       nnsbf init policy.onnx --controller -o problem.yaml
     """
-    from ..output import prepare_output, write_text
-    from ..template import problem_template
+    from nnsbf.pipeline.storage.output import prepare_output, write_text
+
+    from .template import problem_template
 
     if output != "-" and Path(output).exists():
         raise InputError(f"{output} exists already: move it away, or give another name with -o")
@@ -188,7 +187,7 @@ def inspect(file: str, weights: str | None, allow_pickle: bool, as_json: bool) -
     Example:
       nnsbf inspect nnsbf-out/certificate.nc
     """
-    from ..inspection import describe, facts_text
+    from .inspection import describe, facts_text
 
     facts = describe(file, weights=weights, allow_pickle=allow_pickle)
     show(as_json, facts, page(file, facts_text(facts)))
@@ -211,7 +210,7 @@ def cache(action: str, limit: float | None, cache_dir: str | None, as_json: bool
       nnsbf cache
       nnsbf cache prune --limit 1
     """
-    from ..cache import Cache
+    from nnsbf.pipeline.storage.cache import Cache
 
     store = Cache(cache_dir, limit)
     removed = [] if action == "list" else store.prune(0 if action == "clear" else None)

@@ -6,17 +6,16 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from nnsbf.bounds import netcdf
-from nnsbf.bounds.inclusion_file import load_inclusion
-from nnsbf.bounds.kernel_file import load_kernel
-from nnsbf.bounds.partition import Partition
+from nnsbf.bounds.inclusion.file import load_inclusion
+from nnsbf.bounds.kernel.file import load_kernel
+from nnsbf.bounds.partition.grids import Partition
+from nnsbf.bounds.storage import netcdf
 from nnsbf.models.examples import is_example
 from nnsbf.models.files import file_head
-from nnsbf.models.loading import describe_model
-from nnsbf.models.sets import Specification
-from nnsbf.synthesis.certificate import FORMAT, load_certificate
-
-from .problem_file import load_problem
+from nnsbf.models.importers.loading import describe_model
+from nnsbf.models.properties.sets import Specification
+from nnsbf.pipeline.problem_file import load_problem
+from nnsbf.synthesis.certificate.certificate import FORMAT, load_certificate
 
 
 def describe(path: str | Path, *, weights: str | None = None, allow_pickle: bool = False) -> dict[str, Any]:

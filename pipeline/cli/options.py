@@ -20,10 +20,9 @@ from nnsbf.models.errors import InputError
 from .console import progress_bar, silence
 
 if TYPE_CHECKING:
-    from nnsbf.bounds.execution import Execution
-
-    from ..cache import Cache
-    from ..problem import Problem
+    from nnsbf.bounds.runtime.execution import Execution
+    from nnsbf.pipeline.problem import Problem
+    from nnsbf.pipeline.storage.cache import Cache
 
 _POSITIVE = click.FloatRange(0, 1e12, min_open=True)
 
@@ -77,29 +76,29 @@ class Shared:
 
     @functools.cached_property
     def cache(self) -> Cache | bool:
-        from ..cache import Cache
+        from nnsbf.pipeline.storage.cache import Cache
 
         return False if self.no_cache else Cache(self.cache_dir)
 
     @property
     def overrides(self) -> dict[str, object]:
-        from ..problem_file import parse_value
+        from nnsbf.pipeline.problem_file import parse_value
 
         flags = {"synthesis.method": self.method, "grid.cells": self.cells, "horizon": self.horizon}
         pairs = [*(split_setting(setting, "--set") for setting in self.settings), *flags.items()]
         return {key: parse_value(text) for key, text in pairs if text is not None}
 
     def problem(self) -> Problem:
-        from ..model_cache import caching_loader
-        from ..problem_file import load_problem
+        from nnsbf.pipeline.problem_file import load_problem
+        from nnsbf.pipeline.storage.model_cache import caching_loader
 
         loader = caching_loader(self.cache)
         return load_problem(self.source, self.overrides, allow_pickle=self.allow_pickle, load_model=loader)
 
     @contextmanager
     def execution(self) -> Iterator[Execution]:
-        from nnsbf.bounds.cluster import connect
-        from nnsbf.bounds.execution import Execution
+        from nnsbf.bounds.runtime.cluster import connect
+        from nnsbf.bounds.runtime.execution import Execution
 
         if self.time_limit != self.time_limit or self.memory_limit != self.memory_limit:
             raise InputError("a limit is NaN: give a positive number")

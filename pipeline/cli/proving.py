@@ -13,10 +13,9 @@ from .console import show
 from .options import Shared, command_line, on_a_problem
 
 if TYPE_CHECKING:
-    from nnsbf.bounds.inclusion import Inclusion
-    from nnsbf.bounds.kernel import Kernel
-
-    from ..outcome import Outcome
+    from nnsbf.bounds.inclusion.inclusion import Inclusion
+    from nnsbf.bounds.kernel.kernel import Kernel
+    from nnsbf.pipeline.running.outcome import Outcome
 
 _bounds_file = click.option("--bounds", "bounds_file", metavar="FILE", help="Use these bounds for stage 1.")
 
@@ -38,7 +37,7 @@ def run(shared: Shared, output: str, report: bool) -> None:
     outcome = _prove(shared, Path(output, "certificate.nc"), None)
     page = Path(output, "report.html") if report else None
     if page is not None:
-        from ..reporting import write_report
+        from nnsbf.pipeline.reporting import write_report
 
         write_report(outcome.certificate, page)
     _finish(shared, outcome, page)
@@ -95,7 +94,7 @@ def _given(bounds_file: str | None, kernel_file: str | None) -> Inclusion | Kern
 
 
 def _prove(shared: Shared, path: Path, given: Inclusion | Kernel | None) -> Outcome:
-    from .. import chaining
+    from nnsbf.pipeline.running import chaining
 
     with shared.execution() as execution:
         return chaining.run(
@@ -119,7 +118,7 @@ def _finish(shared: Shared, outcome: Outcome, page: Path | None) -> None:
 
 
 def _write_stage(shared: Shared, stage: str, output: str, given: Inclusion | Kernel | None) -> None:
-    from ..stages import write_stage
+    from nnsbf.pipeline.running.stages import write_stage
 
     with shared.execution() as execution:
         cells, times = write_stage(stage, shared.problem(), output, given, shared.cache, execution)

@@ -23,9 +23,9 @@ def simulate(shared: Shared, runs: int | None, seed: int) -> None:
     Example:
       nnsbf simulate pendulum --set noise.std=0.05 --runs 1000000
     """
-    from .. import simulation
-    from ..summary import unsafe_text
-    from ..text import count, page
+    from nnsbf.pipeline.wording.summary import unsafe_text
+    from nnsbf.pipeline.wording.text import count, page
+    from nnsbf.synthesis.simulation import estimates as simulation
 
     problem = shared.problem()
     with shared.execution() as execution:
@@ -55,8 +55,8 @@ def sweep(shared: Shared, over: tuple[str, ...], output: str | None, as_csv: boo
       nnsbf sweep pendulum --over noise.std=0.01,0.02 --over horizon=5,10 -o table.csv
       nnsbf sweep pendulum --method dp --over 'grid.cells=[24,10],[48,10]'
     """
-    from .. import sweeping
-    from ..output import prepare_output
+    from nnsbf.pipeline.running import sweeping
+    from nnsbf.pipeline.storage.output import prepare_output
 
     values = {key: sweeping.parse_values(text) for key, text in (split_setting(item, "--over") for item in over)}
     if len(values) < len(over) or (as_csv and shared.as_json):

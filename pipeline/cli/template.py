@@ -11,14 +11,13 @@ from typing import Any
 
 import yaml
 
+from nnsbf.models.equations.expressions import NAME
 from nnsbf.models.errors import InputError
-from nnsbf.models.expressions import NAME
+from nnsbf.models.importers.action_output import action_output, are_controls, is_action
+from nnsbf.models.importers.loading import describe_model, load_model
 from nnsbf.models.limits import MAX_DIMENSION
-from nnsbf.models.loading import describe_model, load_model
-from nnsbf.models.network import Port
-from nnsbf.models.wiring import bare_name, default_states, named_entries, needed_inputs
-
-from .action_output import action_output, are_controls, is_action
+from nnsbf.models.networks.network import Port
+from nnsbf.models.networks.wiring import bare_name, default_states, named_entries, needed_inputs
 
 _TEMPLATE = """\
 # A problem for nnsbf. The numbers are placeholders: put in your own, then `nnsbf run` this file.

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from nnsbf.models.errors import InputError
-from nnsbf.models.sets import Box
+from nnsbf.models.properties.sets import Box
 
 MAX_NESTING = 30
 

@@ -6,13 +6,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from nnsbf.bounds.inclusion import Inclusion
-from nnsbf.bounds.kernel import Kernel
+from nnsbf.bounds.inclusion.inclusion import Inclusion
+from nnsbf.bounds.kernel.kernel import Kernel
 from nnsbf.models.dynamics import Dynamics
-from nnsbf.models.equations import Controller, from_equations, from_modes, from_ode
+from nnsbf.models.equations.plant import Controller, from_equations, from_modes, from_ode
 from nnsbf.models.errors import InputError
-from nnsbf.models.graph import Graph
-from nnsbf.models.sets import Box
+from nnsbf.models.graph.graph import Graph
+from nnsbf.models.properties.sets import Box
 
 from .document import Document, Key, dotted
 from .paths import resolve
@@ -36,8 +36,8 @@ class DynamicsReader:
             return self._modes(settings)
         if form not in ("bounds", "kernel"):
             return self._map(settings, form, ("dynamics",))
-        from nnsbf.bounds.inclusion_file import load_inclusion
-        from nnsbf.bounds.kernel_file import load_kernel
+        from nnsbf.bounds.inclusion.file import load_inclusion
+        from nnsbf.bounds.kernel.file import load_kernel
 
         with self.document.at("dynamics", form):
             path = resolve(self.document.folder, settings[form])

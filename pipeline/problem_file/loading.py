@@ -13,20 +13,20 @@ from typing import Any
 
 import numpy as np
 
-from nnsbf.bounds.inclusion import Inclusion
-from nnsbf.bounds.kernel import Kernel
-from nnsbf.bounds.partition import Grid
-from nnsbf.bounds.snapping import edge_tolerance
+from nnsbf.bounds.inclusion.inclusion import Inclusion
+from nnsbf.bounds.kernel.kernel import Kernel
+from nnsbf.bounds.partition.grids import Grid
+from nnsbf.bounds.partition.snapping import edge_tolerance
 from nnsbf.models import examples
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError, require_type
-from nnsbf.models.graph import Graph
-from nnsbf.models.loading import load_model as default_loader
-from nnsbf.models.noise import GaussianNoise
-from nnsbf.models.sets import Box, Specification
+from nnsbf.models.graph.graph import Graph
+from nnsbf.models.importers.loading import load_model as default_loader
+from nnsbf.models.noise.noise import GaussianNoise
+from nnsbf.models.properties.sets import Box, Specification
+from nnsbf.pipeline.problem import Problem
+from nnsbf.pipeline.running.comparing import compare_networks
 
-from ..comparing import compare_networks
-from ..problem import Problem
 from . import peer
 from .decoding import read_text
 from .document import Document, Key, plain

@@ -9,8 +9,8 @@ from pydantic_core import CoreSchema
 
 from nnsbf.models.errors import InputError
 from nnsbf.synthesis.algorithms import Algorithm, Cegis, Dual, DynamicProgramming, GradientDescent, SumOfSquares
+from nnsbf.synthesis.auto.options import Auto
 
-from ..refinement.options import Auto
 from .document import Document
 from .fields import FLAG, NUMBER, TEXT, WHOLE, choice, section, validate
 

@@ -6,7 +6,7 @@ import os
 import unicodedata
 from pathlib import Path
 
-from nnsbf.models.model_files import split_python_source
+from nnsbf.models.importers.model_files import split_python_source
 
 
 def find_file(folder: Path, name: str) -> Path | None:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from ..problem import PROPAGATORS
+from nnsbf.pipeline.problem import PROPAGATORS
+
 from .fields import ANYTHING, MODEL, NUMBER, PATH, TEXT, WHOLE, choice, named, section, several
 
 FORMS = {

@@ -14,9 +14,9 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
 from nnsbf.models.arrays import Floats
-from nnsbf.models.sets import stack_boxes
+from nnsbf.models.properties.sets import stack_boxes
+from nnsbf.pipeline.wording.text import count
 
-from ..text import count
 from .legends import legend_below
 from .scene import Scene, Slice, much_smaller
 from .state_space import add_bands, add_boxes, draw_line, draw_overview, draw_plane, draw_trajectories

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from ..digits import risk_text
-from ..text import count
+from nnsbf.pipeline.wording.text import count
+from nnsbf.synthesis.barriers.digits import risk_text
+
 from .barrier_map import shown_steps
 from .charts import inherited
 from .scene import PATHS, Scene

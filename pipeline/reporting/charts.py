@@ -9,11 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, MaxNLocator, NullFormatter
 
 from nnsbf.models.arrays import Bools
-from nnsbf.synthesis.certificate import Certificate
+from nnsbf.pipeline.wording.summary import simulated_risk
+from nnsbf.synthesis.barriers.digits import risk_text
+from nnsbf.synthesis.certificate.certificate import Certificate
+from nnsbf.synthesis.simulation.estimates import CONFIDENCE, SimulatedRisk
 
-from ..digits import risk_text
-from ..simulation import CONFIDENCE, SimulatedRisk
-from ..summary import simulated_risk
 from . import record
 from .style import ESTIMATED, LITERAL, MUTED, PROVED, label, probability_axis, short
 

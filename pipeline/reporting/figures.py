@@ -10,9 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from nnsbf.models.errors import InputError
-from nnsbf.synthesis.certificate import Certificate
+from nnsbf.pipeline.running.outcome import Outcome
+from nnsbf.synthesis.certificate.certificate import Certificate
 
-from ..outcome import Outcome
 from . import record
 from .barrier_map import WIDTH, barrier_figure, draw_barrier
 from .charts import draw_horizon, draw_refinement, draw_stages

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from nnsbf.synthesis.certificate import Certificate
+from nnsbf.pipeline.wording import summary
+from nnsbf.pipeline.wording.text import printable
+from nnsbf.synthesis.barriers.digits import risk_text, safety_text
+from nnsbf.synthesis.certificate.certificate import Certificate
+from nnsbf.synthesis.simulation.estimates import CONFIDENCE
 
-from .. import summary
-from ..digits import risk_text, safety_text
-from ..simulation import CONFIDENCE
-from ..text import printable
 from . import captions, record
 from .charts import inherited
 from .figures import history_figure, whole_figure

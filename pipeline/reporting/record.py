@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nnsbf.models.errors import InputError
-from nnsbf.synthesis.certificate import Certificate
-
-from ..summary import facts, simulated_risk
+from nnsbf.pipeline.wording.summary import facts, simulated_risk
+from nnsbf.synthesis.certificate.certificate import Certificate
 
 
 class Level(NamedTuple):

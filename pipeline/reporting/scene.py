@@ -10,16 +10,16 @@ from numbers import Integral
 
 import numpy as np
 
-from nnsbf.bounds.inclusion import System
-from nnsbf.bounds.kernel import Kernel
+from nnsbf.bounds.inclusion.inclusion import System
+from nnsbf.bounds.kernel.kernel import Kernel
 from nnsbf.models.arrays import Bools, Floats
 from nnsbf.models.errors import InputError
-from nnsbf.models.sets import Box, Specification
-from nnsbf.synthesis.barriers import GridBarrier, StationaryBarrier, StepBarrier
-from nnsbf.synthesis.certificate import Certificate
+from nnsbf.models.properties.sets import Box, Specification
+from nnsbf.pipeline.wording.summary import simulated_risk
+from nnsbf.synthesis.barriers.constant import GridBarrier, StationaryBarrier, StepBarrier
+from nnsbf.synthesis.certificate.certificate import Certificate
+from nnsbf.synthesis.simulation.estimates import initial_points, sample_paths
 
-from ..simulation import initial_points, sample_paths
-from ..summary import simulated_risk
 from .style import short
 
 PATHS = 30

@@ -12,7 +12,7 @@ from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 
 from nnsbf.models.arrays import Floats
-from nnsbf.models.sets import Box, stack_boxes
+from nnsbf.models.properties.sets import Box, stack_boxes
 
 from .scene import Scene
 from .style import FAILING, INITIAL, INK, OBSTACLE_FILL, PROVED, UNSAFE_FILL, label

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from ..text import printable
+from nnsbf.pipeline.wording.text import printable
 
 PROVED, ESTIMATED, FAILING, INITIAL = "#1f5fa8", "#b35c00", "#d1132b", "#00875a"
 INK, MUTED, FAINT = "#1c2430", "#5d6775", "#e3e6ea"

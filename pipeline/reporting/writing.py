@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from pathlib import Path
 
-from nnsbf.bounds.atomic import atomic_path
+from nnsbf.bounds.runtime.atomic import atomic_path
 from nnsbf.models.errors import InputError
-from nnsbf.synthesis.certificate import Certificate
+from nnsbf.pipeline.running.outcome import Outcome
+from nnsbf.pipeline.storage.output import prepare_output, write_text
+from nnsbf.synthesis.certificate.certificate import Certificate
 
-from ..outcome import Outcome
-from ..output import prepare_output, write_text
 from .figures import scene_for, whole_figure
 from .page import page
 from .rendering import FORMATS, render

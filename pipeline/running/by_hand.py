@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from nnsbf.bounds.execution import Execution
-from nnsbf.bounds.inclusion import Inclusion
-from nnsbf.bounds.kernel import Kernel
-from nnsbf.models.agreement import other_tools_slack
+from nnsbf.bounds.inclusion.inclusion import Inclusion
+from nnsbf.bounds.kernel.kernel import Kernel
+from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import Floats, digest
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError
-
-from .problem import Problem
+from nnsbf.models.networks.agreement import other_tools_slack
+from nnsbf.pipeline.problem import Problem
 
 
 def require_match(problem: Problem, given: Inclusion | Kernel) -> None:

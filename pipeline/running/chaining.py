@@ -7,27 +7,27 @@ import time
 from pathlib import Path
 from typing import Any
 
-from nnsbf.bounds.atomic import atomic_path
-from nnsbf.bounds.execution import Execution
-from nnsbf.bounds.inclusion import Inclusion, System
-from nnsbf.bounds.kernel import Kernel
+from nnsbf.bounds.inclusion.inclusion import Inclusion, System
+from nnsbf.bounds.kernel.kernel import Kernel
+from nnsbf.bounds.runtime.atomic import atomic_path
+from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import digest
-from nnsbf.models.comparison import Comparison
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError, ResourceError, require_type
+from nnsbf.models.networks.comparison import Comparison
+from nnsbf.pipeline.problem import Problem
+from nnsbf.pipeline.storage import versions
+from nnsbf.pipeline.storage.cache import Cache, chosen_cache
+from nnsbf.pipeline.storage.output import copy_file, prepare_output
 from nnsbf.synthesis.algorithms import DynamicProgramming, SumOfSquares, synthesize_barrier
-from nnsbf.synthesis.certificate import Certificate, load_certificate, problem_hash, save_certificate
-from nnsbf.synthesis.result import BarrierResult
+from nnsbf.synthesis.auto.options import Auto, Stop
+from nnsbf.synthesis.barriers.result import BarrierResult
+from nnsbf.synthesis.certificate.certificate import Certificate, load_certificate, problem_hash, save_certificate
+from nnsbf.synthesis.simulation.estimates import require_agreement, simulate
 
-from . import versions
 from .by_hand import require_match
-from .cache import Cache, chosen_cache
 from .comparing import compare_networks
 from .outcome import Outcome
-from .output import copy_file, prepare_output
-from .problem import Problem
-from .refinement.options import Auto, Stop
-from .simulation import require_agreement, simulate
 from .stages import Stages
 
 _SOS_CELLS = 256
@@ -169,7 +169,7 @@ def _synthesize(
 def _search(
     stages: Stages, method: Auto, system: System, require: float | None, record: dict[str, Any]
 ) -> tuple[BarrierResult, Inclusion | None]:
-    from .refinement.search import Search
+    from nnsbf.synthesis.auto.search import Search
 
     problem, began = stages.problem, time.perf_counter()
     search = Search(method, system, problem.spec, stages.execution, problem.propagator, require)

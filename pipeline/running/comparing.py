@@ -8,19 +8,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nnsbf.bounds.execution import single_threaded_blas
-from nnsbf.bounds.inclusion import System
-from nnsbf.models.agreement import compare
+from nnsbf.bounds.inclusion.inclusion import System
+from nnsbf.bounds.runtime.execution import single_threaded_blas
 from nnsbf.models.arrays import Floats, digest
-from nnsbf.models.comparison import Comparison
 from nnsbf.models.dynamics import Dynamics
-from nnsbf.models.network import NetworkUse
-from nnsbf.models.sets import Box, Specification
-from nnsbf.synthesis.certificate import problem_hash
-
-from . import versions
-from .problem import Problem
-from .simulation import initial_points, sample_paths
+from nnsbf.models.networks.agreement import compare
+from nnsbf.models.networks.comparison import Comparison
+from nnsbf.models.networks.network import NetworkUse
+from nnsbf.models.properties.sets import Box, Specification
+from nnsbf.pipeline.problem import Problem
+from nnsbf.pipeline.storage import versions
+from nnsbf.synthesis.certificate.certificate import problem_hash
+from nnsbf.synthesis.simulation.estimates import initial_points, sample_paths
 
 _SPREAD = 2048  # points over the safe set: they miss a fault on 0.5% of it once in a thousand times
 _VISITED = 1024  # states of simulated runs, which find a fault that is small in volume but in the way

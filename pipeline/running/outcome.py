@@ -8,12 +8,11 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from nnsbf.synthesis.certificate import Certificate
-from nnsbf.synthesis.result import BarrierResult, proves
-
-from . import summary
-from .simulation import SimulatedRisk
-from .text import page
+from nnsbf.pipeline.wording import summary
+from nnsbf.pipeline.wording.text import page
+from nnsbf.synthesis.barriers.result import BarrierResult, proves
+from nnsbf.synthesis.certificate.certificate import Certificate
+from nnsbf.synthesis.simulation.estimates import SimulatedRisk
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -10,21 +10,21 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
-from nnsbf.bounds.execution import Execution
-from nnsbf.bounds.inclusion import Inclusion, System
-from nnsbf.bounds.inclusion_file import load_inclusion, save_inclusion
-from nnsbf.bounds.kernel import Kernel
-from nnsbf.bounds.kernel_file import load_kernel, save_kernel
-from nnsbf.bounds.partition import Grid
+from nnsbf.bounds.inclusion.file import load_inclusion, save_inclusion
+from nnsbf.bounds.inclusion.inclusion import Inclusion, System
+from nnsbf.bounds.kernel.file import load_kernel, save_kernel
+from nnsbf.bounds.kernel.kernel import Kernel
+from nnsbf.bounds.partition.grids import Grid
+from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import digest
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError
+from nnsbf.pipeline.problem import Problem
+from nnsbf.pipeline.storage import versions
+from nnsbf.pipeline.storage.cache import Cache, Chunks, chosen_cache
+from nnsbf.pipeline.storage.output import prepare_output
 
-from . import versions
 from .by_hand import require_match
-from .cache import Cache, Chunks, chosen_cache
-from .output import prepare_output
-from .problem import Problem
 
 Product = TypeVar("Product", Inclusion, Kernel)
 
@@ -51,7 +51,7 @@ class Stages:
         return grid.snapped_to(spec.obstacles)
 
     def propagate(self, dynamics: Dynamics, grid: Grid) -> Inclusion:
-        from nnsbf.bounds.propagation import compute_bounds
+        from nnsbf.bounds.inclusion.propagation import compute_bounds
 
         method = self.problem.propagator
         key = digest("bounds", versions.BOUNDS, dynamics.hash, grid.edges, method)
@@ -72,7 +72,7 @@ class Stages:
 
     def kernel(self, inclusion: Inclusion) -> Kernel:
         """Stage 2."""
-        from nnsbf.bounds.transitions import compute_kernel
+        from nnsbf.bounds.kernel.transitions import compute_kernel
 
         assert self.problem.noise is not None
         system, splits = System(inclusion, self.problem.noise), self.problem.kernel_splits

@@ -19,20 +19,20 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from nnsbf.bounds.atomic import atomic_path
-from nnsbf.bounds.cluster import map_on_cluster
-from nnsbf.bounds.execution import Execution
+from nnsbf.bounds.runtime.atomic import atomic_path
+from nnsbf.bounds.runtime.cluster import map_on_cluster
+from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.errors import InputError, NnsbfError, ResourceError
+from nnsbf.pipeline.problem import Problem
+from nnsbf.pipeline.problem_file import load_problem, parse_value
+from nnsbf.pipeline.storage.cache import Cache, chosen_cache
+from nnsbf.pipeline.storage.model_cache import caching_loader
+from nnsbf.pipeline.storage.output import prepare_output, write_text
+from nnsbf.pipeline.wording.text import table
+from nnsbf.synthesis.auto.options import Stop
+from nnsbf.synthesis.barriers.digits import risk_text, safety_text
 
-from .cache import Cache, chosen_cache
 from .chaining import run
-from .digits import risk_text, safety_text
-from .model_cache import caching_loader
-from .output import prepare_output, write_text
-from .problem import Problem
-from .problem_file import load_problem, parse_value
-from .refinement.options import Stop
-from .text import table
 
 Row = dict[str, Any]
 

@@ -14,11 +14,11 @@ import numpy as np
 
 from nnsbf.models.arrays import Arrays, digest
 from nnsbf.models.errors import InputError
-from nnsbf.models.graph import Graph
+from nnsbf.models.graph.graph import Graph
+from nnsbf.models.importers.loading import is_self_contained, load_model
 from nnsbf.models.limits import MAX_MODEL_BYTES
-from nnsbf.models.loading import is_self_contained, load_model
-from nnsbf.models.network import Network, Original, Port
-from nnsbf.models.samples import Lowered
+from nnsbf.models.networks.network import Network, Original, Port
+from nnsbf.models.networks.samples import Lowered
 
 from . import versions
 from .cache import Cache, chosen_cache

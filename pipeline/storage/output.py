@@ -4,7 +4,7 @@ import errno
 import shutil
 from pathlib import Path
 
-from nnsbf.bounds.atomic import atomic_path, require_writable
+from nnsbf.bounds.runtime.atomic import atomic_path, require_writable
 from nnsbf.models.errors import InputError, ResourceError
 
 

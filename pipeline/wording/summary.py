@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from nnsbf.models.sets import Box
-from nnsbf.synthesis.certificate import Certificate
+from nnsbf.models.properties.sets import Box
+from nnsbf.synthesis.auto.options import Stop
+from nnsbf.synthesis.barriers.digits import risk_text, safety_text
+from nnsbf.synthesis.certificate.certificate import Certificate
+from nnsbf.synthesis.simulation.estimates import UNSAFE, SimulatedRisk, format_point
 
-from .digits import risk_text, safety_text
-from .refinement.options import Stop
-from .simulation import UNSAFE, SimulatedRisk, format_point
 from .text import count
 
 _STOPS = {

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import ClassVar
 
-from nnsbf.bounds.execution import Execution
-from nnsbf.bounds.inclusion import System
-from nnsbf.bounds.kernel import Kernel
-from nnsbf.models.sets import Specification
+from nnsbf.bounds.inclusion.inclusion import System
+from nnsbf.bounds.kernel.kernel import Kernel
+from nnsbf.bounds.runtime.execution import Execution
+from nnsbf.models.properties.sets import Specification
 from nnsbf.synthesis.algorithms import require_option
-from nnsbf.synthesis.result import BarrierResult
+from nnsbf.synthesis.barriers.result import BarrierResult
 
 
 class Stop(StrEnum):

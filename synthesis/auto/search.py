@@ -9,25 +9,25 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from nnsbf.bounds.clock import CLOCK
-from nnsbf.bounds.execution import Execution, single_threaded_blas
-from nnsbf.bounds.inclusion import Inclusion, System
-from nnsbf.bounds.kernel import Kernel
-from nnsbf.bounds.partition import Grid
-from nnsbf.bounds.propagation import bound_regions, compute_bounds
+from nnsbf.bounds.inclusion.inclusion import Inclusion, System
+from nnsbf.bounds.inclusion.propagation import bound_regions, compute_bounds
+from nnsbf.bounds.kernel.kernel import Kernel
+from nnsbf.bounds.partition.grids import Grid
+from nnsbf.bounds.runtime.clock import CLOCK
+from nnsbf.bounds.runtime.execution import Execution, single_threaded_blas
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import ResourceError, TimeLimitError
-from nnsbf.models.sets import Specification
+from nnsbf.models.properties.sets import Specification
 from nnsbf.synthesis.algorithms import DynamicProgramming
-from nnsbf.synthesis.barriers import GridBarrier, trivial_result
-from nnsbf.synthesis.matrix_free import recursion
-from nnsbf.synthesis.result import BarrierResult, proves
+from nnsbf.synthesis.barriers.constant import GridBarrier, trivial_result
+from nnsbf.synthesis.barriers.digits import risk_text
+from nnsbf.synthesis.barriers.result import BarrierResult, proves
+from nnsbf.synthesis.recursion.constant import recursion
+from nnsbf.synthesis.recursion.constant.planner import Planner
+from nnsbf.synthesis.recursion.constant.splitting import base_grid, split_where_wide
+from nnsbf.synthesis.simulation.estimates import UNSAFE, SimulatedRisk, Simulator, evaluation_cost, require_agreement
 
-from ..digits import risk_text
-from ..simulation import UNSAFE, SimulatedRisk, Simulator, evaluation_cost, require_agreement
 from .options import Auto, Stop
-from .planner import Planner
-from .splitting import base_grid, split_where_wide
 
 FIRST_CELLS, GROWTH = 4096, 3.0
 DEFAULT_MEMORY = 2e9

@@ -10,10 +10,10 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nnsbf.bounds.partition import Grid, Partition
+from nnsbf.bounds.partition.grids import Grid, Partition
 from nnsbf.models.arrays import Arrays, Floats, Ints, nest, section
 from nnsbf.models.errors import InputError
-from nnsbf.models.sets import Specification
+from nnsbf.models.properties.sets import Specification
 
 from .result import BarrierResult
 

@@ -10,7 +10,7 @@ from typing import ClassVar, Protocol
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nnsbf.bounds.inclusion import Inclusion
+from nnsbf.bounds.inclusion.inclusion import Inclusion
 from nnsbf.models.arrays import Arrays, Floats
 
 

@@ -13,20 +13,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nnsbf.bounds import netcdf
-from nnsbf.bounds.execution import Execution
-from nnsbf.bounds.inclusion import Inclusion
-from nnsbf.bounds.kernel import Kernel
+from nnsbf.bounds.inclusion.inclusion import Inclusion
+from nnsbf.bounds.kernel.kernel import Kernel
+from nnsbf.bounds.runtime.execution import Execution
+from nnsbf.bounds.storage import netcdf
 from nnsbf.models.arrays import Arrays, digest, nest, section
-from nnsbf.models.comparison import Comparison
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError
-from nnsbf.models.noise import GaussianNoise
-from nnsbf.models.sets import Specification
+from nnsbf.models.networks.comparison import Comparison
+from nnsbf.models.noise.noise import GaussianNoise
+from nnsbf.models.properties.sets import Specification
+from nnsbf.synthesis.barriers.constant import GridBarrier, StationaryBarrier, StepBarrier, TrivialBarrier
+from nnsbf.synthesis.barriers.result import Barrier, BarrierResult, safety_from_risk
 
-from .barriers import GridBarrier, StationaryBarrier, StepBarrier, TrivialBarrier
-from .certificate_layout import require_shapes, require_types
-from .result import Barrier, BarrierResult, safety_from_risk
+from .layout import require_shapes, require_types
 
 FORMAT = "nnsbf-certificate"
 _COMPRESSED = 1024  # entries from which a variable is compressed
@@ -224,7 +224,7 @@ def _from_stored(attributes: Mapping[str, Any], arrays: Arrays) -> Certificate:
 
 def _barrier_type(kind: str) -> Any:
     if kind == "polynomial":
-        from .sos.barrier import PolynomialBarrier
+        from nnsbf.synthesis.sos.barrier import PolynomialBarrier
 
         return PolynomialBarrier
     return {known.kind: known for known in (StationaryBarrier, StepBarrier, GridBarrier, TrivialBarrier)}[kind]

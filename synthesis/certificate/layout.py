@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nnsbf.bounds.inclusion import Inclusion
-from nnsbf.bounds.kernel import Kernel
+from nnsbf.bounds.inclusion.inclusion import Inclusion
+from nnsbf.bounds.kernel.kernel import Kernel
 from nnsbf.models.arrays import Arrays
 from nnsbf.models.errors import InputError
-
-from .barriers import GridBarrier, StationaryBarrier, StepBarrier
+from nnsbf.synthesis.barriers.constant import GridBarrier, StationaryBarrier, StepBarrier
 
 if TYPE_CHECKING:
     from .certificate import Certificate

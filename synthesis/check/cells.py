@@ -6,15 +6,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nnsbf.bounds.execution import Execution
-from nnsbf.bounds.inclusion import Inclusion
-from nnsbf.bounds.kernel import Kernel
-from nnsbf.bounds.partition import Partition
+from nnsbf.bounds.inclusion.inclusion import Inclusion
+from nnsbf.bounds.kernel.kernel import Kernel
+from nnsbf.bounds.partition.grids import Partition
+from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import Bools, Floats, Ints
-from nnsbf.models.sets import Box, Specification
+from nnsbf.models.properties.sets import Box, Specification
+from nnsbf.synthesis.barriers.constant import StationaryBarrier, StepBarrier
+from nnsbf.synthesis.certificate.certificate import Certificate
 
-from ..barriers import StationaryBarrier, StepBarrier
-from ..certificate import Certificate
 from .failure import CheckFailed
 from .rows import Rows, computed_rows, stored_rows, worst_expectation
 

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nnsbf.models.arrays import Arrays, Floats
-from nnsbf.models.sets import Specification
+from nnsbf.models.properties.sets import Specification
+from nnsbf.synthesis.barriers.result import BarrierResult
+from nnsbf.synthesis.certificate.certificate import Certificate
 
-from ..certificate import Certificate
-from ..result import BarrierResult
 from .failure import CheckFailed
 
 

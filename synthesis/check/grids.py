@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nnsbf.bounds.execution import Execution
-from nnsbf.bounds.inclusion import Inclusion
-from nnsbf.bounds.partition import Grid
+from nnsbf.bounds.inclusion.inclusion import Inclusion
+from nnsbf.bounds.partition.grids import Grid
+from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import Floats, Ints
-from nnsbf.models.sets import Box, Specification
+from nnsbf.models.properties.sets import Box, Specification
+from nnsbf.synthesis.barriers.constant import GridBarrier
 
-from ..barriers import GridBarrier
 from .enclosures import batches, image_box
 from .failure import CheckFailed
 from .smoothing import MAX_SUBSTEPS, ROUNDING, Axis, smooth

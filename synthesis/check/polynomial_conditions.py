@@ -14,11 +14,11 @@ from itertools import starmap
 
 import numpy as np
 
-from nnsbf.bounds.inclusion import Inclusion
+from nnsbf.bounds.inclusion.inclusion import Inclusion
 from nnsbf.models.arrays import Bools, Floats
 from nnsbf.models.dynamics import Dynamics
-from nnsbf.models.graph import Affine, Graph, Unary
-from nnsbf.models.sets import Box, Specification, stack_boxes
+from nnsbf.models.graph.graph import Affine, Graph, Unary
+from nnsbf.models.properties.sets import Box, Specification, stack_boxes
 
 from .failure import CheckFailed
 from .polynomial_algebra import ONE, Polynomial, combination, variable

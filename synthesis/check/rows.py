@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnsbf.bounds.execution import Execution
-from nnsbf.bounds.inclusion import Inclusion
-from nnsbf.bounds.kernel import Kernel
-from nnsbf.bounds.partition import Partition
+from nnsbf.bounds.inclusion.inclusion import Inclusion
+from nnsbf.bounds.kernel.kernel import Kernel
+from nnsbf.bounds.partition.grids import Partition
+from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import Floats, Ints
-from nnsbf.models.sets import Box
+from nnsbf.models.properties.sets import Box
 
 from .enclosures import EPS, TINY, batches, image_box, mass_range, outside
 from .failure import CheckFailed

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from nnsbf.bounds.execution import Execution
-from nnsbf.bounds.inclusion import Inclusion
-from nnsbf.bounds.partition import Partition
-from nnsbf.bounds.propagation import bound_regions, require_tiling
+from nnsbf.bounds.inclusion.inclusion import Inclusion
+from nnsbf.bounds.inclusion.propagation import bound_regions, require_tiling
+from nnsbf.bounds.partition.grids import Partition
+from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import Floats
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError
-from nnsbf.models.sets import Box
+from nnsbf.models.properties.sets import Box
 
 from .enclosures import EPS, image_box
 from .failure import CheckFailed

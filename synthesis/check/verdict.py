@@ -9,18 +9,18 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
-from nnsbf.bounds.execution import Execution
-from nnsbf.bounds.inclusion import Inclusion
-from nnsbf.bounds.kernel import Kernel
-from nnsbf.models.agreement import other_tools_slack
+from nnsbf.bounds.inclusion.inclusion import Inclusion
+from nnsbf.bounds.kernel.kernel import Kernel
+from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import Arrays
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError, require_type
-from nnsbf.models.noise import GaussianNoise
-from nnsbf.models.sets import Specification
+from nnsbf.models.networks.agreement import other_tools_slack
+from nnsbf.models.noise.noise import GaussianNoise
+from nnsbf.models.properties.sets import Specification
+from nnsbf.synthesis.barriers.constant import GridBarrier, StationaryBarrier, StepBarrier
+from nnsbf.synthesis.certificate.certificate import Certificate, from_stored, read_stored, to_stored
 
-from ..barriers import GridBarrier, StationaryBarrier, StepBarrier
-from ..certificate import Certificate, from_stored, read_stored, to_stored
 from . import claims, stage_one
 from .cells import check_stationary, check_steps
 from .failure import CheckFailed

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nnsbf.bounds.compiled import compiled
+from nnsbf.bounds.runtime.compiled import compiled
 from nnsbf.models.arrays import EPS, TINY, Floats, Ints
 
 

@@ -12,12 +12,12 @@ from contextlib import closing
 import numpy as np
 from scipy import sparse
 
-from nnsbf.bounds.execution import Execution
+from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import Floats
 from nnsbf.models.errors import TimeLimitError
+from nnsbf.synthesis.algorithms import Cegis
+from nnsbf.synthesis.barriers.result import BarrierResult
 
-from ..algorithms import Cegis
-from ..result import BarrierResult
 from .chain import Chain
 from .fixed_point import tangents
 from .linear_program import LinearProgram

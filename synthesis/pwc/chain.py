@@ -9,14 +9,14 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from nnsbf.bounds.inclusion import System
-from nnsbf.bounds.kernel import Kernel
+from nnsbf.bounds.inclusion.inclusion import System
+from nnsbf.bounds.kernel.kernel import Kernel
 from nnsbf.models.arrays import EPS, Bools, Floats
 from nnsbf.models.errors import InputError
-from nnsbf.models.sets import Specification
+from nnsbf.models.properties.sets import Specification
+from nnsbf.synthesis.barriers.constant import StationaryBarrier
+from nnsbf.synthesis.barriers.result import BarrierResult, stationary_risk
 
-from ..barriers import StationaryBarrier
-from ..result import BarrierResult, stationary_risk
 from . import adversary
 
 _HEADROOM = 1 + 1e-10

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from nnsbf.bounds.execution import Execution
+from nnsbf.bounds.runtime.execution import Execution
+from nnsbf.synthesis.barriers.constant import StepBarrier
+from nnsbf.synthesis.barriers.result import BarrierResult
 
-from ..barriers import StepBarrier
-from ..result import BarrierResult
 from .chain import Chain
 
 

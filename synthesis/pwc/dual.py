@@ -10,9 +10,9 @@ from contextlib import closing
 import numpy as np
 from scipy import sparse
 
-from nnsbf.bounds.execution import Execution
+from nnsbf.bounds.runtime.execution import Execution
+from nnsbf.synthesis.barriers.result import BarrierResult
 
-from ..result import BarrierResult
 from .chain import Chain
 from .fixed_point import tangents
 from .linear_program import LinearProgram

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import gmres, splu
 
-from nnsbf.bounds.execution import Execution, single_threaded_blas
+from nnsbf.bounds.runtime.execution import Execution, single_threaded_blas
 from nnsbf.models.arrays import Floats
 
 from .chain import Chain

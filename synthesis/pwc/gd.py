@@ -10,12 +10,12 @@ import math
 
 import numpy as np
 
-from nnsbf.bounds.compiled import compiled
-from nnsbf.bounds.execution import Execution
+from nnsbf.bounds.runtime.compiled import compiled
+from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import Bools, Floats, Ints
+from nnsbf.synthesis.algorithms import GradientDescent
+from nnsbf.synthesis.barriers.result import BarrierResult
 
-from ..algorithms import GradientDescent
-from ..result import BarrierResult
 from .adversary import Columns, fill
 from .chain import Chain
 

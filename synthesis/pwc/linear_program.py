@@ -9,8 +9,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from nnsbf.bounds.execution import Execution
-from nnsbf.bounds.isolation import Isolated
+from nnsbf.bounds.runtime.execution import Execution
+from nnsbf.bounds.runtime.isolation import Isolated
 from nnsbf.models.arrays import Bools, Floats
 from nnsbf.models.errors import TimeLimitError
 

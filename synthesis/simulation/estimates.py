@@ -11,14 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from nnsbf.bounds.execution import Execution, single_threaded_blas
-from nnsbf.bounds.inclusion import Inclusion, System
-from nnsbf.bounds.kernel import Kernel
+from nnsbf.bounds.inclusion.inclusion import Inclusion, System
+from nnsbf.bounds.kernel.kernel import Kernel
+from nnsbf.bounds.runtime.execution import Execution, single_threaded_blas
 from nnsbf.models.arrays import Floats
 from nnsbf.models.errors import InputError, SoundnessError, require_type
-from nnsbf.models.sets import Specification
-
-from .problem import Problem
+from nnsbf.models.properties.sets import Specification
+from nnsbf.pipeline.problem import Problem
 
 CONFIDENCE = 0.99
 UNSAFE = 1 / 1.05

@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from nnsbf.bounds.inclusion import Inclusion, System
+from nnsbf.bounds.inclusion.inclusion import Inclusion, System
 from nnsbf.models.arrays import Floats, Ints
 from nnsbf.models.dynamics import Dynamics
 

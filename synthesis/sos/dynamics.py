@@ -10,7 +10,7 @@ from fractions import Fraction
 import numpy as np
 
 from nnsbf.models.dynamics import Dynamics
-from nnsbf.models.graph import Affine, Graph, Unary
+from nnsbf.models.graph.graph import Affine, Graph, Unary
 
 Exact = dict[tuple[int, ...], Fraction]
 """A polynomial: the coefficient for each tuple of exponents."""

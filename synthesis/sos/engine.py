@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from nnsbf.bounds.execution import Execution, single_threaded_blas
-from nnsbf.bounds.inclusion import System
-from nnsbf.bounds.kernel import Kernel
+from nnsbf.bounds.inclusion.inclusion import System
+from nnsbf.bounds.kernel.kernel import Kernel
+from nnsbf.bounds.runtime.execution import Execution, single_threaded_blas
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError, TimeLimitError
-from nnsbf.models.sets import Specification
+from nnsbf.models.properties.sets import Specification
+from nnsbf.synthesis.barriers.constant import trivial_result
+from nnsbf.synthesis.barriers.result import BarrierResult, stationary_risk
 
-from ..barriers import trivial_result
-from ..result import BarrierResult, stationary_risk
 from . import solvers
 from .barrier import PolynomialBarrier
 from .conditions import Conditions
@@ -29,7 +29,7 @@ from .sizing import Degrees, require_room
 from .verify import Proof
 
 if TYPE_CHECKING:
-    from ..algorithms import SumOfSquares
+    from nnsbf.synthesis.algorithms import SumOfSquares
 
 _LOG = logging.getLogger("nnsbf")
 

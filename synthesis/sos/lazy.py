@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from nnsbf.bounds.execution import Execution
+from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import Floats, Ints
 
 from . import basis, interior, sampling

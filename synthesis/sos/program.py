@@ -14,7 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
-from nnsbf.bounds.execution import Execution
+from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import Floats, Ints
 
 from . import basis, symmetry

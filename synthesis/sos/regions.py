@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nnsbf.bounds.inclusion import Inclusion
+from nnsbf.bounds.inclusion.inclusion import Inclusion
 from nnsbf.models.arrays import Bools, Floats
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError, ResourceError
-from nnsbf.models.sets import Box, Specification, stack_boxes
+from nnsbf.models.properties.sets import Box, Specification, stack_boxes
 
 MAX_PIECES = 200_000
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nnsbf.bounds.execution import Execution
+from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import Floats
 
 from . import lazy

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import dataclass
 
-from nnsbf.bounds.execution import Execution
-from nnsbf.bounds.inclusion import Inclusion, System
+from nnsbf.bounds.inclusion.inclusion import Inclusion, System
+from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.errors import ResourceError
 
 from .basis import count

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nnsbf.bounds.runtime.compiled import compiled
 from nnsbf.models.arrays import EPS, TINY, Floats, Ints
 
-from ..compiled import compiled
 from .forms import CENTRE, COLUMN, DEPTH, ERROR, HIGH, LOW, RADIUS, REACH, SIZE, SYMBOL, Forms
 
 

@@ -5,9 +5,8 @@ Library functions are trusted to a few units in the last place; `relaxations` ad
 
 import math
 
-from nnsbf.models.functions import CODES
-
-from ..compiled import compiled
+from nnsbf.bounds.runtime.compiled import compiled
+from nnsbf.models.graph.functions import CODES
 
 LEAKY, AT_LEAST, POWER, ELU, SOFTPLUS, SILU, GELU, ERF, TANH, SIGMOID, SIN, COS, TAN, ATAN, EXP, LOG = CODES.values()
 

@@ -16,9 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nnsbf.bounds.runtime.compiled import compiled
 from nnsbf.models.arrays import EPS, TINY, Floats, Ints
-
-from ..compiled import compiled
 
 # Rows of `Forms.facts`, for each value.
 LOW, HIGH, ERROR, SIZE = range(4)

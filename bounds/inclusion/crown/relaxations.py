@@ -7,9 +7,9 @@ six are not finite.
 
 import math
 
+from nnsbf.bounds.runtime.compiled import compiled
 from nnsbf.models.arrays import EPS, TINY, Floats
 
-from ..compiled import compiled
 from .curves import AT_LEAST, GELU, INF, LEAKY, POWER, SIGMOID, SILU, TANH, curvature, defined, extent, slope, value
 
 SAMPLES = 32

@@ -1,4 +1,4 @@
-"""The walk over the graph, cell by cell. It guarantees the inequality of `nnsbf.bounds.inclusion`."""
+"""The walk over the graph, cell by cell. It guarantees the inequality of `nnsbf.bounds.inclusion.inclusion`."""
 
 from __future__ import annotations
 
@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nnsbf.bounds.runtime.compiled import compiled
 from nnsbf.models.arrays import EPS, TINY, Floats, Ints
-from nnsbf.models.graph import AFFINE, PRODUCT, Affine, Graph
+from nnsbf.models.graph.graph import AFFINE, PRODUCT, Affine, Graph
 
-from ..compiled import compiled
 from .affine import Scratch, affine
 from .curves import LEAKY
 from .forms import (

@@ -14,7 +14,7 @@ import numpy as np
 
 from nnsbf.models.arrays import Floats
 from nnsbf.models.errors import InputError
-from nnsbf.models.graph import Graph
+from nnsbf.models.graph.graph import Graph
 
 _HOW_TO_GET = (
     "install it from its source with `pip install git+https://github.com/Verified-Intelligence/auto_LiRPA` "
@@ -48,7 +48,7 @@ def bound_cells(graph: Graph, regions: Floats) -> tuple[Floats, Floats]:
 
 @functools.lru_cache(maxsize=8)
 def _propagator(graph: Graph) -> Any:
-    from .lirpa_network import Propagator
+    from .network import Propagator
 
     return Propagator(graph)
 

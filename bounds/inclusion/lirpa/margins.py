@@ -8,12 +8,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from nnsbf.bounds.runtime.compiled import compiled
 from nnsbf.models.arrays import EPS, TINY, Floats, Ints
-from nnsbf.models.functions import CODES
-from nnsbf.models.graph import Affine, Graph, Node, Product, Unary
+from nnsbf.models.graph.functions import CODES
+from nnsbf.models.graph.graph import Affine, Graph, Node, Product, Unary
 
-from .compiled import compiled
-from .crown.relaxations import SAMPLES, relax
+from ..crown.relaxations import SAMPLES, relax
 
 SMOOTH = ("tanh", "sigmoid", "atan")
 """Functions with a slope of at most 1 whose rule in the library is sound, on intervals of at least `WIDTH`."""

@@ -11,10 +11,10 @@ from auto_LiRPA import BoundedModule, BoundedTensor, PerturbationLpNorm
 from auto_LiRPA.operators import BoundActivation
 
 from nnsbf.models.arrays import Floats, Ints
-from nnsbf.models.builder import Builder, Tensor, apply
-from nnsbf.models.graph import Affine, Graph, Product, Unary
+from nnsbf.models.graph.builder import Builder, Tensor, apply
+from nnsbf.models.graph.graph import Affine, Graph, Product, Unary
 
-from .lirpa_margins import SMOOTH, WIDTH, Margins, library_rule
+from .margins import SMOOTH, WIDTH, Margins, library_rule
 
 
 class Propagator:

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import layers
-from ..builder import Tensor, apply, maximum, minimum
-from ..layers import Value, move
-from ..samples import UnsupportedError
+from nnsbf.models.graph import layers
+from nnsbf.models.graph.builder import Tensor, apply, maximum, minimum
+from nnsbf.models.graph.layers import Value, move
+from nnsbf.models.networks.samples import UnsupportedError
+
 from .call import Call, Rule
 
 

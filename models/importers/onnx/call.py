@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..builder import Tensor
-from ..layers import Value
-from ..samples import UnsupportedError
+from nnsbf.models.graph.builder import Tensor
+from nnsbf.models.graph.layers import Value
+from nnsbf.models.networks.samples import UnsupportedError
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import onnx
 
-from ..builder import Tensor
-from ..layers import Value, check_constant_size
-from ..samples import UnsupportedError
+from nnsbf.models.graph.builder import Tensor
+from nnsbf.models.graph.layers import Value, check_constant_size
+from nnsbf.models.networks.samples import UnsupportedError
+
 from ..selection import compare
 from .call import Call, Rule
 from .reading import FLOAT_ROUNDOFF, rounded

@@ -14,8 +14,9 @@ from typing import Any
 import numpy as np
 import onnx
 
-from ..layers import Value
-from ..samples import UnsupportedError
+from nnsbf.models.graph.layers import Value
+from nnsbf.models.networks.samples import UnsupportedError
+
 from . import arithmetic, spatial
 from .call import Call, Rule
 from .reading import FLOAT_ROUNDOFF, rounded

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 import onnx
 
-from ..builder import Tensor, check_size
-from ..errors import InputError, NnsbfError
-from ..layers import Value
-from ..limits import MAX_GRAPH_WEIGHTS
-from ..samples import ShapeError, UnsupportedError
+from nnsbf.models.errors import InputError, NnsbfError
+from nnsbf.models.graph.builder import Tensor, check_size
+from nnsbf.models.graph.layers import Value
+from nnsbf.models.limits import MAX_GRAPH_WEIGHTS
+from nnsbf.models.networks.samples import ShapeError, UnsupportedError
+
 from ..selection import Comparison
 from . import arithmetic, constants, spatial, structure
 from .call import Call

@@ -12,11 +12,12 @@ from typing import Any
 
 import onnx
 
-from ..agreement import confirm
-from ..builder import Tensor, check_size
-from ..errors import InputError
-from ..layers import Value
-from ..samples import CannotRunError, Lowered, lower_sample, unknown_output
+from nnsbf.models.errors import InputError
+from nnsbf.models.graph.builder import Tensor, check_size
+from nnsbf.models.graph.layers import Value
+from nnsbf.models.networks.agreement import confirm
+from nnsbf.models.networks.samples import CannotRunError, Lowered, lower_sample, unknown_output
+
 from .interpreter import initializers, interpret, operator_name
 from .oracle import runtime_of
 from .reading import FLOAT_ROUNDOFF, all_nodes, read_model, standard_opset, subgraphs, tensors

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import onnx
 
-from ..arrays import Floats
-from ..samples import CannotRunError, Runtime, Shape
+from nnsbf.models.arrays import Floats
+from nnsbf.models.networks.samples import CannotRunError, Runtime, Shape
+
 from .reading import FLOAT_ROUNDOFF, all_nodes, standard_opset, tensors
 
 _CORRECT_FROM = 14  # the first opset in which `onnx.reference` reads every normalisation as the standard does

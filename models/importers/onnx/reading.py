@@ -12,9 +12,10 @@ import numpy as np
 import onnx
 from google.protobuf.message import DecodeError
 
-from ..errors import InputError
-from ..layers import check_constant_size
-from ..limits import MAX_MODEL_BYTES
+from nnsbf.models.errors import InputError
+from nnsbf.models.graph.layers import check_constant_size
+from nnsbf.models.limits import MAX_MODEL_BYTES
+
 from ..model_files import check_bytes, check_model_file
 
 FLOAT_ROUNDOFF: dict[int, float] = {

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 
-from ..errors import InputError
+from nnsbf.models.errors import InputError
 
 _PLACES = 3  # nodes that are named for each cause
 # The first pattern that a cause matches gives its fix.

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from .. import layers, windows
-from ..builder import maximum
-from ..layers import Value
-from ..samples import UnsupportedError
+from nnsbf.models.graph import layers, windows
+from nnsbf.models.graph.builder import maximum
+from nnsbf.models.graph.layers import Value
+from nnsbf.models.networks.samples import UnsupportedError
+
 from .call import Call, Rule
 
 

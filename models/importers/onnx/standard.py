@@ -6,8 +6,8 @@ from typing import Any
 
 import onnx
 
-from ..errors import InputError
-from ..samples import UnsupportedError
+from nnsbf.models.errors import InputError
+from nnsbf.models.networks.samples import UnsupportedError
 
 # The newest opsets that the rules follow. A later one may give an operator another meaning.
 _NEWEST = {"": min(29, onnx.defs.onnx_opset_version()), "ai.onnx.ml": 5}

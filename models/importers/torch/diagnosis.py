@@ -8,8 +8,8 @@ from pathlib import Path
 
 import torch
 
-from ..errors import InputError
-from ..samples import ShapeError
+from nnsbf.models.errors import InputError
+from nnsbf.models.networks.samples import ShapeError
 
 _LIBRARIES = (Path(torch.__file__).parent, Path(__file__).parent)
 _SHAPE_FAILURES = (RuntimeError, IndexError, ValueError, AssertionError, torch.jit.Error)

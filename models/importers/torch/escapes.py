@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch.overrides import TorchFunctionMode
 
-from ..errors import InputError
+from nnsbf.models.errors import InputError
+
 from .diagnosis import depends_on_values, shape_depends_on_values, takes_a_dictionary
 from .memory import Memory
 

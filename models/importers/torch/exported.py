@@ -18,8 +18,9 @@ from typing import Any
 
 import torch
 
-from ..errors import InputError
-from ..layers import check_constant_size
+from nnsbf.models.errors import InputError
+from nnsbf.models.graph.layers import check_constant_size
+
 from .diagnosis import unsupported
 from .reference import load_with_torch
 

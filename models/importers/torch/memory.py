@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from ..arrays import Floats, Ints
-from ..builder import Builder, Tensor
-from ..errors import InputError
-from ..layers import Value
+from nnsbf.models.arrays import Floats, Ints
+from nnsbf.models.errors import InputError
+from nnsbf.models.graph.builder import Builder, Tensor
+from nnsbf.models.graph.layers import Value
 
 
 @dataclass(frozen=True)

@@ -12,13 +12,23 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..agreement import confirm
-from ..arrays import Floats
-from ..builder import Builder, Tensor
-from ..errors import InputError, NnsbfError
-from ..graph import Graph
-from ..layers import Value
-from ..samples import CannotRunError, Forward, Lowered, Runtime, ShapeError, is_batch, lower_sample, unknown_output
+from nnsbf.models.arrays import Floats
+from nnsbf.models.errors import InputError, NnsbfError
+from nnsbf.models.graph.builder import Builder, Tensor
+from nnsbf.models.graph.graph import Graph
+from nnsbf.models.graph.layers import Value
+from nnsbf.models.networks.agreement import confirm
+from nnsbf.models.networks.samples import (
+    CannotRunError,
+    Forward,
+    Lowered,
+    Runtime,
+    ShapeError,
+    is_batch,
+    lower_sample,
+    unknown_output,
+)
+
 from .diagnosis import failure
 from .escapes import refuse_script_escapes
 from .exported import Program

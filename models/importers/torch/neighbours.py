@@ -15,7 +15,7 @@ from types import ModuleType
 
 import torch
 
-from ..errors import InputError
+from nnsbf.models.errors import InputError
 
 MODEL_MODULE = "_nnsbf_model"
 _SHARED = {"__main__", __name__.partition(".")[0], "torch", "numpy", *sys.stdlib_module_names}

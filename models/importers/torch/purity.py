@@ -16,8 +16,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..errors import InputError
-from ..graph import Graph
+from nnsbf.models.errors import InputError
+from nnsbf.models.graph.graph import Graph
+
 from .diagnosis import depends_on_values, draws_random_numbers
 from .source import Source
 from .tracer import SAMPLE

@@ -19,7 +19,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..errors import InputError
+from nnsbf.models.errors import InputError
+
 from ..model_files import check_model_file, model_format, split_python_source
 from .diagnosis import brief
 from .exported import Program

@@ -16,7 +16,8 @@ from typing import Any
 
 import torch
 
-from ..samples import CannotRunError
+from nnsbf.models.networks.samples import CannotRunError
+
 from .diagnosis import brief
 
 _PROGRAM = "models/model.json"

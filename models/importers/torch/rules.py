@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import layers, windows
-from ..builder import Tensor, apply, maximum, minimum
-from ..layers import Value, move
-from ..samples import UnsupportedError
+from nnsbf.models.graph import layers, windows
+from nnsbf.models.graph.builder import Tensor, apply, maximum, minimum
+from nnsbf.models.graph.layers import Value, move
+from nnsbf.models.networks.samples import UnsupportedError
 
 Arguments = SimpleNamespace
 Rule = Callable[[Arguments], Any]

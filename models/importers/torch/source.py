@@ -15,7 +15,7 @@ import torch
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
 
-from ..errors import InputError
+from nnsbf.models.errors import InputError
 
 Scope = Callable[[], contextlib.AbstractContextManager[Any]]
 

@@ -15,11 +15,12 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
-from ..arrays import Floats
-from ..builder import Builder, Tensor, apply
-from ..errors import InputError, NnsbfError
-from ..layers import Value, check_constant_size
-from ..samples import UnsupportedError
+from nnsbf.models.arrays import Floats
+from nnsbf.models.errors import InputError, NnsbfError
+from nnsbf.models.graph.builder import Builder, Tensor, apply
+from nnsbf.models.graph.layers import Value, check_constant_size
+from nnsbf.models.networks.samples import UnsupportedError
+
 from ..selection import Comparison, compare, select
 from .diagnosis import depends_on_values, draws_random_numbers, shape_depends_on_values, unsupported
 from .escapes import EscapeGuard

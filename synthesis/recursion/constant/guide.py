@@ -11,11 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nnsbf.bounds.inclusion import Inclusion, System, mean_gaps
+from nnsbf.bounds.inclusion.inclusion import Inclusion, System, mean_gaps
 from nnsbf.models.arrays import Floats
-from nnsbf.synthesis.barriers import GridBarrier
-
-from ..simulation import initial_points, mean_map
+from nnsbf.synthesis.barriers.constant import GridBarrier
+from nnsbf.synthesis.simulation.estimates import initial_points, mean_map
 
 _CANDIDATES = 12
 _SPREAD = 1.5  # of the candidates, in units of the noise

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from nnsbf.bounds.inclusion import Inclusion, image_boxes
-from nnsbf.bounds.partition import Grid
+from nnsbf.bounds.inclusion.inclusion import Inclusion, image_boxes
+from nnsbf.bounds.partition.grids import Grid
 from nnsbf.models.arrays import Floats, Ints
-from nnsbf.models.noise import GaussianNoise
+from nnsbf.models.noise.noise import GaussianNoise
 
 # In units of the noise's scale:
 _FINEST = 1 / 40  # no two samples need be closer

@@ -14,13 +14,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from nnsbf.bounds.inclusion import Inclusion, System
-from nnsbf.bounds.partition import Grid
+from nnsbf.bounds.inclusion.inclusion import Inclusion, System
+from nnsbf.bounds.partition.grids import Grid
 from nnsbf.models.arrays import Floats, Ints
-from nnsbf.models.sets import Specification
-from nnsbf.synthesis.barriers import GridBarrier
+from nnsbf.models.properties.sets import Specification
+from nnsbf.synthesis.barriers.constant import GridBarrier
+from nnsbf.synthesis.simulation.estimates import initial_points, sample_paths
 
-from ..simulation import initial_points, sample_paths
 from .guide import Guide, follow
 from .splitting import Demand
 

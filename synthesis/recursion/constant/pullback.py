@@ -17,10 +17,10 @@ import numpy as np
 from numba import uint64
 from numpy.typing import NDArray
 
-from nnsbf.bounds.compiled import compiled
-from nnsbf.bounds.execution import Execution
-from nnsbf.bounds.inclusion import Inclusion
-from nnsbf.bounds.partition import Grid
+from nnsbf.bounds.inclusion.inclusion import Inclusion
+from nnsbf.bounds.partition.grids import Grid
+from nnsbf.bounds.runtime.compiled import compiled
+from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import EPS, TINY, Floats, Ints
 
 from .lanes import WIDTH, larger, load, mix, store

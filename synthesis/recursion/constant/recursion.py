@@ -11,16 +11,16 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from nnsbf.bounds.execution import Execution
-from nnsbf.bounds.inclusion import Inclusion
-from nnsbf.bounds.partition import Grid
+from nnsbf.bounds.inclusion.inclusion import Inclusion
+from nnsbf.bounds.partition.grids import Grid
+from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import Ints
 from nnsbf.models.errors import InputError
-from nnsbf.models.noise import GaussianNoise
-from nnsbf.models.sets import Specification
+from nnsbf.models.noise.noise import GaussianNoise
+from nnsbf.models.properties.sets import Specification
+from nnsbf.synthesis.barriers.constant import GridBarrier, split_layers
+from nnsbf.synthesis.barriers.result import BarrierResult
 
-from ..barriers import GridBarrier, split_layers
-from ..result import BarrierResult
 from .nodes import choose_nodes
 from .pullback import PullBack
 from .smoothing import TAIL, Smoothing

@@ -18,11 +18,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nnsbf.bounds.compiled import compiled
-from nnsbf.bounds.execution import Execution
-from nnsbf.bounds.partition import Grid
+from nnsbf.bounds.partition.grids import Grid
+from nnsbf.bounds.runtime.compiled import compiled
+from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import EPS, Floats, Ints
-from nnsbf.models.noise import GaussianNoise
+from nnsbf.models.noise.noise import GaussianNoise
 
 TAIL = 1e-26
 """The noise mass beyond a band. It is charged in full, which also keeps every value clear of denormal numbers."""

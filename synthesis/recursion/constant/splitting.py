@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nnsbf.bounds.inclusion import Inclusion, mean_gaps
-from nnsbf.bounds.partition import Grid, Partition
+from nnsbf.bounds.inclusion.inclusion import Inclusion, mean_gaps
+from nnsbf.bounds.partition.grids import Grid, Partition
 from nnsbf.models.arrays import Floats, Ints
 from nnsbf.models.dynamics import Dynamics
-from nnsbf.models.sets import Box
+from nnsbf.models.properties.sets import Box
 
 Propagate = Callable[[Floats], tuple[Floats, Floats]]
 

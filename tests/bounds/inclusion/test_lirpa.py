@@ -8,10 +8,10 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from nnsbf.bounds import lirpa
-from nnsbf.models.builder import Builder, apply
+from nnsbf.bounds.inclusion.lirpa import bounding as lirpa
 from nnsbf.models.errors import InputError
-from nnsbf.models.functions import FUNCTIONS
+from nnsbf.models.graph.builder import Builder, apply
+from nnsbf.models.graph.functions import FUNCTIONS
 
 needs_library = pytest.mark.skipif(not importlib.util.find_spec("auto_LiRPA"), reason="auto_LiRPA is not installed")
 PARAMETERS = {"leaky": [0, 0.1, -1, 3], "at_least": [0.7], "power": [2, 3, 0.5, -1, -2]}
@@ -101,7 +101,8 @@ def test_a_failure_in_the_library_points_to_crown(monkeypatch):
 @needs_library
 def test_the_library_leaves_stdout_alone():
     code = (
-        "import logging, numpy; from nnsbf.bounds.lirpa import bound_cells; from nnsbf.models.builder import Builder; "
+        "import logging, numpy; from nnsbf.bounds.inclusion.lirpa.bounding import bound_cells; "
+        "from nnsbf.models.graph.builder import Builder; "
         "b = Builder(1); bound_cells(b.finish(b.inputs), numpy.ones((1, 2, 1))); "
         "logging.getLogger('nnsbf').warning('a note')"
     )

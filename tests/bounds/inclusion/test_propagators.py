@@ -8,11 +8,11 @@ import pytest
 from systems import points_in, random_network
 
 from nnsbf.bounds import Execution, Grid, compute_bounds
-from nnsbf.bounds.propagation import PROPAGATORS
+from nnsbf.bounds.inclusion.propagation import PROPAGATORS
 from nnsbf.models import Box, Dynamics, InputError, ResourceError, load_model
-from nnsbf.models.builder import Builder, apply, maximum, minimum
 from nnsbf.models.dynamics import Mode
-from nnsbf.models.equations import from_equations
+from nnsbf.models.equations.plant import from_equations
+from nnsbf.models.graph.builder import Builder, apply, maximum, minimum
 
 SQUARE = Box([-1, -1], [1, 1])
 HAS_LIRPA = importlib.util.find_spec("auto_LiRPA") is not None

@@ -6,8 +6,8 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from nnsbf.bounds.crown.relaxations import SAMPLES, relax
-from nnsbf.models.functions import CODES, FUNCTIONS
+from nnsbf.bounds.inclusion.crown.relaxations import SAMPLES, relax
+from nnsbf.models.graph.functions import CODES, FUNCTIONS
 
 EXACT = {
     "leaky": lambda x, p: x if x > 0 else p * x,

@@ -6,8 +6,8 @@ import pytest
 from systems import PENDULUM_SAFE, points_in, random_network
 
 from nnsbf.bounds import Execution, Grid, Inclusion, System, compute_bounds, compute_kernel, load_inclusion
-from nnsbf.bounds.partition import Partition
-from nnsbf.bounds.propagation import bound_regions
+from nnsbf.bounds.inclusion.propagation import bound_regions
+from nnsbf.bounds.partition.grids import Partition
 from nnsbf.models import Box, Dynamics, GaussianNoise, InputError, ResourceError, load_model
 
 SQUARE = Box([-1, -1], [1, 1])

@@ -11,8 +11,9 @@ from pathlib import Path
 import pytest
 from command_line import nnsbf, nnsbf_json, write_problem
 
-from nnsbf.bounds import Execution, source, worker
-from nnsbf.bounds.cluster import map_on_cluster
+from nnsbf.bounds import Execution
+from nnsbf.bounds.runtime import source, worker
+from nnsbf.bounds.runtime.cluster import map_on_cluster
 from nnsbf.models import ResourceError
 from nnsbf.pipeline import Cache
 
@@ -27,7 +28,7 @@ def other_code(client, workers=None, older=False):
     """Workers that started with other files, or with an nnsbf that knows nothing of digests."""
 
     def change():
-        from nnsbf.bounds import source, worker
+        from nnsbf.bounds.runtime import source, worker
 
         source.kept = source._AT_START, worker
         source._AT_START = "other"
@@ -35,9 +36,9 @@ def other_code(client, workers=None, older=False):
             sys.modules[worker.__name__] = None
 
     def restore():
-        from nnsbf.bounds import source
+        from nnsbf.bounds.runtime import source
 
-        source._AT_START, sys.modules["nnsbf.bounds.worker"] = source.kept
+        source._AT_START, sys.modules["nnsbf.bounds.runtime.worker"] = source.kept
 
     client.run(change, workers=workers)
     try:
@@ -104,7 +105,7 @@ def test_a_sweep_uses_the_cache_of_each_worker(client, problem):
 
 def test_compiling_on_a_worker_takes_nothing_from_the_limit(client):
     def compile_slowly():
-        from nnsbf.bounds.clock import CLOCK
+        from nnsbf.bounds.runtime.clock import CLOCK
 
         CLOCK.pause()
         time.sleep(2.5)

@@ -11,9 +11,9 @@ import pytest
 from numba.core import event
 
 from nnsbf.bounds import Execution
-from nnsbf.bounds.clock import CLOCK
+from nnsbf.bounds.runtime.clock import CLOCK
 
-HEAD = "from nnsbf.bounds.compiled import compiled\n"
+HEAD = "from nnsbf.bounds.runtime.compiled import compiled\n"
 
 
 def test_a_change_in_a_called_file_reaches_its_callers(here):

@@ -12,7 +12,7 @@ import netCDF4
 import pytest
 from command_line import nnsbf, nnsbf_json, write_problem
 
-from nnsbf.pipeline import chaining
+from nnsbf.pipeline.running import chaining
 
 MAIN = "from nnsbf.pipeline.cli import main; main()"
 NO_LOCKS = "#include <errno.h>\nint flock(int descriptor, int operation) { errno = ENOLCK; return -1; }\n"

@@ -8,9 +8,10 @@ import time
 
 import pytest
 
-from nnsbf.bounds import Execution, machine
-from nnsbf.bounds.clock import CLOCK
-from nnsbf.bounds.isolation import Isolated
+from nnsbf.bounds import Execution
+from nnsbf.bounds.runtime import machine
+from nnsbf.bounds.runtime.clock import CLOCK
+from nnsbf.bounds.runtime.isolation import Isolated
 from nnsbf.models.errors import ResourceError, TimeLimitError
 
 V2 = "30 20 0:26 {root} {folder} rw shared:4 - cgroup2 cgroup2 rw\n"

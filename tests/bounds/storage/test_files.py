@@ -19,13 +19,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from systems import points_in
 
-from nnsbf.bounds import Grid, Inclusion, Kernel, load_inclusion, load_kernel, netcdf, save_inclusion, save_kernel
-from nnsbf.bounds.atomic import atomic_path
-from nnsbf.bounds.partition import Partition
+from nnsbf.bounds import Grid, Inclusion, Kernel, load_inclusion, load_kernel, save_inclusion, save_kernel
+from nnsbf.bounds.partition.grids import Partition
+from nnsbf.bounds.runtime.atomic import atomic_path
+from nnsbf.bounds.storage import netcdf
 from nnsbf.models import Box, InputError, NnsbfError, ResourceError, Specification, load_model
 from nnsbf.synthesis import DynamicProgramming, synthesize_barrier
 
-FIXTURES = Path(__file__).parents[1] / "fixtures"
+FIXTURES = Path(__file__).parents[2] / "fixtures"
 REGIONS = Grid(([-0.3, 0.1, 0.7], [0.0, 0.3, 0.9])).regions()[[2, 0, 3, 1]]
 SLOPE = np.array([[0.5, 0.1], [-0.2, 0.3]])
 UPPER = np.array([[0.6, 0.3, 0, 0, 0.2], [0, 0.9, 0.2, 0, 0], [0.1, 0.2, 0.3, 0.4, 0.1], [0, 0, 0, 0.5, 0.7]])

@@ -11,8 +11,8 @@ from scipy.integrate import solve_ivp
 from systems import random_network
 
 from nnsbf.models import Box, InputError, NnsbfError, ResourceError
-from nnsbf.models.equations import Controller, from_equations, from_modes, from_ode
-from nnsbf.models.graph import Unary
+from nnsbf.models.equations.plant import Controller, from_equations, from_modes, from_ode
+from nnsbf.models.graph.graph import Unary
 
 POINTS = np.random.default_rng(0).uniform(-2, 2, (50, 2))
 

@@ -5,9 +5,9 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from nnsbf.models.builder import Builder, Tensor, apply, maximum, minimum
 from nnsbf.models.errors import ResourceError
-from nnsbf.models.graph import Affine
+from nnsbf.models.graph.builder import Builder, Tensor, apply, maximum, minimum
+from nnsbf.models.graph.graph import Affine
 
 RNG = np.random.default_rng(0)
 W, C = RNG.normal(size=(40, 40)), RNG.normal(size=40)

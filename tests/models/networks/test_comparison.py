@@ -22,12 +22,12 @@ from nnsbf.models import (
     load_model,
     loading,
 )
-from nnsbf.models.builder import Builder, apply
-from nnsbf.models.network import Original
-from nnsbf.models.onnx_import.model import OnnxModel
-from nnsbf.models.samples import CannotRunError, Runtime
+from nnsbf.models.graph.builder import Builder, apply
+from nnsbf.models.importers.onnx.model import OnnxModel
+from nnsbf.models.networks.network import Original
+from nnsbf.models.networks.samples import CannotRunError, Runtime
 from nnsbf.pipeline import Problem, load_problem, run
-from nnsbf.pipeline.comparing import compare_networks
+from nnsbf.pipeline.running.comparing import compare_networks
 from nnsbf.synthesis import CheckFailed, DynamicProgramming, check_certificate
 
 ROOM = {

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from nnsbf.models.examples import example_path
 from nnsbf.pipeline import load_problem, run
 from nnsbf.pipeline.cli import main
-from nnsbf.pipeline.digits import risk_text, safety_text
+from nnsbf.synthesis.barriers.digits import risk_text, safety_text
 
 COMMAND = [sys.executable, "-c", "from nnsbf.pipeline.cli import main; main()"]
 

@@ -19,11 +19,11 @@ from nnsbf.bounds import load_kernel, save_kernel
 from nnsbf.models import Box, InputError, NnsbfError, ResourceError, load_model
 from nnsbf.models.arrays import digest
 from nnsbf.models.examples import example_path
+from nnsbf.pipeline.cli.template import problem_template
 from nnsbf.pipeline.problem_file import load_problem, parse_value
-from nnsbf.pipeline.template import problem_template
 from nnsbf.synthesis import Cegis, GradientDescent, SumOfSquares
 
-FIXTURES = Path(__file__).parents[1] / "fixtures"
+FIXTURES = Path(__file__).parents[2] / "fixtures"
 NETWORK = example_path("pendulum").with_suffix(".onnx")
 POLICY = example_path("pendulum-controller").with_suffix(".onnx")
 CLEAN = """\

@@ -7,14 +7,14 @@ import unicodedata
 import click
 import pytest
 
-from nnsbf.models.algebra import ARITY
-from nnsbf.models.equations import from_equations
+from nnsbf.models.equations.algebra import ARITY
+from nnsbf.models.equations.plant import from_equations
 from nnsbf.models.errors import InputError
 from nnsbf.models.hints import hint
 from nnsbf.pipeline.cli.options import on_a_problem
 from nnsbf.pipeline.problem_file import load_problem, parse_value
 from nnsbf.pipeline.problem_file.fields import to_number
-from nnsbf.pipeline.sweeping import parse_values
+from nnsbf.pipeline.running.sweeping import parse_values
 
 PROBLEM = """\
 dynamics: {linear: {A: [[0.5]]}}

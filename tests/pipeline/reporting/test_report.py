@@ -15,13 +15,13 @@ from matplotlib.figure import Figure
 from matplotlib.image import imread
 
 from nnsbf.bounds import Grid, System, compute_bounds, compute_kernel
-from nnsbf.bounds.partition import Partition
+from nnsbf.bounds.partition.grids import Partition
 from nnsbf.models import Box, Dynamics, GaussianNoise, InputError, Specification
 from nnsbf.pipeline import Outcome, Problem, run
 from nnsbf.pipeline.cli.files import report
 from nnsbf.pipeline.reporting import plot, write_report
 from nnsbf.synthesis import BarrierResult, Certificate, DynamicProgramming, save_certificate
-from nnsbf.synthesis.barriers import GridBarrier, StationaryBarrier
+from nnsbf.synthesis.barriers.constant import GridBarrier, StationaryBarrier
 from nnsbf.synthesis.sos.barrier import PolynomialBarrier
 
 NAMES = (r"$\nope{$", "<b>&amp;\\</b>")

@@ -10,8 +10,10 @@ from pathlib import Path
 import pytest
 from command_line import PROBLEM, nnsbf, nnsbf_json, write_problem
 
-from nnsbf.bounds import Execution, compute_bounds, propagation
-from nnsbf.pipeline import Cache, cache, load_problem, run, versions
+from nnsbf.bounds import Execution, compute_bounds
+from nnsbf.bounds.inclusion import propagation
+from nnsbf.pipeline import Cache, load_problem, run
+from nnsbf.pipeline.storage import cache, versions
 
 MAIN = "from nnsbf.pipeline.cli import main; main()"
 

@@ -9,7 +9,7 @@ from scipy import stats
 from systems import least_plausible_risk, random_problem
 
 from nnsbf.bounds import Execution, Grid, System, compute_bounds
-from nnsbf.bounds.propagation import bound_regions
+from nnsbf.bounds.inclusion.propagation import bound_regions
 from nnsbf.models import (
     Box,
     Dynamics,
@@ -21,9 +21,9 @@ from nnsbf.models import (
     load_model,
 )
 from nnsbf.pipeline import Auto, Problem, load_problem, run, simulate
-from nnsbf.pipeline.refinement.splitting import Demand, split_where_wide
 from nnsbf.synthesis import check_certificate, synthesize_barrier
-from nnsbf.synthesis.matrix_free import recursion
+from nnsbf.synthesis.recursion.constant import recursion
+from nnsbf.synthesis.recursion.constant.splitting import Demand, split_where_wide
 
 AUTO = {key: value for key, value in PROBLEM.items() if key not in ("grid", "synthesis")}
 NOISY = {"noise.std": 0.2}

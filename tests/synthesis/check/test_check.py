@@ -13,8 +13,8 @@ import pytest
 from systems import random_network, random_problem
 
 from nnsbf.bounds import Execution, Grid, Inclusion, System, compute_bounds, compute_kernel
-from nnsbf.bounds.partition import Partition
-from nnsbf.bounds.propagation import bound_regions
+from nnsbf.bounds.inclusion.propagation import bound_regions
+from nnsbf.bounds.partition.grids import Partition
 from nnsbf.models import Box, Dynamics, GaussianNoise, Specification
 from nnsbf.models.errors import InputError, NnsbfError
 from nnsbf.models.examples import example_names
@@ -32,12 +32,12 @@ from nnsbf.synthesis import (
     save_certificate,
     synthesize_barrier,
 )
-from nnsbf.synthesis.certificate import from_stored, read_stored, to_stored
+from nnsbf.synthesis.barriers.result import safety_from_risk
+from nnsbf.synthesis.certificate.certificate import from_stored, read_stored, to_stored
 from nnsbf.synthesis.check import verdict
-from nnsbf.synthesis.matrix_free import recursion
-from nnsbf.synthesis.result import safety_from_risk
+from nnsbf.synthesis.recursion.constant import recursion
 
-FIXTURES = Path(__file__).parents[1] / "fixtures"
+FIXTURES = Path(__file__).parents[2] / "fixtures"
 KINDS = ["stationary", "steps", "grids", "polynomial"]
 CELLS = ["stationary", "steps", "grids"]
 ONE_THREAD = Execution(threads=1)
@@ -435,8 +435,8 @@ def test_a_file_that_is_no_certificate_is_bad_input_and_an_edited_one_fails(tmp_
 def test_runs_without_the_code_that_it_checks():
     script = """
 import sys
-from nnsbf.bounds import inclusion
-from nnsbf.models.noise import GaussianNoise
+from nnsbf.bounds.inclusion import inclusion
+from nnsbf.models.noise.noise import GaussianNoise
 from nnsbf.synthesis import check_certificate
 for name in [name for name in vars(GaussianNoise) if name[0] != "_" and name != "dim"]:
     delattr(GaussianNoise, name)
@@ -448,5 +448,5 @@ print(*sys.modules)
     paths = [FIXTURES / f"certificate_{kind}_v1.nc" for kind in KINDS]
     loaded = subprocess.run([sys.executable, "-c", script, *paths], check=True, capture_output=True, text=True).stdout
     assert "nnsbf.synthesis.check.grids" in loaded
-    engines = ("bounds.transitions", "bounds.products", "synthesis.pwc", "synthesis.matrix_free", "sos.verify")
+    engines = ("kernel.transitions", "kernel.products", "synthesis.pwc", "synthesis.recursion", "sos.verify")
     assert not [name for name in (*engines, "nnsbf.pipeline", "highspy", "cvxpy", "clarabel") if name in loaded]

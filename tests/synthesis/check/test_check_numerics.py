@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize, stats
 
 from nnsbf.bounds import Execution, Grid, Inclusion
-from nnsbf.bounds.partition import Partition
+from nnsbf.bounds.partition.grids import Partition
 from nnsbf.synthesis.check import enclosures, grids, rows, smoothing, stage_one
 
 ONE_THREAD = Execution(threads=1)

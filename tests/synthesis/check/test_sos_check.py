@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 from systems import random_network
 
-from nnsbf.bounds.inclusion import Inclusion, System
-from nnsbf.bounds.partition import Grid
-from nnsbf.bounds.propagation import compute_bounds
+from nnsbf.bounds.inclusion.inclusion import Inclusion, System
+from nnsbf.bounds.inclusion.propagation import compute_bounds
+from nnsbf.bounds.partition.grids import Grid
 from nnsbf.models.dynamics import Dynamics, Mode
-from nnsbf.models.equations import from_equations
-from nnsbf.models.noise import GaussianNoise
-from nnsbf.models.sets import Box, Specification
+from nnsbf.models.equations.plant import from_equations
+from nnsbf.models.noise.noise import GaussianNoise
+from nnsbf.models.properties.sets import Box, Specification
 from nnsbf.synthesis.algorithms import SumOfSquares, synthesize_barrier
 from nnsbf.synthesis.check import polynomial_algebra as algebra
 from nnsbf.synthesis.check.failure import CheckFailed

@@ -10,7 +10,7 @@ from scipy.optimize import linprog
 from systems import contraction, least_plausible_risk, points_in, random_problem
 
 from nnsbf.bounds import Grid, Kernel, System, compute_kernel, load_kernel
-from nnsbf.bounds.partition import Partition
+from nnsbf.bounds.partition.grids import Partition
 from nnsbf.models import Box, Dynamics, GaussianNoise, InputError, Specification
 from nnsbf.synthesis import Cegis, Dual, DynamicProgramming, GradientDescent, synthesize_barrier
 from nnsbf.synthesis.pwc.chain import Chain

@@ -7,7 +7,7 @@ import pytest
 from systems import random_network
 
 from nnsbf.bounds import Execution, Grid, System, compute_kernel
-from nnsbf.bounds.isolation import Isolated
+from nnsbf.bounds.runtime.isolation import Isolated
 from nnsbf.models import Box, GaussianNoise, Specification
 from nnsbf.models.errors import TimeLimitError
 from nnsbf.synthesis import Cegis, Dual, synthesize_barrier

@@ -10,8 +10,8 @@ from systems import least_plausible_risk, points_in, random_problem
 
 from nnsbf.bounds import Execution, Grid, compute_bounds
 from nnsbf.models import Box, Dynamics, GaussianNoise, Specification
-from nnsbf.synthesis.matrix_free import recursion
-from nnsbf.synthesis.matrix_free.smoothing import Smoothing
+from nnsbf.synthesis.recursion.constant import recursion
+from nnsbf.synthesis.recursion.constant.smoothing import Smoothing
 
 
 def masses(edges, means, std):

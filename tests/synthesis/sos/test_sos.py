@@ -10,16 +10,16 @@ import numpy as np
 import pytest
 from systems import contraction, least_plausible_risk, points_in, random_network
 
-from nnsbf.bounds.execution import Execution
-from nnsbf.bounds.inclusion import Inclusion, System
-from nnsbf.bounds.partition import Grid
-from nnsbf.bounds.propagation import compute_bounds
-from nnsbf.bounds.transitions import compute_kernel
+from nnsbf.bounds.inclusion.inclusion import Inclusion, System
+from nnsbf.bounds.inclusion.propagation import compute_bounds
+from nnsbf.bounds.kernel.transitions import compute_kernel
+from nnsbf.bounds.partition.grids import Grid
+from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.dynamics import Dynamics, Mode
-from nnsbf.models.equations import from_equations
+from nnsbf.models.equations.plant import from_equations
 from nnsbf.models.errors import InputError, ResourceError, SolverError, TimeLimitError
-from nnsbf.models.noise import GaussianNoise
-from nnsbf.models.sets import Box, Specification
+from nnsbf.models.noise.noise import GaussianNoise
+from nnsbf.models.properties.sets import Box, Specification
 from nnsbf.synthesis.algorithms import SumOfSquares, synthesize_barrier
 from nnsbf.synthesis.check.polynomial import check_polynomial
 from nnsbf.synthesis.sos import interior, is_polynomial, search, symmetry

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from nnsbf.models.dynamics import Dynamics
-from nnsbf.models.noise import GaussianNoise
-from nnsbf.models.sets import Box, Specification
+from nnsbf.models.noise.noise import GaussianNoise
+from nnsbf.models.properties.sets import Box, Specification
 from nnsbf.synthesis.check import polynomial_algebra as exact
 from nnsbf.synthesis.check.polynomial_conditions import _pieces
 from nnsbf.synthesis.sos import basis, verify

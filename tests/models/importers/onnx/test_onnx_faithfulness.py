@@ -6,7 +6,7 @@ import pytest
 from onnx_models import runtime
 
 from nnsbf.models.errors import InputError
-from nnsbf.models.loading import load_model
+from nnsbf.models.importers.loading import load_model
 
 
 def written(folder, body, weights="", kind="float", opset=17, size=1):

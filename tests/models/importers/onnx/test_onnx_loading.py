@@ -11,12 +11,12 @@ import onnx
 import pytest
 from onnx_models import assert_matches_runtime, build, node, runtime, single
 
-from nnsbf.models import model_files
 from nnsbf.models.errors import InputError, NnsbfError, ResourceError
-from nnsbf.models.loading import describe_model, is_self_contained, load_model
-from nnsbf.models.onnx_import import interpreter
-from nnsbf.models.onnx_import.model import OnnxModel
-from nnsbf.models.samples import CannotRunError
+from nnsbf.models.importers import model_files
+from nnsbf.models.importers.loading import describe_model, is_self_contained, load_model
+from nnsbf.models.importers.onnx import interpreter
+from nnsbf.models.importers.onnx.model import OnnxModel
+from nnsbf.models.networks.samples import CannotRunError
 
 RNG = np.random.default_rng(0)
 W = RNG.normal(size=(3, 2)).astype(np.float32).astype(float)
@@ -351,7 +351,7 @@ def test_describe(tmp_path):
 
 def test_libraries_are_imported_only_when_needed(tmp_path):
     code = (
-        "import sys; from nnsbf.models.loading import load_model; "
+        "import sys; from nnsbf.models.importers.loading import load_model; "
         "assert not {'onnx', 'onnxruntime'} & set(sys.modules); "
         "load_model(sys.argv[1]); assert 'torch' not in sys.modules"
     )

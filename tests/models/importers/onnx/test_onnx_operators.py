@@ -9,8 +9,8 @@ import pytest
 from onnx_models import INT_MAX, assert_matches_runtime, build, node, single
 
 from nnsbf.models.errors import InputError
-from nnsbf.models.loading import load_model
-from nnsbf.models.onnx_import.interpreter import RULES
+from nnsbf.models.importers.loading import load_model
+from nnsbf.models.importers.onnx.interpreter import RULES
 
 RNG = np.random.default_rng(0)
 X = "x"

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from nnsbf.models.errors import InputError
-from nnsbf.models.loading import describe_model, is_self_contained, load_model
+from nnsbf.models.importers.loading import describe_model, is_self_contained, load_model
 
 torch = pytest.importorskip("torch")
 pytestmark = pytest.mark.filterwarnings("ignore")

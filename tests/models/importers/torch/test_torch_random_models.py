@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from nnsbf.models.errors import InputError
-from nnsbf.models.loading import load_model
+from nnsbf.models.importers.loading import load_model
 
 torch = pytest.importorskip("torch")
 F = torch.nn.functional

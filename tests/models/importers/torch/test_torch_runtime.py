@@ -7,7 +7,7 @@ import zipfile
 import numpy as np
 import pytest
 
-from nnsbf.models.samples import CannotRunError
+from nnsbf.models.networks.samples import CannotRunError
 
 torch = pytest.importorskip("torch")
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -15,7 +15,7 @@ nn = torch.nn
 
 
 def lower(source, output=None, inputs=None):
-    from nnsbf.models.torch_import.reading import read_model
+    from nnsbf.models.importers.torch.reading import read_model
 
     return read_model(source, None, False).lower(output, inputs)
 
@@ -52,7 +52,7 @@ POINT = [np.array([[20.0]]), np.array([[3.0]])]
 
 
 def test_a_program_is_run_by_torch_and_not_by_our_reader(tmp_path, entries, monkeypatch):
-    from nnsbf.models.torch_import import exported
+    from nnsbf.models.importers.torch import exported
 
     read = exported._raw_tensor
     monkeypatch.setattr(exported, "_raw_tensor", lambda *arguments: -read(*arguments))

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from nnsbf.models.errors import InputError
-from nnsbf.models.loading import load_model
+from nnsbf.models.importers.loading import load_model
 
 torch = pytest.importorskip("torch")
 pytestmark = pytest.mark.filterwarnings("ignore")

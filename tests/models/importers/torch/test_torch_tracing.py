@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from nnsbf.models.errors import InputError
-from nnsbf.models.loading import describe_model, load_model
+from nnsbf.models.importers.loading import describe_model, load_model
 
 torch = pytest.importorskip("torch")
 nn, F = torch.nn, torch.nn.functional
@@ -151,8 +151,8 @@ def test_a_forward_without_a_batch_axis(function):
 
 
 def test_every_function_survives_a_pt2_file(tmp_path):
-    from nnsbf.models.torch_import.reading import read_model
-    from nnsbf.models.torch_import.source import evaluation
+    from nnsbf.models.importers.torch.reading import read_model
+    from nnsbf.models.importers.torch.source import evaluation
 
     class All(nn.Module):
         def __init__(self):

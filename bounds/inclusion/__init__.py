@@ -1,0 +1,1 @@
+"""Stage 1: affine bounds on the dynamics, and their file."""

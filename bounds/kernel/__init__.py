@@ -1,0 +1,1 @@
+"""Stage 2: bounds on the transition kernel, and their file."""

@@ -1,0 +1,1 @@
+"""Where the work runs: threads, limits, the cluster and compiled code."""

@@ -1,0 +1,1 @@
+"""NetCDF files, written whole or not at all, and read with care."""

@@ -1,0 +1,1 @@
+"""Dynamics from text: the parser, its algebra, and the plant around the networks."""

@@ -1,0 +1,1 @@
+"""The one graph that all dynamics lower to, and how it is built."""

@@ -1,0 +1,1 @@
+"""What is to be proved: sets, goals and the specification."""

@@ -1,1 +1,0 @@
-"""The `auto` method: choose grids, run the matrix-free recursion, and refine."""

@@ -1,0 +1,1 @@
+"""A problem's way through the stages, alone or in a sweep."""

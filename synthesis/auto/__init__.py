@@ -1,0 +1,1 @@
+"""The default method: which engine gets the time, and when to stop."""

@@ -1,0 +1,1 @@
+"""The kinds of barrier, and the result that carries one."""

@@ -1,0 +1,1 @@
+"""One barrier for each step, computed backward with no stored kernel."""
