@@ -17,7 +17,7 @@ lint: .venv/.developing
 	mkdir -p build/layout/nnsbf
 	for package in $(PACKAGES); do ln -sfn ../../../$$package build/layout/nnsbf/$$package; done
 	cd build/layout && ../../$(BIN)/mypy --config-file ../../pyproject.toml $(PACKAGES:%=-p nnsbf.%)
-	cd build/layout && ../../$(BIN)/lint-imports --config ../../pyproject.toml --no-cache
+	cd build/layout && ../../$(BIN)/lint-imports ../../pyproject.toml --no-cache
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

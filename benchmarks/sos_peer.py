@@ -21,7 +21,8 @@ from nnsbf.bounds.inclusion.inclusion import System
 from nnsbf.bounds.runtime.execution import single_threaded_blas
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.noise.noise import GaussianNoise
-from nnsbf.models.properties.sets import Box, Specification
+from nnsbf.models.properties.sets import Box
+from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.algorithms import SumOfSquares, synthesize_barrier
 
 DEGREE, HORIZON, GAIN, STD, SAFE, INITIAL = 8, 10, 0.95, 0.1, (-1.0, 2.0), (-0.05, 0.05)

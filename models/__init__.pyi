@@ -9,6 +9,14 @@ from .errors import ResourceError as ResourceError
 from .errors import SolverError as SolverError
 from .errors import SoundnessError as SoundnessError
 from .importers.loading import load_model as load_model
+from .noise.laws import Discrete as Discrete
+from .noise.laws import Interval as Interval
+from .noise.laws import Laplace as Laplace
+from .noise.laws import Normal as Normal
+from .noise.laws import Triangular as Triangular
+from .noise.laws import TruncatedNormal as TruncatedNormal
+from .noise.laws import Uniform as Uniform
 from .noise.noise import GaussianNoise as GaussianNoise
+from .noise.noise import Noise as Noise
 from .properties.sets import Box as Box
-from .properties.sets import Specification as Specification
+from .properties.specification import Specification as Specification

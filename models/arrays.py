@@ -21,8 +21,8 @@ TINY = 1e-300
 """Added to a margin to cover underflow."""
 
 
-def finite_array(values: ArrayLike, name: str, ndim: int) -> Floats:
-    """A read-only float64 copy of user input; a number passes as a vector of length one."""
+def finite_array(values: ArrayLike, name: str, ndim: int, also: float = 0.0) -> Floats:
+    """A read-only float64 copy of user input; a number passes as a vector of length one. ``also`` is allowed too."""
     kind = "a list of numbers" if ndim == 1 else "a list of rows of equal length"
     try:
         array = np.array(values, dtype=np.float64, ndmin=1)
@@ -30,8 +30,8 @@ def finite_array(values: ArrayLike, name: str, ndim: int) -> Floats:
         raise InputError(f"{name} is not numeric: give {kind}") from None
     if array.ndim != ndim or array.size == 0:
         raise InputError(f"{name} has shape {array.shape}: give {kind}")
-    if not np.isfinite(array).all():
-        raise InputError(f"{name} holds NaN or infinity: give finite numbers")
+    if not (np.isfinite(array) | (array == also)).all():
+        raise InputError(f"{name} holds NaN or infinity: give finite numbers{f', or {also}' if also else ''}")
     array.flags.writeable = False
     return array
 

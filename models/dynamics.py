@@ -1,4 +1,4 @@
-"""The map ``f`` of ``x' = f(x) + w``: one graph, or one for each mode of a switched system."""
+"""The map ``f`` of ``x' = f(x, d) + w``: one graph, or one for each mode of a switched system."""
 
 from __future__ import annotations
 
@@ -31,17 +31,19 @@ class Dynamics:
 
     ``caveat`` is a sentence that goes with every claim, such as how an ODE was discretised. ``networks`` says
     where loaded models are in the graphs, so that they can be compared with their originals. Neither is hashed.
+    ``disturbances`` names the graphs' inputs after the states.
     """
 
     modes: tuple[Mode, ...]
     caveat: str = ""
     networks: tuple[NetworkUse, ...] = ()
+    disturbances: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if not self.modes:
             raise InputError("the dynamics have no mode: give at least one")
         for mode in self.modes:
-            if (mode.graph.inputs, mode.graph.outputs.size) != (self.dim, self.dim):
+            if (mode.graph.inputs, mode.graph.outputs.size) != (self.dim + len(self.disturbances), self.dim):
                 raise _not_a_map(mode.graph)
             if mode.where is not None and mode.where.dim != self.dim:
                 raise InputError(
@@ -91,17 +93,17 @@ class Dynamics:
 
     @property
     def dim(self) -> int:
-        return self.modes[0].graph.inputs
+        return self.modes[0].graph.inputs - len(self.disturbances)
 
     def __call__(self, points: ArrayLike) -> Floats:
-        """``[..., x] → [..., x]``; NaN where no mode applies or the map is undefined."""
+        """``[..., x and then disturbances] → [..., x]``; NaN where no mode applies or the map is undefined."""
         points = np.asarray(points, dtype=np.float64)
         if self.modes[0].where is None:
             return self.modes[0].graph(points)
-        images = np.full(points.shape, np.nan)
+        images = np.full((*points.shape[:-1], self.dim), np.nan)
         waiting = np.ones(points.shape[:-1], dtype=bool)
         for mode in self.modes:
-            chosen = waiting if mode.where is None else waiting & mode.where.contains(points)
+            chosen = waiting if mode.where is None else waiting & mode.where.contains(points[..., : self.dim])
             images[chosen] = mode.graph(points[chosen])
             waiting = waiting & ~chosen
         return images
@@ -119,11 +121,11 @@ class Dynamics:
         return arrays
 
     @classmethod
-    def from_arrays(cls, arrays: Arrays, caveat: str = "") -> Dynamics:
+    def from_arrays(cls, arrays: Arrays, caveat: str = "", disturbances: Sequence[str] = ()) -> Dynamics:
         modes: list[Mode] = []
         while stored := section(f"mode_{len(modes)}", arrays):
             modes.append(Mode(Graph.from_arrays(stored), Box(*stored["where"]) if "where" in stored else None))
-        return cls(tuple(modes), caveat)
+        return cls(tuple(modes), caveat, disturbances=tuple(disturbances))
 
 
 def _as_dynamics(network: Network, states: Sequence[str] | None) -> tuple[Graph, NetworkUse]:

@@ -10,14 +10,12 @@ from nnsbf.bounds.inclusion.inclusion import Inclusion, System
 from nnsbf.bounds.inclusion.propagation import require_tiling
 from nnsbf.bounds.kernel.kernel import Kernel
 from nnsbf.bounds.partition.grids import Grid
-from nnsbf.models.arrays import digest
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError, require_type
 from nnsbf.models.networks.wiring import default_states
-from nnsbf.models.noise.noise import GaussianNoise
-from nnsbf.models.properties.sets import Specification
-from nnsbf.synthesis.algorithms import Algorithm
-from nnsbf.synthesis.auto.options import Auto
+from nnsbf.models.noise.noise import Noise
+from nnsbf.models.properties.specification import Specification
+from nnsbf.synthesis.algorithms import Algorithm, Auto
 
 PROPAGATORS = ("crown", "alpha-crown", "auto_lirpa")
 
@@ -31,7 +29,7 @@ class Problem:
     """
 
     dynamics: Dynamics | Inclusion | Kernel
-    noise: GaussianNoise | None
+    noise: Noise | None
     spec: Specification
     grid: Grid | None = None
     method: Algorithm = field(default_factory=Auto)
@@ -43,7 +41,7 @@ class Problem:
     def __post_init__(self) -> None:
         wanted = "Dynamics.from_graph(load_model(…)), from_equations(…), an Inclusion or a Kernel"
         require_type(self.dynamics, Dynamics | Inclusion | Kernel, "dynamics", wanted)
-        require_type(self.noise, GaussianNoise | None, "noise", "GaussianNoise(std)")
+        require_type(self.noise, Noise | None, "noise", "GaussianNoise(std)")
         require_type(self.spec, Specification, "spec", "Specification(safe, initial, obstacles, horizon)")
         require_type(self.grid, Grid | None, "grid", "Grid.uniform(safe, cells)")
         require_type(self.method, Algorithm, "method", "an algorithm, such as Auto() or SumOfSquares()")
@@ -64,6 +62,7 @@ class Problem:
                 f"the stored cells span {self.dynamics.partition.box} and do not cover the safe set, "
                 f"{self.spec.safe}: make safe smaller, or leave it out"
             )
+        self.method.require_accepted(self.noise, self.spec)
         if self.propagator not in PROPAGATORS:
             raise InputError(f"bounds.method is {self.propagator!r}: give one of {', '.join(PROPAGATORS)}")
         if not 1 <= self.kernel_splits**dim <= 4096 or self.kernel_splits < 1:
@@ -72,7 +71,7 @@ class Problem:
             raise InputError(f"the grid covers {self.grid.box}, not the safe set: build it on the safe set")
 
 
-def _noise_for(dynamics: Dynamics | Inclusion | Kernel, noise: GaussianNoise | None) -> GaussianNoise | None:
+def _noise_for(dynamics: Dynamics | Inclusion | Kernel, noise: Noise | None) -> Noise | None:
     """The noise with one entry for each state, if it suits the dynamics."""
     if not isinstance(dynamics, Kernel):
         if noise is None:
@@ -80,7 +79,7 @@ def _noise_for(dynamics: Dynamics | Inclusion | Kernel, noise: GaussianNoise | N
         return System(dynamics, noise).noise
     if noise is not None:
         noise = System(Dynamics.linear(np.eye(dynamics.dim)), noise).noise
-        if dynamics.noise_hash not in ("", digest(noise.std)):
+        if dynamics.noise_hash not in ("", noise.hash):
             raise InputError(
                 f"the kernel was made for another noise than std = {noise.std.tolist()}: "
                 "make it again with `nnsbf kernel`, or leave noise out"

@@ -1,29 +1,51 @@
-"""The synthesis methods as small values that hold their options, and the one call that runs them."""
+"""The synthesis methods as small values that hold their options, and the one call that runs them.
+
+A method imports its engine only when it runs, so that naming one costs nothing.
+"""
 
 from __future__ import annotations
 
 import dataclasses
 import time
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from numbers import Integral
-from typing import ClassVar, Protocol, runtime_checkable
+from typing import ClassVar
 
 from nnsbf.bounds.inclusion.inclusion import System
 from nnsbf.bounds.kernel.kernel import Kernel
 from nnsbf.bounds.runtime.execution import Execution
+from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError, require_type
-from nnsbf.models.properties.sets import Specification
+from nnsbf.models.noise.noise import Noise
+from nnsbf.models.properties.specification import Specification
 
+from .barriers.constant import trivial_result
 from .barriers.result import BarrierResult
+from .engine.features import EVERYTHING, Feature, features_of
+from .engine.options import CegisOptions, DescentOptions, SearchOptions, SosOptions
+from .engine.request import Proof, Request
+
+_SOS_CELLS = 256  # each cell adds a condition to the SDP, so `sos` gets fewer than the other methods
 
 
-@runtime_checkable
-class Algorithm(Protocol):
-    """An engine imports its solver inside `solve`, so that naming a method costs nothing."""
-
+class Algorithm(ABC):
     name: ClassVar[str]
+    accepts: ClassVar[frozenset[Feature]] = frozenset()
 
+    @abstractmethod
     def solve(self, system: System | Kernel, spec: Specification, execution: Execution) -> BarrierResult: ...
+
+    def prove(self, request: Request) -> Proof:
+        """With the earlier stages that the method needs: by default, a kernel."""
+        system, inclusion = request.system, None
+        if isinstance(system, System) and request.stages is not None:
+            inclusion = request.stages.bounds(system.dynamics)
+            system = request.stages.kernel(inclusion)
+        return Proof(self.solve(system, request.spec, request.execution), inclusion)
+
+    def require_accepted(self, noise: Noise | None, spec: Specification) -> None:
+        if refused := sorted(features_of(noise, spec) - self.accepts):
+            raise InputError(f"the method {self.name} does not take {' or '.join(refused)}: use --method auto")
 
 
 def synthesize_barrier(
@@ -35,28 +57,43 @@ def synthesize_barrier(
     """
     require_type(algorithm, Algorithm, "algorithm", "one such as Cegis() or SumOfSquares()")
     require_type(system, System | Kernel, "system", "System(dynamics, noise), or a Kernel")
+    return answer(algorithm, Request(system, spec, execution or Execution())).result
+
+
+def answer(algorithm: Algorithm, request: Request) -> Proof:
+    system, spec, started = request.system, request.spec, time.perf_counter()
     if system.dim != spec.dim:
         raise InputError(f"safe has {spec.dim} entries but the model has {system.dim} states: give one for each")
-    started = time.perf_counter()
+    algorithm.require_accepted(system.noise if isinstance(system, System) else None, spec)
     if (unsafe := spec.unsafe_start()) is not None:
-        from .barriers.constant import trivial_result
-
-        return trivial_result(algorithm.name, spec, f"Safety is 0: {unsafe[0]}.")
-    result = algorithm.solve(system, spec, execution or Execution())
-    return dataclasses.replace(result, seconds=time.perf_counter() - started)
-
-
-def require_option(holds: bool, name: str, value: object, wanted: str) -> None:
-    if not holds:
-        raise InputError(f"synthesis.{name} is {value!r}: give {wanted}")
-
-
-def _require_count(name: str, value: object) -> None:
-    require_option(isinstance(value, Integral) and int(value) >= 1, name, value, "a whole number of at least 1")
+        return Proof(trivial_result(algorithm.name, spec, f"Safety is 0: {unsafe[0]}."))
+    proof = algorithm.prove(request)
+    return dataclasses.replace(proof, result=dataclasses.replace(proof.result, seconds=time.perf_counter() - started))
 
 
 @dataclass(frozen=True)
-class DynamicProgramming:
+class Auto(SearchOptions, Algorithm):
+    """The engines that suit the problem, refined by turns until the bound is good or a limit is reached.
+
+    ``time_limit`` is in seconds.
+    """
+
+    name: ClassVar[str] = "auto"
+    accepts: ClassVar[frozenset[Feature]] = EVERYTHING
+
+    def solve(self, system: System | Kernel, spec: Specification, execution: Execution) -> BarrierResult:
+        return self.prove(Request(system, spec, execution)).result
+
+    def prove(self, request: Request) -> Proof:
+        if isinstance(request.system, Kernel):
+            return answer(DynamicProgramming(), request)
+        from .auto.search import search
+
+        return search(self, request)
+
+
+@dataclass(frozen=True)
+class DynamicProgramming(Algorithm):
     """One piecewise constant barrier for each step: never worse than a stationary one on the same kernel."""
 
     name: ClassVar[str] = "dp"
@@ -68,7 +105,7 @@ class DynamicProgramming:
 
 
 @dataclass(frozen=True)
-class Dual:
+class Dual(Algorithm):
     """The best stationary piecewise constant barrier, from one linear program."""
 
     name: ClassVar[str] = "dual"
@@ -81,16 +118,10 @@ class Dual:
 
 
 @dataclass(frozen=True)
-class Cegis:
+class Cegis(CegisOptions, Algorithm):
     """The same barrier by counterexamples: ``num_iterations`` rounds, or until the gap closes."""
 
     name: ClassVar[str] = "cegis"
-    linear_solver: str = "highs"
-    num_iterations: int | None = None
-
-    def __post_init__(self) -> None:
-        if self.num_iterations is not None:
-            _require_count("num_iterations", self.num_iterations)
 
     def solve(self, system: System | Kernel, spec: Specification, execution: Execution) -> BarrierResult:
         from .pwc import cegis, chain
@@ -99,20 +130,10 @@ class Cegis:
 
 
 @dataclass(frozen=True)
-class GradientDescent:
+class GradientDescent(DescentOptions, Algorithm):
     """A stationary piecewise constant barrier by projected gradient descent with momentum."""
 
     name: ClassVar[str] = "gd"
-    num_iterations: int = 10_000
-    initial_lr: float = 1e-2
-    decay: float = 0.9999
-    momentum: float = 0.9
-
-    def __post_init__(self) -> None:
-        _require_count("num_iterations", self.num_iterations)
-        require_option(0 < self.initial_lr < float("inf"), "initial_lr", self.initial_lr, "a positive number")
-        require_option(0 < self.decay <= 1, "decay", self.decay, "a number above 0 and at most 1")
-        require_option(0 <= self.momentum < 1, "momentum", self.momentum, "a number from 0 to below 1")
 
     def solve(self, system: System | Kernel, spec: Specification, execution: Execution) -> BarrierResult:
         from .pwc import chain, gd
@@ -121,25 +142,26 @@ class GradientDescent:
 
 
 @dataclass(frozen=True)
-class SumOfSquares:
+class SumOfSquares(SosOptions, Algorithm):
     """A polynomial barrier, verified after solving.
 
     ``lagrange_degree`` defaults to the barrier's degree, and ``sdp_solver`` to "builtin".
     """
 
-    name: ClassVar[str] = "sos"
-    barrier_degree: int = 4
-    lagrange_degree: int | None = None
-    sdp_solver: str | None = None
-
-    def __post_init__(self) -> None:
-        for name, least in (("barrier_degree", 2), ("lagrange_degree", 0)):
-            degree = getattr(self, name)
-            valid = isinstance(degree, Integral) and int(degree) >= least and int(degree) % 2 == 0
-            wanted = f"an even degree of at least {least}, because a sum of squares has no odd degree"
-            require_option(valid or (degree is None and name == "lagrange_degree"), name, degree, wanted)
-
     def solve(self, system: System | Kernel, spec: Specification, execution: Execution) -> BarrierResult:
         from .sos import engine
 
         return engine.solve(self, system, spec, execution)
+
+    def prove(self, request: Request) -> Proof:
+        """Polynomial dynamics need no stage 1."""
+        from .sos import is_polynomial
+
+        system, inclusion = request.system, None
+        if isinstance(system, System) and request.stages is not None:
+            if not isinstance(system.dynamics, Dynamics):
+                inclusion = system.dynamics
+            elif not is_polynomial(system.dynamics):
+                inclusion = request.stages.bounds(system.dynamics, _SOS_CELLS)
+                system = System(inclusion, system.noise)
+        return Proof(self.solve(system, request.spec, request.execution), inclusion)

@@ -15,7 +15,7 @@ from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import EPS, TINY, Arrays, Bools, Floats, digest
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError, require_type
-from nnsbf.models.noise.noise import GaussianNoise
+from nnsbf.models.noise.noise import Noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,21 +102,25 @@ def image_boxes(A: Floats, b: Floats, regions: Floats) -> tuple[Floats, Floats]:
 
 @dataclass(frozen=True)
 class System:
-    """``x' = f(x) + w``, with f known exactly or through an inclusion."""
+    """``x' = f(x, d) + w``, with f known exactly or through an inclusion."""
 
     dynamics: Dynamics | Inclusion
-    noise: GaussianNoise
+    noise: Noise
 
     def __post_init__(self) -> None:
         require_type(self.dynamics, Dynamics | Inclusion, "dynamics", "Dynamics, or what compute_bounds returns")
-        require_type(self.noise, GaussianNoise, "noise", "GaussianNoise(std)")
-        if self.noise.dim == 1:
-            object.__setattr__(self, "noise", GaussianNoise(np.repeat(self.noise.std, self.dim)))
-        if self.noise.dim != self.dim:
-            raise InputError(
-                f"noise.std has {self.noise.dim} entries but the model has {self.dim} states: "
-                "give one for each state, or one number"
-            )
+        require_type(self.noise, Noise, "noise", "Noise(…) or GaussianNoise(std)")
+        names = self.dynamics.disturbances if isinstance(self.dynamics, Dynamics) else ()
+        object.__setattr__(self, "noise", self.noise.fitted(self.dim, names))
+
+    def step(self, states: Floats, draws: Floats) -> Floats:
+        """The next states, from what `Noise.draw` gives; by the midpoint of stored bounds."""
+        if isinstance(self.dynamics, Inclusion):
+            return self.dynamics.midpoint(states) + self.noise.added(draws)
+        count = len(self.dynamics.disturbances)
+        return self.dynamics(
+            np.concatenate([states, draws[..., :count]], axis=-1) if count else states
+        ) + self.noise.added(draws)
 
     @property
     def dim(self) -> int:

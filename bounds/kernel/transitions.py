@@ -16,10 +16,10 @@ from nnsbf.bounds.inclusion.inclusion import Inclusion, System, image_boxes
 from nnsbf.bounds.inclusion.propagation import compute_bounds
 from nnsbf.bounds.partition.grids import Grid, Partition
 from nnsbf.bounds.runtime.execution import Execution, Job
-from nnsbf.models.arrays import EPS, Arrays, Floats, Ints, digest
+from nnsbf.models.arrays import EPS, Arrays, Floats, Ints
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError
-from nnsbf.models.noise.noise import GaussianNoise
+from nnsbf.models.noise.gaussian import GaussianAxes
 
 from .kernel import Kernel
 
@@ -40,13 +40,13 @@ def compute_kernel(
     """
     execution = execution or Execution()
     inclusion = _inclusion(system, grid, execution)
-    partition, count = inclusion.partition, inclusion.partition.size
+    partition, count, noise = inclusion.partition, inclusion.partition.size, GaussianAxes.of(system.noise)
 
     def sources(cells: slice) -> tuple[Floats, Floats, Floats]:
         return inclusion.A[cells], inclusion.b[cells], partition.regions[cells]
 
     def bands(start: int) -> tuple[Ints, Ints]:
-        return _bands(partition.grid, system.noise, *_images(*sources(slice(start, start + _BAND_CELLS)), 1))
+        return _bands(partition.grid, noise, *_images(*sources(slice(start, start + _BAND_CELLS)), 1))
 
     first, stop = np.concatenate(list(execution.map(bands, range(0, count, _BAND_CELLS))), axis=1)
     entries = (stop - first).prod(axis=1, dtype=np.float64) + 1
@@ -59,12 +59,12 @@ def compute_kernel(
 
     def job(index: int) -> Job:
         cells = slice(cuts[index], cuts[index + 1])
-        return partial(_rows, partition.grid, system.noise, sources(cells), (first[cells], stop[cells]), splits)
+        return partial(_rows, partition.grid, noise, sources(cells), (first[cells], stop[cells]), splits)
 
     rows = _joined(execution.chunks("Bounding the kernel", job, len(cuts) - 1), int(entries.sum()))
     starts, targets, lower, upper = _by_region(partition, *rows)
     made_for = inclusion.dynamics_hash or system.dynamics.hash
-    return Kernel(partition, starts, targets, lower, upper, made_for, digest(system.noise.std))
+    return Kernel(partition, starts, targets, lower, upper, made_for, system.noise.hash)
 
 
 def _inclusion(system: System, grid: Grid | None, execution: Execution) -> Inclusion:
@@ -86,7 +86,7 @@ def _images(A: Floats, b: Floats, regions: Floats, splits: int) -> tuple[Floats,
     return np.where(np.isnan(least), -np.inf, least), np.where(np.isnan(most), np.inf, most)
 
 
-def _bands(grid: Grid, noise: GaussianNoise, least: Floats, most: Floats) -> tuple[Ints, Ints]:
+def _bands(grid: Grid, noise: GaussianAxes, least: Floats, most: Floats) -> tuple[Ints, Ints]:
     """``[cell, axis]`` twice: the intervals within reach. A cell with no finite image reaches none."""
     radius = noise.radius(PRUNE)
     first = [np.searchsorted(edges[1:-1], least[:, 0, d] - radius[d], "left") for d, edges in enumerate(grid.edges)]
@@ -96,7 +96,7 @@ def _bands(grid: Grid, noise: GaussianNoise, least: Floats, most: Floats) -> tup
 
 
 def _rows(
-    grid: Grid, noise: GaussianNoise, sources: tuple[Floats, Floats, Floats], bands: tuple[Ints, Ints], splits: int
+    grid: Grid, noise: GaussianAxes, sources: tuple[Floats, Floats, Floats], bands: tuple[Ints, Ints], splits: int
 ) -> Arrays:
     """The rows of some cells, with the grid's cells as targets."""
     from .products import fill_rows

@@ -16,7 +16,7 @@ import numpy as np
 from nnsbf.models.arrays import EPS, Floats
 from nnsbf.models.errors import InputError, SoundnessError
 from nnsbf.models.graph.graph import Affine, Graph, Node, Unary
-from nnsbf.models.noise.noise import GaussianNoise
+from nnsbf.models.noise.noise import Noise
 from nnsbf.models.properties.sets import Box
 
 from .comparison import Comparison
@@ -58,7 +58,7 @@ def confirm(lowered: Lowered, evaluate: Evaluator, roundoff: float, evaluator: s
         )
 
 
-def compare(use: NetworkUse, states: Floats, safe: Box, noise: GaussianNoise) -> Comparison:
+def compare(use: NetworkUse, states: Floats, safe: Box, noise: Noise) -> Comparison:
     """Raises `SoundnessError` for a difference that rounding cannot explain and that moves the next state.
 
     A state at which the graph is undefined is passed over, as the proof counts it unsafe.
@@ -97,7 +97,7 @@ def compare(use: NetworkUse, states: Floats, safe: Box, noise: GaussianNoise) ->
     return Comparison(use.role, use.wiring, runtime.name, len(states), largest)
 
 
-def other_tools_slack(safe: Box, noise: GaussianNoise | None) -> Floats:
+def other_tools_slack(safe: Box, noise: Noise | None) -> Floats:
     """For each state, how far a sample may miss another tool's bounds.
 
     The origin matters only through float64's own rounding, without which a sample cannot be evaluated.

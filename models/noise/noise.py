@@ -1,122 +1,223 @@
-"""Additive noise with independent axes. This is the only module that knows that it is Gaussian.
+"""All the noise of a step: ``x' = f(x, d) + mean + factor · ξ``.
 
-Every ``(lower, upper)`` pair returned here encloses the exact probability. Tails are never formed as
-``1 − Φ``, so a probability of 1e-200 keeps its relative accuracy.
+The *sources* are the disturbances d, then ξ. They are independent, and fresh at each step.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from fractions import Fraction
-from statistics import NormalDist
+from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nnsbf.models.arrays import EPS, TINY, Floats, finite_array
-from nnsbf.models.errors import InputError
+from nnsbf.models.arrays import Arrays, Floats, digest, finite_array
+from nnsbf.models.errors import InputError, require_type
+from nnsbf.models.limits import MAX_DISTURBANCES
 
-# Relative error allowed in a tail Q(z). Rounding in z costs about 2 z² EPS, and Q underflows past z = 38.
-_TAIL_ERROR = 2e-12
-_THIN = 1e-6  # in σ. Below it, width × density is closer to a mass than the difference of two tails.
-
-Interval = tuple[Floats, Floats]
+from .covariance import factorise
+from .laws import LARGEST, LAWS, Law, Normal, point, simplest
 
 
 @dataclass(frozen=True, eq=False, init=False)
-class GaussianNoise:
-    """``w ~ N(0, diag(std²))``."""
+class Noise:
+    """What is added to the next state, by at most one of the first four arguments and ``mean``; and the laws of
+    the named ``disturbances``. One entry stands for every state. ``scale`` multiplies the spread of every law.
 
-    std: Floats
+    The fields hold the laws as scaled. Without a ``factor``, ``laws`` has one law for each state.
+    """
 
-    def __init__(self, std: ArrayLike) -> None:
-        object.__setattr__(self, "std", finite_array(std, "noise.std", 1))
-        if not ((self.std >= 1e-100) & (self.std <= 1e100)).all():
-            raise InputError(
-                f"noise.std is {self.std.tolist()}: every entry must be positive (from 1e-100 to 1e100); "
-                "use a small value for an axis with little noise"
-            )
+    laws: tuple[Law, ...]
+    factor: Floats | None
+    mean: Floats
+    disturbances: Mapping[str, Law]
+
+    def __init__(
+        self,
+        *,
+        std: ArrayLike | None = None,
+        variance: ArrayLike | None = None,
+        covariance: ArrayLike | None = None,
+        laws: Law | Sequence[Law] | None = None,
+        mean: ArrayLike = 0.0,
+        disturbances: Mapping[str, Law] | None = None,
+        scale: float = 1.0,
+    ) -> None:
+        forms = {"std": std, "variance": variance, "covariance": covariance, "laws": laws}
+        if len(given := [name for name, value in forms.items() if value is not None]) > 1:
+            raise InputError(f"noise has both {given[0]} and {given[1]}: keep one")
+        if isinstance(scale, bool) or not isinstance(scale, Real) or not 0 <= scale <= LARGEST:
+            raise InputError(f"noise_scale is {scale!r}: give a number of at least 0")
+        require_type(disturbances, Mapping | None, "disturbances", "a mapping from names to laws")
+        added, factor = _added(std, variance, covariance, laws)
+        named = dict(disturbances or {})
+        if len(named) > MAX_DISTURBANCES:
+            raise InputError(f"there are {len(named):,} disturbances, past the limit of {MAX_DISTURBANCES}: merge some")
+        for law in (*added, *named.values()):
+            require_type(law, Law, "a law", "one such as Normal(std) or Uniform(low, high)")
+        self._fill(
+            [law.scaled(float(scale)) for law in added],
+            factor,
+            finite_array(mean, "noise.mean", 1) + 0.0,
+            {str(name): law.scaled(float(scale)) for name, law in named.items()},
+        )
+
+    def _fill(self, laws: Sequence[Law], factor: Floats | None, mean: Floats, named: Mapping[str, Law]) -> None:
+        object.__setattr__(self, "laws", tuple(map(simplest, laws)))
+        object.__setattr__(self, "factor", factor)
+        object.__setattr__(self, "mean", mean)
+        object.__setattr__(self, "disturbances", {name: simplest(law) for name, law in named.items()})
+
+    @staticmethod
+    def _of(laws: Sequence[Law], factor: Floats | None, mean: Floats, named: Mapping[str, Law]) -> Noise:
+        noise = object.__new__(Noise)
+        noise._fill(laws, factor, mean, named)
+        return noise
+
+    def fitted(self, dim: int, names: Sequence[str] = ()) -> Noise:
+        """With one entry for each state, and just the named disturbances, in that order."""
+        for key, count in ((self._key, self.dim), ("mean", self.mean.size)):
+            if count != dim and (count != 1 or key == "covariance"):
+                raise InputError(
+                    f"noise.{key} has {count} entries but the model has {dim} states: "
+                    f"give one for each state{'' if key == 'covariance' else ', or one number'}"
+                )
+        if missing := [name for name in names if name not in self.disturbances]:
+            raise InputError(f"the disturbance {missing[0]} has no law: give it one under disturbances")
+        laws = self.laws * (dim // self.dim)
+        named = {name: self.disturbances[name] for name in names}
+        return Noise._of(laws, self.factor, np.broadcast_to(self.mean, dim) + 0.0, named)
+
+    def scaled(self, scale: float) -> Noise:
+        named = {name: law.scaled(scale) for name, law in self.disturbances.items()}
+        return Noise._of([law.scaled(scale) for law in self.laws], self.factor, self.mean, named)
+
+    @property
+    def _key(self) -> str:
+        return "covariance" if self.factor is not None else "std" if self._is_normal else "laws"
+
+    @property
+    def _is_normal(self) -> bool:
+        return all(not law.centre and (isinstance(law, Normal) or not law.spread) for law in self.laws)
 
     @property
     def dim(self) -> int:
-        return self.std.size
+        return len(self.laws) if self.factor is None else len(self.factor)
 
-    def masses(self, axis: int, edges: Floats, mean: Floats) -> Interval:
-        """``P(edges[j] ≤ mean + w ≤ edges[j + 1])`` for each j along the last axis; the arguments broadcast."""
-        z = (edges - mean) / self.std[axis]
-        tail = _upper_tail(np.abs(z))
-        lower, upper = _between(z[..., :-1], z[..., 1:], tail[..., :-1], tail[..., 1:])
-        widths = np.diff(edges) / self.std[axis]
-        if ((widths > 0) & (widths < _THIN)).any():
-            nearest = np.clip(0.0, z[..., :-1], z[..., 1:]).clip(-37.0, 37.0)
-            densest = np.exp(-(nearest**2) / 2) / math.sqrt(2 * math.pi)
-            upper = np.minimum(upper, np.where(widths < _THIN, widths * densest * (1 + _TAIL_ERROR) + TINY, 1.0))
-        return lower, upper
+    @property
+    def matrix(self) -> Floats:
+        """The factor, also where it is the identity."""
+        return np.eye(self.dim) if self.factor is None else self.factor
 
-    def mass_range(self, axis: int, edges: Floats, least: Floats, most: Floats) -> Interval:
-        """The range of `masses` over all means in ``[least, most]``.
+    @property
+    def sources(self) -> tuple[Law, ...]:
+        return (*self.disturbances.values(), *self.laws)
 
-        A mass falls with the distance from the mean to the centre of its interval. So it is smallest at an
-        end of the range, and largest at an end unless the centre lies inside.
-        """
-        lower_least, upper_least = self.masses(axis, edges, least)
-        lower_most, upper_most = self.masses(axis, edges, most)
-        low, high = edges[..., :-1], edges[..., 1:]
-        centre, slack = (low + high) / 2, 2 * EPS * (np.abs(low) + np.abs(high))
-        inside = (least <= centre + slack) & (most >= centre - slack)
-        upper = np.maximum(upper_least, upper_most)
-        half = np.broadcast_to((high - low) / (2 * self.std[axis]), inside.shape)[inside]
-        tail = _upper_tail(half)
-        upper[inside] = _between(-half, half, tail, tail)[1]
-        return np.minimum(lower_least, lower_most), upper
+    @property
+    def std(self) -> Floats:
+        """About the standard deviation of what is added to each state; exactly, for independent normal laws."""
+        spreads = np.array([law.spread for law in self.laws])
+        return spreads if self.factor is None else np.asarray(np.linalg.norm(self.factor * spreads, axis=1))
 
-    def escape_range(self, axis: int, low: ArrayLike, high: ArrayLike, least: Floats, most: Floats) -> Interval:
-        """The range of ``P(mean + w is outside [low, high])`` over all means in ``[least, most]``."""
-        low, high, std = np.asarray(low, np.float64), np.asarray(high, np.float64), self.std[axis]
-        ends = [_upper_tail((mean - low) / std) + _upper_tail((high - mean) / std) for mean in (least, most)]
-        centre, slack = (low + high) / 2, 2 * EPS * (np.abs(low) + np.abs(high))
-        inside = (least <= centre + slack) & (most >= centre - slack)
-        lower = np.where(inside, 2 * _upper_tail((high - low) / (2 * std)), np.minimum(*ends))
-        return (
-            np.maximum(lower * (1 - _TAIL_ERROR) - TINY, 0.0),
-            np.minimum(np.maximum(*ends) * (1 + _TAIL_ERROR) + TINY, 1.0),
-        )
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is only normal noise of mean 0, added to every state independently."""
+        simple = self.factor is None and not self.disturbances and not self.mean.any()
+        return simple and self._is_normal and all(law.spread for law in self.laws)
 
-    def radius(self, tail: float) -> Floats:
-        """For each axis, a distance that ``|w|`` exceeds with probability at most ``tail``."""
-        return self.std * (-NormalDist().inv_cdf(tail / 2) * (1 + 1e-9))
+    def draw(self, rng: np.random.Generator, count: int) -> Floats:
+        """``[count, source]``."""
+        return np.array([law.sample(rng, count) for law in self.sources]).T
 
-    def chord_factor(self, axis: int, width: Floats) -> Floats:
-        """For any ``B ≥ 0``, ``y ↦ E[B(y + w)]`` is at most this factor times its chord over ``width``.
+    def added(self, draws: Floats) -> Floats:
+        """``[..., source] → [..., x]``."""
+        own = draws[..., len(self.disturbances) :]
+        return (own if self.factor is None else own @ self.factor.T) + self.mean
 
-        ``log E[B(y + w)] + y² / 2σ²`` is convex, being the logarithm of a mixture of exponentials of y.
-        """
-        return np.asarray(np.exp((width / self.std[axis]) ** 2 / 8 * (1 + 4 * EPS)) * (1 + 16 * EPS))
+    @property
+    def content(self) -> Floats | Arrays:
+        """What hashes take in. For plain noise it is σ alone, as in files of format 1."""
+        return self.std if self.is_plain else self.to_arrays()
 
-    def moments(self, axis: int, degree: int) -> list[Fraction]:
-        """Exactly ``E[w⁰] … E[w^degree]``."""
-        std = Fraction(float(self.std[axis]))
-        return [Fraction(0) if k % 2 else std**k * math.prod(range(1, k, 2)) for k in range(degree + 1)]
+    @property
+    def hash(self) -> str:
+        return digest(self.content)
 
-    def sample(self, rng: np.random.Generator, count: int) -> Floats:
-        """``[count, x]``."""
-        return (rng.standard_normal((self.dim, count)) * self.std[:, None]).T
+    def to_arrays(self) -> Arrays:
+        """``noise_laws`` has a row (code, number of parameters) for each source."""
+        if self.is_plain:
+            return {"noise_std": self.std}
+        table = [(list(LAWS).index(law.kind), law.parameters.size) for law in self.sources]
+        return {
+            "noise_laws": np.array(table, dtype=np.int64),
+            "noise_parameters": np.concatenate([law.parameters for law in self.sources]),
+            "noise_mean": self.mean,
+            **({} if self.factor is None else {"noise_factor": self.factor}),
+        }
 
-    def log_density(self, samples: Floats) -> Floats:
-        """Up to a constant."""
-        return np.asarray(-0.5 * ((samples / self.std) ** 2).sum(axis=-1))
+    @staticmethod
+    def from_arrays(arrays: Arrays, names: Sequence[str] = ()) -> Noise | None:
+        """``names`` are those of the disturbances."""
+        if "noise_laws" not in arrays:
+            return GaussianNoise(arrays["noise_std"]) if "noise_std" in arrays else None
+        codes, sizes = arrays["noise_laws"].T
+        kinds, parameters = dict(enumerate(LAWS.values())), np.split(arrays["noise_parameters"], np.cumsum(sizes))
+        laws = [kinds[code].from_parameters(own) for code, own in zip(codes.tolist(), parameters, strict=False)]
+        named, added, mean = dict(zip(names, laws, strict=False)), laws[len(names) :], arrays["noise_mean"]
+        factor = arrays.get("noise_factor")
+        shape = (len(added),) * 2 if factor is None else factor.shape
+        if not added or parameters[-1].size or len(named) != len(names) or shape != (*mean.shape, len(added)):
+            raise InputError("the stored noise is damaged: make the file again")
+        return Noise._of(added, factor, mean, named)
+
+    def facts(self) -> list[tuple[str, str]]:
+        """Rows for a table."""
+        rows = []
+        if self.factor is not None:
+            covariance = self.factor * [law.spread**2 for law in self.laws] @ self.factor.T
+            rows.append(("Noise covariance", "; ".join(map(_numbers, covariance))))
+        elif not self._is_normal:
+            rows.append(("Noise", "; ".join(map(str, self.laws))))
+        elif self.std.any() or not self.disturbances:
+            rows.append(("Noise σ", _numbers(self.std)))
+        if self.mean.any():
+            rows.append(("Noise mean", _numbers(self.mean)))
+        return [*rows, *(("Disturbance", f"{name}: {law}") for name, law in self.disturbances.items())]
 
 
-def _upper_tail(z: Floats) -> Floats:
-    from scipy.special import ndtr
+class GaussianNoise(Noise):
+    """``w ~ N(0, diag(std²))``, added to the next state."""
 
-    return np.asarray(ndtr(-z))
+    def __init__(self, std: ArrayLike) -> None:
+        super().__init__(std=finite_array(std, "noise.std", 1))
 
 
-def _between(start: Floats, stop: Floats, start_tail: Floats, stop_tail: Floats) -> Interval:
-    """The standard mass of ``[start, stop]``, from the smaller tail at each end."""
-    tails = start_tail + stop_tail
-    mass = np.where((start < 0) & (stop > 0), 1 - tails, np.abs(start_tail - stop_tail))
-    error = _TAIL_ERROR * tails + 4 * EPS * mass + TINY
-    return np.maximum(mass - error, 0.0), np.minimum(mass + error, 1.0)
+def _numbers(values: Floats) -> str:
+    return ", ".join(f"{value:.10g}" for value in values)
+
+
+def _added(
+    std: ArrayLike | None, variance: ArrayLike | None, covariance: ArrayLike | None, laws: Law | Sequence[Law] | None
+) -> tuple[list[Law], Floats | None]:
+    if laws is not None:
+        listed = list(laws) if isinstance(laws, Sequence) else [laws]
+        if not listed:
+            raise InputError("noise.laws is empty: give one law for each state")
+        return listed, None
+    if covariance is not None:
+        factor, stds = factorise(covariance)
+        if (np.count_nonzero(factor, axis=0) > 1).any():
+            return [Normal(value) for value in stds], factor
+        std = factor @ stds
+    elif variance is not None:
+        std = [math.sqrt(value) for value in _spreads(variance, "noise.variance")]
+    return ([point(0.0)] if std is None else [Normal(value) for value in _spreads(std, "noise.std")]), None
+
+
+def _spreads(values: ArrayLike, name: str) -> list[float]:
+    array = finite_array(values, name, 1)
+    if not ((array == 0) | ((array >= 1 / LARGEST) & (array <= LARGEST))).all():
+        raise InputError(f"{name} is {array.tolist()}: every entry must be 0, or positive (from 1e-100 to 1e100)")
+    return list(array.tolist())

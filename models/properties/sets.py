@@ -1,38 +1,61 @@
-"""Boxes, and the safety property that is stated with them."""
+"""Closed sets: a box, whose faces may be infinite, cut by inequalities."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from numbers import Integral
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nnsbf.models.arrays import Arrays, Bools, Floats, finite_array
+from nnsbf.models.arrays import Arrays, Bools, Floats, digest, finite_array, nest, section
 from nnsbf.models.errors import InputError, require_type
-from nnsbf.models.limits import MAX_BOXES, MAX_DIMENSION, MAX_HORIZON
+from nnsbf.models.graph.graph import Graph
+from nnsbf.models.limits import MAX_BOXES
+
+_FARTHEST = 1e100  # of a finite face, so that products of coordinates do not overflow
+
+
+@dataclass(frozen=True, eq=False)
+class Constraints:
+    """The points at which every output of ``graph`` is defined and at most 0. ``texts`` are for showing."""
+
+    graph: Graph
+    texts: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        return " and ".join(self.texts) or f"{self.graph.outputs.size} inequalities"
 
 
 @dataclass(frozen=True, eq=False, init=False)
 class Box:
-    """The closed set ``low ≤ x ≤ high``."""
+    """The closed set ``low ≤ x ≤ high``, and within it the ``constraints``.
+
+    Only `contains` and equality heed the constraints. The other methods are about the faces.
+    """
 
     low: Floats
     high: Floats
+    constraints: Constraints | None
 
-    def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
-        object.__setattr__(self, "low", finite_array(low, "low", 1))
-        object.__setattr__(self, "high", finite_array(high, "high", 1))
+    def __init__(self, low: ArrayLike, high: ArrayLike, constraints: Constraints | None = None) -> None:
+        require_type(constraints, Constraints | None, "constraints", "what inequalities([…], states) returns")
+        object.__setattr__(self, "low", finite_array(low, "low", 1, -np.inf))
+        object.__setattr__(self, "high", finite_array(high, "high", 1, np.inf))
+        object.__setattr__(self, "constraints", constraints)
         if self.low.size != self.high.size:
             raise InputError(f"low has {self.low.size} entries but high has {self.high.size}: give one for each state")
+        if constraints is not None and constraints.graph.inputs != self.dim:
+            raise InputError(
+                f"the constraints have {constraints.graph.inputs} states but the box has {self.dim}: name each state"
+            )
         if (self.low > self.high).any():
             axis = int(np.argmax(self.low > self.high))
             raise InputError(
                 f"low ({self.low[axis]:g}) is above high ({self.high[axis]:g}) on axis {axis + 1}: swap them"
             )
-        if max(np.abs(self.low).max(), np.abs(self.high).max()) > 1e100:
-            raise InputError("the box reaches beyond 1e100: give a bounded box, or rescale the states")
+        if (np.abs(self.corners[np.isfinite(self.corners)]) > _FARTHEST).any():
+            raise InputError("the box reaches beyond 1e100: write an infinite face as inf, or rescale the states")
 
     @property
     def dim(self) -> int:
@@ -43,11 +66,26 @@ class Box:
         """``[dir, x]``: the low and the high corner."""
         return np.stack([self.low, self.high])
 
+    @property
+    def is_bounded(self) -> bool:
+        return bool(np.isfinite(self.corners).all())
+
+    @property
+    def faces(self) -> Box:
+        """The box without its constraints."""
+        return self if self.constraints is None else Box(self.low, self.high)
+
     def contains(self, points: Floats) -> Bools:
-        return np.asarray(((points >= self.low) & (points <= self.high)).all(axis=-1))
+        """False for a point that is not finite."""
+        inside = ((points >= self.low) & (points <= self.high)).all(axis=-1)
+        if not self.is_bounded:
+            inside = inside & np.isfinite(points).all(axis=-1)
+        if self.constraints is not None:
+            inside = inside & (self.constraints.graph(points) <= 0).all(axis=-1)
+        return np.asarray(inside)
 
     def encloses(self, other: Box) -> bool:
-        return bool(self.contains(other.corners).all())
+        return bool(((self.low <= other.low) & (other.high <= self.high)).all())
 
     def meets(self, low: Floats, high: Floats) -> Bools:
         """Whether each box ``[low, high]`` shares a point with this one."""
@@ -57,14 +95,20 @@ class Box:
         """Whether the interior of each box ``[low, high]`` shares a point with this one."""
         return np.asarray(((low < self.high) & (high > self.low)).all(axis=-1))
 
+    @property
+    def _identity(self) -> tuple[object, ...]:
+        return (*self.corners.flat, self.constraints and digest(self.constraints.graph.to_arrays()))
+
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Box) and np.array_equal(self.corners, other.corners)
+        return isinstance(other, Box) and self._identity == other._identity
 
     def __hash__(self) -> int:
-        return hash(tuple(self.corners.flat))
+        return hash(self._identity)
 
     def __str__(self) -> str:
-        return " × ".join(f"[{low:.10g}, {high:.10g}]" for low, high in zip(self.low, self.high, strict=True))
+        sides = (f"[{low:.10g}, {high:.10g}]" for low, high in zip(self.low, self.high, strict=True))
+        faces = " × ".join(sides).replace("[-inf", "(-∞").replace("inf]", "∞)")
+        return faces if self.constraints is None else f"{faces} where {self.constraints}"
 
 
 def stack_boxes(boxes: Sequence[Box], dim: int) -> Floats:
@@ -72,74 +116,43 @@ def stack_boxes(boxes: Sequence[Box], dim: int) -> Floats:
     return np.array([box.corners for box in boxes]).reshape(len(boxes), 2, dim)
 
 
-@dataclass(frozen=True, init=False)
-class Specification:
-    """From every point of ``initial``, stay in ``safe`` and out of the obstacles for ``horizon`` steps."""
-
-    safe: Box
-    initial: tuple[Box, ...]
-    obstacles: tuple[Box, ...]
-    horizon: int
-
-    def __init__(
-        self, safe: Box, initial: Box | Sequence[Box], obstacles: Box | Sequence[Box] = (), horizon: int = 1
-    ) -> None:
-        if isinstance(horizon, bool) or not isinstance(horizon, Integral) or not 1 <= horizon <= MAX_HORIZON:
-            raise InputError(f"horizon is {horizon!r}: give a whole number of steps from 1 to {MAX_HORIZON:,}")
-        require_type(safe, Box, "safe", "Box(low, high)")
-        if safe.dim > MAX_DIMENSION:
-            raise InputError(f"safe has {safe.dim} states, past the limit of {MAX_DIMENSION}: reduce the model")
-        if (safe.low == safe.high).any():
-            axis = int(np.argmax(safe.low == safe.high))
-            raise InputError(f"safe has no width on axis {axis + 1}: make high larger than low")
-        object.__setattr__(self, "safe", safe)
-        object.__setattr__(self, "initial", _union("initial", initial, safe.dim))
-        object.__setattr__(self, "obstacles", _union("obstacles", obstacles, safe.dim))
-        object.__setattr__(self, "horizon", int(horizon))
-        if not self.initial:
-            raise InputError("initial is empty: give at least one box")
-
-    @property
-    def dim(self) -> int:
-        return self.safe.dim
-
-    def is_safe(self, points: Floats) -> Bools:
-        """False for NaN, too."""
-        safe = self.safe.contains(points)
-        for obstacle in self.obstacles:
-            safe &= ~obstacle.contains(points)
-        return safe
-
-    def unsafe_start(self) -> tuple[str, Floats] | None:
-        """A reason and an initial point that is unsafe before any step, if there is one."""
-        for box in self.initial:
-            if not self.safe.encloses(box):
-                return "the initial set leaves the safe set", np.where(box.low < self.safe.low, box.low, box.high)
-            for number, obstacle in enumerate(self.obstacles, 1):
-                if obstacle.meets(box.low, box.high):
-                    return f"the initial set meets obstacle {number}", np.maximum(box.low, obstacle.low)
-        return None
-
-    def to_arrays(self) -> Arrays:
-        return {
-            "safe": self.safe.corners,
-            "initial": stack_boxes(self.initial, self.dim),
-            "obstacles": stack_boxes(self.obstacles, self.dim),
-            "horizon": np.array(self.horizon, dtype=np.int64),
-        }
-
-    @classmethod
-    def from_arrays(cls, arrays: Arrays) -> Specification:
-        initial, obstacles = ([Box(*corners) for corners in arrays[name]] for name in ("initial", "obstacles"))
-        return cls(Box(*arrays["safe"]), initial, obstacles, int(arrays["horizon"].item()))
+def in_any(boxes: Sequence[Box], points: Floats) -> Bools:
+    inside = np.zeros(points.shape[:-1], dtype=bool)
+    for box in boxes:
+        inside |= box.contains(points)
+    return inside
 
 
-def _union(name: str, boxes: Box | Sequence[Box], dim: int) -> tuple[Box, ...]:
-    union = tuple(boxes) if isinstance(boxes, Iterable) else (boxes,)
-    if len(union) > MAX_BOXES:
-        raise InputError(f"{name} has {len(union):,} boxes, past the limit of {MAX_BOXES:,}: merge some")
-    for box in union:
+def union(name: str, boxes: Box | Sequence[Box], dim: int) -> tuple[Box, ...]:
+    """A user's box or list of boxes, validated."""
+    listed = tuple(boxes) if isinstance(boxes, Iterable) else (boxes,)
+    if len(listed) > MAX_BOXES:
+        raise InputError(f"{name} has {len(listed):,} boxes, past the limit of {MAX_BOXES:,}: merge some")
+    for box in listed:
         require_type(box, Box, f"an entry of {name}", "Box(low, high), or a list of them")
         if box.dim != dim:
             raise InputError(f"{name} has {box.dim} entries but safe has {dim}: give one for each state")
-    return union
+    return listed
+
+
+def union_to_arrays(name: str, boxes: Sequence[Box], dim: int) -> Arrays:
+    """The faces under ``name``, and the graph of box k's constraints under ``name_k/``, with its texts as UTF-8."""
+    arrays = {name: stack_boxes(boxes, dim)}
+    for number, box in enumerate(boxes):
+        if box.constraints is not None:
+            text = np.frombuffer("\n".join(box.constraints.texts).encode(errors="replace"), np.uint8).astype(np.int32)
+            arrays |= nest(f"{name}_{number}", {**box.constraints.graph.to_arrays(), "text": text})
+    return arrays
+
+
+def union_from_arrays(name: str, arrays: Arrays) -> list[Box]:
+    boxes, groups = [], {key.partition("/")[0] for key in arrays}
+    for number, corners in enumerate(arrays.get(name, ())):
+        constraints = None
+        if f"{name}_{number}" in groups:
+            stored = section(f"{name}_{number}", arrays)
+            texts = stored["text"].astype(np.uint8).tobytes().decode(errors="replace").splitlines()
+            constraints = Constraints(Graph.from_arrays(stored), tuple(texts))
+        low, high = corners
+        boxes.append(Box(low, high, constraints))
+    return boxes

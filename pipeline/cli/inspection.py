@@ -13,9 +13,9 @@ from nnsbf.bounds.storage import netcdf
 from nnsbf.models.examples import is_example
 from nnsbf.models.files import file_head
 from nnsbf.models.importers.loading import describe_model
-from nnsbf.models.properties.sets import Specification
+from nnsbf.models.properties.specification import Specification
 from nnsbf.pipeline.problem_file import load_problem
-from nnsbf.synthesis.certificate.certificate import FORMAT, load_certificate
+from nnsbf.synthesis.certificate.file import FORMAT, load_certificate
 
 
 def describe(path: str | Path, *, weights: str | None = None, allow_pickle: bool = False) -> dict[str, Any]:

@@ -25,13 +25,14 @@ def simulate(shared: Shared, runs: int | None, seed: int) -> None:
     """
     from nnsbf.pipeline.wording.summary import unsafe_text
     from nnsbf.pipeline.wording.text import count, page
-    from nnsbf.synthesis.simulation import estimates as simulation
+
+    from ..running import simulating
 
     problem = shared.problem()
     with shared.execution() as execution:
-        simulated = simulation.simulate(problem, runs, seed, execution)
-    headline = f"Simulated risk over {count(problem.spec.horizon, 'step')}, an estimate and not a proof: {simulated}."
-    fields = {**simulated.to_json(), "simulated_risk": simulated.to_json(), "horizon": problem.spec.horizon}
+        simulated = simulating.simulate(problem, runs, seed, execution)
+    headline = f"Simulated risk over {count(problem.spec.steps, 'step')}, an estimate and not a proof: {simulated}."
+    fields = {**simulated.to_json(), "simulated_risk": simulated.to_json(), "horizon": problem.spec.steps}
     show(shared.as_json, fields, page(headline, [], [unsafe_text(simulated)] if simulated.estimate >= 0.5 else []))
     if shared.require is not None and simulated.exceeds(1 - shared.require):
         click.get_current_context().exit(1)

@@ -23,9 +23,10 @@ from nnsbf.models.errors import InputError, require_type
 from nnsbf.models.graph.graph import Graph
 from nnsbf.models.importers.loading import load_model as default_loader
 from nnsbf.models.noise.noise import GaussianNoise
-from nnsbf.models.properties.sets import Box, Specification
+from nnsbf.models.properties.sets import Box
+from nnsbf.models.properties.specification import Specification
+from nnsbf.pipeline.comparing import compare_networks
 from nnsbf.pipeline.problem import Problem
-from nnsbf.pipeline.running.comparing import compare_networks
 
 from . import peer
 from .decoding import read_text

@@ -8,8 +8,7 @@ from typing import Any
 from pydantic_core import CoreSchema
 
 from nnsbf.models.errors import InputError
-from nnsbf.synthesis.algorithms import Algorithm, Cegis, Dual, DynamicProgramming, GradientDescent, SumOfSquares
-from nnsbf.synthesis.auto.options import Auto
+from nnsbf.synthesis.algorithms import Algorithm, Auto, Cegis, Dual, DynamicProgramming, GradientDescent, SumOfSquares
 
 from .document import Document
 from .fields import FLAG, NUMBER, TEXT, WHOLE, choice, section, validate

@@ -104,7 +104,7 @@ def _meaning(scene: Scene) -> str:
 
 
 def _step_text(scene: Scene, step: int) -> str:
-    return f"Step {step:,} ({scene.spec.horizon - step:,} to go)"
+    return f"Step {step:,} ({scene.spec.steps - step:,} to go)"
 
 
 def _draw_map(ax: Axes, scene: Scene, part: Slice, floor: float) -> AxesImage:

@@ -29,7 +29,7 @@ def _meaning(scene: Scene) -> str:
     growth = "" if beta is None else f", with β ≤ {risk_text(beta)}"
     return (
         f"{shown} is the barrier B, the same at every step. The risk from a safe state x is at most "
-        f"B(x) + {scene.spec.horizon:,} β{growth}, and η is the largest B over the initial set. {scale}"
+        f"B(x) + {scene.spec.steps:,} β{growth}, and η is the largest B over the initial set. {scale}"
     )
 
 
@@ -63,7 +63,7 @@ def runs(scene: Scene) -> str:
         text += (
             f" The red one, from the worst start found, was picked because it fails at step {len(scene.failing) - 1:,}."
         )
-    if scene.spec.horizon >= MOST_POINTS:
+    if scene.spec.steps >= MOST_POINTS:
         text += f" Each is drawn through at most {MOST_POINTS} of its steps."
     return text
 
@@ -78,7 +78,7 @@ def horizon(scene: Scene) -> str:
     if borrowed := int(inherited(scene.certificate).sum()):
         text += (
             f" For {count(borrowed, 'horizon')} it only repeats the bound of a longer one, because the barrier's "
-            f"windows were chosen for {count(scene.spec.horizon, 'step')}. That is valid, but a run with that "
+            f"windows were chosen for {count(scene.spec.steps, 'step')}. That is valid, but a run with that "
             "--horizon may give a much smaller bound."
         )
     return text

@@ -72,8 +72,8 @@ def plot(
     The barrier is that of ``step``, over the one or two states in ``axes``: names, or numbers from 1.
     """
     scene = scene_for(certificate, figure, axes)
-    if isinstance(step, bool) or not isinstance(step, Integral) or not 0 <= step < scene.spec.horizon:
-        raise InputError(f"step is {step!r}: give a whole number from 0 to {scene.spec.horizon - 1}")
+    if isinstance(step, bool) or not isinstance(step, Integral) or not 0 <= step < scene.spec.steps:
+        raise InputError(f"step is {step!r}: give a whole number from 0 to {scene.spec.steps - 1}")
     if ax is None:
         from matplotlib import pyplot
 

@@ -136,7 +136,7 @@ def _history(scene: Scene) -> str:
 
 def _horizon(scene: Scene) -> str:
     risks, borrowed = scene.certificate.result.risk_by_horizon, inherited(scene.certificate)
-    horizons = np.unique(np.ceil(np.arange(1, _ROWS + 1) * scene.spec.horizon / _ROWS).astype(int))
+    horizons = np.unique(np.ceil(np.arange(1, _ROWS + 1) * scene.spec.steps / _ROWS).astype(int))
     rows = [(f"{m:,}", risk_text(float(risks[m])), "inherited" if borrowed[m - 1] else "") for m in horizons]
     image = _image(lambda: whole_figure(scene, "horizon"), "The certified risk against the horizon")
     pair = _group("pair", image, _table(["Horizon", "Risk at most", ""], rows))

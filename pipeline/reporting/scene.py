@@ -14,7 +14,8 @@ from nnsbf.bounds.inclusion.inclusion import System
 from nnsbf.bounds.kernel.kernel import Kernel
 from nnsbf.models.arrays import Bools, Floats
 from nnsbf.models.errors import InputError
-from nnsbf.models.properties.sets import Box, Specification
+from nnsbf.models.properties.sets import Box
+from nnsbf.models.properties.specification import Specification
 from nnsbf.pipeline.wording.summary import simulated_risk
 from nnsbf.synthesis.barriers.constant import GridBarrier, StationaryBarrier, StepBarrier
 from nnsbf.synthesis.certificate.certificate import Certificate
@@ -63,7 +64,7 @@ class Scene:
         """``[time, path, x]``, the same at every call. A stored kernel has none."""
         subject, noise = self.certificate.subject, self.certificate.noise
         if isinstance(subject, Kernel) or noise is None:
-            return np.empty((self.spec.horizon + 1, 0, self.spec.dim))
+            return np.empty((self.spec.steps + 1, 0, self.spec.dim))
         rng = np.random.default_rng(0)
         with np.errstate(all="ignore"):
             return sample_paths(System(subject, noise), self.spec, initial_points(self.spec, PATHS, rng), rng)
@@ -74,7 +75,7 @@ class Scene:
 
     def steps(self, most: int) -> list[int]:
         """Spread evenly from the first to the last."""
-        last = self.spec.horizon - 1 if self.stepwise else 0
+        last = self.spec.steps - 1 if self.stepwise else 0
         return sorted({round(step) for step in np.linspace(0, last, most).tolist()})
 
     def window(self, step: int) -> Box:

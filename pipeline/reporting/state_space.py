@@ -106,7 +106,7 @@ def draw_history(ax: Axes, scene: Scene, axis: int) -> None:
     starts = _corners(scene.spec.initial, scene.spec.dim, [axis])
     add_boxes(ax, np.concatenate([0 * starts, starts], axis=2), facecolor="none", **(_INITIAL | {"linewidth": 3}))
     draw_trajectories(ax, scene, axis)
-    ax.set(xlim=np.array([-0.03, 1.03]) * scene.spec.horizon, ylim=view)
+    ax.set(xlim=np.array([-0.03, 1.03]) * scene.spec.steps, ylim=view)
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
     label(ax, "step", scene.name(axis))
 

@@ -7,7 +7,7 @@ import numpy as np
 from nnsbf.bounds.inclusion.inclusion import Inclusion
 from nnsbf.bounds.kernel.kernel import Kernel
 from nnsbf.bounds.runtime.execution import Execution
-from nnsbf.models.arrays import Floats, digest
+from nnsbf.models.arrays import Floats
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError
 from nnsbf.models.networks.agreement import other_tools_slack
@@ -29,7 +29,7 @@ def require_match(problem: Problem, given: Inclusion | Kernel) -> None:
     if not given.partition.box.encloses(problem.spec.safe):
         raise InputError(f"the {what} file covers {given.partition.box}, not the whole safe set: {again}")
     if isinstance(given, Kernel):
-        if given.noise_hash and problem.noise is not None and given.noise_hash != digest(problem.noise.std):
+        if given.noise_hash and problem.noise is not None and given.noise_hash != problem.noise.hash:
             raise InputError(f"the kernel file was made for another noise.std: {again}")
     elif isinstance(own, Inclusion):
         if given.hash != own.hash and not _is_cut_from(own, given):

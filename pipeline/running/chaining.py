@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import time
 from pathlib import Path
-from typing import Any
 
 from nnsbf.bounds.inclusion.inclusion import Inclusion, System
 from nnsbf.bounds.kernel.kernel import Kernel
@@ -15,22 +14,24 @@ from nnsbf.models.arrays import digest
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError, ResourceError, require_type
 from nnsbf.models.networks.comparison import Comparison
+from nnsbf.models.noise.noise import Noise
+from nnsbf.pipeline.comparing import compare_networks
 from nnsbf.pipeline.problem import Problem
 from nnsbf.pipeline.storage import versions
 from nnsbf.pipeline.storage.cache import Cache, chosen_cache
 from nnsbf.pipeline.storage.output import copy_file, prepare_output
-from nnsbf.synthesis.algorithms import DynamicProgramming, SumOfSquares, synthesize_barrier
-from nnsbf.synthesis.auto.options import Auto, Stop
-from nnsbf.synthesis.barriers.result import BarrierResult
-from nnsbf.synthesis.certificate.certificate import Certificate, load_certificate, problem_hash, save_certificate
-from nnsbf.synthesis.simulation.estimates import require_agreement, simulate
+from nnsbf.synthesis.algorithms import answer
+from nnsbf.synthesis.auto.stops import Stop
+from nnsbf.synthesis.certificate.certificate import Certificate, problem_hash
+from nnsbf.synthesis.certificate.file import load_certificate, save_certificate
+from nnsbf.synthesis.engine.request import Record, Request
+from nnsbf.synthesis.simulation.estimates import require_agreement
 
 from .by_hand import require_match
-from .comparing import compare_networks
 from .outcome import Outcome
+from .simulating import simulate
 from .stages import Stages
 
-_SOS_CELLS = 256
 _LIMITS = (Stop.TIME, Stop.MEMORY, Stop.INTERRUPTED)
 
 
@@ -111,76 +112,34 @@ def _key(
 
 def _prove(stages: Stages, source: Dynamics | Inclusion | Kernel, require: float | None, command: str) -> Certificate:
     problem, began = stages.problem, time.perf_counter()
-    record: dict[str, Any] = {"command": command, "stages": stages.times}
-    result, inclusion = _synthesize(stages, source, require, record)
+    system = source if isinstance(source, Kernel) else System(source, problem.noise or Noise())
+    grid = problem.grid and stages.grid()
+    proof = answer(
+        problem.method, Request(system, problem.spec, stages.execution, stages, grid, problem.propagator, require)
+    )
     earlier = sum(stage["seconds"] for stage in stages.times.values())
     stages.times["synthesis"] = {"seconds": max(time.perf_counter() - began - earlier, 0.0), "cached": False}
+    record = Record(command=command, stages=stages.times) | proof.record
     by_hand = source is not problem.dynamics  # then the search simulated the file's midpoint, and not the model
     if (by_hand or "simulated" not in record) and problem.noise and not isinstance(problem.dynamics, Kernel):
         simulated = simulate(problem, execution=stages.execution)
         suspect = "this is a bug in nnsbf; please report it"
         if by_hand:
             suspect = "the file passed by hand is not sound for this problem; leave it out"
-        require_agreement(result.risk_bound, simulated, suspect)
+        require_agreement(proof.result.risk_bound, simulated, suspect)
         record["simulated"] = simulated.to_json()
     own = problem.dynamics
     return Certificate(
-        problem.spec,
-        problem.noise,
-        dataclasses.replace(result, inclusion=None),
-        own if isinstance(own, Dynamics) else None,
-        own if isinstance(own, Inclusion) else source if isinstance(source, Inclusion) else inclusion,
-        source if isinstance(source, Kernel) else None,
-        "kernel" if isinstance(source, Kernel) else "bounds" if isinstance(source, Inclusion) else "",
-        problem.propagator,
-        problem.kernel_splits,
-        problem.states,
-        problem.name,
-        record,
+        spec=problem.spec,
+        noise=problem.noise,
+        result=dataclasses.replace(proof.result, inclusion=None),
+        dynamics=own if isinstance(own, Dynamics) else None,
+        inclusion=own if isinstance(own, Inclusion) else source if isinstance(source, Inclusion) else proof.inclusion,
+        kernel=source if isinstance(source, Kernel) else None,
+        imported="kernel" if isinstance(source, Kernel) else "bounds" if isinstance(source, Inclusion) else "",
+        propagator=problem.propagator,
+        kernel_splits=problem.kernel_splits,
+        states=problem.states,
+        name=problem.name,
+        record=record,
     )
-
-
-def _synthesize(
-    stages: Stages, source: Dynamics | Inclusion | Kernel, require: float | None, record: dict[str, Any]
-) -> tuple[BarrierResult, Inclusion | None]:
-    """The result, and the affine bounds that it rests on."""
-    problem, execution = stages.problem, stages.execution
-    method, spec = problem.method, problem.spec
-    if isinstance(source, Kernel):
-        method = DynamicProgramming() if isinstance(method, Auto) else method
-        return synthesize_barrier(method, source, spec, execution), None
-    assert problem.noise is not None
-    system = System(source, problem.noise)
-    if spec.unsafe_start() is not None:
-        return synthesize_barrier(method, system, spec, execution), None
-    if isinstance(method, Auto):
-        return _search(stages, method, system, require, record)
-    if isinstance(method, SumOfSquares):
-        from nnsbf.synthesis.sos import is_polynomial
-
-        if isinstance(source, Dynamics) and is_polynomial(source):
-            return synthesize_barrier(method, system, spec, execution), None
-        inclusion = source if isinstance(source, Inclusion) else stages.bounds(source, _SOS_CELLS)
-        return synthesize_barrier(method, System(inclusion, system.noise), spec, execution), inclusion
-    inclusion = stages.bounds(source)
-    return synthesize_barrier(method, stages.kernel(inclusion), spec, execution), inclusion
-
-
-def _search(
-    stages: Stages, method: Auto, system: System, require: float | None, record: dict[str, Any]
-) -> tuple[BarrierResult, Inclusion | None]:
-    from nnsbf.synthesis.auto.search import Search
-
-    problem, began = stages.problem, time.perf_counter()
-    search = Search(method, system, problem.spec, stages.execution, problem.propagator, require)
-    result = search.run(problem.grid and stages.grid(), stages.propagate)
-    require_agreement(result.risk_bound, search.simulated, "this is a bug in nnsbf; please report it")
-    if "bounds" in stages.times:
-        stages.times["bounds"]["seconds"] += search.propagation_seconds
-        stages.times["bounds"]["refined"] = search.refined
-    record |= {
-        "stop": search.stop,
-        "levels": search.levels,
-        "simulated": search.simulated and search.simulated.to_json(),
-    }
-    return dataclasses.replace(result, seconds=time.perf_counter() - began), result.inclusion

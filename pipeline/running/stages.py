@@ -77,12 +77,17 @@ class Stages:
         assert self.problem.noise is not None
         system, splits = System(inclusion, self.problem.noise), self.problem.kernel_splits
         made_for = self.problem.dynamics.hash
-        key = digest("kernel", versions.BOUNDS, versions.KERNEL, made_for, inclusion.hash, system.noise.std, splits)
+        key = digest("kernel", versions.BOUNDS, versions.KERNEL, made_for, inclusion.hash, system.noise.content, splits)
 
         def compute(how: Execution) -> Kernel:
             return dataclasses.replace(compute_kernel(system, None, splits, how), dynamics_hash=made_for)
 
         return self._cached("kernel", key, compute, load_kernel, save_kernel)
+
+    def add_refinement(self, seconds: float, refined: bool) -> None:
+        stage = self.times.setdefault("bounds", {"seconds": 0.0, "cached": False})
+        stage["seconds"] += seconds
+        stage["refined"] = stage.get("refined", False) or refined
 
     def _cached(
         self,

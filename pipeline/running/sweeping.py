@@ -29,7 +29,7 @@ from nnsbf.pipeline.storage.cache import Cache, chosen_cache
 from nnsbf.pipeline.storage.model_cache import caching_loader
 from nnsbf.pipeline.storage.output import prepare_output, write_text
 from nnsbf.pipeline.wording.text import table
-from nnsbf.synthesis.auto.options import Stop
+from nnsbf.synthesis.auto.stops import Stop
 from nnsbf.synthesis.barriers.digits import risk_text, safety_text
 
 from .chaining import run

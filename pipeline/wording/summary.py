@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from nnsbf.models.properties.sets import Box
-from nnsbf.synthesis.auto.options import Stop
+from nnsbf.synthesis.auto.stops import Stop
 from nnsbf.synthesis.barriers.digits import risk_text, safety_text
 from nnsbf.synthesis.certificate.certificate import Certificate
 from nnsbf.synthesis.simulation.estimates import UNSAFE, SimulatedRisk, format_point
@@ -49,7 +49,7 @@ def _union(boxes: Sequence[Box]) -> str:
 
 def claim(certificate: Certificate) -> str:
     spec, risk = certificate.spec, certificate.risk_bound
-    stay = f"in the safe set{' and out of the obstacles' if spec.obstacles else ''} for {count(spec.horizon, 'step')}"
+    stay = f"in the safe set{' and out of the obstacles' if spec.obstacles else ''} for {count(spec.steps, 'step')}"
     if risk >= 1:
         return f"Nothing is proved: the bound on the probability of staying {stay} is 0."
     return f"Proved: from every initial state, the system stays {stay} with probability at least {safety_text(risk)}."
@@ -65,7 +65,7 @@ def problem_facts(certificate: Certificate) -> list[tuple[str, str]]:
     if spec.obstacles:
         rows.append(("Obstacles", _union(spec.obstacles)))
     if certificate.noise is not None:
-        rows.append(("Noise σ", ", ".join(f"{std:.10g}" for std in certificate.noise.std)))
+        rows += certificate.noise.facts()
     for network in certificate.networks:
         rows += [(network.role.capitalize(), network.wiring), ("Comparison", network.finding)]
     return rows

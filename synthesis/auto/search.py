@@ -8,26 +8,27 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 from nnsbf.bounds.inclusion.inclusion import Inclusion, System
 from nnsbf.bounds.inclusion.propagation import bound_regions, compute_bounds
-from nnsbf.bounds.kernel.kernel import Kernel
 from nnsbf.bounds.partition.grids import Grid
 from nnsbf.bounds.runtime.clock import CLOCK
 from nnsbf.bounds.runtime.execution import Execution, single_threaded_blas
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import ResourceError, TimeLimitError
-from nnsbf.models.properties.sets import Specification
-from nnsbf.synthesis.algorithms import DynamicProgramming
+from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.barriers.constant import GridBarrier, trivial_result
 from nnsbf.synthesis.barriers.digits import risk_text
 from nnsbf.synthesis.barriers.result import BarrierResult, proves
+from nnsbf.synthesis.engine.options import SearchOptions
+from nnsbf.synthesis.engine.request import Proof, Record, Request
 from nnsbf.synthesis.recursion.constant import recursion
 from nnsbf.synthesis.recursion.constant.planner import Planner
 from nnsbf.synthesis.recursion.constant.splitting import base_grid, split_where_wide
 from nnsbf.synthesis.simulation.estimates import UNSAFE, SimulatedRisk, Simulator, evaluation_cost, require_agreement
 
-from .options import Auto, Stop
+from .stops import Stop
 
 FIRST_CELLS, GROWTH = 4096, 3.0
 DEFAULT_MEMORY = 2e9
@@ -38,18 +39,23 @@ _GRACE = 20.0  # seconds past the limit for the first level, without which there
 _SECONDS_TO_STORE = 4e-8  # one value of the barrier
 
 
-def solve(options: Auto, system: System | Kernel, spec: Specification, execution: Execution) -> BarrierResult:
-    if isinstance(system, Kernel):
-        return DynamicProgramming().solve(system, spec, execution)
-    search = Search(options, system, spec, execution)
-    return search.run(None, lambda dynamics, grid: compute_bounds(dynamics, grid, execution=execution))
+def search(options: SearchOptions, request: Request) -> Proof:
+    system, stages, execution = request.system, request.stages, request.execution
+    assert isinstance(system, System)
+    found = Search(options, system, request.spec, execution, request.propagator, request.require)
+    result = found.run(request.grid, stages.propagate if stages else partial(compute_bounds, execution=execution))
+    require_agreement(result.risk_bound, found.simulated, "this is a bug in nnsbf; please report it")
+    if stages and found.levels and isinstance(system.dynamics, Dynamics):
+        stages.add_refinement(found.propagation_seconds, found.refined)
+    simulated = found.simulated.to_json() if found.simulated else None
+    return Proof(result, result.inclusion, Record(stop=found.stop, levels=found.levels, simulated=simulated))
 
 
 @dataclass(eq=False)
 class Search:
     """After `run`, the last five fields say how it went."""
 
-    options: Auto
+    options: SearchOptions
     system: System
     spec: Specification
     execution: Execution
@@ -80,7 +86,7 @@ class Search:
         if isinstance(inclusion, Dynamics):
             inclusion = stage_one(inclusion, base_grid(inclusion, self.spec.safe, grid))
         if grid is not None:
-            grids = [grid] * (self.spec.horizon + 1)
+            grids = [grid] * (self.spec.steps + 1)
             return recursion.solve(inclusion, self.system.noise, self.spec, grids, self.execution, 1 << 17)
         try:
             self.stop = self._refine(inclusion)
@@ -117,7 +123,7 @@ class Search:
                 return stop
             assert isinstance(result.barrier, GridBarrier)
             previous, total = total, result.barrier.values.size
-            stuck = stuck + 1 if total < 1.2 * previous and total < cells * self.spec.horizon / 4 else 0
+            stuck = stuck + 1 if total < 1.2 * previous and total < cells * self.spec.steps / 4 else 0
             if stuck >= 2:
                 return Stop.CONVERGED
             expected = seconds * min(max(seconds / before, 1.5), 0.8 * GROWTH)  # some of a level's cost is fixed
@@ -132,7 +138,7 @@ class Search:
         dynamics, began = self.system.dynamics, time.monotonic()
         if not isinstance(dynamics, Dynamics):
             return inclusion
-        budget = int(max(cells, 50_000) * self.spec.horizon * 80 * self.spec.dim / evaluation_cost(self.system))
+        budget = int(max(cells, 50_000) * self.spec.steps * 80 * self.spec.dim / evaluation_cost(self.system))
         demand = planner.demand(cells)
         quiet = dataclasses.replace(execution, progress=None, store=None)
         finer = split_where_wide(

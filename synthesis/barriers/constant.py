@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from nnsbf.bounds.partition.grids import Grid, Partition
 from nnsbf.models.arrays import Arrays, Floats, Ints, nest, section
 from nnsbf.models.errors import InputError
-from nnsbf.models.properties.sets import Specification
+from nnsbf.models.properties.specification import Specification
 
 from .result import BarrierResult
 
@@ -27,8 +27,8 @@ def _look_up(spec: Specification, cells: Grid | Partition, values: NDArray[Any],
 
 
 def _require_step(step: int, spec: Specification) -> None:
-    if not 0 <= step < spec.horizon:
-        raise InputError(f"step is {step}: give one from 0 to {spec.horizon - 1}")
+    if not 0 <= step < spec.steps:
+        raise InputError(f"step is {step}: give one from 0 to {spec.steps - 1}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,4 +152,4 @@ class TrivialBarrier:
 
 
 def trivial_result(method: str, spec: Specification, note: str) -> BarrierResult:
-    return BarrierResult(method, TrivialBarrier(), np.ones(spec.horizon + 1), eta=1.0, beta=0.0, notes=(note,))
+    return BarrierResult(method, TrivialBarrier(), np.ones(spec.steps + 1), eta=1.0, beta=0.0, notes=(note,))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,16 +14,16 @@ from nnsbf.models.arrays import Arrays
 from nnsbf.models.errors import InputError
 from nnsbf.synthesis.barriers.constant import GridBarrier, StationaryBarrier, StepBarrier
 
-if TYPE_CHECKING:
-    from .certificate import Certificate
+from .certificate import Certificate
 
 _WHOLE = {"horizon", "inputs", "nodes", "sources", "outputs", "starts", "targets"}
-_WHOLE |= {"shapes", "substeps", "degree", "conditions"}
+_WHOLE |= {"shapes", "substeps", "degree", "conditions", "noise_laws", "text", "axes", "windows", "settled"}
 _CHOICES = {
     "barrier_kind": ("stationary", "steps", "grids", "polynomial", "trivial"),
     "imported": ("nothing", "bounds", "kernel"),
     "propagator": ("crown", "alpha-crown", "auto_lirpa"),
 }
+_MAY_BE_INFINITE = {"inclusion/b", "problem/safe", "problem/obstacles", "problem/target", "problem/final"}
 _MOST_PARTS = 4096
 
 
@@ -42,7 +42,7 @@ def require_types(attributes: Mapping[str, Any], arrays: Arrays) -> None:
             continue
         wanted = np.dtype("f4" if (name, attributes["barrier_kind"]) == ("barrier/values", "grids") else "f8")
         _require(array.dtype == wanted, f"{name} does not hold {wanted} numbers")
-        valid = ~np.isnan(array) if name == "inclusion/b" else np.isfinite(array)
+        valid = ~np.isnan(array) if name in _MAY_BE_INFINITE or name.endswith("/where") else np.isfinite(array)
         if not valid.all():
             _require(False, f"{name} holds {array.flat[valid.argmin()]} in entry {valid.argmin() + 1}")
 
@@ -91,17 +91,17 @@ def _require_kernel(kernel: Kernel) -> None:
 def _require_result(certificate: Certificate) -> None:
     result, spec, barrier = certificate.result, certificate.spec, certificate.result.barrier
     stepwise, cells = isinstance(barrier, StepBarrier | GridBarrier), None
-    _require(result.risk_by_horizon.shape == (spec.horizon + 1,), "risk_by_horizon does not match the horizon")
+    _require(result.risk_by_horizon.shape == (spec.steps + 1,), "risk_by_horizon does not match the horizon")
     _require(stepwise == (result.eta is None), "a stationary barrier has eta and beta, and no other has")
     if isinstance(barrier, GridBarrier):
         dims = {grid.dim for grid in (*barrier.grids, *barrier.nodes)}
         counts = len(barrier.grids) - 1, len(barrier.nodes)
-        _require(dims == {spec.dim} and counts == (spec.horizon,) * 2, "the barrier does not have a grid for each step")
+        _require(dims == {spec.dim} and counts == (spec.steps,) * 2, "the barrier does not have a grid for each step")
         cells = barrier.grids[0].shape
     elif isinstance(barrier, StationaryBarrier):
         cells = (barrier.cells,)
         _require(barrier.partition.regions.shape[1:] == (2, spec.dim), "the barrier's cells do not match the safe set")
-        shape = (spec.horizon, *cells) if stepwise else cells
+        shape = (spec.steps, *cells) if stepwise else cells
         _require(barrier.values.shape == shape, "the barrier does not have one value for each cell and step")
     for name, wanted in (("cell_risk", cells), ("cell_beta", None if stepwise else cells)):
         claim = getattr(result, name)

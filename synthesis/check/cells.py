@@ -11,7 +11,8 @@ from nnsbf.bounds.kernel.kernel import Kernel
 from nnsbf.bounds.partition.grids import Partition
 from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import Bools, Floats, Ints
-from nnsbf.models.properties.sets import Box, Specification
+from nnsbf.models.properties.sets import Box
+from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.barriers.constant import StationaryBarrier, StepBarrier
 from nnsbf.synthesis.certificate.certificate import Certificate
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nnsbf.models.arrays import Arrays, Floats
-from nnsbf.models.properties.sets import Specification
+from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.barriers.result import BarrierResult
 from nnsbf.synthesis.certificate.certificate import Certificate
 
@@ -22,8 +22,8 @@ def require_statement(certificate: Certificate, attributes: Mapping[str, Any], a
     for name, value in certificate.hashes.items():
         if str(attributes.get(name)) != value:
             raise CheckFailed(f"{name} does not match the contents: the file has changed since it was written")
-    if attributes["horizon"] != certificate.spec.horizon:
-        raise CheckFailed(f"horizon is {attributes['horizon']}, but the problem has {certificate.spec.horizon} steps")
+    if attributes["horizon"] != certificate.spec.steps:
+        raise CheckFailed(f"horizon is {attributes['horizon']}, but the problem has {certificate.spec.steps} steps")
     risk, safety = certificate.risk_bound, float(attributes["safety_bound"])
     if Fraction(risk) + Fraction(safety) > 1:
         raise CheckFailed(f"safety_bound is {safety!r}, which is more than 1 − risk_bound, with risk_bound {risk!r}")
@@ -40,9 +40,9 @@ def require_stationary(result: BarrierResult, spec: Specification, levels: tuple
     assert result.beta is not None
     _require("eta", result.eta, levels[0])
     _require("beta", result.beta, levels[1])
-    _require_risks(result, spec, _total(result.eta, result.beta, np.arange(spec.horizon + 1)))
+    _require_risks(result, spec, _total(result.eta, result.beta, np.arange(spec.steps + 1)))
     if result.cell_risk is not None:
-        _require("cell_risk", result.cell_risk, _total(cells, result.beta, spec.horizon))
+        _require("cell_risk", result.cell_risk, _total(cells, result.beta, spec.steps))
 
 
 def require_stepwise(result: BarrierResult, spec: Specification, initial: Floats, first: Any) -> None:

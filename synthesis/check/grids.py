@@ -13,7 +13,8 @@ from nnsbf.bounds.inclusion.inclusion import Inclusion
 from nnsbf.bounds.partition.grids import Grid
 from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import Floats, Ints
-from nnsbf.models.properties.sets import Box, Specification
+from nnsbf.models.properties.sets import Box
+from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.barriers.constant import GridBarrier
 
 from .enclosures import batches, image_box
@@ -34,7 +35,7 @@ def check_grids(barrier: GridBarrier, std: Floats, inclusion: Inclusion, executi
     for step, values in enumerate(barrier.layers):
         _require_values(step, grids[step], values, spec)
     bounds = [np.ascontiguousarray(np.moveaxis(array, 0, -1)) for array in (inclusion.A, inclusion.b)]
-    for step in reversed(range(spec.horizon)):
+    for step in reversed(range(spec.steps)):
         nodes, values = barrier.nodes[step], barrier.layers[step]
         evidence = zip(grids[step + 1].edges, nodes.edges, barrier.substeps[step], std.tolist(), strict=True)
         axes = [Axis(*axis, barrier.tail) for axis in evidence]
@@ -42,7 +43,7 @@ def check_grids(barrier: GridBarrier, std: Floats, inclusion: Inclusion, executi
         pieces = _Pieces(grids[step], inclusion)
         check = partial(_check_pieces, step, pieces, values, bounds, expectation)
         execution.each(check, range(0, math.prod(pieces.shape), pieces.chunk))
-        execution.report("Checking the barrier", spec.horizon - step, spec.horizon)
+        execution.report("Checking the barrier", spec.steps - step, spec.steps)
         later = values
     return np.array([_on_initial(grid, values, spec) for grid, values in zip(grids, barrier.layers, strict=False)])
 

@@ -16,7 +16,7 @@ import numpy as np
 from nnsbf.bounds.inclusion.inclusion import Inclusion
 from nnsbf.models.arrays import Arrays, Floats
 from nnsbf.models.dynamics import Dynamics
-from nnsbf.models.properties.sets import Specification
+from nnsbf.models.properties.specification import Specification
 
 from . import polynomial_algebra as algebra
 from .failure import CheckFailed

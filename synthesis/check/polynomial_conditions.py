@@ -18,7 +18,8 @@ from nnsbf.bounds.inclusion.inclusion import Inclusion
 from nnsbf.models.arrays import Bools, Floats
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.graph.graph import Affine, Graph, Unary
-from nnsbf.models.properties.sets import Box, Specification, stack_boxes
+from nnsbf.models.properties.sets import Box, stack_boxes
+from nnsbf.models.properties.specification import Specification
 
 from .failure import CheckFailed
 from .polynomial_algebra import ONE, Polynomial, combination, variable

@@ -16,10 +16,11 @@ from nnsbf.models.arrays import Arrays
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError, require_type
 from nnsbf.models.networks.agreement import other_tools_slack
-from nnsbf.models.noise.noise import GaussianNoise
-from nnsbf.models.properties.sets import Specification
+from nnsbf.models.noise.noise import Noise
+from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.barriers.constant import GridBarrier, StationaryBarrier, StepBarrier
-from nnsbf.synthesis.certificate.certificate import Certificate, from_stored, read_stored, to_stored
+from nnsbf.synthesis.certificate.certificate import Certificate
+from nnsbf.synthesis.certificate.file import from_stored, read_stored, to_stored
 
 from . import claims, stage_one
 from .cells import check_stationary, check_steps
@@ -38,7 +39,7 @@ class Statement(Protocol):
     def dynamics(self) -> Dynamics | Inclusion | Kernel: ...
 
     @property
-    def noise(self) -> GaussianNoise | None: ...
+    def noise(self) -> Noise | None: ...
 
     @property
     def spec(self) -> Specification: ...

@@ -15,8 +15,8 @@ from scipy import sparse
 from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import Floats
 from nnsbf.models.errors import TimeLimitError
-from nnsbf.synthesis.algorithms import Cegis
 from nnsbf.synthesis.barriers.result import BarrierResult
+from nnsbf.synthesis.engine.options import CegisOptions
 
 from .chain import Chain
 from .fixed_point import tangents
@@ -26,13 +26,15 @@ GAP = 2e-7
 _PATIENCE = 10  # rounds without progress on the gap, once the solver's tolerances are what is left of it
 
 
-def solve(chain: Chain, options: Cegis, execution: Execution) -> BarrierResult:
+def solve(chain: Chain, options: CegisOptions, execution: Execution) -> BarrierResult:
     thin = chain.thinned(GAP / 10)
     with closing(LinearProgram(thin, 0, options.linear_solver)) as program:
         return _search(program, chain, thin, options, execution)
 
 
-def _search(program: LinearProgram, chain: Chain, thin: Chain, options: Cegis, execution: Execution) -> BarrierResult:
+def _search(
+    program: LinearProgram, chain: Chain, thin: Chain, options: CegisOptions, execution: Execution
+) -> BarrierResult:
     cells = chain.size
     guesses = tangents(thin, execution)
     best = chain.certify("cegis", *(guess.values for guess in guesses))

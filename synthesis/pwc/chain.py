@@ -13,7 +13,7 @@ from nnsbf.bounds.inclusion.inclusion import System
 from nnsbf.bounds.kernel.kernel import Kernel
 from nnsbf.models.arrays import EPS, Bools, Floats
 from nnsbf.models.errors import InputError
-from nnsbf.models.properties.sets import Specification
+from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.barriers.constant import StationaryBarrier
 from nnsbf.synthesis.barriers.result import BarrierResult, stationary_risk
 
@@ -94,7 +94,7 @@ class Chain:
     def least_risk(self) -> float:
         """What a barrier for each step proves. No stationary one proves less."""
         values = self.blocked.astype(np.float64)
-        for _ in range(min(self.spec.horizon, 100)):
+        for _ in range(min(self.spec.steps, 100)):
             values = np.where(self.blocked, 1.0, self.expectations(values))
         return float(values[self.initial].max())
 
@@ -102,7 +102,7 @@ class Chain:
         """The chain with its smallest entries charged to the unsafe set, for at most this much risk, and 0.1%."""
         kernel, risk = self.kernel, min(risk, 1e-3 * self.least_risk)
         lengths = np.diff(kernel.starts)
-        small = kernel.upper < np.repeat(risk / self.spec.horizon / lengths, lengths)
+        small = kernel.upper < np.repeat(risk / self.spec.steps / lengths, lengths)
         small[kernel.starts[1:] - 1] = False
         starts = np.append(0, np.cumsum(~small)[kernel.starts[1:] - 1])
         lower, upper = kernel.lower[~small], kernel.upper[~small]
@@ -118,7 +118,7 @@ class Chain:
     def _certify(self, method: str, proposed: Floats) -> BarrierResult:
         values = np.where(self.blocked | ~(proposed < 1), 1.0, np.maximum(proposed, 0.0))
         cell_beta = np.maximum(self.expectations(values) - values, 0.0) * (1 + 2 * EPS)
-        eta, beta, horizon = float(values[self.initial].max()), float(cell_beta.max()), self.spec.horizon
+        eta, beta, horizon = float(values[self.initial].max()), float(cell_beta.max()), self.spec.steps
         return BarrierResult(
             method,
             StationaryBarrier(self.spec, self.kernel.partition, values),

@@ -10,7 +10,7 @@ from .chain import Chain
 
 
 def solve(chain: Chain, execution: Execution) -> BarrierResult:
-    horizon = chain.spec.horizon
+    horizon = chain.spec.steps
     execution.require_memory(8 * horizon * chain.size, "a barrier for each step", "use fewer cells or steps")
     values, later = np.empty((horizon, chain.size)), chain.blocked.astype(np.float64)
     for step in reversed(range(horizon)):

@@ -36,7 +36,7 @@ def tangents(chain: Chain, execution: Execution) -> list[Tangent]:
     """The least barriers just below the best β, if one was found, and just above it."""
     start = chain.blocked.astype(np.float64)
     beta = float(chain.expectations(start)[~chain.blocked].max(initial=0.0))
-    right = Tangent(beta, start[chain.initial].max() + chain.spec.horizon * beta, chain.spec.horizon, start)
+    right = Tangent(beta, start[chain.initial].max() + chain.spec.steps * beta, chain.spec.steps, start)
     left = None
     with single_threaded_blas():
         for _ in range(80):
@@ -77,7 +77,7 @@ def _least_solution(chain: Chain, beta: float, values: Floats, execution: Execut
     if going.size:
         steps[going] = np.nan_to_num(solve(np.ones(going.size)))
     cell = np.flatnonzero(chain.initial)[values[chain.initial].argmax()]
-    return Tangent(beta, values[cell] + chain.spec.horizon * beta, chain.spec.horizon - steps[cell], values)
+    return Tangent(beta, values[cell] + chain.spec.steps * beta, chain.spec.steps - steps[cell], values)
 
 
 def _solver(matrix: sparse.csc_array) -> Callable[[Floats], Floats]:

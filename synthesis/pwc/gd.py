@@ -13,8 +13,8 @@ import numpy as np
 from nnsbf.bounds.runtime.compiled import compiled
 from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import Bools, Floats, Ints
-from nnsbf.synthesis.algorithms import GradientDescent
 from nnsbf.synthesis.barriers.result import BarrierResult
+from nnsbf.synthesis.engine.options import DescentOptions
 
 from .adversary import Columns, fill
 from .chain import Chain
@@ -24,12 +24,12 @@ VALUES, BEST, VELOCITY, WEIGHT, START = range(5)
 _SWEEPS = 20
 
 
-def solve(chain: Chain, options: GradientDescent, execution: Execution) -> BarrierResult:
+def solve(chain: Chain, options: DescentOptions, execution: Execution) -> BarrierResult:
     thin, total = chain.thinned(), options.num_iterations
     state = np.zeros((5, chain.size + 1))
     state[VALUES] = state[BEST] = np.append(_start(thin, chain.least_risk, execution), 1.0)
     work = np.arange(chain.size + 1), np.empty(thin.kernel.targets.size), np.empty((chain.size, 3))
-    problem = thin.columns, chain.blocked, chain.initial, float(chain.spec.horizon)
+    problem = thin.columns, chain.blocked, chain.initial, float(chain.spec.steps)
     record, batch = math.inf, max(1, 50_000_000 // thin.kernel.targets.size)
     for first in range(0, total, batch):
         if execution.seconds_left < 0:
@@ -45,11 +45,11 @@ def _start(chain: Chain, least_risk: float, execution: Execution) -> Floats:
     """A rough barrier: some sweeps of ``b ← max(0, T b − β)``, for the best of a few values of β."""
     values = chain.blocked.astype(np.float64)
     best, beta, record = values, float(chain.expectations(values).max()), math.inf
-    while beta * chain.spec.horizon > least_risk / 2 and execution.seconds_left > 0:
+    while beta * chain.spec.steps > least_risk / 2 and execution.seconds_left > 0:
         beta /= 2
         for _ in range(_SWEEPS):
             values = np.maximum(values, chain.expectations(values) - beta)
-        loss = values[chain.initial].max() + chain.spec.horizon * (chain.expectations(values) - values).max()
+        loss = values[chain.initial].max() + chain.spec.steps * (chain.expectations(values) - values).max()
         if loss > record:
             break
         best, record = values, loss

@@ -27,7 +27,7 @@ class LinearProgram:
     def __init__(self, chain: Chain, extra_variables: int, solver: str) -> None:
         self.width = chain.size + 2 + extra_variables
         self.cost, floor = np.zeros(self.width), np.zeros(self.width)
-        self.cost[chain.size : chain.size + 2] = 1, chain.spec.horizon
+        self.cost[chain.size : chain.size + 2] = 1, chain.spec.steps
         floor[: chain.size] = chain.blocked
         self._chain, name = chain, solver.upper()
         self._solver = Highs(self.cost, floor) if name == "HIGHS" else Cvxpy(self.cost, floor, name)

@@ -6,18 +6,15 @@ import dataclasses
 import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from nnsbf.bounds.inclusion.inclusion import Inclusion, System
-from nnsbf.bounds.kernel.kernel import Kernel
 from nnsbf.bounds.runtime.execution import Execution, single_threaded_blas
 from nnsbf.models.arrays import Floats
-from nnsbf.models.errors import InputError, SoundnessError, require_type
-from nnsbf.models.properties.sets import Specification
-from nnsbf.pipeline.problem import Problem
+from nnsbf.models.errors import SoundnessError
+from nnsbf.models.properties.specification import Specification
 
 CONFIDENCE = 0.99
 UNSAFE = 1 / 1.05
@@ -100,11 +97,11 @@ def sample_paths(
     system: System, spec: Specification, starts: Floats, rng: np.random.Generator, spread: Floats | float = 1.0
 ) -> Floats:
     """``[time, path, x]``, with the noise scaled by ``spread``; NaN after a path's first unsafe state."""
-    step, paths = mean_map(system), np.full((spec.horizon + 1, *starts.shape), np.nan)
+    paths = np.full((spec.steps + 1, *starts.shape), np.nan)
     paths[0] = starts
-    for time in range(spec.horizon):
-        noise, alive = spread * system.noise.sample(rng, len(starts)), spec.is_safe(paths[time])
-        paths[time + 1, alive] = step(paths[time, alive]) + noise[alive]
+    for time in range(spec.steps):
+        noise, alive = spread * system.noise.draw(rng, len(starts)), spec.is_safe(paths[time])
+        paths[time + 1, alive] = system.step(paths[time, alive], noise[alive])
     return paths
 
 
@@ -114,7 +111,7 @@ class Simulator:
     def __init__(self, system: System, spec: Specification, seed: int, execution: Execution) -> None:
         self._system, self._spec, self._seed = system, spec, seed
         self._execution = dataclasses.replace(execution, deadline=None)
-        self.default_runs = int(np.clip(_WORK / (evaluation_cost(system) * spec.horizon), 256, 200_000))
+        self.default_runs = int(np.clip(_WORK / (evaluation_cost(system) * spec.steps), 256, 200_000))
         unsafe = spec.unsafe_start()
         with single_threaded_blas():
             self._start = self._worst_start() if unsafe is None else unsafe[1]
@@ -135,12 +132,12 @@ class Simulator:
 
     def _states(self, starts: Floats, stream: tuple[int, ...], repeats: int = 1) -> Any:
         """The states at each time. With ``repeats``, that many groups of starts meet the same noise."""
-        rng, step = np.random.default_rng([self._seed, *stream]), mean_map(self._system)
+        rng = np.random.default_rng([self._seed, *stream])
         states = starts
         yield states
-        for _ in range(self._spec.horizon):
-            noise = self._system.noise.sample(rng, len(starts) // repeats)
-            states = step(states) + (noise if repeats == 1 else np.tile(noise, (repeats, 1)))
+        for _ in range(self._spec.steps):
+            noise = self._system.noise.draw(rng, len(starts) // repeats)
+            states = self._system.step(states, noise if repeats == 1 else np.tile(noise, (repeats, 1)))
             yield states
 
     def _failing(self, batch: tuple[int, int]) -> np.ndarray:
@@ -187,20 +184,6 @@ class Simulator:
                 if time:
                     nearest = np.minimum(nearest, np.nan_to_num(distance, nan=0.0).clip(0.0))
         return np.asarray((np.exp(-3 * nearest) + 1e-9 / (1 + nearest)).reshape(-1, runs).mean(axis=1))
-
-
-def simulate(
-    problem: Problem, runs: int | None = None, seed: int = 0, execution: Execution | None = None
-) -> SimulatedRisk:
-    """An estimate of the risk from the worst initial point found. The same seed gives the same estimate."""
-    require_type(problem, Problem, "problem", "a Problem, such as load_problem(path)")
-    require_type(runs, Integral | None, "runs", "a whole number")
-    if (runs is not None and runs < 1) or seed < 0:
-        raise InputError(f"runs is {runs} and seed is {seed}: give at least one run, and a seed of at least 0")
-    if isinstance(problem.dynamics, Kernel) or problem.noise is None:
-        raise InputError("a stored kernel has no dynamics to simulate: give a model, equations or a bounds file")
-    simulator = Simulator(System(problem.dynamics, problem.noise), problem.spec, seed, execution or Execution())
-    return simulator.estimate(runs or simulator.default_runs)
 
 
 def require_agreement(risk_bound: float, simulated: SimulatedRisk | None, suspect: str) -> None:

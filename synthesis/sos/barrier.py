@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from nnsbf.models.arrays import Arrays, Floats
 from nnsbf.models.errors import InputError
-from nnsbf.models.properties.sets import Specification
+from nnsbf.models.properties.specification import Specification
 
 from . import basis
 from .conditions import Kind

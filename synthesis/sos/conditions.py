@@ -104,7 +104,7 @@ class Conditions:
         alphas = basis.exponents(dim, degree)
         smoothing = np.ones((len(alphas), len(alphas)))
         for axis, radius in enumerate(_frame(domain)[1]):
-            moments = [moment / radius**k for k, moment in enumerate(system.noise.moments(axis, degree))]
+            moments = [moment / radius**k for k, moment in enumerate(system.noise.laws[axis].moments(degree) or ())]
             smoothing *= basis.smoothing(moments)[np.ix_(alphas[:, axis], alphas[:, axis])]
         return cls(domain, degree, multiplier_degree, horizon, smoothing, tuple(families))
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import logging
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,9 +13,10 @@ from nnsbf.bounds.kernel.kernel import Kernel
 from nnsbf.bounds.runtime.execution import Execution, single_threaded_blas
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError, TimeLimitError
-from nnsbf.models.properties.sets import Specification
+from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.barriers.constant import trivial_result
 from nnsbf.synthesis.barriers.result import BarrierResult, stationary_risk
+from nnsbf.synthesis.engine.options import SosOptions
 
 from . import solvers
 from .barrier import PolynomialBarrier
@@ -28,20 +28,17 @@ from .search import Round, Search
 from .sizing import Degrees, require_room
 from .verify import Proof
 
-if TYPE_CHECKING:
-    from nnsbf.synthesis.algorithms import SumOfSquares
-
 _LOG = logging.getLogger("nnsbf")
 
 
-def solve(options: SumOfSquares, system: System | Kernel, spec: Specification, execution: Execution) -> BarrierResult:
+def solve(options: SosOptions, system: System | Kernel, spec: Specification, execution: Execution) -> BarrierResult:
     system, name = _require_system(system), (options.sdp_solver or "builtin").lower()
     solver, regions = solvers.named(name), Regions.of(system.dynamics, spec)
     degrees = Degrees.of(int(options.barrier_degree), options.lagrange_degree)
     require_room(system, regions, degrees, name, execution)
     notes = _setting_notes(options, degrees, regions)
     with single_threaded_blas(), np.errstate(all="ignore"):  # whatever overflows fails verification
-        rounds = _until_deadline(_rounds(system, regions, degrees, spec.horizon, solver, execution))
+        rounds = _until_deadline(_rounds(system, regions, degrees, spec.steps, solver, execution))
     best, late = min(rounds, key=lambda one: one.risk, default=None), execution.seconds_left < 0
     if best is None or best.proof is None or best.risk == 1:
         if best is None or late:
@@ -56,7 +53,7 @@ def solve(options: SumOfSquares, system: System | Kernel, spec: Specification, e
     if best.dear:
         notes.append(f"Verification raised the solver's risk of {best.claim:.3g}, to cover its errors.")
     proof = best.proof
-    risks = stationary_risk(proof.eta, proof.beta, np.arange(spec.horizon + 1))
+    risks = stationary_risk(proof.eta, proof.beta, np.arange(spec.steps + 1))
     return BarrierResult(options.name, _barrier(proof), risks, proof.eta, proof.beta, notes=tuple(notes))
 
 
@@ -94,7 +91,7 @@ def _until_deadline(rounds: Iterator[Round]) -> list[Round]:
     return finished
 
 
-def _setting_notes(options: SumOfSquares, degrees: Degrees, regions: Regions) -> list[str]:
+def _setting_notes(options: SosOptions, degrees: Degrees, regions: Regions) -> list[str]:
     notes = []
     if degrees.barrier < options.barrier_degree:
         notes.append(

@@ -11,7 +11,8 @@ from nnsbf.bounds.inclusion.inclusion import Inclusion
 from nnsbf.models.arrays import Bools, Floats
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError, ResourceError
-from nnsbf.models.properties.sets import Box, Specification, stack_boxes
+from nnsbf.models.properties.sets import Box, stack_boxes
+from nnsbf.models.properties.specification import Specification
 
 MAX_PIECES = 200_000
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from nnsbf.bounds.inclusion.inclusion import Inclusion, System, mean_gaps
 from nnsbf.models.arrays import Floats
+from nnsbf.models.noise.gaussian import GaussianAxes
 from nnsbf.synthesis.barriers.constant import GridBarrier
 from nnsbf.synthesis.simulation.estimates import initial_points, mean_map
 
@@ -38,10 +39,10 @@ def follow(barrier: GridBarrier, inclusion: Inclusion, system: System, count: in
     Nodes that are far apart beside the noise enlarge that box.
     """
     spec, step = barrier.spec, mean_map(system)
-    paths, slopes = np.full((spec.horizon + 1, count, spec.dim), np.nan), np.zeros((spec.horizon + 1, count, spec.dim))
+    paths, slopes = np.full((spec.steps + 1, count, spec.dim), np.nan), np.zeros((spec.steps + 1, count, spec.dim))
     paths[0] = _starts(barrier, count, rng)
     powers = np.resize(_POWERS, count)[:, None]
-    for time in range(spec.horizon):
+    for time in range(spec.steps):
         alive = spec.is_safe(paths[time])
         grid, points = barrier.grids[time], paths[time, alive]
         cell = grid.locate(points)
@@ -51,7 +52,7 @@ def follow(barrier: GridBarrier, inclusion: Inclusion, system: System, count: in
         gains, images = np.abs(inclusion.A[region].mean(axis=1)), step(centres)
         gaps = np.nan_to_num(mean_gaps(inclusion.A[region], inclusion.b[region], cells), posinf=0.0)
         radii = np.einsum("pyx,px->py", gains, cells[:, 1] - centres) + gaps / 2
-        radii += np.maximum(barrier.nodes[time].widths_at(images) - 2 * system.noise.std, 0.0)
+        radii += np.maximum(barrier.nodes[time].widths_at(images) - 2 * GaussianAxes.of(system.noise).std, 0.0)
         paths[time + 1, alive] = _tilted_noise(barrier, time + 1, (images, radii), powers[alive], system, rng)
         through_box = np.einsum("pyx,py->px", gains, np.abs(_log_slopes(barrier, time + 1, paths[time + 1, alive])))
         slopes[time, alive] = np.maximum(np.abs(_log_slopes(barrier, time, points)), through_box) * powers[alive]
@@ -79,7 +80,7 @@ def _starts(barrier: GridBarrier, count: int, rng: np.random.Generator) -> Float
 def _log_slopes(barrier: GridBarrier, time: int, points: Floats) -> Floats:
     """``∂ log B`` from the neighbouring cells; 0 off the grid, and after the last step."""
     slopes = np.zeros(points.shape)
-    if time == barrier.spec.horizon:
+    if time == barrier.spec.steps:
         return slopes
     grid, values = barrier.grids[time], barrier.layers[time]
     index = [np.searchsorted(edges[1:-1], points[:, d], "right") for d, edges in enumerate(grid.edges)]
@@ -104,7 +105,7 @@ def _tilted_noise(
 
     ``images`` is the centres and half-widths of the boxes that the noise is added to.
     """
-    spec, noise, (centres, radii) = barrier.spec, system.noise, images
+    spec, noise, (centres, radii) = barrier.spec, GaussianAxes.of(system.noise), images
     pull = _log_slopes(barrier, time, centres) * noise.std * powers
     pull *= noise.std / np.maximum(np.linalg.norm(pull, axis=1, keepdims=True) / _LONGEST_PULL, 1.0)
     draws = noise.sample(rng, len(centres) * _CANDIDATES).reshape(len(centres), _CANDIDATES, spec.dim)
@@ -112,7 +113,7 @@ def _tilted_noise(
     corners[:, ::2] = np.sign(pull)[:, None]
     offsets = pull[:, None] + _SPREAD * draws
     states = centres[:, None] + corners * radii[:, None] + offsets
-    if time == spec.horizon:
+    if time == spec.steps:
         values = np.where(barrier.grids[time].box.contains(states) & spec.is_safe(states), 1e-30, 1.0)
     else:
         values = barrier(states, time)

@@ -7,7 +7,7 @@ import numpy as np
 from nnsbf.bounds.inclusion.inclusion import Inclusion, image_boxes
 from nnsbf.bounds.partition.grids import Grid
 from nnsbf.models.arrays import Floats, Ints
-from nnsbf.models.noise.noise import GaussianNoise
+from nnsbf.models.noise.gaussian import GaussianAxes
 
 # In units of the noise's scale:
 _FINEST = 1 / 40  # no two samples need be closer
@@ -19,7 +19,7 @@ _READS = 1e7  # of nodes in one step, past which an image spans only a few on ea
 
 
 def choose_nodes(
-    inclusion: Inclusion, grid: Grid, later: Grid, noise: GaussianNoise, least: int, horizon: int
+    inclusion: Inclusion, grid: Grid, later: Grid, noise: GaussianAxes, least: int, horizon: int
 ) -> tuple[Grid, tuple[Ints, ...]]:
     """Nodes over the images of ``grid``, and each interval's sub-steps.
 

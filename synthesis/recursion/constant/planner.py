@@ -17,7 +17,8 @@ from scipy.ndimage import gaussian_filter1d
 from nnsbf.bounds.inclusion.inclusion import Inclusion, System
 from nnsbf.bounds.partition.grids import Grid
 from nnsbf.models.arrays import Floats, Ints
-from nnsbf.models.properties.sets import Specification
+from nnsbf.models.noise.gaussian import GaussianAxes
+from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.barriers.constant import GridBarrier
 from nnsbf.synthesis.simulation.estimates import initial_points, sample_paths
 
@@ -57,15 +58,16 @@ class Planner:
     def __init__(self, system: System, spec: Specification, negligible: float) -> None:
         """Windows are meant to lose no more than the risk ``negligible``."""
         self._system, self._spec, self._rng = system, spec, np.random.default_rng(0)
-        self._count = int(np.clip(200_000 // spec.horizon, 32, 2048))
+        self._noise = GaussianAxes.of(system.noise)
+        self._count = int(np.clip(200_000 // spec.steps, 32, 2048))
         count = 2 * self._count
-        reach = system.noise.radius(negligible / (spec.dim * spec.horizon))[0] / system.noise.radius(4 / count)[0]
+        reach = self._noise.radius(negligible / (spec.dim * spec.steps))[0] / self._noise.radius(4 / count)[0]
         spread = np.where(np.arange(count) % 4 < 2, 1.0, max(reach, 1.0))[:, None]
         self._plain = sample_paths(system, spec, initial_points(spec, count, self._rng), self._rng, spread)
         self._guides: deque[Guide] = deque(maxlen=len(_MEMORY))
-        times = np.arange(spec.horizon + 1)
-        self._phases = np.split(times, np.unique(np.geomspace(1, spec.horizon, _PHASES + 1)[:-1].round().astype(int)))
-        if spec.horizon <= _PHASES:
+        times = np.arange(spec.steps + 1)
+        self._phases = np.split(times, np.unique(np.geomspace(1, spec.steps, _PHASES + 1)[:-1].round().astype(int)))
+        if spec.steps <= _PHASES:
             self._phases = np.split(times, times[1:])
         self._axes = self._profiles()
 
@@ -80,11 +82,11 @@ class Planner:
         copies = int(np.clip(cells * self._spec.dim / paths[..., 0].size / 16, 1, 4))
         for time, states in enumerate(paths[:-1]):
             if time:  # a wide region matters if the noise can reach it at all
-                nearby = np.tile(states, (copies, 1)) + 2 * self._system.noise.sample(self._rng, copies * len(states))
+                nearby = np.tile(states, (copies, 1)) + 2 * self._noise.sample(self._rng, copies * len(states))
                 states = np.concatenate([states, nearby[grids[time].box.contains(nearby)]])
             points.append(states[self._spec.is_safe(states)])
             widths.append(grids[max(time, 1)].widths_at(points[-1]))  # the initial set's cells are needlessly fine
-        return Demand(np.concatenate(points), np.concatenate(widths), self._system.noise.std)
+        return Demand(np.concatenate(points), np.concatenate(widths), self._noise.std)
 
     def grids(self, cells: float, regions: Grid | None = None) -> list[Grid]:
         """A grid for each time, of ``cells`` cells on average, or more to have the edges of the ``regions``."""
@@ -127,12 +129,12 @@ class Planner:
 
     def _profile(self, times: Ints) -> list[_Axis]:
         """Empty if no path lives that long."""
-        spec, std = self._spec, self._system.noise.std
+        spec, std = self._spec, self._noise.std
         plain = self._plain[times].reshape(-1, spec.dim)
         points = np.concatenate([plain, *(guide.paths[times].reshape(-1, spec.dim) for guide in self._guides)])
         weights = [np.zeros(plain.shape)]
         for guide, memory in zip(self._guides, _MEMORY, strict=False):
-            slopes = guide.slopes[np.minimum(times, spec.horizon - 1)].reshape(-1, spec.dim)
+            slopes = guide.slopes[np.minimum(times, spec.steps - 1)].reshape(-1, spec.dim)
             weights.append(slopes * memory / len(slopes))
         known = np.isfinite(points).all(axis=1)
         if not known.any():
@@ -153,7 +155,7 @@ class Planner:
         return axes
 
     def _window(self, points: Floats, later: bool) -> tuple[Floats, Floats]:
-        spec, std = self._spec, self._system.noise.std
+        spec, std = self._spec, self._noise.std
         if not later:
             points = np.concatenate([box.corners for box in spec.initial])
         low, high = points.min(axis=0), points.max(axis=0)

@@ -16,8 +16,9 @@ from nnsbf.bounds.partition.grids import Grid
 from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import Ints
 from nnsbf.models.errors import InputError
-from nnsbf.models.noise.noise import GaussianNoise
-from nnsbf.models.properties.sets import Specification
+from nnsbf.models.noise.gaussian import GaussianAxes
+from nnsbf.models.noise.noise import Noise
+from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.barriers.constant import GridBarrier, split_layers
 from nnsbf.synthesis.barriers.result import BarrierResult
 
@@ -33,7 +34,7 @@ def memory_needed(grids: Sequence[Grid]) -> int:
 
 def solve(
     inclusion: Inclusion,
-    noise: GaussianNoise,
+    noise: Noise,
     spec: Specification,
     grids: Sequence[Grid],
     execution: Execution,
@@ -43,27 +44,28 @@ def solve(
     for box in {grid.box for grid in grids}:
         if not (spec.safe.encloses(box) and inclusion.partition.box.encloses(box)):
             raise InputError(f"the grid covers {box}, beyond the safe set or the bounds: use a smaller one")
+    axes = GaussianAxes.of(noise)
     cells = max(grid.size for grid in grids)
-    execution.require_memory(memory_needed(grids), f"a barrier on {cells:,} cells for {spec.horizon:,} steps")
+    execution.require_memory(memory_needed(grids), f"a barrier on {cells:,} cells for {spec.steps:,} steps")
     values = np.empty(sum(grid.size for grid in grids[:-1]), np.float32)
     layers = [
         *split_layers(values, grids[:-1]),
         _block_obstacles(np.zeros(grids[-1].shape, np.float32), grids[-1], spec),
     ]
     evidence: list[tuple[Grid, tuple[Ints, ...]]] = []
-    for step in reversed(range(spec.horizon)):
+    for step in reversed(range(spec.steps)):
         grid, later = grids[step], grids[step + 1]
         if not (evidence and grid is later is grids[step + 2]):
-            nodes, substeps = choose_nodes(inclusion, grid, later, noise, least_nodes, spec.horizon)
+            nodes, substeps = choose_nodes(inclusion, grid, later, axes, least_nodes, spec.steps)
             passing = math.prod(max(a, b + 1) for a, b in zip(later.shape, nodes.shape, strict=True))
             execution.require_memory(16 * passing, f"a step on {cells:,} cells")
-            smooth, pull_back = Smoothing(later, nodes, substeps, noise), PullBack(inclusion, grid, nodes)
+            smooth, pull_back = Smoothing(later, nodes, substeps, axes), PullBack(inclusion, grid, nodes)
         evidence.append((nodes, substeps))
         layers[step][...] = pull_back(smooth(layers[step + 1], execution), execution)
-        _block_obstacles(_shorten(layers[step], spec.horizon), grid, spec)
-        execution.report(f"Barrier on {cells:,} cells", len(evidence), spec.horizon)
+        _block_obstacles(_shorten(layers[step], spec.steps), grid, spec)
+        execution.report(f"Barrier on {cells:,} cells", len(evidence), spec.steps)
     # The layer with m steps to go bounds the horizon m, where it covers the initial set. So does any later horizon.
-    risks = np.minimum.accumulate([_initial_risk(grids[k], layers[k], spec) for k in range(spec.horizon)])[::-1]
+    risks = np.minimum.accumulate([_initial_risk(grids[k], layers[k], spec) for k in range(spec.steps)])[::-1]
     all_nodes, all_substeps = zip(*reversed(evidence), strict=True)
     barrier = GridBarrier(spec, tuple(grids), values, all_nodes, all_substeps, TAIL)
     return BarrierResult("auto", barrier, np.append(0.0, risks), cell_risk=layers[0], inclusion=inclusion)

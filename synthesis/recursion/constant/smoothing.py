@@ -22,7 +22,7 @@ from nnsbf.bounds.partition.grids import Grid
 from nnsbf.bounds.runtime.compiled import compiled
 from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import EPS, Floats, Ints
-from nnsbf.models.noise.noise import GaussianNoise
+from nnsbf.models.noise.gaussian import GaussianAxes
 
 TAIL = 1e-26
 """The noise mass beyond a band. It is charged in full, which also keeps every value clear of denormal numbers."""
@@ -53,7 +53,7 @@ class _Axis:
     edges: Floats
     nodes: Floats
     substeps: Ints
-    noise: GaussianNoise
+    noise: GaussianAxes
     ceiling: float
 
     def reach(self, low: Any, high: Any) -> tuple[Ints, Ints]:
@@ -102,7 +102,7 @@ class _Axis:
 class Smoothing:
     """From a barrier on the grid to values at the nodes. Steps that share both share the weights."""
 
-    def __init__(self, grid: Grid, nodes: Grid, substeps: tuple[Ints, ...], noise: GaussianNoise) -> None:
+    def __init__(self, grid: Grid, nodes: Grid, substeps: tuple[Ints, ...], noise: GaussianAxes) -> None:
         self._grid, self._nodes, self._substeps, self._noise = grid, nodes, substeps, noise
         self._kept: dict[int, list[_Block]] = {}
 

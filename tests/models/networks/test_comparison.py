@@ -20,14 +20,14 @@ from nnsbf.models import (
     from_equations,
     from_modes,
     load_model,
-    loading,
 )
 from nnsbf.models.graph.builder import Builder, apply
+from nnsbf.models.importers import loading
 from nnsbf.models.importers.onnx.model import OnnxModel
 from nnsbf.models.networks.network import Original
 from nnsbf.models.networks.samples import CannotRunError, Runtime
 from nnsbf.pipeline import Problem, load_problem, run
-from nnsbf.pipeline.running.comparing import compare_networks
+from nnsbf.pipeline.comparing import compare_networks
 from nnsbf.synthesis import CheckFailed, DynamicProgramming, check_certificate
 
 ROOM = {

@@ -6,18 +6,20 @@ import mpmath as mp
 import numpy as np
 import pytest
 
-from nnsbf.models import GaussianNoise
+from nnsbf.models.noise.gaussian import GaussianAxes
 from nnsbf.synthesis.check import enclosures
 
 
 def test_the_chord_factor_is_rounded_up_at_any_width():
     widths = np.linspace(0, 12, 200)
     with mp.workdps(40):
-        for width, factor in zip(widths, GaussianNoise(0.3).chord_factor(0, widths), strict=True):
+        for width, factor in zip(widths, GaussianAxes(np.array([0.3])).chord_factor(0, widths), strict=True):
             assert factor >= mp.exp((mp.mpf(width) / 0.3) ** 2 / 8)
 
 
-@pytest.mark.parametrize("masses", [partial(GaussianNoise(0.3).masses, 0), partial(enclosures.masses, std=0.3)])
+@pytest.mark.parametrize(
+    "masses", [partial(GaussianAxes(np.array([0.3])).masses, 0), partial(enclosures.masses, std=0.3)]
+)
 @pytest.mark.parametrize("width", [1e-14, 1e-10, 1e-8])
 def test_a_thin_interval_keeps_its_relative_accuracy(masses, width):
     edges, means = np.array([0.7, 0.7 + width]), np.r_[0.7 + width / 2, np.linspace(-13, 13, 101)]

@@ -170,7 +170,7 @@ def test_a_result_from_a_stored_kernel_says_that_it_rests_on_it(problem, here):
         ({"dynamics": {"model": "absent.onnx"}}, "absent.onnx"),
         ({"dynamics": {"model": "problem.yaml"}}, "problem.yaml"),
         ({"noise": {"std": [0.1] * 3}}, "3 entries"),
-        ({"noise": {"std": 0}}, "positive"),
+        ({"noise": {"std": -1}}, "positive"),
         ({"safe": {"low": [1, -1], "high": [-1, 1]}}, "swap"),
         ({"horizen": 3}, "horizon"),
     ],

@@ -109,7 +109,7 @@ def test_however_it_was_saved_a_file_gives_the_same_problem(load, how):
         ("0.001", ".nan", "line 5: noise.std.1 is NaN"),
         ("1.5", ".inf", "line 6: safe.high.1 is infinite"),
         ("1.5", "1e999", "line 6: safe.high.1 is infinite"),
-        ("0.001", "0", "line 5: noise.std .*positive"),
+        ("0.001", "-0.001", "line 5: noise.std .*positive"),
         ("0.001", "[1, 1, 1]", "3 entries but the model has 2"),
         ("1.5", "-3", "line 6: safe: low .* is above high"),
         ("horizon", "horizen", "line 10: unknown key horizen: did you mean horizon"),

@@ -33,7 +33,7 @@ from nnsbf.synthesis import (
     synthesize_barrier,
 )
 from nnsbf.synthesis.barriers.result import safety_from_risk
-from nnsbf.synthesis.certificate.certificate import from_stored, read_stored, to_stored
+from nnsbf.synthesis.certificate.file import from_stored, read_stored, to_stored
 from nnsbf.synthesis.check import verdict
 from nnsbf.synthesis.recursion.constant import recursion
 

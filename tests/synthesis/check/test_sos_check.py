@@ -14,7 +14,8 @@ from nnsbf.bounds.partition.grids import Grid
 from nnsbf.models.dynamics import Dynamics, Mode
 from nnsbf.models.equations.plant import from_equations
 from nnsbf.models.noise.noise import GaussianNoise
-from nnsbf.models.properties.sets import Box, Specification
+from nnsbf.models.properties.sets import Box
+from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.algorithms import SumOfSquares, synthesize_barrier
 from nnsbf.synthesis.check import polynomial_algebra as algebra
 from nnsbf.synthesis.check.failure import CheckFailed

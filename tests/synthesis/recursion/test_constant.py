@@ -10,6 +10,7 @@ from systems import least_plausible_risk, points_in, random_problem
 
 from nnsbf.bounds import Execution, Grid, compute_bounds
 from nnsbf.models import Box, Dynamics, GaussianNoise, Specification
+from nnsbf.models.noise.gaussian import GaussianAxes
 from nnsbf.synthesis.recursion.constant import recursion
 from nnsbf.synthesis.recursion.constant.smoothing import Smoothing
 
@@ -94,7 +95,7 @@ def test_the_interpolant_is_above_the_expectation_for_any_cells_and_nodes(std, s
         np.where((needed > 200) | (rng.random(needed.shape) < 0.15), 0, needed + rng.integers(3, size=needed.shape))
     )
     bound = RegularGridInterpolator(
-        nodes.edges, Smoothing(grid, nodes, substeps, GaussianNoise([std] * 2))(values, Execution())
+        nodes.edges, Smoothing(grid, nodes, substeps, GaussianAxes(np.full(2, std)))(values, Execution())
     )
     means = [np.linspace(edges[0], edges[-1], 300) for edges in nodes.edges]
     assert (

@@ -19,7 +19,8 @@ from nnsbf.models.dynamics import Dynamics, Mode
 from nnsbf.models.equations.plant import from_equations
 from nnsbf.models.errors import InputError, ResourceError, SolverError, TimeLimitError
 from nnsbf.models.noise.noise import GaussianNoise
-from nnsbf.models.properties.sets import Box, Specification
+from nnsbf.models.properties.sets import Box
+from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.algorithms import SumOfSquares, synthesize_barrier
 from nnsbf.synthesis.check.polynomial import check_polynomial
 from nnsbf.synthesis.sos import interior, is_polynomial, search, symmetry

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from nnsbf.models.dynamics import Dynamics
-from nnsbf.models.noise.noise import GaussianNoise
-from nnsbf.models.properties.sets import Box, Specification
+from nnsbf.models.noise.laws import Normal
+from nnsbf.models.properties.sets import Box
+from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.check import polynomial_algebra as exact
 from nnsbf.synthesis.check.polynomial_conditions import _pieces
 from nnsbf.synthesis.sos import basis, verify
@@ -41,7 +42,7 @@ def test_smoothing_matches_quadrature():
     nodes, weights = np.polynomial.hermite_e.hermegauss(20)
     means = np.linspace(-1, 1, 9)[:, None]
     wanted = weights / weights.sum() @ basis.values((means + 0.1 * nodes)[..., None], 30)
-    got = basis.values(means, 30) @ basis.smoothing(GaussianNoise(0.1).moments(0, 30))
+    got = basis.values(means, 30) @ basis.smoothing(Normal(0.1).moments(30))
     np.testing.assert_allclose(got, wanted, atol=1e-8)
 
 

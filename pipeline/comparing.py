@@ -15,7 +15,8 @@ from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.networks.agreement import compare
 from nnsbf.models.networks.comparison import Comparison
 from nnsbf.models.networks.network import NetworkUse
-from nnsbf.models.properties.sets import Box, Specification
+from nnsbf.models.properties.sets import Box
+from nnsbf.models.properties.specification import Specification
 from nnsbf.pipeline.problem import Problem
 from nnsbf.pipeline.storage import versions
 from nnsbf.synthesis.certificate.certificate import problem_hash
@@ -64,7 +65,7 @@ def _remember(use: NetworkUse, key: str, comparison: Comparison) -> None:
 
 
 def _visited(system: System, spec: Specification) -> Floats:
-    rng, steps = np.random.default_rng(0), min(spec.horizon, _STEPS)
+    rng, steps = np.random.default_rng(0), min(spec.steps, _STEPS)
     starts = initial_points(spec, max(_RUNS, _VISITED // steps), rng)
     states = sample_paths(system, dataclasses.replace(spec, horizon=steps), starts, rng).reshape(-1, spec.dim)
     return rng.permutation(np.unique(states[spec.is_safe(states)], axis=0))[:_VISITED]

@@ -1,0 +1,147 @@
+"""The property that is to be proved."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Final as Constant
+from typing import Literal
+
+import numpy as np
+
+from nnsbf.models.arrays import Arrays, Bools, Floats
+from nnsbf.models.errors import InputError, require_type
+from nnsbf.models.limits import MAX_DIMENSION, MAX_HORIZON
+
+from .goals import Final, Goal, Target
+from .sets import Box, in_any, union, union_from_arrays, union_to_arrays
+
+FOREVER: Constant = "forever"
+Horizon = int | Literal["forever"]
+Boxes = Box | Sequence[Box]
+
+STORED_FOREVER = -1
+"""The horizon `FOREVER`, in a file."""
+_SAMPLES = 4096  # of an initial box with constraints, to find points of it; this only ever finds a counterexample
+
+
+@dataclass(frozen=True, init=False)
+class Specification:
+    """From every point of ``initial``, stay in ``safe`` and out of the obstacles for ``horizon`` steps.
+
+    With a ``target``, reach it by then, and be safe until there. With ``final``, be in it at the last step.
+    """
+
+    safe: Box
+    initial: tuple[Box, ...]
+    obstacles: tuple[Box, ...]
+    horizon: Horizon
+    target: tuple[Box, ...]
+    final: tuple[Box, ...]
+
+    def __init__(
+        self,
+        safe: Box,
+        initial: Boxes,
+        obstacles: Boxes = (),
+        horizon: Horizon = 1,
+        target: Boxes = (),
+        final: Boxes = (),
+    ) -> None:
+        counted = isinstance(horizon, Integral) and not isinstance(horizon, bool) and 1 <= int(horizon) <= MAX_HORIZON
+        if not (counted or (isinstance(horizon, str) and horizon == FOREVER)):
+            raise InputError(
+                f"horizon is {horizon!r}: give a whole number of steps from 1 to {MAX_HORIZON:,}, or forever"
+            )
+        require_type(safe, Box, "safe", "Box(low, high)")
+        if safe.dim > MAX_DIMENSION:
+            raise InputError(f"safe has {safe.dim} states, past the limit of {MAX_DIMENSION}: reduce the model")
+        if (safe.low == safe.high).any():
+            axis = int(np.argmax(safe.low == safe.high))
+            raise InputError(f"safe has no width on axis {axis + 1}: make high larger than low")
+        object.__setattr__(self, "safe", safe)
+        object.__setattr__(self, "horizon", int(horizon) if counted else FOREVER)
+        for name, boxes in (("initial", initial), ("obstacles", obstacles), ("target", target), ("final", final)):
+            object.__setattr__(self, name, union(name, boxes, safe.dim))
+        if not self.initial:
+            raise InputError("initial is empty: give at least one box")
+        if not all(box.is_bounded for box in self.initial):
+            raise InputError("initial has an infinite face: give a bounded set")
+        if self.target and self.final:
+            raise InputError("there is both a target and final, but nothing counts after the target: keep one")
+        if self.final and self.forever:
+            raise InputError("final needs a last step, but the horizon is forever: give a horizon, or use target")
+
+    @property
+    def dim(self) -> int:
+        return self.safe.dim
+
+    @property
+    def goal(self) -> Goal:
+        return Target(self.target) if self.target else Final(self.final) if self.final else Goal()
+
+    @property
+    def forever(self) -> bool:
+        return self.horizon == FOREVER
+
+    @property
+    def steps(self) -> int:
+        """The horizon, for code that has ruled out `FOREVER`."""
+        if self.horizon == FOREVER:
+            raise TypeError("an unbounded horizon has no number of steps")
+        return self.horizon
+
+    @property
+    def has_constraints(self) -> bool:
+        return any(box.constraints for box in (self.safe, *self.initial, *self.obstacles, *self.goal.sets))
+
+    def is_safe(self, points: Floats) -> Bools:
+        """False for NaN, too, and where an obstacle's constraints are undefined."""
+        safe = self.safe.contains(points)
+        for obstacle in self.obstacles:
+            inside = obstacle.faces.contains(points)
+            if obstacle.constraints is not None:
+                inside = inside & ~(obstacle.constraints.graph(points) > 0).any(axis=-1)
+            safe = safe & ~inside
+        return np.asarray(safe)
+
+    def is_running(self, points: Floats) -> Bools:
+        """Whether a run goes on from each point: it is safe, and has not arrived."""
+        return self.is_safe(points) & ~self.goal.arrived(points)
+
+    def unsafe_start(self) -> tuple[str, Floats] | None:
+        """A reason and an initial point that is unsafe before any step.
+
+        For boxes the answer is exact. With constraints, None only says that no such point was found, so an engine
+        must not rely on it.
+        """
+        for box in self.initial:
+            outermost = np.where(box.low < self.safe.low, box.low, box.high)
+            points = np.array([outermost, *(np.clip(other.low, box.low, box.high) for other in self.obstacles)])
+            if self.has_constraints:
+                shares = np.random.default_rng(0).uniform(-0.25, 1.25, (_SAMPLES, self.dim))
+                points = np.vstack([points, np.clip(box.low + shares * (box.high - box.low), box.low, box.high)])
+            points = points[box.contains(points)]
+            if (outside := ~self.safe.contains(points)).any():
+                return "the initial set leaves the safe set", points[outside.argmax()]
+            for number, obstacle in enumerate(self.obstacles, 1):
+                if obstacle.meets(box.low, box.high) and (inside := in_any([obstacle], points)).any():
+                    return f"the initial set meets obstacle {number}", points[inside.argmax()]
+        return None
+
+    def to_arrays(self) -> Arrays:
+        arrays = {"horizon": np.array(STORED_FOREVER if self.forever else self.horizon, dtype=np.int64)}
+        unions = {"safe": (self.safe,), "initial": self.initial, "obstacles": self.obstacles}
+        for name, boxes in (unions | ({self.goal.key: self.goal.sets} if self.goal.key else {})).items():
+            arrays |= union_to_arrays(name, boxes, self.dim)
+        return arrays | {"safe": self.safe.corners}
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays) -> Specification:
+        [safe] = union_from_arrays("safe", {**arrays, "safe": arrays["safe"][None]})
+        initial, obstacles, target, final = (
+            union_from_arrays(name, arrays) for name in ("initial", "obstacles", "target", "final")
+        )
+        horizon = int(arrays["horizon"].item())
+        return cls(safe, initial, obstacles, FOREVER if horizon == STORED_FOREVER else horizon, target, final)

@@ -1,0 +1,26 @@
+"""A problem's simulated risk."""
+
+from __future__ import annotations
+
+from numbers import Integral
+
+from nnsbf.bounds.inclusion.inclusion import System
+from nnsbf.bounds.kernel.kernel import Kernel
+from nnsbf.bounds.runtime.execution import Execution
+from nnsbf.models.errors import InputError, require_type
+from nnsbf.pipeline.problem import Problem
+from nnsbf.synthesis.simulation.estimates import SimulatedRisk, Simulator
+
+
+def simulate(
+    problem: Problem, runs: int | None = None, seed: int = 0, execution: Execution | None = None
+) -> SimulatedRisk:
+    """An estimate of the risk from the worst initial point found. The same seed gives the same estimate."""
+    require_type(problem, Problem, "problem", "a Problem, such as load_problem(path)")
+    require_type(runs, Integral | None, "runs", "a whole number")
+    if (runs is not None and runs < 1) or seed < 0:
+        raise InputError(f"runs is {runs} and seed is {seed}: give at least one run, and a seed of at least 0")
+    if isinstance(problem.dynamics, Kernel) or problem.noise is None:
+        raise InputError("a stored kernel has no dynamics to simulate: give a model, equations or a bounds file")
+    simulator = Simulator(System(problem.dynamics, problem.noise), problem.spec, seed, execution or Execution())
+    return simulator.estimate(runs or simulator.default_runs)

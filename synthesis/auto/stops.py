@@ -1,0 +1,16 @@
+"""Why a search stops."""
+
+from enum import StrEnum
+
+
+class Stop(StrEnum):
+    GIVEN_GRID = "given_grid"
+    TARGET = "target_risk"
+    CLOSE = "close_to_simulation"
+    PROVED = "requirement_proved"
+    REFUTED = "requirement_refuted"
+    UNSAFE = "unsafe"
+    CONVERGED = "converged"
+    TIME = "time_limit"
+    MEMORY = "memory_limit"
+    INTERRUPTED = "interrupted"

@@ -1,0 +1,192 @@
+"""A certificate's NetCDF file."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nnsbf.bounds.inclusion.inclusion import Inclusion
+from nnsbf.bounds.kernel.kernel import Kernel
+from nnsbf.bounds.runtime.execution import Execution
+from nnsbf.bounds.storage import netcdf
+from nnsbf.models.arrays import Arrays, nest, section
+from nnsbf.models.dynamics import Dynamics
+from nnsbf.models.errors import InputError
+from nnsbf.models.networks.comparison import Comparison
+from nnsbf.models.noise.noise import Noise
+from nnsbf.models.properties.specification import Specification
+from nnsbf.synthesis.barriers.constant import GridBarrier, StationaryBarrier, StepBarrier, TrivialBarrier
+from nnsbf.synthesis.barriers.result import Barrier, BarrierResult, safety_from_risk
+
+from .certificate import Certificate
+from .layout import require_shapes, require_types
+
+FORMAT = "nnsbf-certificate"
+_COMPRESSED = 1024  # entries from which a variable is compressed
+_CHUNK = 1 << 20
+
+
+def save_certificate(certificate: Certificate, path: str | Path) -> None:
+    attributes, arrays = to_stored(certificate)
+    with netcdf.writing(path) as dataset:
+        dataset.setncatts(attributes)
+        for name, values in arrays.items():
+            _write(dataset, name, values)
+
+
+def to_stored(certificate: Certificate) -> tuple[dict[str, Any], Arrays]:
+    """The attributes and arrays of the certificate's file."""
+    result = certificate.result
+    arrays = nest("problem", certificate.spec.to_arrays()) | nest("barrier", result.barrier.to_arrays())
+    for name in ("dynamics", "inclusion", "kernel"):
+        if (part := getattr(certificate, name)) is not None:
+            arrays |= nest(name, part.to_arrays())
+    if certificate.noise is not None:
+        arrays |= nest("problem", certificate.noise.to_arrays())
+    optional = {
+        "claim/risk_by_horizon": result.risk_by_horizon,
+        "claim/cell_beta": result.cell_beta,
+        "claim/cell_risk": None if _is_first_step(result) else result.cell_risk,
+    }
+    about = {
+        "name": certificate.name,
+        "states": certificate.states,
+        "caveat": certificate.dynamics.caveat if certificate.dynamics else "",
+        "disturbances": certificate.dynamics.disturbances if certificate.dynamics else (),
+        "notes": result.notes,
+        "seconds": result.seconds,
+        "record": certificate.record,
+        "networks": [asdict(network) for network in certificate.networks],
+    }
+    attributes = {
+        "format": FORMAT,
+        "risk_bound": result.risk_bound,
+        "safety_bound": safety_from_risk(result.risk_bound) if math.isfinite(result.risk_bound) else math.nan,
+        "horizon": result.horizon,
+        "method": result.method,
+        "barrier_kind": result.barrier.kind,
+        **({} if result.eta is None else {"eta": result.eta, "beta": result.beta}),
+        "imported": certificate.imported or "nothing",
+        "propagator": certificate.propagator,
+        "kernel_splits": certificate.kernel_splits,
+        **certificate.hashes,
+        "about": json.dumps(about),
+    }
+    return attributes, {name: np.asarray(values) for name, values in (arrays | optional).items() if values is not None}
+
+
+def _write(dataset: netcdf.Dataset, name: str, values: NDArray[Any]) -> None:
+    folder, _, leaf = name.rpartition("/")
+    group = dataset.createGroup(folder)
+    values = values.astype(np.uint8) if values.dtype == bool else values
+    axes = [group.createDimension(f"{leaf}_{number}", size).name for number, size in enumerate(values.shape)]
+    packing: dict[str, Any] = {}
+    if values.size >= _COMPRESSED:
+        rows = min(len(values), max(1, _CHUNK // values[0].size))
+        packing = {"compression": "zlib", "complevel": 1, "chunksizes": (rows, *values.shape[1:])}
+    variable = group.createVariable(leaf, values.dtype, axes, fill_value=False, **packing)
+    if values.size:
+        variable[...] = values
+
+
+def read_stored(path: str | Path) -> tuple[dict[str, Any], Arrays]:
+    """A certificate file's attributes and arrays, as they are. A folder means its certificate.nc."""
+    with netcdf.reading(Path(path, "certificate.nc") if os.path.isdir(path) else path) as dataset:
+        if str(netcdf.attribute(dataset, "format")) != FORMAT:
+            raise InputError("this is not an nnsbf certificate: give the file that `nnsbf run` wrote")
+        variables: dict[str, Any] = {}
+        groups = [dataset]
+        for group in groups:
+            groups += group.groups.values()
+            variables |= {f"{group.path}/{name}".lstrip("/"): variable for name, variable in group.variables.items()}
+        needed = sum(np.prod(v.shape, dtype=float) * np.dtype(v.dtype).itemsize for v in variables.values())
+        Execution().require_memory(1.5 * needed, "reading the certificate", "use a machine with more")
+        dataset.set_auto_maskandscale(False)
+        arrays = {name: np.asarray(variable[...]) for name, variable in variables.items()}
+        arrays = {name: array.astype(array.dtype.newbyteorder("="), copy=False) for name, array in arrays.items()}
+        return {name: dataset.getncattr(name) for name in dataset.ncattrs()}, arrays
+
+
+def load_certificate(path: str | Path) -> Certificate:
+    """Reads a certificate and does not check it: that is `check_certificate`."""
+    attributes, arrays = read_stored(path)
+    try:
+        return from_stored(attributes, arrays)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def from_stored(attributes: Mapping[str, Any], arrays: Arrays) -> Certificate:
+    """Refuses contents whose types and shapes do not fit together. Whether they prove anything is left open."""
+    try:
+        require_types(attributes, arrays)
+        with np.errstate(all="ignore"):
+            certificate = _from_stored(attributes, arrays)
+        require_shapes(certificate)
+        return certificate
+    except InputError:
+        raise
+    except (LookupError, ValueError, TypeError, AttributeError, StopIteration, RuntimeError, OverflowError) as error:
+        raise InputError(f"the certificate is incomplete or damaged ({error!r}): make it again") from None
+
+
+def _from_stored(attributes: Mapping[str, Any], arrays: Arrays) -> Certificate:
+    about, spec = json.loads(attributes["about"]), Specification.from_arrays(section("problem", arrays))
+    disturbances = tuple(map(str, about.get("disturbances", ())))
+    stored = {name: section(name, arrays) for name in ("dynamics", "inclusion", "kernel", "barrier")}
+    barrier = _barrier_type(attributes["barrier_kind"]).from_arrays(stored["barrier"], spec)
+    eta, beta = (float(attributes[name]) if name in attributes else None for name in ("eta", "beta"))
+    result = BarrierResult(
+        str(attributes["method"]),
+        barrier,
+        np.append(arrays["claim/risk_by_horizon"][:-1], float(attributes["risk_bound"])),
+        eta,
+        beta,
+        arrays.get("claim/cell_beta"),
+        arrays.get("claim/cell_risk", _first_step(barrier)),
+        notes=tuple(map(str, about["notes"])),
+        seconds=float(about["seconds"]),
+    )
+    return Certificate(
+        spec,
+        Noise.from_arrays(section("problem", arrays), disturbances),
+        result,
+        Dynamics.from_arrays(stored["dynamics"], str(about["caveat"]), disturbances) if stored["dynamics"] else None,
+        Inclusion.from_arrays(stored["inclusion"]) if stored["inclusion"] else None,
+        Kernel.from_arrays(stored["kernel"]) if stored["kernel"] else None,
+        str(attributes["imported"]).replace("nothing", ""),
+        str(attributes["propagator"]),
+        int(attributes["kernel_splits"]),
+        tuple(map(str, about["states"])) or tuple(f"x{d + 1}" for d in range(spec.dim)),
+        str(about["name"]),
+        dict(about["record"]),
+        tuple(map(Comparison.from_json, about.get("networks", ()))),
+    )
+
+
+def _barrier_type(kind: str) -> Any:
+    if kind == "polynomial":
+        from nnsbf.synthesis.sos.barrier import PolynomialBarrier
+
+        return PolynomialBarrier
+    return {known.kind: known for known in (StationaryBarrier, StepBarrier, GridBarrier, TrivialBarrier)}[kind]
+
+
+def _is_first_step(result: BarrierResult) -> bool:
+    """Whether ``cell_risk`` only repeats the barrier, and need not be stored."""
+    first = _first_step(result.barrier)
+    return first is not None and result.cell_risk is not None and np.array_equal(first, result.cell_risk)
+
+
+def _first_step(barrier: Barrier) -> NDArray[Any] | None:
+    if isinstance(barrier, GridBarrier):
+        return barrier.layers[0]
+    return barrier.values[0] if isinstance(barrier, StepBarrier) else None

@@ -1,0 +1,1 @@
+"""What every engine is given, what it gives back, and its options."""
