@@ -3,6 +3,7 @@ from .algorithms import Dual as Dual
 from .algorithms import DynamicProgramming as DynamicProgramming
 from .algorithms import GradientDescent as GradientDescent
 from .algorithms import SumOfSquares as SumOfSquares
+from .algorithms import Tube as Tube
 from .algorithms import synthesize_barrier as synthesize_barrier
 from .barriers.result import BarrierResult as BarrierResult
 from .certificate.certificate import Certificate as Certificate

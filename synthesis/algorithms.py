@@ -93,6 +93,24 @@ class Auto(SearchOptions, Algorithm):
 
 
 @dataclass(frozen=True)
+class Tube(SearchOptions, Algorithm):
+    """The tube engine alone: it follows the nominal paths, and suits many states with little noise."""
+
+    name: ClassVar[str] = "tube"
+    accepts: ClassVar[frozenset[Feature]] = EVERYTHING
+
+    def solve(self, system: System | Kernel, spec: Specification, execution: Execution) -> BarrierResult:
+        return self.prove(Request(system, spec, execution)).result
+
+    def prove(self, request: Request) -> Proof:
+        if isinstance(request.system, Kernel):
+            raise InputError("the method tube needs dynamics, not a stored kernel: give the model, or use --method dp")
+        from .auto.search import search
+
+        return search(self, request, only=self.name)
+
+
+@dataclass(frozen=True)
 class DynamicProgramming(Algorithm):
     """One piecewise constant barrier for each step: never worse than a stationary one on the same kernel."""
 

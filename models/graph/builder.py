@@ -142,7 +142,7 @@ class Builder:
         for node, start in zip(self._nodes[::-1], self._starts[-2::-1], strict=True):
             rows = live[start : start + node.size] & wanted[start : start + node.size]
             if rows.any():
-                kept.append(_restrict(node, rows))
+                kept.append(restricted(node, rows))
                 live[kept[-1].sources] = True
         return live, kept[::-1]
 
@@ -278,7 +278,7 @@ def _combine(terms: list[tuple[ArrayLike, Tensor]], shift: ArrayLike = 0.0) -> T
     return Tensor(builder, np.concatenate(results).reshape(bias.shape))
 
 
-def _restrict(node: Node, rows: Any) -> Node:
+def restricted(node: Node, rows: Any) -> Node:
     """The node with only the chosen results, and only the sources that they use."""
     if isinstance(node, Affine):
         used = (node.weight[rows] != 0).any(axis=0)

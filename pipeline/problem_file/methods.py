@@ -8,13 +8,22 @@ from typing import Any
 from pydantic_core import CoreSchema
 
 from nnsbf.models.errors import InputError
-from nnsbf.synthesis.algorithms import Algorithm, Auto, Cegis, Dual, DynamicProgramming, GradientDescent, SumOfSquares
+from nnsbf.synthesis.algorithms import (
+    Algorithm,
+    Auto,
+    Cegis,
+    Dual,
+    DynamicProgramming,
+    GradientDescent,
+    SumOfSquares,
+    Tube,
+)
 
 from .document import Document
 from .fields import FLAG, NUMBER, TEXT, WHOLE, choice, section, validate
 
 METHODS: dict[str, Any] = {
-    method.name: method for method in (Auto, DynamicProgramming, Dual, Cegis, GradientDescent, SumOfSquares)
+    method.name: method for method in (Auto, Tube, DynamicProgramming, Dual, Cegis, GradientDescent, SumOfSquares)
 }
 METHOD = choice(METHODS)
 _KINDS = {"int": WHOLE, "float": NUMBER, "str": TEXT, "bool": FLAG}

@@ -24,6 +24,7 @@ from nnsbf.synthesis.algorithms import answer
 from nnsbf.synthesis.auto.stops import Stop
 from nnsbf.synthesis.certificate.certificate import Certificate, problem_hash
 from nnsbf.synthesis.certificate.file import load_certificate, save_certificate
+from nnsbf.synthesis.engine.options import SearchOptions
 from nnsbf.synthesis.engine.request import Record, Request
 from nnsbf.synthesis.simulation.estimates import require_agreement
 
@@ -105,7 +106,13 @@ def _key(
         ("result", versions.BOUNDS, versions.KERNEL, versions.SYNTHESIS),
         problem_hash(problem.dynamics, problem.noise, problem.spec),
         (given and (given.hash, given.dynamics_hash), problem.grid and problem.grid.edges),
-        (method.name, options, problem.propagator, problem.kernel_splits, require if method.name == "auto" else None),
+        (
+            method.name,
+            options,
+            problem.propagator,
+            problem.kernel_splits,
+            require if isinstance(method, SearchOptions) else None,
+        ),
         (problem.name, problem.states, getattr(problem.dynamics, "caveat", ""), networks),
     )
 

@@ -31,6 +31,8 @@ _METHODS = {
     "stationary": "one piecewise constant barrier",
     "steps": "one barrier for each step",
     "grids": "one barrier for each step",
+    "nodes": "a multilinear barrier for each step",
+    "tube": "tubes around the nominal paths",
     "polynomial": "a polynomial barrier",
     "trivial": "the trivial barrier",
 }

@@ -39,7 +39,7 @@ _GRACE = 20.0  # seconds past the limit for the first level, without which there
 _SECONDS_TO_STORE = 4e-8  # one value of the barrier
 
 
-def search(options: SearchOptions, request: Request) -> Proof:
+def search(options: SearchOptions, request: Request, only: str = "") -> Proof:
     system, stages, execution = request.system, request.stages, request.execution
     assert isinstance(system, System)
     found = Search(options, system, request.spec, execution, request.propagator, request.require)

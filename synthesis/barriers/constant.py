@@ -152,4 +152,5 @@ class TrivialBarrier:
 
 
 def trivial_result(method: str, spec: Specification, note: str) -> BarrierResult:
-    return BarrierResult(method, TrivialBarrier(), np.ones(spec.steps + 1), eta=1.0, beta=0.0, notes=(note,))
+    risks = np.ones(2 if spec.forever else spec.steps + 1)
+    return BarrierResult(method, TrivialBarrier(), risks, eta=1.0, beta=0.0, notes=(note,), forever=spec.forever)

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from nnsbf.bounds.inclusion.inclusion import Inclusion
 from nnsbf.models.arrays import Arrays, Floats
+from nnsbf.models.properties.specification import FOREVER, Horizon
 
 
 class Barrier(Protocol):
@@ -35,7 +36,8 @@ class BarrierResult:
 
     A stationary barrier has ``eta`` and ``beta``, and proves the risk ``eta + horizon · beta``. A barrier for
     each step has neither. ``risk_by_horizon[m]`` bounds the risk over m steps, and ``cell_risk`` the risk from
-    each cell. ``inclusion`` is set where the method made its own affine bounds.
+    each cell. ``inclusion`` is set where the method made its own affine bounds. If ``forever``, the last entry of
+    ``risk_by_horizon`` is for the unbounded horizon.
     """
 
     method: str
@@ -48,10 +50,11 @@ class BarrierResult:
     inclusion: Inclusion | None = None
     notes: tuple[str, ...] = ()
     seconds: float = 0.0
+    forever: bool = False
 
     @property
-    def horizon(self) -> int:
-        return self.risk_by_horizon.size - 1
+    def horizon(self) -> Horizon:
+        return FOREVER if self.forever else self.risk_by_horizon.size - 1
 
     @property
     def risk_bound(self) -> float:
@@ -62,7 +65,7 @@ class BarrierResult:
         return safety_from_risk(self.risk_bound)
 
     def __repr__(self) -> str:
-        return f"BarrierResult(method={self.method!r}, horizon={self.horizon}, risk_bound={self.risk_bound!r})"
+        return f"BarrierResult(method={self.method!r}, horizon={self.horizon!r}, risk_bound={self.risk_bound!r})"
 
 
 def safety_from_risk(risk: float) -> float:

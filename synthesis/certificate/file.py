@@ -22,11 +22,12 @@ from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError
 from nnsbf.models.networks.comparison import Comparison
 from nnsbf.models.noise.noise import Noise
-from nnsbf.models.properties.specification import Specification
-from nnsbf.synthesis.barriers.constant import GridBarrier, StationaryBarrier, StepBarrier, TrivialBarrier
+from nnsbf.models.properties.specification import STORED_FOREVER, Specification
+from nnsbf.synthesis.barriers.constant import GridBarrier, StepBarrier
 from nnsbf.synthesis.barriers.result import Barrier, BarrierResult, safety_from_risk
 
 from .certificate import Certificate
+from .kinds import barrier_type
 from .layout import require_shapes, require_types
 
 FORMAT = "nnsbf-certificate"
@@ -70,7 +71,7 @@ def to_stored(certificate: Certificate) -> tuple[dict[str, Any], Arrays]:
         "format": FORMAT,
         "risk_bound": result.risk_bound,
         "safety_bound": safety_from_risk(result.risk_bound) if math.isfinite(result.risk_bound) else math.nan,
-        "horizon": result.horizon,
+        "horizon": STORED_FOREVER if result.forever else result.horizon,
         "method": result.method,
         "barrier_kind": result.barrier.kind,
         **({} if result.eta is None else {"eta": result.eta, "beta": result.beta}),
@@ -142,7 +143,7 @@ def _from_stored(attributes: Mapping[str, Any], arrays: Arrays) -> Certificate:
     about, spec = json.loads(attributes["about"]), Specification.from_arrays(section("problem", arrays))
     disturbances = tuple(map(str, about.get("disturbances", ())))
     stored = {name: section(name, arrays) for name in ("dynamics", "inclusion", "kernel", "barrier")}
-    barrier = _barrier_type(attributes["barrier_kind"]).from_arrays(stored["barrier"], spec)
+    barrier = barrier_type(attributes["barrier_kind"]).from_arrays(stored["barrier"], spec)
     eta, beta = (float(attributes[name]) if name in attributes else None for name in ("eta", "beta"))
     result = BarrierResult(
         str(attributes["method"]),
@@ -154,6 +155,7 @@ def _from_stored(attributes: Mapping[str, Any], arrays: Arrays) -> Certificate:
         arrays.get("claim/cell_risk", _first_step(barrier)),
         notes=tuple(map(str, about["notes"])),
         seconds=float(about["seconds"]),
+        forever=spec.forever,
     )
     return Certificate(
         spec,
@@ -170,14 +172,6 @@ def _from_stored(attributes: Mapping[str, Any], arrays: Arrays) -> Certificate:
         dict(about["record"]),
         tuple(map(Comparison.from_json, about.get("networks", ()))),
     )
-
-
-def _barrier_type(kind: str) -> Any:
-    if kind == "polynomial":
-        from nnsbf.synthesis.sos.barrier import PolynomialBarrier
-
-        return PolynomialBarrier
-    return {known.kind: known for known in (StationaryBarrier, StepBarrier, GridBarrier, TrivialBarrier)}[kind]
 
 
 def _is_first_step(result: BarrierResult) -> bool:

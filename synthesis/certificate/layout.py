@@ -15,11 +15,12 @@ from nnsbf.models.errors import InputError
 from nnsbf.synthesis.barriers.constant import GridBarrier, StationaryBarrier, StepBarrier
 
 from .certificate import Certificate
+from .kinds import KINDS, SELF_CONTAINED
 
 _WHOLE = {"horizon", "inputs", "nodes", "sources", "outputs", "starts", "targets"}
-_WHOLE |= {"shapes", "substeps", "degree", "conditions", "noise_laws", "text", "axes", "windows", "settled"}
+_WHOLE |= {"shapes", "substeps", "degree", "conditions", "noise_laws", "text"}
 _CHOICES = {
-    "barrier_kind": ("stationary", "steps", "grids", "polynomial", "trivial"),
+    "barrier_kind": tuple(KINDS),
     "imported": ("nothing", "bounds", "kernel"),
     "propagator": ("crown", "alpha-crown", "auto_lirpa"),
 }
@@ -37,6 +38,9 @@ def require_types(attributes: Mapping[str, Any], arrays: Arrays) -> None:
         _require(isinstance(value, float | Integral) and np.isfinite(float(value)), f"{name} is not a finite float64")
     _require(0 <= attributes["risk_bound"] <= 1, "risk_bound is not a probability")
     for name, array in arrays.items():
+        if name.startswith("barrier/") and attributes["barrier_kind"] in SELF_CONTAINED:
+            _require(array.dtype.kind in "if" and np.isfinite(array).all(), f"{name} does not hold finite numbers")
+            continue
         if name.rpartition("/")[2] in _WHOLE:
             _require(array.dtype in (np.int32, np.int64), f"{name} does not hold 32-bit or 64-bit integers")
             continue
@@ -91,8 +95,12 @@ def _require_kernel(kernel: Kernel) -> None:
 def _require_result(certificate: Certificate) -> None:
     result, spec, barrier = certificate.result, certificate.spec, certificate.result.barrier
     stepwise, cells = isinstance(barrier, StepBarrier | GridBarrier), None
-    _require(result.risk_by_horizon.shape == (spec.steps + 1,), "risk_by_horizon does not match the horizon")
-    _require(stepwise == (result.eta is None), "a stationary barrier has eta and beta, and no other has")
+    entries = max(result.risk_by_horizon.size, 2) if spec.forever else spec.steps + 1
+    _require(result.risk_by_horizon.shape == (entries,), "risk_by_horizon does not match the horizon")
+    _require(
+        (stepwise or barrier.kind in SELF_CONTAINED) == (result.eta is None),
+        "a stationary barrier has eta and beta, and no other has",
+    )
     if isinstance(barrier, GridBarrier):
         dims = {grid.dim for grid in (*barrier.grids, *barrier.nodes)}
         counts = len(barrier.grids) - 1, len(barrier.nodes)

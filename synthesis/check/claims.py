@@ -22,13 +22,20 @@ def require_statement(certificate: Certificate, attributes: Mapping[str, Any], a
     for name, value in certificate.hashes.items():
         if str(attributes.get(name)) != value:
             raise CheckFailed(f"{name} does not match the contents: the file has changed since it was written")
-    if attributes["horizon"] != certificate.spec.steps:
-        raise CheckFailed(f"horizon is {attributes['horizon']}, but the problem has {certificate.spec.steps} steps")
+    if attributes["horizon"] != certificate.spec.to_arrays()["horizon"]:
+        raise CheckFailed(f"horizon is {attributes['horizon']}, but the problem has {certificate.spec.horizon} steps")
     risk, safety = certificate.risk_bound, float(attributes["safety_bound"])
     if Fraction(risk) + Fraction(safety) > 1:
         raise CheckFailed(f"safety_bound is {safety!r}, which is more than 1 − risk_bound, with risk_bound {risk!r}")
     if (last := float(arrays["claim/risk_by_horizon"][-1])) != risk:
         raise CheckFailed(f"risk_bound is {risk!r}, but risk_by_horizon ends in {last!r}")
+
+
+def require_trivial(result: BarrierResult) -> None:
+    _require("risk_bound", result.risk_bound, 1.0)
+    _require("eta", result.eta or 0.0, 1.0)
+    _require("beta", result.beta or 0.0, 0.0)
+    _require("risk_by_horizon", result.risk_by_horizon, np.ones(result.risk_by_horizon.size))
 
 
 def require_stationary(result: BarrierResult, spec: Specification, levels: tuple[float, float], cells: Any) -> None:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
-from nnsbf.bounds.inclusion.inclusion import Inclusion
+from nnsbf.bounds.inclusion.inclusion import Inclusion, System
 from nnsbf.bounds.kernel.kernel import Kernel
 from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import Arrays
@@ -21,6 +22,8 @@ from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.barriers.constant import GridBarrier, StationaryBarrier, StepBarrier
 from nnsbf.synthesis.certificate.certificate import Certificate
 from nnsbf.synthesis.certificate.file import from_stored, read_stored, to_stored
+from nnsbf.synthesis.certificate.kinds import SELF_CONTAINED
+from nnsbf.synthesis.engine.features import features_of
 
 from . import claims, stage_one
 from .cells import check_stationary, check_steps
@@ -96,14 +99,19 @@ def _load(attributes: Mapping[str, Any], arrays: Arrays) -> Certificate:
 
 def _require_same(certificate: Certificate, problem: Statement) -> str:
     ours, theirs = certificate.spec, problem.spec
-    std = [None if noise is None else noise.std.tolist() for noise in (certificate.noise, problem.noise)]
-    kernel_alone = isinstance(certificate.subject, Kernel) and None in std
+    noises = [
+        noise and "; ".join(" ".join(row) for row in noise.facts()) for noise in (certificate.noise, problem.noise)
+    ]
+    same_noise = len({noise and noise.hash for noise in (certificate.noise, problem.noise)}) == 1
+    kernel_alone = isinstance(certificate.subject, Kernel) and None in noises
     differences = {
         "the model": certificate.subject.hash != problem.dynamics.hash,
-        f"the noise (std {std[0]}, not {std[1]})": std[0] != std[1] and not kernel_alone,
+        f"the noise ({noises[0]}, not {noises[1]})": not same_noise and not kernel_alone,
         f"the safe set ({ours.safe}, not {theirs.safe})": ours.safe != theirs.safe,
         "the initial set": set(ours.initial) != set(theirs.initial),
         "the obstacles": set(ours.obstacles) != set(theirs.obstacles),
+        "the target": set(ours.target) != set(theirs.target),
+        "the final set": set(ours.final) != set(theirs.final),
         f"the horizon ({ours.horizon}, not {theirs.horizon})": ours.horizon != theirs.horizon,
     }
     if names := [name for name, differs in differences.items() if differs]:
@@ -114,7 +122,7 @@ def _require_same(certificate: Certificate, problem: Statement) -> str:
 def _prove(certificate: Certificate, execution: Execution) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """From the first evidence that carries the proof. If none does, the last failure stands."""
     if certificate.result.barrier.kind == "trivial":
-        claims.require_stationary(certificate.result, certificate.spec, (1.0, 0.0), None)
+        claims.require_trivial(certificate.result)
         return ("a risk of at most 1 holds for any system",), ()
     failure = CheckFailed("the certificate has no affine bounds or kernel for its barrier to rest on")
     for evidence in _evidence(certificate, execution):
@@ -140,7 +148,7 @@ def _evidence(certificate: Certificate, execution: Execution) -> Iterator[_Evide
     elif dynamics is not None and isinstance(barrier, StationaryBarrier):
         fresh = stage_one.propagated(dynamics, barrier.partition, method, execution)
         yield _Evidence(fresh, (f"affine bounds on {barrier.cells:,} cells, propagated by {method}",))
-    elif dynamics is not None and barrier.kind == "polynomial":
+    elif dynamics is not None and barrier.kind in ("polynomial", *SELF_CONTAINED):
         yield _Evidence(dynamics)
     if certificate.kernel is not None and isinstance(barrier, StationaryBarrier):
         fits = "a distribution fits each row of the stored kernel"
@@ -170,6 +178,14 @@ def _check_barrier(
     certificate: Certificate, source: Dynamics | Inclusion | Kernel, execution: Execution
 ) -> tuple[str, ...]:
     result, spec, noise, barrier = certificate.result, certificate.spec, certificate.noise, certificate.result.barrier
+    if barrier.kind in SELF_CONTAINED:
+        assert noise is not None
+        assert not isinstance(source, Kernel)
+        method = certificate.propagator if certificate.propagator in _OWN_PROPAGATORS else "crown"
+        check = import_module(f"{__package__}.{barrier.kind}.verdict").check
+        return tuple(check(result, System(source, noise), spec, method, execution))
+    if refused := sorted(features_of(noise, spec)):
+        raise CheckFailed(f"a barrier of the kind {barrier.kind} proves nothing about {refused[0]}")
     if isinstance(barrier, GridBarrier):
         assert noise is not None
         assert isinstance(source, Inclusion)

@@ -1,0 +1,260 @@
+"""Write a graph of states and noise sources as ``h(g(x) + S w) + S' w'``, in exact arithmetic.
+
+A value is *plain* if no source reaches it, and *bent* if one reaches it through a nonlinear node. Any value is then
+a sum over plain values, sources and bent values. The parts of those sums without bent values that the rest of the graph
+reads span a space. A basis of it in which each source occurs once gives the axes between g and h.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from nnsbf.models.arrays import Ints
+from nnsbf.models.graph.builder import Builder, Tensor, restricted
+from nnsbf.models.graph.graph import Affine, Graph, Node
+
+Sum = dict[int, Fraction]
+"""A coefficient for each value of the graph, and under `_ONE` the constant."""
+Entry = tuple[int, int, float]
+"""A source, the axis that it is added to, and its factor."""
+
+_ONE = -1
+_SHORT = 40  # a plain sum of more terms, such as a network's last layer, stays one value; 32 states fit
+_MOST_TERMS = 300_000  # in all sums; exact arithmetic on more takes seconds, for a form too wide to be of use
+
+
+class Factored(NamedTuple):
+    """``before`` (None is the identity), a new axis for each source ``drawn``, ``inner``, ``after``, ``outer``."""
+
+    before: Graph | None
+    drawn: Sequence[int]
+    inner: Sequence[Entry]
+    after: Graph
+    outer: Sequence[Entry]
+
+
+class _TooWideError(Exception):
+    pass
+
+
+def factor(graph: Graph, adversarial: Sequence[bool]) -> Factored:
+    """The sources are the graph's last inputs. An ``adversarial`` one is not put after a source that it must not know."""
+    count = len(adversarial)
+    try:
+        return _Analysis(graph, graph.inputs - count).factored(adversarial)
+    except _TooWideError:
+        return Factored(None, range(count), (), graph, ())
+
+
+class _Analysis:
+    def __init__(self, graph: Graph, states: int) -> None:
+        self.graph, self.states, self.sources = graph, states, range(states, graph.inputs)
+        self.noisy, self.bent = np.zeros((2, graph.starts[-1]), dtype=bool)
+        self.noisy[self.sources] = True
+        for node, start in self._nodes():
+            own = slice(start, start + node.size)
+            if isinstance(node, Affine):
+                self.noisy[own] = (node.weight[:, self.noisy[node.sources]] != 0).any(axis=1)
+                self.bent[own] = self.noisy[own] & ~(node.weight[:, ~self.bent[node.sources]] != 0).any(axis=1)
+            else:
+                self.noisy[own] = self.bent[own] = self.noisy[node.sources].reshape(-1, node.size).any(axis=0)
+        self.sums = self._sums()
+
+    def _nodes(self) -> Iterator[tuple[Node, int]]:
+        return zip(self.graph.nodes, self.graph.starts.tolist(), strict=False)
+
+    def _sums(self) -> dict[int, Sum]:
+        """Of the affine values that the noisy part reads, down to inputs, long plain sums and nonlinear values."""
+        wanted = np.zeros(self.noisy.size, dtype=bool)
+        wanted[[*self._arguments(), *self.graph.outputs]] = True
+        opened = []
+        for node, start in reversed(list(self._nodes())):
+            for row in (
+                np.flatnonzero(wanted[start : start + node.size])[::-1].tolist() if isinstance(node, Affine) else ()
+            ):
+                assert isinstance(node, Affine)
+                used = np.flatnonzero(node.weight[row])
+                if used.size <= _SHORT or (self.noisy[start + row] and not self.bent[start + row]):
+                    wanted[node.sources[used]] = True
+                    opened.append((start + row, node.sources[used], node.weight[row, used], node.bias[row]))
+        sums: dict[int, Sum] = {}
+        terms = 0
+        for value, reads, weights, bias in reversed(opened):
+            sums[value] = {_ONE: Fraction(bias)}
+            for read, weight in zip(reads.tolist(), weights.tolist(), strict=True):
+                sums[value] = _plus(sums[value], Fraction(weight), sums.get(read, {read: Fraction(1)}))
+                if (terms := terms + len(sums.get(read, "1"))) > _MOST_TERMS:
+                    raise _TooWideError
+        return sums
+
+    def _arguments(self) -> list[int]:
+        """What the noisy nonlinear values read."""
+        return [
+            value
+            for node, start in self._nodes()
+            if not isinstance(node, Affine)
+            for value in node.sources.reshape(-1, node.size)[:, self.noisy[start : start + node.size]].ravel().tolist()
+        ]
+
+    def _sum(self, value: int) -> Sum:
+        return self.sums.get(value, {value: Fraction(1)})
+
+    def _unbent(self, whole: Sum) -> Sum:
+        return {term: weight for term, weight in whole.items() if term != _ONE and not self.bent[term]}
+
+    def factored(self, adversarial: Sequence[bool]) -> Factored:
+        arguments = [self._unbent(self._sum(value)) for value in dict.fromkeys(self._arguments())]
+        outputs = [self._sum(value) for value in self.graph.outputs.tolist()]
+        outer = self._outer(arguments, outputs, adversarial)
+        gone = {self.states + source for source, _, _ in outer}
+        outputs = [{term: weight for term, weight in row.items() if term not in gone} for row in outputs]
+        rows = [row for row in (*map(self._unbent, outputs), *arguments) if row]
+        inner = [source for source in self.sources if any(source in row for row in rows)]
+        inner.sort(key=lambda source: not adversarial[source - self.states])
+        axes = _axes(rows, inner, self.states + len(inner)) if inner else None
+        if axes is None or all(set(axis) <= set(inner) for axis in axes):
+            return Factored(None, [s - self.states for s in inner], (), self._narrowed(outputs, inner), outer)
+        alone = [axis for axis in axes if len(axis) == 1 and set(axis) <= set(inner)]
+        shared = sorted((axis for axis in axes if axis not in alone), key=self._main_state)
+        drawn = [source for axis in alone for source in axis]
+        entries = [
+            (source - self.states, number, float(axis[source]))
+            for number, axis in enumerate(shared)
+            for source in inner
+            if source in axis
+        ]
+        plain = [{term: weight for term, weight in axis.items() if term not in inner} for axis in shared]
+        after = self._after([*shared, *({source: Fraction(1)} for source in drawn)], outputs)
+        return Factored(self._narrowed(plain, []), [s - self.states for s in drawn], entries, after, outer)
+
+    def _outer(self, arguments: list[Sum], outputs: list[Sum], adversarial: Sequence[bool]) -> list[Entry]:
+        """The sources that do nothing but add to one output."""
+        entries, hidden = [], False
+        for number, source in enumerate(self.sources):
+            places = [axis for axis, row in enumerate(outputs) if source in row]
+            inside = any(source in row for row in arguments)
+            if len(places) == 1 and not inside and _is_float(weight := outputs[places[0]][source]):
+                entries.append((number, places[0], float(weight)))
+            elif places or inside:
+                hidden |= not adversarial[number]
+        return [entry for entry in entries if not (hidden and adversarial[entry[0]])]
+
+    def _main_state(self, axis: Sum) -> int:
+        """Axes in the order of the states keep the maps near the identity, and memory access in order."""
+        return max(range(self.states), key=lambda state: abs(axis.get(state, 0)))
+
+    def _narrowed(self, rows: list[Sum], sources: list[int]) -> Graph:
+        """The graph of these sums, from the states and the given sources; no other source reaches them."""
+        builder = Builder(self.states + len(sources))
+        given = np.full(self.graph.inputs, builder.tensor(0.0).slots.item())
+        given[[*range(self.states), *sources]] = builder.inputs.slots
+        everything = dataclasses.replace(self.graph, outputs=np.arange(self.noisy.size))
+        slots = builder.inline(everything, Tensor(builder, given)).slots
+        return builder.finish(_emit(builder, [_renamed(row, slots) for row in rows]))
+
+    def _after(self, axes: list[Sum], outputs: list[Sum]) -> Graph:
+        builder, span = Builder(len(axes)), _Span()
+        for axis in axes:
+            span.add(axis)
+        slots = np.full(self.noisy.size, -1)
+
+        def rewritten(whole: Sum) -> Sum:
+            rest = {term: weight for term, weight in whole.items() if term == _ONE or self.bent[term]}
+            return _renamed(rest, slots) | span.coordinates(self._unbent(whole))
+
+        for node, start in self._nodes():
+            rows = self.bent[start : start + node.size]
+            if rows.any():
+                part = restricted(node, rows)
+                reads, others = slots[part.sources], ~self.bent[part.sources]
+                reads[others] = _emit(builder, [rewritten(self._sum(v)) for v in part.sources[others].tolist()]).slots
+                slots[start + np.flatnonzero(rows)] = builder.emit(
+                    dataclasses.replace(part, sources=reads), (part.size,)
+                ).slots
+        return builder.finish(_emit(builder, [rewritten(row) for row in outputs]))
+
+
+def _axes(rows: list[Sum], sources: list[int], most: int) -> list[Sum] | None:
+    """A basis for the rows in which each source occurs once, with a float for its factor; None if it has ``most``."""
+    rest, axes = list(rows), []
+    for source in sources:
+        pivot = max(rest, key=lambda row: abs(row.get(source, 0)), default={})
+        if source in pivot:
+            rest, axes = (
+                [_plus(row, -row.get(source, Fraction(0)) / pivot[source], pivot) for row in part]
+                for part in (rest, axes)
+            )
+            axes.append(pivot)
+    for number, axis in enumerate(axes):
+        first = next(axis[source] for source in sources if source in axis)
+        axes[number] = _plus({}, Fraction(float(first)) / first, axis)
+    for source in sources:
+        weights = [axis[source] for axis in axes if source in axis]
+        if len(weights) > 1 or not all(map(_is_float, weights)):  # it needs an axis of its own
+            others = [other for other in sources if other != source]
+            without = _axes([{t: w for t, w in row.items() if t != source} for row in rows], others, most - 1)
+            return None if without is None else [*without, {source: Fraction(1)}]
+    span = _Span()
+    for row in rest:
+        if span.add(row):
+            axes.append(row)
+        if len(axes) >= most:
+            return None
+    return axes if len(axes) < most else None
+
+
+class _Span:
+    """Independent rows, and the coordinates of any row that they span."""
+
+    def __init__(self) -> None:
+        self._reduced: list[tuple[int, Sum, Sum]] = []  # a pivot, a row, and that row's coordinates
+
+    def _reduce(self, row: Sum) -> tuple[Sum, Sum]:
+        coordinates: Sum = {}
+        for pivot, other, own in self._reduced:
+            if pivot in row:
+                share = row[pivot] / other[pivot]
+                row, coordinates = _plus(row, -share, other), _plus(coordinates, share, own)
+        return row, coordinates
+
+    def add(self, row: Sum) -> bool:
+        rest, coordinates = self._reduce(row)
+        if rest:
+            own = _plus({len(self._reduced): Fraction(1)}, Fraction(-1), coordinates)
+            self._reduced.append((min(rest), rest, own))
+        return bool(rest)
+
+    def coordinates(self, row: Sum) -> Sum:
+        rest, coordinates = self._reduce(row)
+        if rest:
+            raise AssertionError("a sum is not in the span of the axes")
+        return coordinates
+
+
+def _plus(first: Sum, weight: Fraction, second: Sum) -> Sum:
+    total = first | {term: first.get(term, 0) + weight * own for term, own in second.items()}
+    return {term: own for term, own in total.items() if own}
+
+
+def _is_float(value: Fraction) -> bool:
+    return Fraction(float(value)) == value
+
+
+def _renamed(row: Sum, slots: Ints) -> Sum:
+    return {_ONE if term == _ONE else int(slots[term]): weight for term, weight in row.items()}
+
+
+def _emit(builder: Builder, rows: list[Sum]) -> Tensor:
+    """One affine node for sums over the builder's values."""
+    reads = sorted({term for row in rows for term in row} - {_ONE})
+    weights = np.array([[float(row.get(term, 0)) for term in (_ONE, *reads)] for row in rows]).reshape(
+        -1, len(reads) + 1
+    )
+    if any(not abs(float(weight)) > 1e-290 for row in rows for weight in row.values()):
+        raise _TooWideError  # a coefficient would lose its digits
+    return Tensor(builder, np.array(reads, dtype=np.int64)).affine(weights[:, 1:], weights[:, 0])

@@ -1,0 +1,113 @@
+"""One step of a system as a chain of simple moves, so that noise costs as few axes as it can.
+
+Any step is `Draw` for each source of noise, then one `Map`. Most have the form ``h(g(x) + S w) + S' w'``, where each
+source is added to one axis. That form is found in exact arithmetic. Each coefficient of g and h is then rounded once,
+which stage 1 allows for.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from nnsbf.models.dynamics import Mode
+from nnsbf.models.graph.builder import Builder
+from nnsbf.models.graph.graph import Graph
+from nnsbf.models.noise.laws import Law, point
+from nnsbf.models.noise.noise import Noise
+
+from .factoring import factor
+from .inclusion import Inclusion, System
+from .pieces import Map
+
+
+@dataclass(frozen=True)
+class Add:
+    """``y[axis] += scale · w + shift``."""
+
+    axis: int
+    law: Law
+    scale: float = 1.0
+    shift: float = 0.0
+
+
+@dataclass(frozen=True)
+class Draw:
+    """w becomes a new last axis."""
+
+    law: Law
+
+
+Move = Map | Add | Draw
+
+
+def moves_of(system: System) -> tuple[Move, ...]:
+    """In the order in which they act. An adversary comes before the draws that it does not know, where it can."""
+    dynamics, noise = system.dynamics, system.noise
+    laws = list(noise.disturbances.values())
+    if isinstance(dynamics, Inclusion):
+        own: list[Move] = [Map(dynamics)]
+    elif len(dynamics.modes) > 1 or dynamics.modes[0].where is not None:
+        own = [*map(Draw, laws), Map(dynamics.modes)]
+    else:
+        own = _factored(dynamics.modes[0].graph, laws)
+    moves = _tidied([*own, *_added(noise)])
+    for axis in np.flatnonzero(noise.mean).tolist():
+        moves = _shifted(moves, axis, float(noise.mean[axis]))
+    return tuple(moves)
+
+
+def _added(noise: Noise) -> Sequence[Move]:
+    if noise.factor is None:
+        return [Add(axis, law) for axis, law in enumerate(noise.laws)]
+    builder = Builder(noise.dim + len(noise.laws))
+    return _factored(builder.finish(builder.inputs.affine(np.c_[np.eye(noise.dim), noise.factor])), noise.laws)
+
+
+def _factored(graph: Graph, laws: Sequence[Law]) -> list[Move]:
+    if not laws:
+        return [Map.of(graph)]
+    form = factor(graph, [not law.random for law in laws])
+    return [
+        *([] if form.before is None else [Map.of(form.before)]),
+        *(Draw(laws[source]) for source in form.drawn),
+        *(Add(axis, laws[source], scale) for source, axis, scale in form.inner),
+        Map.of(form.after),
+        *(Add(axis, laws[source], scale) for source, axis, scale in form.outer),
+    ]
+
+
+def _tidied(moves: Sequence[Move]) -> list[Move]:
+    """Without noise that is always 0, with neighbouring graphs joined, and with adversaries before other sums."""
+    kept: list[Move] = []
+    for move in moves:
+        last = kept[-1] if kept else None
+        if isinstance(move, Add) and move.law == point(0.0):
+            continue
+        if isinstance(move, Map) and isinstance(last, Map) and not isinstance(last.source, Inclusion):
+            [then] = move.graphs
+            kept[-1] = Map(tuple(Mode(_composed(mode.graph, then), mode.where) for mode in last.source))
+            continue
+        place = len(kept)
+        while isinstance(move, Add) and not move.law.random and isinstance(kept[place - 1], Add):
+            place -= 1
+        kept.insert(place, move)
+    return kept
+
+
+def _composed(first: Graph, then: Graph) -> Graph:
+    builder = Builder(first.inputs)
+    return builder.finish(builder.inline(then, builder.inline(first, builder.inputs)))
+
+
+def _shifted(moves: list[Move], axis: int, shift: float) -> list[Move]:
+    """The mean rides on a last sum along its axis, if there is one."""
+    for place in reversed(range(len(moves))):
+        if not isinstance(move := moves[place], Add):
+            break
+        if move.axis == axis:
+            return [*moves[:place], dataclasses.replace(move, shift=shift), *moves[place + 1 :]]
+    return [*moves, Add(axis, point(shift))]

@@ -1,0 +1,125 @@
+"""A barrier for each step that is multilinear in the cells of a lattice, and 1 off its window."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from nnsbf.bounds.partition.lattice import Lattice, shape_of
+from nnsbf.models.arrays import Arrays, Floats, Ints
+from nnsbf.models.errors import InputError
+from nnsbf.models.properties.specification import Specification
+
+FLOOR = 1e-30
+"""No value between 0 and this is kept, so that nothing underflows. It is also the mass left past a noise's band."""
+MOST_READS = 4096
+"""A cell whose image may span more cells than this gets the value 1. Such cells would take nearly all the time."""
+MOST_AXES = 6
+"""Of a lattice, disturbances' axes included. With more, no useful lattice fits in memory."""
+
+Windows = tuple[Ints, ...]
+"""Of one step: the window before each move, and the one after the last."""
+
+
+@dataclass(frozen=True, eq=False)
+class NodeBarrier:
+    """Layer j bounds the risk with j + 1 steps to go; ``values`` holds the layers one after another.
+
+    ``lattices`` has the lattice before each of the system's moves, the first being the states'. ``regions`` lists, for
+    each `Map`, the windows that stage 1 bounds. ``windows`` has an entry for each layer, or one for all.
+
+    With ``growth = (α, β)``, one more step takes the last layer B to at most ``(1 − α) B + β``, which carries its bound
+    to any horizon. If ``settled``, there is only that layer, and it counts for no steps.
+    """
+
+    kind: ClassVar[str] = "nodes"
+    spec: Specification
+    lattices: tuple[Lattice, ...]
+    regions: tuple[Ints, ...]
+    windows: tuple[Windows, ...]
+    values: NDArray[np.float32]
+    growth: tuple[float, float] | None = None
+    settled: bool = False
+
+    @property
+    def cells(self) -> int:
+        return max(math.prod((own[0][1] - own[0][0]).tolist()) for own in self.windows)
+
+    def windows_of(self, layer: int) -> Windows:
+        return self.windows[layer if len(self.windows) > 1 else 0]
+
+    @cached_property
+    def layers(self) -> list[NDArray[np.float32]]:
+        shapes = [shape_of(own[0]) for own in self.windows]
+        if len(shapes) == 1:
+            return list(self.values.reshape(-1, *shapes[0]))
+        parts = np.split(self.values, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
+        return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
+
+    def __call__(self, points: ArrayLike, step: int = 0) -> Floats:
+        """At least the risk from each point at that time."""
+        given, spec = np.asarray(points, dtype=np.float64), self.spec
+        if given.shape[-1:] != (spec.dim,):
+            raise InputError(f"points have shape {given.shape}: the last axis must have {spec.dim} entries")
+        if not 0 <= step < (math.inf if spec.forever else spec.steps):
+            raise InputError(f"step is {step}: give one from 0 {'on' if spec.forever else f'to {spec.steps - 1}'}")
+        left = math.inf if spec.forever else spec.steps - step
+        layer = int(min(left, len(self.layers))) - 1
+        values = interpolated(self.lattices[0], self.windows_of(layer)[0], self.layers[layer], given)
+        if self.growth is not None:
+            values = grown(values, self.growth, left if self.settled else left - layer - 1)
+        return np.where(spec.is_safe(given), np.minimum(values, 1.0), 1.0)
+
+    def to_arrays(self) -> Arrays:
+        frames = [np.stack([lattice.low, lattice.high, lattice.counts]) for lattice in self.lattices]
+        return {
+            "values": self.values,
+            "axes": np.array([lattice.dim for lattice in self.lattices], dtype=np.int64),
+            "lattices": np.hstack(frames),
+            "windows": np.array([np.hstack(own) for own in self.windows], dtype=np.int64),
+            "settled": np.array(self.settled, dtype=np.int64),
+            **{f"map_{number}/windows": regions for number, regions in enumerate(self.regions)},
+            **({} if self.growth is None else {"growth": np.array(self.growth)}),
+        }
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays, spec: Specification) -> NodeBarrier:
+        cuts = np.cumsum(arrays["axes"])
+        lattices = tuple(Lattice(*frame) for frame in np.split(arrays["lattices"], cuts[:-1], axis=1))
+        windows = tuple(tuple(np.split(own.astype(np.int64), cuts, axis=1)) for own in arrays["windows"])
+        names = itertools.takewhile(arrays.__contains__, (f"map_{number}/windows" for number in itertools.count()))
+        regions = tuple(arrays[name].astype(np.int64) for name in names)
+        alpha, beta = arrays["growth"].tolist() if "growth" in arrays else (None, None)
+        growth = None if alpha is None else (alpha, beta)
+        return cls(spec, lattices, regions, windows, arrays["values"], growth, bool(arrays["settled"].item()))
+
+
+def interpolated(lattice: Lattice, window: Ints, values: NDArray[Any], points: Floats) -> Floats:
+    """To within rounding, and 1 off the window."""
+    positions = (points - lattice.low) / lattice.spacing - window[0]
+    top = np.subtract(values.shape, 1)
+    inside = ((positions >= -1e-9) & (positions <= top + 1e-9)).all(axis=-1)
+    positions = np.nan_to_num(positions).clip(0, top)
+    first = np.minimum(positions.astype(np.int64), top - 1)
+    total = np.zeros(points.shape[:-1])
+    for corner in np.ndindex(*[2] * lattice.dim):
+        weight = np.where(corner, positions - first, 1 - (positions - first)).prod(axis=-1)
+        total += weight * values[tuple(np.moveaxis(first + corner, -1, 0))]
+    return np.where(inside, total, 1.0)
+
+
+def grown(start: ArrayLike, growth: Sequence[float], steps: ArrayLike) -> Floats:
+    """``u ↦ (1 − α) u + β``, repeated, and rounded up; at most 1."""
+    alpha, beta = growth
+    if not beta:
+        return np.minimum(np.add(start, np.zeros(np.shape(steps))), 1.0)
+    exponent = np.multiply(steps, math.log1p(-alpha)) if alpha else 0.0
+    count = -np.expm1(exponent) / alpha if alpha else steps
+    return np.asarray(np.minimum((np.exp(exponent) * start + np.multiply(count, beta)) * (1 + 1e-9), 1.0))

@@ -1,0 +1,54 @@
+"""An engine that `auto` can run: it proves a bound quickly, and better ones as it is given more time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from nnsbf.bounds.inclusion.inclusion import System
+from nnsbf.bounds.runtime.execution import Execution
+from nnsbf.models.properties.specification import Specification
+from nnsbf.synthesis.barriers.result import BarrierResult
+
+from .request import Request
+
+
+@dataclass(frozen=True)
+class Brief:
+    """``goal`` is a risk that is good enough, and ``floor`` one that simulation puts below the true risk (maybe 0)."""
+
+    request: Request
+    system: System
+    goal: float
+    floor: float
+
+    @property
+    def spec(self) -> Specification:
+        return self.request.spec
+
+    @property
+    def propagator(self) -> str:
+        """One of our own, since a checker must be able to run it again."""
+        return "alpha-crown" if self.request.propagator == "alpha-crown" else "crown"
+
+
+class Engine(Protocol):
+    """Its levels depend on the brief alone. The clock only decides which of them are run."""
+
+    name: str
+
+    def __init__(self, brief: Brief) -> None:
+        """This does no work."""
+
+    @staticmethod
+    def refusal(brief: Brief) -> str:
+        """Why it cannot take the problem, as in "it does not take …"; empty if it can."""
+
+    def next_seconds(self, available: float) -> float:
+        """About how long the next level takes, infinite if there is none. It may choose a smaller one to fit."""
+
+    def advance(self, execution: Execution, bar: float) -> BarrierResult:
+        """Run the next level. A risk of ``bar`` or more is of no use, so a level that is bound for one may stop.
+
+        Raises `TimeLimitError` at the deadline, and `ResourceError` if the level does not fit in memory.
+        """

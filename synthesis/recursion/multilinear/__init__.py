@@ -1,0 +1,1 @@
+"""The second-order recursion: barriers that are multilinear in each cell. docs/method.md has the proof."""

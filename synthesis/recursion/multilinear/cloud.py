@@ -1,0 +1,109 @@
+"""Simulated paths that show where a barrier is needed. They wander further than the system does, by as much as rare
+failures and the recursion's own blur call for. No choice made from them can make a bound wrong.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from nnsbf.bounds.inclusion.moves import Add, Draw, Move
+from nnsbf.bounds.inclusion.pieces import Map
+from nnsbf.models.arrays import Floats
+from nnsbf.models.noise.laws import Discrete, Law
+from nnsbf.models.properties.specification import Specification
+from nnsbf.synthesis.simulation.estimates import initial_points
+
+LONGEST = 300
+"""Steps of a path. After them it is taken to have settled."""
+_WORK = 6e9  # multiply-adds for all paths
+_POINTS = 300_000  # for all paths and steps, at most
+_FINEST = 3e6  # about the nodes of the last layer that a minute buys; the blur is that of such a lattice
+_RAREST = 1e-8  # with bounded noise, paths for a risk this small push as hard as they can
+
+
+@dataclass(frozen=True, eq=False)
+class Cloud:
+    """For each boundary between moves: ``paths[time, path, x]``, NaN where a path has ended."""
+
+    paths: list[Floats]
+
+    def points(self, boundary: int) -> Floats:
+        flat = self.paths[boundary].reshape(-1, self.paths[boundary].shape[2])
+        return flat[np.isfinite(flat).all(axis=1)]
+
+    def ranges(self, boundary: int) -> Floats:
+        """``[time, dir, x]``. A time that no path lives to see has the range of the last one that some do."""
+        paths = np.where(np.isfinite(self.paths[boundary]), self.paths[boundary], np.nan)
+        ranges = np.stack([np.fmin.reduce(paths, axis=1), np.fmax.reduce(paths, axis=1)], axis=1)
+        known = np.isfinite(ranges).all(axis=(1, 2))
+        return np.nan_to_num(ranges[np.maximum.accumulate(np.arange(len(ranges)) * known)])
+
+
+def sample_cloud(moves: tuple[Move, ...], spec: Specification, negligible: float) -> Cloud:
+    """It is meant to miss no more than the risk ``negligible``."""
+    steps = LONGEST if spec.forever else min(spec.steps, LONGEST)
+    cost = sum(max((graph.cost for graph in move.graphs), default=3000) for move in moves if isinstance(move, Map))
+    count = int(
+        np.clip(min(_WORK / cost, _POINTS) / (steps if not spec.goal.ends_early else min(steps, 60)), 256, 16384)
+    )
+    rare = negligible / spec.dim / (1 if spec.forever else max(spec.steps / 20, 1))
+    rough = _Sampler(moves, spec, rare, count).run(steps, count // 8, np.zeros(spec.dim))
+    ranges = rough.ranges(0)
+    widths = np.median(ranges[:, 1] - ranges[:, 0], axis=0) if is_brief(spec) else np.ptp(rough.points(0), axis=0)
+    return _Sampler(moves, spec, rare, count).run(steps, count, widths / min(_FINEST ** (1 / spec.dim), 300) / 2)
+
+
+def is_brief(spec: Specification) -> bool:
+    """Whether each step gets a window of its own. Otherwise all are alike, and the recursion may end early."""
+    return not spec.forever and not spec.goal.ends_early and spec.steps <= 50
+
+
+class _Sampler:
+    def __init__(self, moves: tuple[Move, ...], spec: Specification, rare: float, count: int) -> None:
+        self.moves, self.spec, self.rng = moves, spec, np.random.default_rng(0)
+        self.rare, self.common = min(rare, 1 / count), 1 / count
+
+    def run(self, steps: int, count: int, blur: Floats) -> Cloud:
+        spec, rng = self.spec, self.rng
+        boldness = np.maximum(np.linspace(-0.5, 1, count), 0)  # a third of the paths are the system's own
+        held = [np.full(count, np.nan) for _ in self.moves]
+        paths: list[list[Floats]] = [[] for _ in range(len(self.moves) + 1)]
+        state = initial_points(spec, count, rng)
+        wide = math.sqrt(math.log(self.rare) / math.log(self.common))
+        for time in range(steps):
+            alive = spec.is_running(state) | (spec.is_safe(state) & (time == 0))
+            if time and not alive.any():
+                break
+            points = state[alive]
+            for number, move in enumerate([*self.moves, None]):
+                paths[number].append(np.full((count, points.shape[1]), np.nan))
+                paths[number][-1][alive] = points
+                if isinstance(move, Map):
+                    points = move(points)
+                elif isinstance(move, Draw):
+                    points = np.c_[points, self._draws(move.law, boldness, held[number])[alive]]
+                elif isinstance(move, Add):
+                    points = points.copy()
+                    points[:, move.axis] += (
+                        move.scale * self._draws(move.law, boldness, held[number])[alive] + move.shift
+                    )
+            state = paths[-1][-1]
+            blurred = state + rng.standard_normal(state.shape) * blur * (np.sqrt(boldness) * wide)[:, None]
+            state = np.where(spec.is_safe(state)[:, None], blurred.clip(spec.safe.low, spec.safe.high), np.nan)
+        return Cloud([np.array(own) for own in paths])
+
+    def _draws(self, law: Law, boldness: Floats, held: Floats) -> Floats:
+        """Bold paths stretch an unbounded law. They take a bounded one at its extremes, and hold a draw for a while."""
+        rng, count = self.rng, boldness.size
+        draws = law.sample(rng, count)
+        if not math.isfinite(sum(law.support)):
+            stretch = (law.reach(self.rare)[1] - law.centre) / (law.reach(self.common)[1] - law.centre)
+            return np.asarray(law.centre + (draws - law.centre) * (1 + (stretch - 1) * boldness))
+        share = min(math.log(self.rare / self.common) / math.log(_RAREST / self.common), 1.0) if law.random else 1.0
+        extremes = rng.choice(law.atoms[0] if isinstance(law, Discrete) else law.support, count)
+        draws = np.where(rng.random(count) < max(share, 0.02) * boldness, extremes, draws)
+        held[:] = np.where((rng.random(count) < 0.9 * share * boldness) & np.isfinite(held), held, draws)
+        return held

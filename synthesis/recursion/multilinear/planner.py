@@ -1,0 +1,211 @@
+"""Choose lattices and windows. Any choice is sound; a good one is tight.
+
+Spacings are the safe set's width, or 1, over a power of two. So a finer lattice has all the nodes of a coarser one,
+regions of stage 1 carry over, and neither hangs on the noise.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+
+import numpy as np
+
+from nnsbf.bounds.inclusion.moves import Add, Draw, Move
+from nnsbf.bounds.inclusion.pieces import Map
+from nnsbf.bounds.partition.lattice import Lattice, shape_of
+from nnsbf.models.arrays import Floats, Ints
+from nnsbf.models.properties.sets import stack_boxes
+from nnsbf.models.properties.specification import Specification
+from nnsbf.synthesis.barriers.multilinear import NodeBarrier, Windows, interpolated
+
+from .cloud import Cloud, is_brief
+
+FIRST_NODES = 4096
+_PAD_SHARE, _PAD_CELLS = 0.04, 2  # around the paths' range, on each side
+_ROOTS = 64  # regions to begin with, about
+_DRAWN = 1.5  # a drawn axis multiplies the work of the largest stage alone, so it is this much coarser
+_SAMPLE = 2000  # points for slopes and curvatures
+_FINEST = 2.0**-20  # of a coordinate's size: finer cells would be lost in the margins for rounding
+_MOST_ON_AXIS = 1 << 14
+
+
+class Planner:
+    def __init__(self, moves: tuple[Move, ...], spec: Specification, cloud: Cloud, negligible: float) -> None:
+        self.moves, self.spec, self.cloud, self._negligible = moves, spec, cloud, negligible
+        self._rng = np.random.default_rng(0)
+        self._ranges = [cloud.ranges(boundary) for boundary in range(len(moves) + 1)]
+        corners = stack_boxes(spec.initial, spec.dim)
+        self._initial = np.array([corners[:, 0].min(axis=0), corners[:, 1].max(axis=0)])
+        states = np.concatenate([self._initial[None], self._ranges[-1]]).clip(spec.safe.low, spec.safe.high)
+        states[1:-1] = _hull(np.stack([states[1:-1], self._ranges[0][1:]]))
+        self._ranges[0] = states
+        if not is_brief(spec):
+            self._ranges = [np.array([_hull(own)] * 2) for own in self._ranges]
+        self._gains = {n: self._slopes(n, move) for n, move in enumerate(moves) if n and isinstance(move, Map)}
+
+    def _sample(self, boundary: int) -> Floats:
+        points = self.cloud.points(boundary)
+        return points[self._rng.integers(len(points), size=_SAMPLE)] if len(points) else points
+
+    def _slopes(self, number: int, function: Map) -> Floats:
+        """``[y, x]``: typical sizes of the map's derivatives, by a quantile that neither jumps nor clipping upset."""
+        points, steps = self._sample(number), 1e-3 * self._widths(number)
+        with np.errstate(all="ignore"):
+            changes = np.stack([function(points + step) - function(points) for step in np.diag(steps)], axis=2)
+        return np.asarray(
+            np.quantile(np.abs(np.nan_to_num(changes)), 0.75, axis=0) / steps if len(points) else changes.sum(0)
+        )
+
+    def _widths(self, boundary: int) -> Floats:
+        """Of a typical window."""
+        ranges = self._ranges[boundary]
+        widths = np.quantile(ranges[:, 1] - ranges[:, 0], 0.75, axis=0)
+        sizes = np.abs(ranges).max(axis=(0, 1))
+        return np.asarray(
+            np.where(widths > 0, np.maximum(widths, 64 * _FINEST * sizes), np.where(sizes > 0, sizes, 1.0) / 64)
+        )
+
+    def first_lattice(self) -> Lattice:
+        low, high = self.spec.safe.low, self.spec.safe.high
+        anchor = np.where(np.isfinite(low), low, np.where(np.isfinite(high), high, 0.0))
+        other = np.where(np.isfinite(high - low), high, anchor + 2.0 ** np.ceil(np.log2(np.abs(anchor) + 1)))
+        cells = max(FIRST_NODES ** (1 / max(move.inputs for move in self.moves if isinstance(move, Map))), 8)
+        counts = _power_of_two((other - anchor) * cells / self._widths(0))
+        return Lattice(anchor, other, np.where(np.isfinite(high - low), np.maximum(counts, 1.0), counts))
+
+    def lattices(self, states: Lattice) -> tuple[Lattice, ...]:
+        """Backward from the states: a map's input gets the cells that it takes to about one cell of its output."""
+        lattices = [states]
+        for number in reversed(range(len(self.moves))):
+            move, after = self.moves[number], lattices[0]
+            if isinstance(move, Add):
+                lattices.insert(0, after)
+            elif isinstance(move, Draw):
+                lattices.insert(0, Lattice(after.low[:-1], after.high[:-1], after.counts[:-1]))
+            else:
+                lattices.insert(0, self._input_lattice(number, move, after, states) if number else states)
+        return tuple(lattices[:-1])
+
+    def _input_lattice(self, number: int, move: Map, after: Lattice, states: Lattice) -> Lattice:
+        drawn = sum(isinstance(other, Draw) for other in self.moves[:number])
+        counts = (self._gains[number] / after.spacing[:, None]).max(axis=0)
+        counts[move.inputs - drawn :] /= _DRAWN
+        widths = self._widths(number)
+        counts = _power_of_two(np.clip(counts, 4 / widths, _MOST_ON_AXIS / widths))
+        low, high = np.zeros(move.inputs), np.ones(move.inputs)
+        if not any(isinstance(other, Map) for other in self.moves[:number]):
+            low[: states.dim], high[: states.dim], counts[: states.dim] = states.low, states.high, states.counts
+        return Lattice(low, high, counts)
+
+    def windows(self, lattices: tuple[Lattice, ...], whole: bool = False) -> tuple[Windows, ...]:
+        """Last step first. With ``whole``, the states' window reaches every finite face, at every step."""
+        states, safe = lattices[0], self.spec.safe
+        inside = np.array(
+            [[states.position(x, face) for face in faces] for x, faces in enumerate(safe.corners.T)], float
+        ).T
+        ranges = [np.array([_hull(own)] * 2) for own in self._ranges] if whole else self._ranges
+        own = [_around(states, box, bool(time) or not is_brief(self.spec)) for time, box in enumerate(ranges[0])]
+        own = [_wide(np.where(np.isfinite(inside) & whole, inside, window), inside) for window in own]
+        steps = 1 if whole or not is_brief(self.spec) else self.spec.steps
+        plans = []
+        for time in reversed(range(steps)):
+            at = min(time, len(own) - 2)
+            first, windows = own[min(time, len(own) - 1)], [own[min(time + 1, len(own) - 1)]]
+            if steps == 1 and self.spec.horizon != 1:
+                first = windows[0]
+            for number in reversed(range(len(self.moves))):
+                windows.insert(0, self._window(number, lattices[number], ranges[number][at], windows[0], first))
+            plans.append(tuple(windows))
+        return tuple(plans)
+
+    def _window(self, number: int, lattice: Lattice, box: Floats, later: Ints, first: Ints) -> Ints:
+        """The window before a move, from the paths' range ``box`` there, and the window after it."""
+        move = self.moves[number]
+        if isinstance(move, Draw):
+            return later[:, :-1]
+        window = _around(lattice, box)
+        if isinstance(move, Add):
+            return np.where(np.arange(lattice.dim) == move.axis, window, later)
+        axis = lattice.dim
+        for earlier in reversed(self.moves[:number]):
+            if isinstance(earlier, Map):
+                return window
+            if isinstance(earlier, Draw):
+                axis -= 1
+                reach = np.array(earlier.law.reach(self._negligible / 10)) * lattice.counts[axis]
+                window[:, axis] = np.floor(reach[0] - 0.01), np.ceil(reach[1] + 0.01)
+        window[:, :axis] = first
+        return window
+
+    def roots(self, number: int, lattice: Lattice, windows: tuple[Windows, ...]) -> Ints:
+        """A few aligned windows that cover those before a move, at this level and at all finer ones."""
+        span = _hull(np.array([own[number] for own in windows]))
+        if not isinstance(move := self.moves[number], Map) or not move.graphs or all(g.is_affine for g in move.graphs):
+            return span[None]
+        sizes = 2 ** np.ceil(np.log2(np.maximum((span[1] - span[0]) / _ROOTS ** (1 / lattice.dim), 1))).astype(np.int64)
+        sides = [
+            list(itertools.pairwise([low, *range((low // size + 1) * size, high, size), high]))
+            for low, high, size in zip(*span.tolist(), sizes.tolist(), strict=True)
+        ]
+        return np.array(list(itertools.product(*sides)), dtype=np.int64).swapaxes(1, 2).copy()
+
+    def errors(self, barrier: NodeBarrier) -> Floats:
+        """For each state, what its spacing costs: the barrier's second differences along the paths, beside its size."""
+        lattice, paths, layers = barrier.lattices[0], self.cloud.paths[0], barrier.layers
+        errors, chosen = np.zeros(lattice.dim), np.unique(np.linspace(0, len(layers) - 1, 6).astype(int))
+        for layer in chosen.tolist():
+            points = (
+                self._sample(0) if len(barrier.windows) == 1 else paths[min(len(layers) - 1 - layer, len(paths) - 1)]
+            )
+            points, window = points[:: len(points) // _SAMPLE + 1], barrier.windows_of(layer)[0]
+            ends = lattice.points(window + np.array([[1], [-1]]))
+            points = points[((points >= ends[0]) & (points <= ends[1])).all(axis=1)]
+            offsets = np.concatenate([np.diag(lattice.spacing), -np.diag(lattice.spacing), np.zeros((1, lattice.dim))])
+            values = interpolated(lattice, window, layers[layer], points[:, None] + offsets).clip(max=1)
+            bends = np.abs(values[:, : lattice.dim] + values[:, lattice.dim : -1] - 2 * values[:, -1:])
+            errors += (bends / (values.max(axis=1, keepdims=True) + 100 * self._negligible) ** 0.5).sum(axis=0)
+        return errors
+
+    def finer(self, states: Lattice, errors: Floats, halvings: int) -> Lattice | None:
+        """With the costliest axes halved; None where no axis can be."""
+        counts, widths = states.counts.copy(), self._widths(0)
+        cells = widths / states.spacing
+        shares = errors / max(errors.sum(), 1e-300) + 0.1 * cells**-2 / (cells**-2).sum()
+        for _ in range(halvings):
+            spacing = (states.high - states.low) / counts
+            open_ = (widths / spacing < _MOST_ON_AXIS) & (spacing > _FINEST * np.abs(self._ranges[0]).max(axis=(0, 1)))
+            if open_.any():
+                axis = int(np.argmax(np.where(open_, shares, -1)))
+                counts[axis], shares[axis] = 2 * counts[axis], shares[axis] / 4
+        return None if (counts == states.counts).all() else Lattice(states.low, states.high, counts)
+
+
+def work_of(moves: tuple[Move, ...], windows: tuple[Windows, ...]) -> float:
+    """Of the average step, in about nanoseconds."""
+    total = 0.0
+    for own, (number, move) in itertools.product(windows, enumerate(moves)):
+        nodes = math.prod(shape_of(own[number + (not isinstance(move, Map))]))
+        total += nodes * (12.0 * 2 ** max(move.inputs, move.outputs) if isinstance(move, Map) else 15.0)
+    return total / len(windows)
+
+
+def _power_of_two(values: Floats) -> Floats:
+    return np.asarray(2.0 ** np.round(np.log2(values)))
+
+
+def _hull(boxes: np.ndarray) -> np.ndarray:
+    """``[box, …, dir, x] → […, dir, x]``."""
+    return np.stack([boxes[..., 0, :].min(axis=0), boxes[..., 1, :].max(axis=0)], axis=-2)
+
+
+def _around(lattice: Lattice, box: Floats, padded: bool = True) -> Ints:
+    low, high = ((box - lattice.low) / lattice.spacing).clip(-(2.0**40), 2.0**40)
+    pad = _PAD_SHARE * (high - low) + _PAD_CELLS if padded else 1e-3
+    return np.array([np.floor(low - pad), np.ceil(high + pad)], dtype=np.int64)
+
+
+def _wide(window: np.ndarray, inside: Floats) -> Ints:
+    """The window within the safe faces, with at least one cell."""
+    low = np.clip(window[0], inside[0], inside[1] - 1)
+    return np.array([low, np.clip(window[1], low + 1, inside[1])], dtype=np.int64)

@@ -1,0 +1,166 @@
+"""The backward recursion on a layout: layer after layer, until the horizon or until more would not help."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nnsbf.bounds.partition.lattice import part_of, shape_of
+from nnsbf.bounds.runtime.execution import Execution
+from nnsbf.models.arrays import Floats
+from nnsbf.models.limits import MAX_HORIZON
+from nnsbf.models.properties.specification import Specification
+from nnsbf.synthesis.barriers.multilinear import NodeBarrier, grown
+from nnsbf.synthesis.barriers.result import BarrierResult
+
+from .sets import Marks, Start
+from .step import Layout, Seal, Sealed
+from .tiles import TILE_NODES, Task, Tile, tiling
+
+_CLOSE = 1.02  # a growth that is carried to the horizon may cost this much beside going on step by step
+_PATIENCE = 16  # steps without progress, at least, before a recursion that could go on for long is ended
+_PROGRESS = 0.99
+_STEPWISE = 1000  # a horizon up to this is worth going through, if the growth does not settle
+_SETTLED = 50  # a horizon this many times the steps taken loses 2% if only the last layer is kept
+
+
+@dataclass(eq=False)
+class _Course:
+    """The layers so far, each one's largest value on the initial set, and the growth of all but the last."""
+
+    spec: Specification
+    layers: list[NDArray[np.float32]] = field(default_factory=list)
+    starts: list[float] = field(default_factory=list)
+    growths: list[tuple[float, float]] = field(default_factory=list)
+    totals: list[float] = field(default_factory=list)
+    carried: list[float] = field(default_factory=list)  # the risk that each growth proves
+    least: float = 0.0
+
+    def carry(self, layer: int, growth: tuple[float, float]) -> float:
+        if self.spec.forever:
+            return 1.0 if growth[1] else self.starts[layer]
+        return float(grown(self.starts[layer], growth, self.spec.steps - layer - 1))
+
+    def is_over(self, goal: float, bar: float) -> bool:
+        """For steps that are all alike. ``goal`` is a risk that is good enough, and ``bar`` one that is too large."""
+        spec, count, start = self.spec, len(self.layers), self.starts[-1]
+        back = max(_PATIENCE, count // 3)
+        if spec.goal.ends_early:
+            stalled = count > back and start >= _PROGRESS * self.starts[-back]
+            return start <= goal or (stalled and self.totals[-1] > (1 - 1e-4) * self.totals[-back])
+        if not self.carried:
+            return False
+        if not spec.goal.key and (start >= bar or (spec.forever and self.least > 0)):
+            return True
+        rate = max(start - self.starts[-2], 0.0) / max(1 - start, 1e-9)
+        hoped = start if spec.forever else float(grown(start, (min(rate, 0.5), rate), spec.steps - count))
+        if self.carried[-1] <= goal or (self.carried[-1] <= _CLOSE * hoped and start >= self.starts[-2] and hoped < 1):
+            return True
+        betas = [beta for _, beta in self.growths]
+        stalled = count > 2 * back and min(betas[-back:]) >= _PROGRESS * min(betas[:-back])
+        return stalled and (spec.forever or spec.steps > _STEPWISE) and (not spec.forever or count > _STEPWISE)
+
+
+def solve(
+    layout: Layout, spec: Specification, execution: Execution, goal: float = 0.0, bar: float = 1.0
+) -> BarrierResult:
+    """It may stop early once it proves the risk ``goal``, or cannot get below ``bar``."""
+    course, alike = _Course(spec), len(layout.windows) == 1
+    steps = MAX_HORIZON if spec.forever else spec.steps
+    for _ in _layers(layout, course, steps, execution):
+        execution.report(f"Barrier on {course.layers[-1].size:,} nodes", len(course.layers), steps)
+        if alike and course.is_over(goal, bar):
+            break
+    return _result(layout, course)
+
+
+def _layers(layout: Layout, course: _Course, steps: int, execution: Execution) -> Iterator[None]:
+    spec, lattice, alike = course.spec, layout.lattices[0], len(layout.windows) == 1
+    carries = alike and not spec.goal.ends_early
+    marks = Marks.of(spec, lattice, layout.span(0))
+    tiles: list[Tile] = [marks.last(tile) for tile in tiling(layout.windows[0][-1])]
+    stored = 0
+    for number in range(steps):
+        if not (alike and number):
+            windows = layout.windows[number]
+            *stages, final = layout.tasks(windows)
+            seals = [Seal(marks, tile, carries and not spec.goal.key) for tile in tiling(windows[0])]
+            start, passing = Start(spec, lattice, windows[0]), working_memory(windows, execution)
+        stored += 4 * math.prod(shape_of(windows[0]))
+        execution.require_memory(stored + passing, f"a barrier of {stored // 4:,} values")
+        before = tiles if carries and number else [None] * len(seals)
+        alphas = [0.0, min(course.growths[-1][1], 0.5)] if course.growths and not spec.forever else [0.0]
+        for tasks in stages:
+            tiles = list(execution.map(lambda task, given=tiles: _run(task, given), tasks))  # type: ignore[misc]
+
+        def seal(index: int, given: list[Tile] = tiles) -> Sealed:
+            return seals[index](_run(final[index], given), before[index], alphas)  # noqa: B023
+
+        sealed = list(execution.map(seal, range(len(seals))))
+        tiles, layer = [own.values for own in sealed], np.empty(shape_of(windows[0]), np.float32)
+        for own, values in zip(seals, tiles, strict=True):
+            layer[part_of(own.tile, windows[0])] = values
+        if carries and number:
+            betas = np.max([own.growth for own in sealed], axis=0).tolist()
+            options = [(alpha, max(beta * (1 + 1e-9), alpha)) for alpha, beta in zip(alphas, betas, strict=True)]
+            course.growths.append(min(options, key=lambda growth: (course.carry(number - 1, growth), growth[0])))
+            course.carried.append(course.carry(number - 1, course.growths[-1]))
+        course.layers.append(layer)
+        course.starts.append(start(layer))
+        course.totals.append(sum(own.total for own in sealed))
+        course.least = min(own.least for own in sealed)
+        yield
+
+
+def _run(task: Task, tiles: list[Tile]) -> Any:
+    return task(*(tiles[index] for index in task.reads))
+
+
+def working_memory(windows: Any, execution: Execution) -> float:
+    """Bytes: two stages' values, and each thread's differences."""
+    nodes = max(math.prod(shape_of(window)) for window in windows)
+    return 16.0 * nodes + 200.0 * execution.threads * min(nodes, TILE_NODES)
+
+
+def _result(layout: Layout, course: _Course) -> BarrierResult:
+    spec, starts = course.spec, np.array(course.starts)
+    first, count, growth = 0, len(starts), None
+    if spec.goal.ends_early:
+        count = int(starts.argmin()) + 1
+    elif course.carried and (spec.forever or count < spec.steps):
+        count = int(np.argmin(course.carried[::-1]))
+        count = len(course.carried) - count
+        growth = course.growths[count - 1]
+        if not spec.goal.key and (spec.forever or spec.steps >= _SETTLED * count):
+            first = count - 1
+    settled = growth is not None and first == count - 1 and not spec.goal.key
+    values, filled = np.empty(sum(layer.size for layer in course.layers[first:count]), np.float32), 0
+    del course.layers[count:], course.layers[:first]
+    while course.layers:  # one at a time, so that memory does not double
+        layer = course.layers.pop(0)
+        values[filled : filled + layer.size], filled = layer.ravel(), filled + layer.size
+    regions = tuple(regions for _, (regions, _) in sorted(layout.bounds.items()))
+    barrier = NodeBarrier(spec, layout.lattices, regions, layout.windows, values, growth, settled)
+    return BarrierResult("auto", barrier, _risks(spec, starts[first:count], growth, settled), forever=spec.forever)
+
+
+def _risks(spec: Specification, starts: Floats, growth: tuple[float, float] | None, settled: bool) -> Floats:
+    """For each horizon from 0 on. For ever, the last entry is the claim."""
+    known = np.append(starts[0] if settled else 1.0, [] if settled else starts)
+    more = 1 if spec.forever else spec.steps + 1 - known.size
+    if growth is not None:
+        later = grown(starts[-1], growth, np.arange(1, more + 1)) if not (spec.forever and growth[1]) else [1.0]
+    else:
+        later = np.ones(more)
+    risks = np.append(known, later)
+    if spec.goal.ends_early:
+        return np.minimum.accumulate(risks)
+    if not spec.goal.key:
+        risks = np.minimum.accumulate(risks[::-1])[::-1].copy()
+        risks[0] = risks[0] >= 1
+    return risks

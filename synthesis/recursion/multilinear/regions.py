@@ -1,0 +1,126 @@
+"""Stage 1 for one `Map`: regions are halved where paths go and the affine bounds are wide."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from nnsbf.bounds.inclusion.inclusion import mean_gaps
+from nnsbf.bounds.inclusion.pieces import Map, Pieces, joined
+from nnsbf.bounds.partition.lattice import Lattice, halves
+from nnsbf.models.arrays import Floats, Ints
+from nnsbf.models.graph.graph import Affine
+
+Bound = Callable[[Map, Floats], Pieces]
+
+_INHERITED = 0.3  # of a region's visits, by each half: paths are too few to find every small region
+_TOLERATED = 0.002  # a gap between the bounds, in cells, that is far below the error of interpolation
+_WIDEST = 30.0  # in cells: a larger gap is no worse, since the cell's value is that of its surroundings anyway
+_TRIED = 24  # regions on which each axis is tried, to see what halving it gains
+_ROUND = 0.25  # of the regions, the most that are split before priorities are found again
+_STRAY = 1e-7  # visits that a region has at least, so that a grid that was given is bounded everywhere
+
+
+def cost_of(function: Map) -> float:
+    """Of bounding one region, in about nanoseconds. A smooth neuron adds a term to all later ones; most ReLUs do not."""
+    costs = [1e9]
+    for graph in function.graphs:
+        terms, cost = graph.inputs + 4.0, 1500.0
+        for node in graph.nodes:
+            if isinstance(node, Affine):
+                cost += 0.06 * node.weight.size * (graph.inputs + 6) + 1.0 * node.size * terms
+            else:
+                share = 0.1 if getattr(node, "function", "") == "leaky" else 1.0
+                cost += share * node.size * (150 + 8 * terms)
+                terms += share * node.size
+        costs.append(cost)
+    return max(costs[1:] or costs)
+
+
+class Regions:
+    """Windows on the map's input lattice, their pieces, and the visits of ``points``."""
+
+    def __init__(self, function: Map, lattice: Lattice, roots: Ints, points: Floats, bound: Bound) -> None:
+        self.function, self.lattice, self.windows, self._bound = function, lattice, roots, bound
+        self.pieces = self._bounded(roots)
+        positions = (points - lattice.low) / lattice.spacing
+        self._home = np.full(len(points), -1)
+        for number, (low, high) in enumerate(roots):
+            self._home[((positions >= low) & (positions <= high)).all(axis=1)] = number
+        self._points, self._home = points[self._home >= 0], self._home[self._home >= 0]
+        self._visits = np.bincount(self._home, minlength=len(roots)) + _STRAY * max(len(points), 1)
+
+    def _bounded(self, windows: Ints) -> Pieces:
+        return self._bound(self.function, self.lattice.boxes(windows))
+
+    def move_to(self, finer: Lattice) -> None:
+        self.windows = self.windows * (finer.counts / self.lattice.counts).astype(np.int64)
+        self.lattice = finer
+
+    def refine(self, after: Lattice, budget: int) -> int:
+        """Bound at most about ``budget`` new regions, and return how many that were."""
+        spent = 0
+        while spent < budget and self.function.graphs:
+            need = _need(self.pieces, len(self.windows), after)
+            widths = self.windows[:, 1] - self.windows[:, 0]
+            priority = need * self._visits * (need > _TOLERATED) * (widths.max(axis=1) > 1)
+            count = min(np.count_nonzero(priority), max(8, int(_ROUND * len(need))), (budget - spent) // 2 + 1)
+            if not count:
+                break
+            chosen = np.argpartition(-priority, count - 1)[:count]
+            gains = widths[chosen] * self._influence(chosen, need, after) * (widths[chosen] > 1)
+            self._split(chosen, gains.argmax(axis=1))
+            spent += 2 * count
+        return spent
+
+    def _influence(self, chosen: Ints, need: Floats, after: Lattice) -> Floats:
+        """For each axis, what a cell of width adds to the gap, from halving it on a sample."""
+        sample = chosen[:: len(chosen) // _TRIED + 1]
+        boxes, dim = self.lattice.boxes(self.windows[sample]), self.lattice.dim
+        parts = np.tile(boxes, (dim, 2, 1, 1, 1))
+        for axis in range(dim):
+            parts[axis, 0, :, 1, axis] = parts[axis, 1, :, 0, axis] = boxes[:, :, axis].mean(axis=1)
+        narrowed = _need(self._bound(self.function, parts.reshape(-1, 2, dim)), 2 * dim * len(sample), after, np.inf)
+        whole = _need(self._bound(self.function, boxes), len(sample), after, np.inf)
+        with np.errstate(all="ignore"):
+            gains = np.nan_to_num(1 - narrowed.reshape(dim, 2, -1).mean(axis=1) / whole, nan=0.5, neginf=0.0)
+        widths = (self.windows[sample, 1] - self.windows[sample, 0]).T
+        return np.asarray(gains.clip(0.01, 1).sum(axis=1) / widths.sum(axis=1))
+
+    def _split(self, chosen: Ints, axes: Ints) -> None:
+        """The lower halves take their parents' places, and the upper halves come last."""
+        count, parts = len(self.windows), halves(self.windows[chosen], axes)
+        places = np.append(chosen, count + np.arange(len(chosen)))
+        rank = np.full(count, -1)
+        rank[chosen] = np.arange(len(chosen))
+        fresh = self._bounded(parts)
+        self.pieces = joined(
+            [self.pieces.chosen(rank[self.pieces.region] < 0), fresh._replace(region=places[fresh.region])]
+        )
+        self.windows = np.concatenate([self.windows, parts[len(chosen) :]])
+        self.windows[chosen] = parts[: len(chosen)]
+        affected = np.flatnonzero(rank[self._home] >= 0)
+        ranks = rank[self._home[affected]]
+        cuts = self.lattice.points(parts[len(chosen) :, 0])[np.arange(len(chosen)), axes]
+        self._home[affected] = places[ranks + len(chosen) * (self._points[affected, axes[ranks]] >= cuts[ranks])]
+        own = np.bincount(self._home[affected], minlength=len(self.windows))[places]
+        inherited = np.tile(self._visits[chosen], 2)
+        self._visits = np.append(self._visits, np.zeros(len(chosen)))
+        self._visits[places] = (1 - 2 * _INHERITED) * own + _INHERITED * inherited
+
+
+def _need(pieces: Pieces, count: int, after: Lattice, most: float = _WIDEST) -> Floats:
+    """For each region, in cells: the largest gap of a piece, plus how far apart its branches go."""
+    with np.errstate(all="ignore"):
+        gaps = (mean_gaps(pieces.A, pieces.b, pieces.boxes) / after.spacing).sum(axis=1)
+        need = np.zeros(count)
+        np.maximum.at(need, pieces.region, np.nan_to_num(gaps, nan=np.inf, posinf=np.inf))
+        shared = pieces.chosen(np.bincount(pieces.region, minlength=count)[pieces.region] > 1)
+        centres = np.einsum("pyx,px->py", shared.A[:, 0], shared.boxes.mean(axis=1)) + shared.b[:, 0]
+        low, high = np.full((count, after.dim), np.inf), np.full((count, after.dim), -np.inf)
+        np.fmin.at(low, shared.region, centres)
+        np.fmax.at(high, shared.region, centres)
+        return np.asarray(
+            np.minimum(need + np.nan_to_num((high - low) / after.spacing, posinf=np.inf).clip(0).sum(axis=1), most)
+        )

@@ -1,0 +1,132 @@
+"""One step of the recursion: the system's moves, last to first, and then the property's sets."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nnsbf.bounds.inclusion.moves import Add, Draw, Move
+from nnsbf.bounds.inclusion.pieces import Map, Pieces
+from nnsbf.bounds.inclusion.ranges import output_ranges
+from nnsbf.bounds.partition.lattice import Lattice
+from nnsbf.models.arrays import Bools, Floats, Ints
+from nnsbf.synthesis.barriers.multilinear import Windows
+
+from .cells import Images
+from .pullback import clamped_sides, images_of, pull_back_tasks
+from .sets import Marks
+from .smoothing import Weights, smoothing_tasks, worst_case_tasks
+from .tiles import Task
+from .weights import Spread
+
+HEADROOM = 1 + 2.0**-15
+"""Each layer is raised by this. It covers all relative rounding, and lets a settled layer pass the next step's."""
+_CHECKED = 1 + 2.0**-17  # what the growth is measured with: more than a checker's own rounding, and less than HEADROOM
+_DROPPED = np.uint32((1 << 6) - 1)  # bits of a float32 that are rounded away, so that files compress
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Where a recursion works: see `NodeBarrier`. ``bounds`` has the regions of each `Map`, and their pieces."""
+
+    moves: tuple[Move, ...]
+    lattices: tuple[Lattice, ...]
+    windows: tuple[Windows, ...]
+    bounds: dict[int, tuple[Ints, Pieces]]
+
+    def lattice_after(self, number: int) -> Lattice:
+        return self.lattices[(number + 1) % len(self.moves)]
+
+    def span(self, boundary: int) -> Ints:
+        """The window around that of every step."""
+        ends = {0, len(self.moves)} if boundary in (0, len(self.moves)) else {boundary}
+        windows = np.array([own[end] for own in self.windows for end in ends])
+        return np.array([windows[:, 0].min(axis=0), windows[:, 1].max(axis=0)])
+
+    @cached_property
+    def _images(self) -> dict[int, tuple[Images, Floats]]:
+        return {
+            number: (
+                images_of(*self.bounds[number][::-1], self.lattices[number], self.lattice_after(number)),
+                output_ranges(move),
+            )
+            for number, move in enumerate(self.moves)
+            if isinstance(move, Map)
+        }
+
+    @cached_property
+    def _noises(self) -> dict[int, tuple[int, Weights | tuple[int, int]]]:
+        """The axis of each other move, and its weights, or its adversary's band."""
+        noises: dict[int, tuple[int, Weights | tuple[int, int]]] = {}
+        for number, move in enumerate(self.moves):
+            if isinstance(move, Map):
+                continue
+            drawn = isinstance(move, Draw)
+            added = move if isinstance(move, Add) else Add(self.lattices[number].dim, move.law)
+            spread = Spread(added.law, added.scale, added.shift, float(self.lattice_after(number).spacing[added.axis]))
+            first, last = (0, 0) if drawn else self.span(number)[:, added.axis]
+            low, high = self.span(number + 1)[:, added.axis]
+            weights = Weights(spread, low - last - 2, high - first + 2, not drawn) if move.law.random else spread.band
+            noises[number] = added.axis, weights
+        return noises
+
+    def tasks(self, windows: Windows) -> list[list[Task]]:
+        """For each move, in the order in which the recursion takes them."""
+        stages = []
+        for number in reversed(range(len(self.moves))):
+            window, later = windows[number], windows[number + 1]
+            if number in self._images:
+                images, ranges = self._images[number]
+                clamped = clamped_sides(ranges, self.lattice_after(number), later)
+                stages.append(pull_back_tasks(images, window, later, clamped))
+            else:
+                axis, weights = self._noises[number]
+                make: Any = smoothing_tasks if isinstance(weights, Weights) else worst_case_tasks
+                stages.append(make(weights, axis, window, later))
+        return stages
+
+
+class Sealed(NamedTuple):
+    """A tile of a layer; the least β for each α that was tried; and the tile's least value and its sum."""
+
+    values: NDArray[np.float32]
+    growth: Floats
+    least: float
+    total: float
+
+
+@dataclass(frozen=True, eq=False)
+class Seal:
+    """Makes a tile of a layer from what the moves give there. If ``rising``, it is never below the layer before."""
+
+    marks: Marks
+    tile: Ints
+    rising: bool
+
+    @cached_property
+    def _masks(self) -> tuple[Bools | None, Bools | None]:
+        unsafe, arrived = self.marks.unsafe(self.tile), self.marks.arrived(self.tile)
+        return unsafe if unsafe.any() else None, arrived if arrived.any() else None
+
+    def __call__(self, needed: Floats, before: NDArray[np.float32] | None, alphas: Sequence[float]) -> Sealed:
+        unsafe, arrived = self._masks
+        if arrived is not None:
+            needed = np.where(arrived, 0.0, needed)
+        if unsafe is not None:
+            needed = np.maximum(needed, unsafe)
+        values = (needed * HEADROOM).astype(np.float32)
+        bits = values.view(np.uint32)
+        bits += _DROPPED
+        bits &= ~_DROPPED
+        growth = []
+        if before is not None:
+            rise = needed * _CHECKED - before
+            growth = [(rise + np.float64(alpha) * before).max() if alpha else rise.max() for alpha in alphas]
+            if self.rising:
+                np.maximum(values, before, out=values)
+        return Sealed(values, np.array(growth), float(values.min()), float(values.sum(dtype=np.float64)))

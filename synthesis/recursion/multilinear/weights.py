@@ -1,0 +1,100 @@
+"""The weights with which a law mixes the nodes of one axis. Positions are in nodes, and every weight is rounded up."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from nnsbf.models.arrays import EPS, Floats
+from nnsbf.models.errors import ResourceError
+from nnsbf.models.noise.laws import Law
+from nnsbf.models.noise.normal import Enclosure
+from nnsbf.synthesis.barriers.multilinear import FLOOR
+
+_NUDGE = 2.0**-24
+"""More than rounding moves a position. A weight gains this share of the mass near it, and a cell's ends move out by it."""
+_NEAR = 1 / 16  # what counts as near: wide enough that its mass does not hang on rounding
+_SUBSTEPS = (
+    128  # of a cell, at which the mass past a face is sampled: that moves the face by about a hundredth of a cell
+)
+_FINEST = _NUDGE / (16 * EPS)  # nodes between 0 and a law's centre, past which rounding exceeds the nudge
+
+
+@dataclass(frozen=True)
+class Spread:
+    """The law of ``(scale · w + shift) / spacing``."""
+
+    law: Law
+    scale: float
+    shift: float
+    spacing: float
+
+    def __post_init__(self) -> None:
+        if abs(self.shift) + max(map(abs, self.law.reach(FLOOR))) * abs(self.scale) > _FINEST * self.spacing:
+            raise ResourceError("the noise reaches too many cells: use fewer cells, or move its mean into the dynamics")
+
+    @property
+    def mirrored(self) -> Spread:
+        return Spread(self.law, -self.scale, -self.shift, self.spacing)
+
+    @property
+    def band(self) -> tuple[int, int]:
+        """Whole numbers of nodes, with all the mass between them but `lost`."""
+        low, high = sorted((self.scale * end + self.shift) / self.spacing for end in self.law.reach(FLOOR))
+        return math.floor(low - _NUDGE), math.ceil(high + _NUDGE)
+
+    @property
+    def lost(self) -> float:
+        return 0.0 if math.isfinite(sum(self.law.support)) else 4 * FLOOR
+
+    def _rising(self, positions: Floats) -> tuple[Law, Floats]:
+        return self.law if self.scale > 0 else self.law.mirrored(), (positions * self.spacing - self.shift) / abs(
+            self.scale
+        )
+
+    def tail(self, positions: Floats) -> Enclosure:
+        law, z = self._rising(positions)
+        return law.tail(z)
+
+    def ramp(self, starts: Floats) -> Enclosure:
+        """``E[clip(w − start, 0, 1)]``, but for rounding in the positions."""
+        law, z = self._rising(np.stack([starts, starts + 1]))
+        (least, most), unit = law.excess(z), abs(self.scale) / self.spacing
+        return (least[0] - most[1]) * unit * (1 - 4 * EPS), (most[0] - least[1]) * unit * (1 + 4 * EPS)
+
+    def _halves(self, cells: Floats) -> Floats:
+        """At least ``E[1 − s]`` and ``E[s]`` on each closed cell, where s is the place in it. Sharp on the right."""
+        (least, most), after = self.ramp(cells), self.tail(cells + 1 + _NUDGE)[0]
+        return np.array([self.tail(cells - _NUDGE)[1] - least, most - after]).clip(0)
+
+    def _hat(self, nodes: Floats) -> Floats:
+        near = self.tail(nodes - 1 - _NEAR)[1] - self.tail(nodes + 1 + _NEAR)[0]
+        return (self.ramp(nodes - 1)[1] - self.ramp(nodes)[0]).clip(0) + _NUDGE * near
+
+    def hats(self, nodes: Floats) -> Floats:
+        """The expectation of each node's hat function."""
+        return np.minimum(self._hat(nodes), self.mirrored._hat(-nodes))
+
+    def beyond(self, nodes: Floats) -> Floats:
+        """The sum of `hats` from each node on."""
+        return np.minimum(self.ramp(nodes - 1)[1] + _NUDGE * self.tail(nodes - 1 - _NEAR)[1], 1.0)
+
+    def kinks(self, nodes: Floats) -> Floats:
+        """At least ``E[s (1 − s)]`` on each of a node's two cells, by Jensen's inequality."""
+        cells = np.stack([nodes - 1, nodes])
+        left, right = np.minimum(self._halves(cells), self.mirrored._halves(-cells - 1)[::-1]) * (1 + _NUDGE)
+        return np.asarray((left * (right / (left + right + 1e-300))).max(axis=0))
+
+    def passing(self, nodes: Floats) -> Floats:
+        """At least ``P(w > node)``."""
+        return self.tail(nodes - 0.5 / _SUBSTEPS)[1]
+
+    def passing_between(self, nodes: Floats) -> Floats:
+        """For a run of nodes: values whose interpolant is at least ``P(w > z)`` at every z."""
+        cells, shares = np.append(nodes[0] - 1, nodes)[:, None], np.arange(_SUBSTEPS + 1) / _SUBSTEPS
+        samples = self.passing(cells + shares)
+        chords = samples[:, :1] * (1 - shares[1:]) + samples[:, -1:] * shares[1:]
+        lifts = (samples[:, :-1] - chords).max(axis=1).clip(0)
+        return np.asarray((samples[1:, 0] + np.maximum(lifts[:-1], lifts[1:])) * (1 + _NUDGE))
