@@ -100,7 +100,7 @@ def _enclose(law: Law, sign: int, z: ArrayLike, *, partial_mean: bool) -> Enclos
     lower, upper = np.clip(lower, 0.0, min(most, np.finfo(np.float64).max)), np.minimum(upper, most)
     top_counts = isinstance(shape, _Atoms | _Adversary) and not partial_mean
     past = z > shape.high if top_counts else z >= shape.high
-    whole = z == -np.inf if partial_mean else z < shape.low
+    whole = (z == -np.inf) | (not partial_mean and z < shape.low)
     cases: list[Bools] = [np.isnan(z), past, whole]
     return np.select(cases, [np.nan, 0.0, most], lower), np.select(cases, [np.nan, 0.0, most], upper)
 
