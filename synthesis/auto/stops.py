@@ -10,6 +10,8 @@ class Stop(StrEnum):
     PROVED = "requirement_proved"
     REFUTED = "requirement_refuted"
     UNSAFE = "unsafe"
+    ESCAPES = "escapes"
+    NO_ENGINE = "no_engine"
     CONVERGED = "converged"
     TIME = "time_limit"
     MEMORY = "memory_limit"
