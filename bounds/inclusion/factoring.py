@@ -43,7 +43,7 @@ class _TooWideError(Exception):
 
 
 def factor(graph: Graph, adversarial: Sequence[bool]) -> Factored:
-    """The sources are the graph's last inputs. An ``adversarial`` one is not put after a source that it must not know."""
+    """The sources are the graph's last inputs. An ``adversarial`` one stays before the draws."""
     count = len(adversarial)
     try:
         return _Analysis(graph, graph.inputs - count).factored(adversarial)
@@ -146,7 +146,7 @@ class _Analysis:
 
     def _main_state(self, axis: Sum) -> int:
         """Axes in the order of the states keep the maps near the identity, and memory access in order."""
-        return max(range(self.states), key=lambda state: abs(axis.get(state, 0)))
+        return max(range(self.states), key=lambda state: abs(float(axis.get(state, 0))))
 
     def _narrowed(self, rows: list[Sum], sources: list[int]) -> Graph:
         """The graph of these sums, from the states and the given sources; no other source reaches them."""
@@ -181,9 +181,9 @@ class _Analysis:
 
 def _axes(rows: list[Sum], sources: list[int], most: int) -> list[Sum] | None:
     """A basis for the rows in which each source occurs once, with a float for its factor; None if it has ``most``."""
-    rest, axes = list(rows), []
+    rest, axes = list(rows), list[Sum]()
     for source in sources:
-        pivot = max(rest, key=lambda row: abs(row.get(source, 0)), default={})
+        pivot = max(rest, key=lambda row: abs(float(row.get(source, 0))), default={})
         if source in pivot:
             rest, axes = (
                 [_plus(row, -row.get(source, Fraction(0)) / pivot[source], pivot) for row in part]

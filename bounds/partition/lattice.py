@@ -64,3 +64,8 @@ def halves(windows: Ints, axes: Ints) -> Ints:
     lower, upper, each = windows.copy(), windows.copy(), np.arange(len(windows))
     lower[each, 1, axes] = upper[each, 0, axes] = windows[each, :, axes].sum(axis=1) // 2
     return np.concatenate([lower, upper])
+
+
+def grown_by(windows: Ints, below: int, above: int) -> Ints:
+    """With this many more nodes on each side."""
+    return windows + np.array([[-below], [above]], dtype=np.int64)

@@ -124,6 +124,7 @@ def _prove(stages: Stages, source: Dynamics | Inclusion | Kernel, require: float
     proof = answer(
         problem.method, Request(system, problem.spec, stages.execution, stages, grid, problem.propagator, require)
     )
+    stages.keep()
     earlier = sum(stage["seconds"] for stage in stages.times.values())
     stages.times["synthesis"] = {"seconds": max(time.perf_counter() - began - earlier, 0.0), "cached": False}
     record = Record(command=command, stages=stages.times) | proof.record

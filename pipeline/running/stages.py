@@ -7,22 +7,26 @@ import logging
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 from nnsbf.bounds.inclusion.file import load_inclusion, save_inclusion
 from nnsbf.bounds.inclusion.inclusion import Inclusion, System
+from nnsbf.bounds.inclusion.pieces import Map, Pieces, bound_pieces
 from nnsbf.bounds.kernel.file import load_kernel, save_kernel
 from nnsbf.bounds.kernel.kernel import Kernel
 from nnsbf.bounds.partition.grids import Grid
+from nnsbf.bounds.runtime.clock import CLOCK
 from nnsbf.bounds.runtime.execution import Execution
-from nnsbf.models.arrays import digest
+from nnsbf.models.arrays import Floats, digest
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError
 from nnsbf.pipeline.problem import Problem
 from nnsbf.pipeline.storage import versions
 from nnsbf.pipeline.storage.cache import Cache, Chunks, chosen_cache
 from nnsbf.pipeline.storage.output import prepare_output
+from nnsbf.pipeline.storage.pieces_memo import PiecesMemo
 
 from .by_hand import require_match
 
@@ -40,6 +44,7 @@ class Stages:
     cache: Cache | None
     execution: Execution
     times: dict[str, dict[str, Any]] = field(default_factory=dict)
+    _memos: dict[Map, PiecesMemo] = field(default_factory=dict)
 
     def grid(self, cells: int = DEFAULT_CELLS) -> Grid:
         """The problem's grid, or one that does not depend on the noise, so that a new σ reuses stage 1."""
@@ -84,6 +89,25 @@ class Stages:
 
         return self._cached("kernel", key, compute, load_kernel, save_kernel)
 
+    def pieces(self, function: Map, regions: Floats, method: str, execution: Execution) -> Pieces:
+        began, compute = CLOCK.now(), partial(bound_pieces, function, method=method, execution=execution)
+        if self.cache is None or not function.graphs:
+            pieces, reused, computed = compute(regions), False, True
+        else:
+            if function not in self._memos:
+                self._memos[function] = PiecesMemo(self.cache, digest("pieces", versions.BOUNDS, function.hash, method))
+            memo = self._memos[function]
+            pieces, reused, computed = memo.bound(regions, compute), memo.hits > 0, memo.misses > 0
+        if function.graphs:
+            self.add_refinement(CLOCK.now() - began, computed)
+            self.times["bounds"]["cached"] |= reused
+        return pieces
+
+    def keep(self) -> None:
+        """Store what the engines had bounded."""
+        for memo in self._memos.values():
+            memo.save()
+
     def add_refinement(self, seconds: float, refined: bool) -> None:
         stage = self.times.setdefault("bounds", {"seconds": 0.0, "cached": False})
         stage["seconds"] += seconds
@@ -108,7 +132,11 @@ class Stages:
             product = compute(dataclasses.replace(self.execution, store=chunks))
             self.cache.save(stage, key, lambda path: save(product, path))
             chunks.discard()
-        self.times[stage] = {"seconds": time.perf_counter() - began, "cached": stored is not None}
+        entry = self.times.setdefault(stage, {"seconds": 0.0, "cached": False})
+        entry |= {
+            "seconds": entry["seconds"] + time.perf_counter() - began,
+            "cached": entry["cached"] or stored is not None,
+        }
         return product
 
 

@@ -131,6 +131,11 @@ class Cache:
         if kind != "chunk":
             self.prune()
 
+    def discard(self, kind: str, key: str) -> None:
+        for path in self._find(kind, key):
+            with suppress(OSError):
+                path.unlink()
+
     def load_arrays(self, kind: str, key: str) -> Arrays | None:
         def read(path: Path) -> Arrays:
             with np.load(path, allow_pickle=False) as stored:

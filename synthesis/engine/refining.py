@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -12,6 +13,9 @@ from nnsbf.synthesis.barriers.result import BarrierResult
 
 from .request import Request
 
+_OF_GOAL, _OF_RISK = 30, 3000  # it then adds 3% to a bound at the goal, and nothing that shows to a larger one
+_LEAST = 1e-24  # above the mass that the engines leave past their bands
+
 
 @dataclass(frozen=True)
 class Brief:
@@ -21,6 +25,12 @@ class Brief:
     system: System
     goal: float
     floor: float
+    memory: float = math.inf
+
+    @property
+    def negligible(self) -> float:
+        """A risk that an engine may give away, by leaving rare paths out."""
+        return max(self.goal / _OF_GOAL, self.floor / _OF_RISK, _LEAST)
 
     @property
     def spec(self) -> Specification:

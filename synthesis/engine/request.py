@@ -6,9 +6,11 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol, TypedDict
 
 from nnsbf.bounds.inclusion.inclusion import Inclusion, System
+from nnsbf.bounds.inclusion.pieces import Map, Pieces
 from nnsbf.bounds.kernel.kernel import Kernel
 from nnsbf.bounds.partition.grids import Grid
 from nnsbf.bounds.runtime.execution import Execution
+from nnsbf.models.arrays import Floats
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.barriers.result import BarrierResult
@@ -23,6 +25,8 @@ class Stages(Protocol):
         """On the problem's grid, or on about this many cells."""
 
     def kernel(self, inclusion: Inclusion) -> Kernel: ...
+
+    def pieces(self, function: Map, regions: Floats, method: str, execution: Execution) -> Pieces: ...
 
     def add_refinement(self, seconds: float, refined: bool) -> None:
         """Counts the time that an engine spent on bounds of its own toward stage 1."""

@@ -57,7 +57,7 @@ class Work(NamedTuple):
     covered: NDArray[np.uint8]  # at a cell's first node
     at_nodes: Floats  # the later barrier at the images of one piece's nodes
     offsets: Ints  # the cells around one image
-    index: Ints  # [x]
+    place: Ints  # [x]
     rows: Floats  # [3, y]: an image's radius, the position of a line's start, and a position's shares
     corners: Floats
     weights: Floats  # of each difference, in the excess
@@ -72,7 +72,7 @@ def lanes_for(dim: int) -> int:
 def pull_back(images: Images, later: Later, work: Work) -> None:
     """``images.cells`` count from the first node of ``work``, and lie in it."""
     inputs, outputs, last = len(work.shape), len(later.shape), len(work.shape) - 1
-    index, start = work.index, work.rows[1]
+    index, start = work.place, work.rows[1]
     for piece in range(len(images.cells)):
         low, high, slope = images.cells[piece, 0], images.cells[piece, 1], images.slope[piece]
         _weigh(slope, images.gap[piece], later, work)

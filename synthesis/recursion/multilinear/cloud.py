@@ -21,6 +21,7 @@ LONGEST = 300
 _WORK = 6e9  # multiply-adds for all paths
 _POINTS = 300_000  # for all paths and steps, at most
 _FINEST = 3e6  # about the nodes of the last layer that a minute buys; the blur is that of such a lattice
+_SEEN = 16  # paths: only about one in this many is bold and has a given extreme start
 _RAREST = 1e-8  # with bounded noise, paths for a risk this small push as hard as they can
 
 
@@ -47,7 +48,7 @@ def sample_cloud(moves: tuple[Move, ...], spec: Specification, negligible: float
     steps = LONGEST if spec.forever else min(spec.steps, LONGEST)
     cost = sum(max((graph.cost for graph in move.graphs), default=3000) for move in moves if isinstance(move, Map))
     count = int(
-        np.clip(min(_WORK / cost, _POINTS) / (steps if not spec.goal.ends_early else min(steps, 60)), 256, 16384)
+        np.clip(min(_WORK / cost, _POINTS) / (steps if not spec.goal.ends_early else min(steps, 60)), 512, 16384)
     )
     rare = negligible / spec.dim / (1 if spec.forever else max(spec.steps / 20, 1))
     rough = _Sampler(moves, spec, rare, count).run(steps, count // 8, np.zeros(spec.dim))
@@ -64,11 +65,11 @@ def is_brief(spec: Specification) -> bool:
 class _Sampler:
     def __init__(self, moves: tuple[Move, ...], spec: Specification, rare: float, count: int) -> None:
         self.moves, self.spec, self.rng = moves, spec, np.random.default_rng(0)
-        self.rare, self.common = min(rare, 1 / count), 1 / count
+        self.rare, self.common = min(rare, _SEEN / count), _SEEN / count
 
     def run(self, steps: int, count: int, blur: Floats) -> Cloud:
         spec, rng = self.spec, self.rng
-        boldness = np.maximum(np.linspace(-0.5, 1, count), 0)  # a third of the paths are the system's own
+        boldness = np.linspace(-1, 2, count).clip(0, 1)  # a third of the paths are the system's own
         held = [np.full(count, np.nan) for _ in self.moves]
         paths: list[list[Floats]] = [[] for _ in range(len(self.moves) + 1)]
         state = initial_points(spec, count, rng)

@@ -23,7 +23,7 @@ from .cloud import Cloud, is_brief
 
 FIRST_NODES = 4096
 _PAD_SHARE, _PAD_CELLS = 0.04, 2  # around the paths' range, on each side
-_ROOTS = 64  # regions to begin with, about
+_BLURRING = 8  # steps over which interpolation spreads the paths, before the dynamics take that over
 _DRAWN = 1.5  # a drawn axis multiplies the work of the largest stage alone, so it is this much coarser
 _SAMPLE = 2000  # points for slopes and curvatures
 _FINEST = 2.0**-20  # of a coordinate's size: finer cells would be lost in the margins for rounding
@@ -41,7 +41,7 @@ class Planner:
         states[1:-1] = _hull(np.stack([states[1:-1], self._ranges[0][1:]]))
         self._ranges[0] = states
         if not is_brief(spec):
-            self._ranges = [np.array([_hull(own)] * 2) for own in self._ranges]
+            self._ranges = [_hull(own)[None] for own in self._ranges]
         self._gains = {n: self._slopes(n, move) for n, move in enumerate(moves) if n and isinstance(move, Map)}
 
     def _sample(self, boundary: int) -> Floats:
@@ -66,8 +66,11 @@ class Planner:
             np.where(widths > 0, np.maximum(widths, 64 * _FINEST * sizes), np.where(sizes > 0, sizes, 1.0) / 64)
         )
 
-    def first_lattice(self) -> Lattice:
+    def first_lattice(self, given: tuple[int, ...] | None = None) -> Lattice:
+        """With the ``given`` cells on the safe set, if any."""
         low, high = self.spec.safe.low, self.spec.safe.high
+        if given is not None:
+            return Lattice(low, high, np.array(given, dtype=np.float64))
         anchor = np.where(np.isfinite(low), low, np.where(np.isfinite(high), high, 0.0))
         other = np.where(np.isfinite(high - low), high, anchor + 2.0 ** np.ceil(np.log2(np.abs(anchor) + 1)))
         cells = max(FIRST_NODES ** (1 / max(move.inputs for move in self.moves if isinstance(move, Map))), 8)
@@ -98,33 +101,35 @@ class Planner:
             low[: states.dim], high[: states.dim], counts[: states.dim] = states.low, states.high, states.counts
         return Lattice(low, high, counts)
 
-    def windows(self, lattices: tuple[Lattice, ...], whole: bool = False) -> tuple[Windows, ...]:
-        """Last step first. With ``whole``, the states' window reaches every finite face, at every step."""
-        states, safe = lattices[0], self.spec.safe
+    def windows(self, lattices: tuple[Lattice, ...], widening: float, whole: bool = False) -> tuple[Windows, ...]:
+        """Last step first. With ``whole``, the states' window is the safe set, at every step."""
+        states, spec, brief = lattices[0], self.spec, is_brief(self.spec) and not whole
         inside = np.array(
-            [[states.position(x, face) for face in faces] for x, faces in enumerate(safe.corners.T)], float
+            [[states.position(x, face) for face in spec.safe.corners[:, x]] for x in range(spec.dim)], float
         ).T
-        ranges = [np.array([_hull(own)] * 2) for own in self._ranges] if whole else self._ranges
-        own = [_around(states, box, bool(time) or not is_brief(self.spec)) for time, box in enumerate(ranges[0])]
-        own = [_wide(np.where(np.isfinite(inside) & whole, inside, window), inside) for window in own]
-        steps = 1 if whole or not is_brief(self.spec) else self.spec.steps
+        ranges = self._ranges if brief else [_hull(own)[None] for own in self._ranges]
+        maps = sum(isinstance(move, Map) for move in self.moves)
+
+        def around(boundary: int, time: int) -> Ints:
+            box = ranges[boundary][min(time, len(ranges[boundary]) - 1)]
+            if brief and not (boundary or time):
+                return _around(states, box, 1.0, None)
+            return _around(lattices[boundary], box, widening, maps * min(time + 1 if brief else math.inf, _BLURRING))
+
         plans = []
-        for time in reversed(range(steps)):
-            at = min(time, len(own) - 2)
-            first, windows = own[min(time, len(own) - 1)], [own[min(time + 1, len(own) - 1)]]
-            if steps == 1 and self.spec.horizon != 1:
-                first = windows[0]
+        for time in reversed(range(spec.steps if brief else 1)):
+            first, last = (_wide(inside if whole else around(0, at), inside) for at in (time, time + 1))
+            windows = [last]
             for number in reversed(range(len(self.moves))):
-                windows.insert(0, self._window(number, lattices[number], ranges[number][at], windows[0], first))
+                windows.insert(0, self._window(number, lattices[number], around(number, time), windows[0], first))
             plans.append(tuple(windows))
         return tuple(plans)
 
-    def _window(self, number: int, lattice: Lattice, box: Floats, later: Ints, first: Ints) -> Ints:
-        """The window before a move, from the paths' range ``box`` there, and the window after it."""
+    def _window(self, number: int, lattice: Lattice, window: Ints, later: Ints, first: Ints) -> Ints:
+        """The window before a move, from the one around the paths there, and the window after it."""
         move = self.moves[number]
         if isinstance(move, Draw):
             return later[:, :-1]
-        window = _around(lattice, box)
         if isinstance(move, Add):
             return np.where(np.arange(lattice.dim) == move.axis, window, later)
         axis = lattice.dim
@@ -138,17 +143,8 @@ class Planner:
         window[:, :axis] = first
         return window
 
-    def roots(self, number: int, lattice: Lattice, windows: tuple[Windows, ...]) -> Ints:
-        """A few aligned windows that cover those before a move, at this level and at all finer ones."""
-        span = _hull(np.array([own[number] for own in windows]))
-        if not isinstance(move := self.moves[number], Map) or not move.graphs or all(g.is_affine for g in move.graphs):
-            return span[None]
-        sizes = 2 ** np.ceil(np.log2(np.maximum((span[1] - span[0]) / _ROOTS ** (1 / lattice.dim), 1))).astype(np.int64)
-        sides = [
-            list(itertools.pairwise([low, *range((low // size + 1) * size, high, size), high]))
-            for low, high, size in zip(*span.tolist(), sizes.tolist(), strict=True)
-        ]
-        return np.array(list(itertools.product(*sides)), dtype=np.int64).swapaxes(1, 2).copy()
+    def span(self, number: int, windows: tuple[Windows, ...]) -> Ints:
+        return _hull(np.array([own[number] for own in windows]))
 
     def errors(self, barrier: NodeBarrier) -> Floats:
         """For each state, what its spacing costs: the barrier's second differences along the paths, beside its size."""
@@ -199,9 +195,13 @@ def _hull(boxes: np.ndarray) -> np.ndarray:
     return np.stack([boxes[..., 0, :].min(axis=0), boxes[..., 1, :].max(axis=0)], axis=-2)
 
 
-def _around(lattice: Lattice, box: Floats, padded: bool = True) -> Ints:
+def _around(lattice: Lattice, box: Floats, widening: float, blurs: float | None) -> Ints:
+    """Each of ``blurs`` interpolations spreads the paths by half a cell, and a window holds four times their spread."""
     low, high = ((box - lattice.low) / lattice.spacing).clip(-(2.0**40), 2.0**40)
-    pad = _PAD_SHARE * (high - low) + _PAD_CELLS if padded else 1e-3
+    half = (high - low) / 2
+    pad = (
+        1e-3 if blurs is None else widening * (np.sqrt(half**2 + 4 * blurs) + 2 * _PAD_SHARE * half + _PAD_CELLS) - half
+    )
     return np.array([np.floor(low - pad), np.ceil(high + pad)], dtype=np.int64)
 
 

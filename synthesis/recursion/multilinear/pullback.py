@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nnsbf.bounds.inclusion.pieces import Pieces
-from nnsbf.bounds.partition.lattice import Lattice, part_of, shape_of
+from nnsbf.bounds.partition.lattice import Lattice, grown_by, part_of, shape_of
 from nnsbf.models.arrays import EPS, Floats, Ints
 from nnsbf.synthesis.barriers.multilinear import FLOOR, MOST_READS
 
@@ -60,7 +60,7 @@ class _PullBack:
     tile: Ints
     around: Ints
     images: Images
-    lost: Ints  # [piece, dir, x]: cells that are given up
+    lost: Ints  # the first nodes of the cells that are given up
     limits: Floats
 
     def __call__(self, values: Floats) -> Floats:
@@ -87,10 +87,10 @@ def pull_back_tasks(images: Images, window: Ints, later: Ints, clamped: np.ndarr
     images = _within(images, window)
     limits, sources, tasks = np.where(clamped, [[-np.inf], [np.inf]], later), tiling(later), []
     for tile in tiling(window):
-        around = (tile + [[-1], [1]]).clip(*window)
+        around = grown_by(tile, 1, 1).clip(*window)
         own = _within(images, around)
         finite = np.isfinite(own.gap).all(axis=1)
-        lost, own = _cell_numbers(own.cells[~finite], around), Images(*(part[finite] for part in own))
+        lost, own = _cell_numbers(own.cells[~finite], around), Images._make(part[finite] for part in own)
         source = _source(own, later)
         placed = Images(own.cells - around[0], own.origin - source[0], own.slope, own.gap)
         tasks.append(Task.reading(_PullBack(tile, around, placed, lost, limits - source[0]), source, sources))
@@ -118,4 +118,4 @@ def _source(images: Images, later: Ints) -> Ints:
 
 def _cell_numbers(cells: Ints, window: Ints) -> Ints:
     """The flat numbers of the first nodes of all cells in the listed windows."""
-    return np.flatnonzero(painted(cells - [[0], [1]], window)) if len(cells) else np.empty(0, np.int64)
+    return np.flatnonzero(painted(grown_by(cells, 0, -1), window)) if len(cells) else np.empty(0, np.int64)

@@ -68,15 +68,15 @@ class _Course:
 
 def solve(
     layout: Layout, spec: Specification, execution: Execution, goal: float = 0.0, bar: float = 1.0
-) -> BarrierResult:
-    """It may stop early once it proves the risk ``goal``, or cannot get below ``bar``."""
+) -> tuple[BarrierResult, int]:
+    """It may stop early once it proves the risk ``goal``, or cannot get below ``bar``. Also returns the steps it took."""
     course, alike = _Course(spec), len(layout.windows) == 1
     steps = MAX_HORIZON if spec.forever else spec.steps
     for _ in _layers(layout, course, steps, execution):
         execution.report(f"Barrier on {course.layers[-1].size:,} nodes", len(course.layers), steps)
         if alike and course.is_over(goal, bar):
             break
-    return _result(layout, course)
+    return _result(layout, course), len(course.starts)
 
 
 def _layers(layout: Layout, course: _Course, steps: int, execution: Execution) -> Iterator[None]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -19,11 +20,12 @@ _TOLERATED = 0.002  # a gap between the bounds, in cells, that is far below the 
 _WIDEST = 30.0  # in cells: a larger gap is no worse, since the cell's value is that of its surroundings anyway
 _TRIED = 24  # regions on which each axis is tried, to see what halving it gains
 _ROUND = 0.25  # of the regions, the most that are split before priorities are found again
-_STRAY = 1e-7  # visits that a region has at least, so that a grid that was given is bounded everywhere
+_ROOTS = 64  # regions to begin with, about
+_STRAY = 1e-5  # visits that a region has at least, so that a grid that was given is bounded everywhere
 
 
 def cost_of(function: Map) -> float:
-    """Of bounding one region, in about nanoseconds. A smooth neuron adds a term to all later ones; most ReLUs do not."""
+    """Of bounding one region, in nanoseconds. A smooth neuron adds a term to all later ones; most ReLUs do not."""
     costs = [1e9]
     for graph in function.graphs:
         terms, cost = graph.inputs + 4.0, 1500.0
@@ -41,22 +43,48 @@ def cost_of(function: Map) -> float:
 class Regions:
     """Windows on the map's input lattice, their pieces, and the visits of ``points``."""
 
-    def __init__(self, function: Map, lattice: Lattice, roots: Ints, points: Floats, bound: Bound) -> None:
-        self.function, self.lattice, self.windows, self._bound = function, lattice, roots, bound
-        self.pieces = self._bounded(roots)
-        positions = (points - lattice.low) / lattice.spacing
-        self._home = np.full(len(points), -1)
-        for number, (low, high) in enumerate(roots):
-            self._home[((positions >= low) & (positions <= high)).all(axis=1)] = number
-        self._points, self._home = points[self._home >= 0], self._home[self._home >= 0]
-        self._visits = np.bincount(self._home, minlength=len(roots)) + _STRAY * max(len(points), 1)
+    def __init__(self, function: Map, lattice: Lattice, points: Floats, bound: Bound) -> None:
+        self.function, self.lattice, self._points, self._bound = function, lattice, points, bound
+        self.windows = np.empty((0, 2, lattice.dim), np.int64)
+        self._span: Ints | None = None
+        self.pieces = self._bounded(self.windows)
+        self._home, self._visits = np.full(len(points), -1), np.empty(0)
+
+    def cover(self, span: Ints) -> None:
+        """Add regions for what the window has beyond those so far."""
+        if self._span is None:
+            graphs = self.function.graphs
+            roots, self._span = span[None] if all(graph.is_affine for graph in graphs) else _aligned(span), span
+        else:
+            shells = [self.windows[:0]]
+            for axis, side in itertools.product(range(self.lattice.dim), range(2)):
+                if (span[side, axis] - self._span[side, axis]) * (2 * side - 1) > 0:
+                    shell = self._span.copy()
+                    shell[1 - side, axis], shell[side, axis] = self._span[side, axis], span[side, axis]
+                    self._span = self._span.copy()
+                    self._span[side, axis] = span[side, axis]
+                    shells.append(shell[None])
+            roots = np.concatenate(shells)
+        first, stray = len(self.windows), np.flatnonzero(self._home < 0)
+        positions = (self._points[stray] - self.lattice.low) / self.lattice.spacing
+        for number, (low, high) in enumerate(roots, first):
+            self._home[stray[((positions >= low) & (positions <= high)).all(axis=1)]] = number
+        visits = np.bincount(self._home + 1, minlength=first + len(roots) + 1)[first + 1 :]
+        fresh = self._bounded(roots)
+        self.windows = np.concatenate([self.windows, roots])
+        self.pieces = joined([self.pieces, fresh._replace(region=fresh.region + first)])
+        self._visits = np.append(self._visits, visits + _STRAY * max(len(self._points), 1))
 
     def _bounded(self, windows: Ints) -> Pieces:
         return self._bound(self.function, self.lattice.boxes(windows))
 
     def move_to(self, finer: Lattice) -> None:
-        self.windows = self.windows * (finer.counts / self.lattice.counts).astype(np.int64)
-        self.lattice = finer
+        factors = (finer.counts / self.lattice.counts).astype(np.int64)
+        self.windows, self._span, self.lattice = (
+            self.windows * factors,
+            None if self._span is None else self._span * factors,
+            finer,
+        )
 
     def refine(self, after: Lattice, budget: int) -> int:
         """Bound at most about ``budget`` new regions, and return how many that were."""
@@ -65,7 +93,7 @@ class Regions:
             need = _need(self.pieces, len(self.windows), after)
             widths = self.windows[:, 1] - self.windows[:, 0]
             priority = need * self._visits * (need > _TOLERATED) * (widths.max(axis=1) > 1)
-            count = min(np.count_nonzero(priority), max(8, int(_ROUND * len(need))), (budget - spent) // 2 + 1)
+            count = min(int(np.count_nonzero(priority)), max(8, int(_ROUND * len(need))), (budget - spent) // 2 + 1)
             if not count:
                 break
             chosen = np.argpartition(-priority, count - 1)[:count]
@@ -92,7 +120,7 @@ class Regions:
         """The lower halves take their parents' places, and the upper halves come last."""
         count, parts = len(self.windows), halves(self.windows[chosen], axes)
         places = np.append(chosen, count + np.arange(len(chosen)))
-        rank = np.full(count, -1)
+        rank = np.full(count + 1, -1)  # the last is for the points in no region
         rank[chosen] = np.arange(len(chosen))
         fresh = self._bounded(parts)
         self.pieces = joined(
@@ -124,3 +152,13 @@ def _need(pieces: Pieces, count: int, after: Lattice, most: float = _WIDEST) -> 
         return np.asarray(
             np.minimum(need + np.nan_to_num((high - low) / after.spacing, posinf=np.inf).clip(0).sum(axis=1), most)
         )
+
+
+def _aligned(span: Ints) -> Ints:
+    """A few windows that tile the span, cut at multiples of a power of two, as other spans would be."""
+    sizes = 2 ** np.ceil(np.log2(np.maximum((span[1] - span[0]) / _ROOTS ** (1 / span.shape[1]), 1))).astype(np.int64)
+    sides = [
+        list(itertools.pairwise([low, *range((low // size + 1) * size, high, size), high]))
+        for low, high, size in zip(*span.tolist(), sizes.tolist(), strict=True)
+    ]
+    return np.array(list(itertools.product(*sides)), dtype=np.int64).swapaxes(1, 2).copy()

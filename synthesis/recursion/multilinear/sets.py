@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnsbf.bounds.inclusion.membership import sort_cells
-from nnsbf.bounds.partition.lattice import Lattice, part_of, shape_of
+from nnsbf.bounds.partition.lattice import Lattice, grown_by, part_of, shape_of
 from nnsbf.models.arrays import Bools, Floats, Ints
 from nnsbf.models.properties.sets import Box
 from nnsbf.models.properties.specification import Specification
@@ -40,8 +40,8 @@ def painted(windows: Ints, whole: Ints) -> Bools:
 
 def _surrounded(cells: Ints, tile: Ints, window: Ints) -> Bools:
     """Whether all the window's cells at each node of the tile are in the listed windows."""
-    around = tile - [[1], [0]]
-    inside = painted(cells - [[0], [1]], around) | ~painted((window - [[0], [1]])[None], around)
+    around = grown_by(tile, 1, 0)
+    inside = painted(grown_by(cells, 0, -1), around) | ~painted(grown_by(window, 0, -1)[None], around)
     for axis in range(tile.shape[1]):
         lines = np.moveaxis(inside, axis, 0)
         inside = np.moveaxis(lines[1:] & lines[:-1], 0, axis)

@@ -16,6 +16,7 @@ from .pullback import floored
 from .tiles import Task, tiling
 from .weights import Spread
 
+_OUTWARD = np.array([-1, 1])
 _ROWS = 48  # of a matrix: enough for BLAS to be quick, and few beside a short band
 
 
@@ -35,7 +36,7 @@ class Weights:
         self.passing = passing(left, -nodes[::-1])[::-1], passing(spread, nodes)
 
     def matrices(self, rows: Ints, columns: Ints, ends: Ints) -> Floats:
-        """``[values or kinks, row, column]``, for an axis whose window is ``ends``. Past them, columns are the steps."""
+        """``[values or kinks, row, column]``, on an axis with these ``ends``. Columns past them are the steps."""
         places = columns - rows[:, None] - self.first
         listed = (places >= 0) & (places < self.hats.size)
         matrices = np.stack([self.hats, self.kinks]).take(places, axis=1, mode="clip") * listed
@@ -74,7 +75,7 @@ class _Smooth:
 
 
 def smoothing_tasks(weights: Weights, axis: int, window: Ints, later: Ints) -> list[Task]:
-    """From the tiles of ``later`` to those of ``window``. If that lacks the axis, the result is the one at its node 0."""
+    """From the tiles of ``later`` to those of ``window``. If that lacks the axis, it gets the values at node 0."""
     tasks, ends, between, sources = [], later[:, axis], axis < window.shape[1], tiling(later)
     known: dict[tuple[int, ...], tuple[Ints, list[tuple[slice, slice, Floats]]]] = {}
     for tile in tiling(window):
@@ -89,7 +90,7 @@ def smoothing_tasks(weights: Weights, axis: int, window: Ints, later: Ints) -> l
 def _blocks(weights: Weights, nodes: Ints, ends: Ints) -> tuple[Ints, list[tuple[slice, slice, Floats]]]:
     def reach(rows: Ints) -> Ints:
         """The band, and two nodes more: one whose hat meets it, and one that the other's kink reads."""
-        return np.asarray(np.clip(np.add(rows[[0, -1]], weights.band) + [-1, 1], *ends) + [-1, 1])
+        return np.asarray(np.clip(rows[[0, -1]] + weights.band + _OUTWARD, *ends) + _OUTWARD)
 
     source, blocks = reach(nodes), []
     for first in range(0, nodes.size, _ROWS):

@@ -1,0 +1,112 @@
+"""Which engine runs next. The one with the best bound gets most of the time, and one that is catching up gets some."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from importlib import import_module
+
+from nnsbf.synthesis.engine.refining import Brief, Engine
+
+_ENGINES = {
+    "tube": "tube.engine.TubeEngine",
+    "multilinear": "recursion.multilinear.engine.MultilinearEngine",
+    "constant": "recursion.constant.engine.ConstantEngine",
+}
+"""In the order in which they are tried."""
+
+_OPEN = {"tube": 0.5, "multilinear": 1.0, "constant": 0.3}  # shares of the time while nothing is proved
+_CATCHING_UP, _BEHIND = 0.7, 0.06  # the shares of other engines, beside the leader's 1
+_LOOK_AHEAD = 2  # levels, within which an engine's progress must take it past the leader for it to be catching up
+
+
+def engines_for(brief: Brief, only: str) -> tuple[list[type[Engine]], dict[str, str]]:
+    """Those that take the problem, and why each other one does not. Only a recursion uses a grid."""
+    names = [only] if only else [name for name in _ENGINES if name != "tube" or brief.request.grid is None]
+    engines, refusals = [], {}
+    for name in names:
+        module, _, kind = _ENGINES[name].rpartition(".")
+        try:
+            engine = getattr(import_module(f"nnsbf.synthesis.{module}"), kind)
+        except ModuleNotFoundError:
+            continue
+        if reason := engine.refusal(brief):
+            refusals[name] = reason
+        else:
+            engines.append(engine)
+    return engines, refusals
+
+
+@dataclass
+class _Account:
+    seconds: float = 0.0
+    bounds: list[float] = field(default_factory=list)
+    retired: bool = False
+
+    @property
+    def best(self) -> float:
+        return min(self.bounds, default=1.0)
+
+    @property
+    def outlook(self) -> float:
+        """Its bound after a few more levels like its last."""
+        before = min(self.bounds[:-1], default=1.0)
+        return self.best * (self.best / before if before else 1.0) ** _LOOK_AHEAD
+
+
+class Turns:
+    def __init__(self, engines: list[Engine]) -> None:
+        self.engines, self.wants_time = engines, False
+        self._accounts = {engine.name: _Account() for engine in engines}
+
+    @property
+    def _leader(self) -> _Account:
+        return min(self._accounts.values(), key=lambda account: (account.best, -account.seconds))
+
+    @property
+    def leader_bounds(self) -> list[float]:
+        return self._leader.bounds
+
+    @property
+    def leader_retired(self) -> bool:
+        """Whether memory ended the engine with the best bound."""
+        return self._leader.retired
+
+    def note(self, engine: Engine, bound: float, seconds: float) -> None:
+        account = self._accounts[engine.name]
+        account.bounds.append(bound)
+        account.seconds += seconds
+
+    def retire(self, engine: Engine) -> None:
+        self._accounts[engine.name].retired = True
+
+    def next(self, available: float) -> Engine | None:
+        """None if no engine has a level that fits in these seconds."""
+        running = [engine for engine in self.engines if not self._accounts[engine.name].retired]
+        seconds = {engine.name: engine.next_seconds(available) for engine in running}
+        self.wants_time = any(map(math.isfinite, seconds.values()))
+        fitting = [
+            engine for engine in running if seconds[engine.name] <= available and seconds[engine.name] < math.inf
+        ]
+        if fitting and fitting[0].name == "tube" and not self._accounts["tube"].bounds:
+            return fitting[0]
+        fitting.sort(
+            key=lambda engine: (self._accounts[engine.name].seconds + seconds[engine.name]) / self._share(engine)
+        )
+        for engine in fitting:  # no other engine may cost the leader its last level
+            if (
+                self._accounts[engine.name] is self._leader
+                and seconds[engine.name] + seconds[fitting[0].name] > available
+            ):
+                return engine
+        return fitting[0] if fitting else None
+
+    def _share(self, engine: Engine) -> float:
+        account, leader = self._accounts[engine.name], self._leader
+        if leader.best >= 1:
+            return _OPEN[engine.name]
+        if account is leader:
+            return 1.0
+        if account.best >= 1 and engine.name == "multilinear":  # it starts late, and then gains fastest
+            return _CATCHING_UP
+        return _CATCHING_UP if account.outlook < leader.best else _BEHIND

@@ -1,0 +1,109 @@
+"""The first-order recursion as an engine of `auto`: each level has three times the cells."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+
+from nnsbf.bounds.inclusion.inclusion import Inclusion
+from nnsbf.bounds.inclusion.propagation import bound_regions, compute_bounds
+from nnsbf.bounds.runtime.clock import CLOCK
+from nnsbf.bounds.runtime.execution import Execution
+from nnsbf.models.dynamics import Dynamics
+from nnsbf.synthesis.barriers.constant import GridBarrier
+from nnsbf.synthesis.barriers.result import BarrierResult
+from nnsbf.synthesis.engine.features import features_of
+from nnsbf.synthesis.engine.refining import Brief
+from nnsbf.synthesis.simulation.estimates import evaluation_cost
+
+from . import recursion
+from .planner import Planner
+from .splitting import base_grid, split_where_wide
+
+_FIRST_CELLS, _MOST_FIRST_CELLS = 4096.0, 122_880.0
+_FIRST_ON_AXIS = 12.0  # cells; fewer on an axis show the planner nothing
+_GROWTH = 3.0  # the levels before the last then take half of its time
+_LEAST_GROWTH, _MOST_GROWTH = 1.5, 2.4  # of the time from one level to the next, since some of it is fixed
+_SECONDS_FOR_VALUE, _SECONDS_FOR_STEP = 2e-7, 2e-3  # of the first level, before anything has been timed
+_SECONDS_TO_STORE = 4e-8  # one value of the barrier
+_GIVEN_NODES = 1 << 17  # on a grid that was given, the expectation is bounded at this many nodes if they are of use
+_STAGE_ONE = 80  # multiply-adds of the model for each value and state: stage 1 then takes half a level's time at most
+_FEW_CELLS = 50_000  # a smaller level gets the stage 1 of one this large, which is quick
+_MORE = 1.2  # a level with less than this many times the last one's values has met the limits on cells
+_MOST_STATES = 8  # past this, the first level has under five cells on an axis
+
+
+class ConstantEngine:
+    name = "constant"
+
+    def __init__(self, brief: Brief) -> None:
+        self._brief, spec = brief, brief.spec
+        self._cells = min(max(_FIRST_CELLS, _FIRST_ON_AXIS**spec.dim), _MOST_FIRST_CELLS)
+        self._seconds = [(_SECONDS_FOR_VALUE * self._cells + _SECONDS_FOR_STEP) * spec.steps]
+        self._planner: Planner | None = None
+        self._last: tuple[GridBarrier, Inclusion] | None = None
+        self._stuck = 0
+
+    @staticmethod
+    def refusal(brief: Brief) -> str:
+        if brief.spec.dim > _MOST_STATES and brief.request.grid is None:
+            return f"more than {_MOST_STATES} states"
+        return " or ".join(sorted(features_of(brief.system.noise, brief.spec)))
+
+    def next_seconds(self, available: float) -> float:
+        if self._last is None:
+            return self._seconds[0]
+        if self._stuck >= 2 or self._brief.request.grid is not None:
+            return math.inf
+        growth = self._seconds[-1] / self._seconds[-2] if len(self._seconds) > 2 else 0.0
+        storing = _GROWTH * _SECONDS_TO_STORE * self._last[0].values.size
+        return self._seconds[-1] * min(max(growth, _LEAST_GROWTH), _MOST_GROWTH) + storing
+
+    def advance(self, execution: Execution, bar: float) -> BarrierResult:
+        brief, began, before = self._brief, CLOCK.now(), 0
+        spec, noise, grid = brief.spec, brief.system.noise, brief.request.grid
+        inclusion = self._first_bounds(execution) if self._last is None else self._last[1]
+        if grid is not None:
+            result = recursion.solve(inclusion, noise, spec, [grid] * (spec.steps + 1), execution, _GIVEN_NODES)
+        else:
+            self._planner = planner = self._planner or Planner(brief.system, spec, brief.negligible)
+            if self._last is not None:
+                planner.learn(*self._last)
+                self._cells, before = self._cells * _GROWTH, self._last[0].values.size
+            inclusion = self._sharpened(inclusion, planner, execution)
+            result = recursion.solve(
+                inclusion, noise, spec, planner.grids(self._cells, inclusion.partition.grid), execution
+            )
+        assert isinstance(result.barrier, GridBarrier)
+        total = result.barrier.values.size
+        self._stuck = self._stuck + 1 if total < _MORE * before and total < self._cells * spec.steps / 4 else 0
+        self._last = result.barrier, inclusion
+        self._seconds.append(CLOCK.now() - began)
+        return result
+
+    def _first_bounds(self, execution: Execution) -> Inclusion:
+        dynamics, request = self._brief.system.dynamics, self._brief.request
+        if isinstance(dynamics, Inclusion):
+            return dynamics
+        grid = base_grid(dynamics, request.spec.safe, request.grid)
+        return (
+            request.stages.propagate(dynamics, grid)
+            if request.stages
+            else compute_bounds(dynamics, grid, execution=execution)
+        )
+
+    def _sharpened(self, inclusion: Inclusion, planner: Planner, execution: Execution) -> Inclusion:
+        system, request, began = self._brief.system, self._brief.request, CLOCK.now()
+        if not isinstance(dynamics := system.dynamics, Dynamics):
+            return inclusion
+        values = max(self._cells, _FEW_CELLS) * request.spec.steps
+        quiet = dataclasses.replace(execution, progress=None, store=None)
+        finer = split_where_wide(
+            inclusion,
+            lambda regions: bound_regions(dynamics, regions, request.propagator, quiet),
+            planner.demand(self._cells),
+            int(values * _STAGE_ONE * system.dim / evaluation_cost(system)),
+        )
+        if request.stages is not None:
+            request.stages.add_refinement(CLOCK.now() - began, finer is not inclusion)
+        return finer

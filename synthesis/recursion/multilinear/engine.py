@@ -1,0 +1,164 @@
+"""The second-order recursion as an engine of `auto`. A level halves cells, widens windows, or sharpens stage 1."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from nnsbf.bounds.inclusion.moves import moves_of
+from nnsbf.bounds.inclusion.pieces import Map, Pieces, bound_pieces
+from nnsbf.bounds.partition.lattice import Lattice, shape_of
+from nnsbf.bounds.runtime.clock import CLOCK
+from nnsbf.bounds.runtime.execution import Execution
+from nnsbf.models.arrays import Floats
+from nnsbf.synthesis.barriers.multilinear import MOST_AXES, NodeBarrier, Windows
+from nnsbf.synthesis.barriers.result import BarrierResult
+from nnsbf.synthesis.engine.refining import Brief
+
+from . import recursion
+from .cloud import sample_cloud
+from .planner import Planner, work_of
+from .regions import Regions, cost_of
+from .step import Layout
+
+_STAGE_ONE = 0.6  # its work at a level, beside the recursion's
+_FIRST_REGIONS = 5e7  # nanoseconds of stage 1 that any level may take
+_GIVEN_REGIONS = 1 << 17  # for a grid that was given
+_TYPICAL_STEPS = 30  # for a horizon that may end early, until a level has shown how many it takes
+_STALLED = 0.75  # finer cells leave more than this share of the bound: something else must be limiting it
+_FAR = 2.0  # times the simulated risk, from which on a bound that stalls is suspect
+_WIDER, _WIDER_GAIN = 1.4, 0.9  # how windows grow, and what that must leave of the bound at most, to be kept
+_SECONDS_TO_STORE = 3e-8  # one value of the barrier
+_FIRST_SECONDS = 0.3
+_SPARE = 1.15  # times a level's expected seconds must fit, since one that is cut short gives nothing
+
+
+class _Level(NamedTuple):
+    """``effort`` is the work of stage 1, and ``work`` that of the recursion, both in about nanoseconds."""
+
+    lattices: tuple[Lattice, ...]
+    windows: tuple[Windows, ...]
+    widening: float
+    effort: float
+    work: float
+    values: float
+
+
+class MultilinearEngine:
+    name = "multilinear"
+
+    def __init__(self, brief: Brief) -> None:
+        self._brief, self._moves = brief, moves_of(brief.system)
+        self._steps = _TYPICAL_STEPS if brief.spec.forever else min(brief.spec.steps, _TYPICAL_STEPS)
+        self._regions: dict[int, Regions] = {}
+        self._done: list[tuple[_Level, float]] = []
+        self._errors: Floats = np.zeros(brief.spec.dim)
+        self._next: _Level | None = None
+        self._may_widen = self._may_sharpen = True
+        self._rates = 1e-9, 1e-9  # seconds for each unit of effort and of work
+
+    @staticmethod
+    def refusal(brief: Brief) -> str:
+        axes = max(max(move.inputs, move.outputs) for move in moves_of(brief.system) if isinstance(move, Map))
+        return f"more than {MOST_AXES} states and disturbances that need an axis" if axes > MOST_AXES else ""
+
+    @cached_property
+    def _planner(self) -> Planner:
+        spec, negligible = self._brief.spec, self._brief.negligible
+        return Planner(self._moves, spec, sample_cloud(self._moves, spec, negligible), negligible)
+
+    def _level(self, states: Lattice, widening: float, share: float = _STAGE_ONE) -> _Level:
+        lattices = self._planner.lattices(states)
+        windows = self._planner.windows(lattices, widening, whole=self._brief.request.grid is not None)
+        steps = self._steps if len(windows) == 1 else len(windows)
+        work = work_of(self._moves, windows) * steps
+        values = steps * np.mean([math.prod(shape_of(own[0])) for own in windows])
+        return _Level(lattices, windows, widening, max(share * work, _FIRST_REGIONS), work, float(values))
+
+    def _seconds(self, level: _Level) -> float:
+        effort = level.effort if self._may_sharpen else 0.0
+        return _SPARE * (self._rates[0] * effort + self._rates[1] * level.work) + _SECONDS_TO_STORE * level.values
+
+    def next_seconds(self, available: float) -> float:
+        if not self._done:
+            return _FIRST_SECONDS
+        options = [] if self._brief.request.grid is not None else self._options()
+        affordable = [level for level in options if self._seconds(level) <= available]
+        memory = self._brief.memory
+        self._next = next(
+            (level for level in affordable if 4 * level.values + 16 * _largest(level) < 0.6 * memory), None
+        )
+        if self._next is None and options and self._may_sharpen:
+            # What is left goes to stage 1, if that would be much more than it has had.
+            last = min(reversed(self._done), key=lambda done: done[1])[0]
+            spare = (available - self._seconds(last._replace(effort=0.0))) / (_SPARE * self._rates[0])
+            if spare > last.effort and last.lattices[0] is self._done[-1][0].lattices[0]:
+                self._next = last._replace(effort=min(spare, 4 * last.effort))
+        self._next = self._next or (options[-1] if options else None)
+        return math.inf if self._next is None else self._seconds(self._next)
+
+    def _options(self) -> list[_Level]:
+        """The best first."""
+        last, risk = self._done[-1]
+        if self._may_widen and len(self._done) > 1:
+            earlier, before = self._done[-2]
+            if last.widening > earlier.widening and risk > _WIDER_GAIN * before:
+                self._may_widen, self._done[-1] = False, (last := earlier, risk)
+            elif last.widening > earlier.widening or (
+                _FAR * self._brief.floor < risk < min(1.0, risk / _STALLED) and risk > _STALLED * before
+            ):
+                wider = self._level(last.lattices[0], last.widening * _WIDER)
+                if wider.work > last.work * 1.02:
+                    return [wider]
+        finer = (self._planner.finer(last.lattices[0], self._errors, halvings) for halvings in (2, 1))
+        return [self._level(states, last.widening) for states in finer if states is not None]
+
+    def advance(self, execution: Execution, bar: float) -> BarrierResult:
+        brief, grid = self._brief, self._brief.request.grid
+        level = self._next or self._level(self._planner.first_lattice(None if grid is None else grid.shape), 1.0)
+        execution.require_memory(16 * _largest(level), "a step of the recursion")
+        began = CLOCK.now()
+        effort = self._bound(level, execution)
+        bounded = CLOCK.now()
+        bounds = {number: (regions.windows, regions.pieces) for number, regions in self._regions.items()}
+        layout = Layout(self._moves, level.lattices, level.windows, bounds)
+        result, steps = recursion.solve(layout, brief.spec, execution, 0.0 if grid else brief.goal, bar)
+        assert isinstance(result.barrier, NodeBarrier)
+        self._may_sharpen = effort > level.effort / 2
+        self._rates = (
+            (bounded - began) / effort if self._may_sharpen else self._rates[0],
+            (CLOCK.now() - bounded) / (work_of(self._moves, level.windows) * steps),
+        )
+        self._steps = max(steps, self._steps) if result.risk_bound < 1 or not brief.spec.goal.key else self._steps
+        self._errors, self._next = self._planner.errors(result.barrier), None
+        self._done.append((level, result.risk_bound))
+        return result
+
+    def _bound(self, level: _Level, execution: Execution) -> float:
+        """Stage 1 for the level. Returns the effort that it took."""
+        request, effort = self._brief.request, 0.0
+        quiet = dataclasses.replace(execution, progress=None, store=None)
+
+        def bound(function: Map, boxes: Floats) -> Pieces:
+            propagate = request.stages.pieces if request.stages else bound_pieces
+            return propagate(function, boxes, self._brief.propagator, quiet)
+
+        maps = {number: move for number, move in enumerate(self._moves) if isinstance(move, Map)}
+        for number, move in sorted(maps.items(), key=lambda item: cost_of(item[1])):
+            lattice, regions = level.lattices[number], self._regions.get(number)
+            if regions is None:
+                regions = self._regions[number] = Regions(move, lattice, self._planner.cloud.points(number), bound)
+            regions.move_to(lattice)
+            regions.cover(self._planner.span(number, level.windows))
+            share = (level.effort - effort) / (1 if cost_of(move) == max(map(cost_of, maps.values())) else 3)
+            budget = _GIVEN_REGIONS if request.grid is not None else int(share / cost_of(move))
+            effort += cost_of(move) * regions.refine(level.lattices[(number + 1) % len(self._moves)], budget)
+        return effort
+
+
+def _largest(level: _Level) -> int:
+    return max(math.prod(shape_of(window)) for own in level.windows for window in own)
