@@ -20,7 +20,7 @@ from nnsbf.models.errors import ResourceError
 from nnsbf.models.limits import MAX_GRAPH_VALUES, MAX_GRAPH_WEIGHTS
 
 from .functions import FUNCTIONS
-from .graph import Affine, Graph, Node, Product, Unary
+from .graph import Affine, Graph, Jump, Node, Product, Unary
 
 _BLOCK = 16  # elementwise sums become diagonal blocks of this size, so that their cost stays linear
 
@@ -287,4 +287,7 @@ def restricted(node: Node, rows: Any) -> Node:
         return Affine(node.sources[used], np.ascontiguousarray(node.weight[rows][:, used]), node.bias[rows])
     if isinstance(node, Unary):
         return Unary(node.sources[rows], node.function, node.parameter[rows])
+    if isinstance(node, Jump):
+        chosen = node.sources.reshape(-1, node.size)[:, rows]
+        return Jump(chosen.ravel(), node.function, chosen.shape[1])
     return Product(node.sources[np.tile(rows, 2)])

@@ -17,10 +17,12 @@ from nnsbf.models.arrays import Arrays, Bools, Floats, Ints
 from nnsbf.models.errors import InputError
 from nnsbf.models.limits import MAX_GRAPH_VALUES
 
+from .choices import CHOICES, JUMP_CODES
 from .functions import CODES, FUNCTIONS
 
 AFFINE, PRODUCT = -1, -2
-"""Codes of the stored form; a `Unary` node has its function's code."""
+"""Codes of the stored form; a `Unary` node or a `Jump` has its function's code."""
+_JUMPS = {code: name for name, code in JUMP_CODES.items()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,14 @@ class Affine:
         """Fills ``result[value, point]`` from ``given[source, point]``, as for every node."""
         np.matmul(self.weight, given, out=result)
         result += self.bias[:, None]
+
+    def evaluate_apart(self, given: Floats, result: Floats) -> None:
+        """The same, but a source that is not finite spoils only the results in which it has a weight."""
+        finite = np.isfinite(given)
+        self.evaluate(np.where(finite, given, 0.0), result)
+        for source in np.flatnonzero(~finite.all(axis=1)):
+            rows = self.weight[:, source] != 0
+            result[rows] += self.weight[rows, source, None] * np.where(finite[source], 0.0, given[source])
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +81,19 @@ class Product:
         np.multiply(given[: self.size], given[self.size :], out=result)
 
 
-Node = Affine | Unary | Product
+@dataclass(frozen=True, eq=False)
+class Jump:
+    """One of `CHOICES`. The arguments of result k are ``values[sources.reshape(-1, size)[:, k]]``."""
+
+    sources: Ints
+    function: str
+    size: int
+
+    def evaluate(self, given: Floats, result: Floats) -> None:
+        result[:] = CHOICES[self.function].function(given.reshape(len(given) // self.size, *result.shape))
+
+
+Node = Affine | Unary | Product | Jump
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +123,10 @@ class Graph:
         return all(isinstance(node, Affine) for node in self.nodes)
 
     @cached_property
+    def has_jumps(self) -> bool:
+        return any(isinstance(node, Jump) for node in self.nodes)
+
+    @cached_property
     def reads_input(self) -> Bools:
         """For each input, whether a node or an output takes it."""
         taken = np.concatenate([self.outputs, *(node.sources for node in self.nodes)])
@@ -122,6 +148,11 @@ class Graph:
         with np.errstate(all="ignore"):
             for first in range(0, len(flat), batch):
                 result[:, first : first + batch] = self._values(flat[first : first + batch])[self.outputs]
+            if self.has_jumps:  # a branch that is not taken may have spoilt its neighbours in an affine node
+                spoilt = np.flatnonzero(np.isnan(result).any(axis=0))
+                for first in range(0, spoilt.size, batch):
+                    again = spoilt[first : first + batch]
+                    result[:, again] = self._values(flat[again], apart=True)[self.outputs]
         return result.T.reshape(*points.shape[:-1], self.outputs.size)
 
     @cached_property
@@ -132,11 +163,12 @@ class Graph:
             for s in (node.sources for node in self.nodes)
         ]
 
-    def _values(self, points: Floats) -> Floats:
+    def _values(self, points: Floats, apart: bool = False) -> Floats:
         values = np.empty((self.starts[-1], len(points)))
         values[: self.inputs] = points.T
         for node, start, reads in zip(self.nodes, self.starts, self._reads, strict=False):
-            node.evaluate(values[reads], values[start : start + node.size])
+            evaluate = node.evaluate_apart if apart and isinstance(node, Affine) else node.evaluate
+            evaluate(values[reads], values[start : start + node.size])
         return values
 
     def to_arrays(self) -> Arrays:
@@ -155,10 +187,8 @@ class Graph:
         sources, weights = arrays["sources"].astype(np.int64), arrays["weights"].astype(np.float64)
         nodes: list[Node] = []
         for code, size, count in arrays["nodes"].tolist():
-            needed = {AFFINE: size * (count + 1), PRODUCT: 0}.get(code, size)
-            expected = {AFFINE: count, PRODUCT: 2 * size}.get(code, size)
-            known = PRODUCT <= code < len(FUNCTIONS) and size > 0
-            if not (known and 0 <= count == expected <= sources.size and needed <= weights.size):
+            needed = size * (count + 1) if code == AFFINE else size if code >= 0 else 0
+            if not (size > 0 and 0 <= count <= sources.size and needed <= weights.size and _fits(code, size, count)):
                 raise InputError("the stored graph is damaged or from a newer nnsbf: upgrade, or make it again")
             reads, sources, own, weights = (
                 sources[:count],
@@ -168,12 +198,25 @@ class Graph:
             )
             if code == AFFINE:
                 nodes.append(Affine(reads, own[size:].reshape(count, size).T.copy(), own[:size]))
+            elif code in _JUMPS:
+                nodes.append(Jump(reads, _JUMPS[code], size))
             else:
                 nodes.append(Product(reads) if code == PRODUCT else Unary(reads, list(FUNCTIONS)[code], own))
         return cls(int(arrays["inputs"].item()), tuple(nodes), arrays["outputs"].astype(np.int64).reshape(-1))
 
 
+def _fits(code: int, size: int, count: int) -> bool:
+    """Whether a node of this code and size can have so many sources."""
+    if code in _JUMPS:
+        choice = CHOICES[_JUMPS[code]]
+        least = choice.arguments * size
+        return count == least or (choice.open_ended and count > least and count % size == 0)
+    return PRODUCT <= code < len(FUNCTIONS) and count == {AFFINE: count, PRODUCT: 2 * size}.get(code, size)
+
+
 def _code(node: Node) -> int:
+    if isinstance(node, Jump):
+        return JUMP_CODES[node.function]
     return CODES[node.function] if isinstance(node, Unary) else AFFINE if isinstance(node, Affine) else PRODUCT
 
 
