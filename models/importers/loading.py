@@ -1,54 +1,55 @@
-"""Load a network from a file or a torch module. onnx and torch are each imported only for their own models."""
+"""Load a network from a file or a Python object. onnx and torch are each imported only for their own models."""
 
 from __future__ import annotations
 
 import importlib.util
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from nnsbf.models.errors import InputError
 from nnsbf.models.networks.network import Network
 
 from .model_files import check_model_file, model_format, split_python_source
 
-if TYPE_CHECKING:
-    import torch
-
 
 def load_model(
-    source: str | Path | torch.nn.Module,
+    source: Any,
     *,
     output: str | None = None,
     weights: str | Path | None = None,
     inputs: int | None = None,
     allow_pickle: bool = False,
+    normalization: Any = None,
 ) -> Network:
     """The graph that maps one sample, as a flat vector, to a flat vector.
 
-    ``source`` is an ``.onnx``, ``.onnx.gz``, ``.pt2`` or TorchScript file, ``net.py:Name`` with a state dict in
-    ``weights``, or a module. Several inputs are concatenated in order, and so are several outputs unless ``output``
-    names one. ``inputs`` is the expected number of input values; it settles shapes that the model leaves open, and
-    a model that fixes another number keeps its own. ``allow_pickle`` admits files that can run code when read.
+    ``source`` is an ``.onnx``, ``.onnx.gz``, ``.pt2``, TorchScript or ``.nnet`` file, ``net.py:Name`` with a state
+    dict in ``weights``, a torch module, or Stable-Baselines3's ``.zip`` file, agent or policy. Several inputs are
+    concatenated in order, and so are several outputs unless ``output`` names one. ``inputs`` is the expected number
+    of input values; it settles shapes that the model leaves open, and a model that fixes another number keeps its
+    own. ``allow_pickle`` admits torch files that can run code when read. ``normalization`` is the VecNormalize under
+    which a Stable-Baselines3 policy was trained, as a file or an object, or "none".
 
     The graph keeps the names of the model's tensors, and the model itself, with which a run compares it.
     """
-    return Network.from_lowered(_open(source, weights, allow_pickle).lower(output, inputs))
+    return Network.from_lowered(_open(source, weights, allow_pickle, normalization).lower(output, inputs))
 
 
 def describe_model(
-    source: str | Path | torch.nn.Module,
+    source: Any,
     *,
     output: str | None = None,
     weights: str | Path | None = None,
     inputs: int | None = None,
     allow_pickle: bool = False,
+    normalization: Any = None,
 ) -> dict[str, Any]:
     """Plain facts: ``format``, ``inputs`` and ``outputs`` (each a name and a shape), ``operators``, ``parameters``.
 
     Then ``input_size`` and ``output_size`` of one sample or, for a model that can be read but not verified, the
     reason in ``problem``.
     """
-    model = _open(source, weights, allow_pickle)
+    model = _open(source, weights, allow_pickle, normalization)
     try:
         graph = model.lower(output, inputs).graph
     except InputError as error:
@@ -57,19 +58,37 @@ def describe_model(
 
 
 def is_self_contained(path: str | Path) -> bool:
-    """Whether the graph depends on this file's bytes alone: ONNX without external data."""
-    if split_python_source(path) or model_format(check_model_file(path)) != "onnx":
-        return False
+    """Whether the graph depends on no other file than this one and its normalisation."""
+    kind = _format(path)
+    if kind != "onnx":
+        return kind in ("archive", "nnet")
     from .onnx.reading import has_external_data
 
     return not has_external_data(Path(path))
 
 
-def _open(source: Any, weights: str | Path | None, allow_pickle: bool) -> Any:
-    is_file = isinstance(source, str | Path) and not split_python_source(source)
-    if is_file and model_format(check_model_file(source)) == "onnx":
-        if weights is not None:
-            raise InputError(f"{source} holds its own weights: leave out `weights`, which goes with net.py:Name")
+def _format(source: Any) -> str:
+    if isinstance(source, str | Path):
+        return "python" if split_python_source(source) else model_format(check_model_file(source))
+    from .policies.objects import is_agent
+
+    return "agent" if is_agent(source) else "python"
+
+
+def _open(source: Any, weights: str | Path | None, allow_pickle: bool, normalization: Any) -> Any:
+    kind = _format(source)
+    name = source if isinstance(source, str | Path) else f"the {type(source).__name__}"
+    if weights is not None and kind in ("onnx", "nnet", "archive", "agent"):
+        raise InputError(f"{name} holds its own weights: leave out `weights`, which goes with net.py:Name")
+    if kind in ("archive", "agent"):
+        from .policies.model import PolicyModel
+
+        return PolicyModel(Path(source) if kind == "archive" else source, normalization)
+    if normalization is not None:
+        raise InputError(
+            f"{name} is not a Stable-Baselines3 policy: leave out `normalization`, and write it in the model's inputs"
+        )
+    if kind == "onnx":
         from .onnx.model import OnnxModel
 
         return OnnxModel(Path(source))

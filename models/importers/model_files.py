@@ -69,5 +69,5 @@ def _archive_format(path: Path) -> str:
     if "data.pkl" in inner:
         return "torchscript" if "constants.pkl" in inner else "pickle"
     if "policy.pth" in names:
-        raise InputError(f"{path} is a Stable-Baselines3 checkpoint: export its policy with torch.onnx.export")
+        return "archive"
     raise InputError(f"{path} is a zip archive but not a model: unpack it, and give the model inside")
