@@ -31,8 +31,9 @@ def simulate(shared: Shared, runs: int | None, seed: int) -> None:
     problem = shared.problem()
     with shared.execution() as execution:
         simulated = simulating.simulate(problem, runs, seed, execution)
-    headline = f"Simulated risk over {count(problem.spec.steps, 'step')}, an estimate and not a proof: {simulated}."
-    fields = {**simulated.to_json(), "simulated_risk": simulated.to_json(), "horizon": problem.spec.steps}
+    span = "an unbounded horizon" if problem.spec.forever else count(problem.spec.steps, "step")
+    headline = f"Simulated risk over {span}, an estimate and not a proof: {simulated}."
+    fields = {**simulated.to_json(), "simulated_risk": simulated.to_json(), "horizon": problem.spec.horizon}
     show(shared.as_json, fields, page(headline, [], [unsafe_text(simulated)] if simulated.estimate >= 0.5 else []))
     if shared.require is not None and simulated.exceeds(1 - shared.require):
         click.get_current_context().exit(1)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from nnsbf.models.properties.sets import Box
+from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.auto.stops import Stop
 from nnsbf.synthesis.barriers.digits import risk_text, safety_text
 from nnsbf.synthesis.certificate.certificate import Certificate
@@ -49,12 +50,21 @@ def _union(boxes: Sequence[Box]) -> str:
     return " ∪ ".join(map(str, boxes[:_SHOWN])) + rest
 
 
+def behaviour(spec: Specification) -> str:
+    """Completes "the system …"."""
+    safety = f"in the safe set{' and out of the obstacles' if spec.obstacles else ''}"
+    return spec.goal.words(safety, None if spec.forever else count(spec.steps, "step"))
+
+
 def claim(certificate: Certificate) -> str:
     spec, risk = certificate.spec, certificate.risk_bound
-    stay = f"in the safe set{' and out of the obstacles' if spec.obstacles else ''} for {count(spec.steps, 'step')}"
     if risk >= 1:
-        return f"Nothing is proved: the bound on the probability of staying {stay} is 0."
-    return f"Proved: from every initial state, the system stays {stay} with probability at least {safety_text(risk)}."
+        return f"Nothing is proved: the bound on the probability that the system {behaviour(spec)} is 0."
+    comma = "," if spec.goal.sets else ""
+    return (
+        f"Proved: from every initial state, the system {behaviour(spec)}{comma} with probability at least "
+        f"{safety_text(risk)}."
+    )
 
 
 def problem_facts(certificate: Certificate) -> list[tuple[str, str]]:
@@ -66,6 +76,8 @@ def problem_facts(certificate: Certificate) -> list[tuple[str, str]]:
     ]
     if spec.obstacles:
         rows.append(("Obstacles", _union(spec.obstacles)))
+    if spec.goal.sets:
+        rows.append(("Target" if spec.target else "Final set", _union(spec.goal.sets)))
     if certificate.noise is not None:
         rows += certificate.noise.facts()
     for network in certificate.networks:

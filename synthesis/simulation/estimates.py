@@ -3,192 +3,115 @@
 from __future__ import annotations
 
 import dataclasses
-import itertools
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any
+import operator
+from functools import partial
 
 import numpy as np
 
-from nnsbf.bounds.inclusion.inclusion import Inclusion, System
+from nnsbf.bounds.inclusion.inclusion import System
 from nnsbf.bounds.runtime.execution import Execution, single_threaded_blas
-from nnsbf.models.arrays import Floats
-from nnsbf.models.errors import SoundnessError
+from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.properties.specification import Specification
 
-CONFIDENCE = 0.99
-UNSAFE = 1 / 1.05
-"""From this estimate on, the trivial bound is within 5% of the risk, and there is nothing to prove."""
+from .adversaries import Adversary
+from .gauge import Gauge
+from .paths import evaluation_cost as evaluation_cost
+from .paths import initial_points as initial_points
+from .paths import mean_map as mean_map
+from .paths import sample_paths as sample_paths
+from .risk import CONFIDENCE as CONFIDENCE
+from .risk import UNSAFE as UNSAFE
+from .risk import SimulatedRisk as SimulatedRisk
+from .risk import Trajectory, interval
+from .risk import format_point as format_point
+from .risk import require_agreement as require_agreement
+from .runs import Runs
+from .splitting import rare_risk
+from .starts import worst_case
 
-_BATCH = 8192
 _WORK = 1.5e10  # multiply-adds for an estimate of the default size
-
-
-@dataclass(frozen=True, repr=False)
-class SimulatedRisk:
-    """``failures`` of ``runs`` trajectories from ``start`` became unsafe, as ``trajectory`` did.
-
-    ``low`` and ``high`` are the exact (Clopper–Pearson) 99% interval for the risk from that start.
-    """
-
-    start: tuple[float, ...]
-    runs: int
-    failures: int
-    low: float
-    high: float
-    trajectory: tuple[tuple[float | None, ...], ...] = ()
-
-    @property
-    def estimate(self) -> float:
-        return self.failures / self.runs
-
-    def exceeds(self, risk: float) -> bool:
-        """Whether the true risk is above this one, beyond any doubt from sampling."""
-        return self.estimate > risk and _interval(self.failures, self.runs, 1e-9)[0] > risk
-
-    def to_json(self) -> dict[str, Any]:
-        fields = dataclasses.asdict(self)
-        return {"estimate": self.estimate, "from": list(fields.pop("start")), **fields}
-
-    @classmethod
-    def from_json(cls, stored: Mapping[str, Any]) -> SimulatedRisk:
-        counts = int(stored["runs"]), int(stored["failures"]), float(stored["low"]), float(stored["high"])
-        return cls(tuple(stored["from"]), *counts, tuple(map(tuple, stored["trajectory"])))
-
-    def __repr__(self) -> str:
-        return (
-            f"{self.estimate:.3g} ({self.failures:,} of {self.runs:,} runs from {format_point(self.start)}; "
-            f"{CONFIDENCE:.0%} interval {self.low:.3g} to {self.high:.3g})"
-        )
-
-
-def format_point(point: tuple[float | None, ...]) -> str:
-    return "(" + ", ".join("undefined" if value is None else f"{value:.6g}" for value in point) + ")"
-
-
-def _interval(failures: int, runs: int, doubt: float) -> tuple[float, float]:
-    from scipy.special import betaincinv
-
-    low = betaincinv(failures, runs - failures + 1, doubt / 2) if failures else 0.0
-    return float(low), float(betaincinv(failures + 1, runs - failures, 1 - doubt / 2)) if failures < runs else 1.0
-
-
-def mean_map(system: System) -> Callable[[Floats], Floats]:
-    """f itself, or the midpoint of stored bounds."""
-    return system.dynamics.midpoint if isinstance(system.dynamics, Inclusion) else system.dynamics
-
-
-def evaluation_cost(system: System) -> int:
-    """Of one step of one trajectory, roughly, in multiply-adds."""
-    if isinstance(system.dynamics, Inclusion):
-        return 1500 * system.dim
-    return max(mode.graph.cost for mode in system.dynamics.modes) + 400 * system.dim
-
-
-def initial_points(spec: Specification, count: int, rng: np.random.Generator) -> Floats:
-    """``[count, x]``: corners of the initial boxes and points inside them, by turns."""
-    corners = np.array([box.corners for box in spec.initial])[rng.integers(len(spec.initial), size=count)]
-    shares = rng.random((count, spec.dim))
-    shares[::2] = shares[::2].round()
-    return np.clip(corners[:, 0] + shares * (corners[:, 1] - corners[:, 0]), corners[:, 0], corners[:, 1])
-
-
-def sample_paths(
-    system: System, spec: Specification, starts: Floats, rng: np.random.Generator, spread: Floats | float = 1.0
-) -> Floats:
-    """``[time, path, x]``, with the noise scaled by ``spread``; NaN after a path's first unsafe state."""
-    paths = np.full((spec.steps + 1, *starts.shape), np.nan)
-    paths[0] = starts
-    for time in range(spec.steps):
-        noise, alive = spread * system.noise.draw(rng, len(starts)), spec.is_safe(paths[time])
-        paths[time + 1, alive] = system.step(paths[time, alive], noise[alive])
-    return paths
+_FEWEST_RUNS, _MOST_RUNS = 256, 200_000
+_STEPS = 1000  # of a run: each costs the interpreter's time too, however few runs there are
+_SEARCH_STEPS = 200  # of a run in the search for a start, which a closed loop has mostly forgotten by then
+_BATCH, _SMALLEST_BATCH = 8192, 512
+_KEPT_VALUES = 1 << 22  # of a batch's states, from which a failed run's path is read
+_COUNTABLE = 10  # failures, below which a count says little more than "rare"
 
 
 class Simulator:
-    """Finds the worst start that it can, then samples from it afresh, so the search does not bias the estimate."""
+    """Finds the worst start that it can, then samples from it afresh, so the search does not bias the estimate.
 
-    def __init__(self, system: System, spec: Specification, seed: int, execution: Execution) -> None:
-        self._system, self._spec, self._seed = system, spec, seed
+    ``effort`` multiplies the work, which at 1 is a second or two. Results do not depend on the number of threads.
+    """
+
+    def __init__(
+        self, system: System, spec: Specification, seed: int, execution: Execution, effort: float = 1.0
+    ) -> None:
+        self._seed, self._work = seed, _WORK * effort
         self._execution = dataclasses.replace(execution, deadline=None)
-        self.default_runs = int(np.clip(_WORK / (evaluation_cost(system) * spec.steps), 256, 200_000))
-        unsafe = spec.unsafe_start()
+        if isinstance(system.dynamics, Dynamics):  # the original models need not travel with a batch
+            system = System(dataclasses.replace(system.dynamics, networks=()), system.noise)
+        steps = round(_STEPS * max(effort, _SEARCH_STEPS / _STEPS))
+        steps = steps if spec.forever else min(steps, spec.steps)
         with single_threaded_blas():
-            self._start = self._worst_start() if unsafe is None else unsafe[1]
-        self._runs = self._failures = 0
-        self._trajectory: tuple[tuple[float | None, ...], ...] = ()
+            self._runs = Runs(system, spec, steps, Gauge.of(system, spec), Adversary())
+            if (unsafe := spec.unsafe_start()) is not None:
+                self._start = unsafe[1]
+            else:
+                search = (
+                    self._runs if spec.goal.sets else dataclasses.replace(self._runs, steps=min(steps, _SEARCH_STEPS))
+                )
+                search, self._start = worst_case(search, seed, self._affordable(search, None) // 10)
+                self._runs = dataclasses.replace(search, steps=steps)
+            self.default_runs = self._affordable(self._runs, self._start)
+        fitting = _KEPT_VALUES // (steps * spec.dim)
+        self._batch = max(min(self.default_runs // 4, _BATCH, fitting), min(_SMALLEST_BATCH, fitting), 1)
+        self._done = self._failures = self._undecided = 0
+        self._trajectory: Trajectory = ()
+
+    def _affordable(self, runs: Runs, start: np.ndarray | None) -> int:
+        """Runs that end at a target are as long as a few trials show."""
+        duration = float(runs.steps)
+        if runs.spec.goal.ends_early:
+            starts = (
+                initial_points(runs.spec, 32, np.random.default_rng(0)) if start is None else np.tile(start, (32, 1))
+            )
+            duration = 1 + runs.play(starts, runs.fresh_draws((self._seed, 5), len(starts))).durations.mean()
+        return int(np.clip(self._work / (runs.cost * duration), _FEWEST_RUNS, _MOST_RUNS))
 
     def estimate(self, runs: int, execution: Execution | None = None) -> SimulatedRisk:
         """From ``runs`` trajectories, counting those of earlier calls."""
-        batches = [(first, min(_BATCH, runs - first)) for first in range(self._runs, runs, _BATCH)]
+        batch = self._batch if self._runs.is_random else max(runs, 1)
+        sizes = {first: min(batch, runs - first) for first in range(self._done, runs, batch)}
+        jobs = [partial(self._runs.count, self._start, (self._seed, 0, first), size) for first, size in sizes.items()]
         execution = execution or self._execution
-        for batch, failed in zip(batches, execution.map(self._failing, batches), strict=True):
-            self._runs, self._failures = self._runs + batch[1], self._failures + failed.size
-            if failed.size and not self._trajectory:
-                self._trajectory = self._replay(batch, failed[0])
-            execution.report("Simulating", self._runs, runs)
-        interval = _interval(self._failures, self._runs, 1 - CONFIDENCE)
-        return SimulatedRisk(tuple(self._start.tolist()), self._runs, self._failures, *interval, self._trajectory)
-
-    def _states(self, starts: Floats, stream: tuple[int, ...], repeats: int = 1) -> Any:
-        """The states at each time. With ``repeats``, that many groups of starts meet the same noise."""
-        rng = np.random.default_rng([self._seed, *stream])
-        states = starts
-        yield states
-        for _ in range(self._spec.steps):
-            noise = self._system.noise.draw(rng, len(starts) // repeats)
-            states = self._system.step(states, noise if repeats == 1 else np.tile(noise, (repeats, 1)))
-            yield states
-
-    def _failing(self, batch: tuple[int, int]) -> np.ndarray:
-        safe = np.ones(batch[1], dtype=bool)
-        for states in self._states(np.tile(self._start, (batch[1], 1)), (0, batch[0])):
-            safe &= self._spec.is_safe(states)
-            if not safe.any():
-                break
-        return np.flatnonzero(~safe)
-
-    def _replay(self, batch: tuple[int, int], run: int) -> tuple[tuple[float | None, ...], ...]:
-        path = []
-        for states in self._states(np.tile(self._start, (batch[1], 1)), (0, batch[0])):
-            path.append(tuple(value if np.isfinite(value) else None for value in states[run].tolist()))
-            if not self._spec.is_safe(states[run]):
-                break
-        return tuple(path)
-
-    def _worst_start(self) -> Floats:
-        """Rounds of fewer candidates and more runs, with new candidates near the leader."""
-        spec, rng = self._spec, np.random.default_rng([self._seed, 1])
-        corners = (point for box in spec.initial for point in itertools.product(*box.corners.T))
-        candidates = np.unique([*itertools.islice(corners, 256), *initial_points(spec, 96, rng)], axis=0)
-        for stage, (keep, nearby) in enumerate([(8, 16), (4, 12), (3, 6), (3, 0), (1, 0)]):
-            runs = max(2, self.default_runs // 10 // len(candidates))
-            candidates = candidates[np.argsort(-self._danger(candidates, runs, stage), kind="stable")[:keep]]
-            box = next(box for box in spec.initial if box.contains(candidates[0]))
-            moves = rng.normal(size=(nearby, spec.dim)) * (box.high - box.low) / 8 / 2**stage
-            candidates = np.unique([*candidates, *np.clip(candidates[0] + moves, box.low, box.high)], axis=0)
-        return np.asarray(candidates[0])
-
-    def _danger(self, candidates: Floats, runs: int, stage: int) -> Floats:
-        """The share of failures, softened by how near the other runs came, which ranks rare events too."""
-        spec, scale = self._spec, self._system.noise.std
-        nearest = np.full(len(candidates) * runs, np.inf)
-        with np.errstate(all="ignore"):
-            for time, states in enumerate(
-                self._states(np.repeat(candidates, runs, axis=0), (2, stage), len(candidates))
-            ):
-                distance = (np.minimum(states - spec.safe.low, spec.safe.high - states) / scale).min(axis=1)
-                for obstacle in spec.obstacles:
-                    gap = (np.maximum(obstacle.low - states, states - obstacle.high) / scale).max(axis=1)
-                    distance = np.minimum(distance, gap)
-                if time:
-                    nearest = np.minimum(nearest, np.nan_to_num(distance, nan=0.0).clip(0.0))
-        return np.asarray((np.exp(-3 * nearest) + 1e-9 / (1 + nearest)).reshape(-1, runs).mean(axis=1))
-
-
-def require_agreement(risk_bound: float, simulated: SimulatedRisk | None, suspect: str) -> None:
-    if simulated is not None and simulated.exceeds(risk_bound):
-        raise SoundnessError(
-            f"the simulated risk {simulated} contradicts the computed bound {risk_bound:.3g}, so no certificate "
-            f"is given: {suspect}"
+        for size, (failures, undecided, path) in zip(sizes.values(), execution.map(operator.call, jobs), strict=True):
+            self._done += size
+            self._failures += failures
+            self._undecided += undecided
+            self._trajectory = self._trajectory or path
+            execution.report("Simulating", self._done, runs)
+        contested = not all(law.random for law in self._runs.system.noise.sources)
+        return SimulatedRisk(
+            start=tuple(self._start.tolist()),
+            runs=self._done,
+            failures=self._failures,
+            low=interval(self._failures, self._done)[0],
+            high=interval(self._failures + self._undecided, self._done)[1],
+            trajectory=self._trajectory,
+            steps=self._runs.steps,
+            undecided=self._undecided,
+            adversary=self._runs.adversary.words if contested else "",
         )
+
+    def refined(self, simulated: SimulatedRisk) -> SimulatedRisk:
+        """With an estimate by importance sampling, where failures are too rare to count and that finds them."""
+        if simulated.failures >= _COUNTABLE or simulated.undecided or not self._runs.is_random:
+            return simulated
+        found = rare_risk(self._runs, self._start, self._seed, self._work, self._execution)
+        if found is None:
+            return simulated
+        estimate, low, high = found
+        if high - low > simulated.high - simulated.low or high < simulated.low:  # the count knows better
+            return simulated
+        return dataclasses.replace(simulated, rare=estimate, low=low, high=high)
