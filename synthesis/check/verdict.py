@@ -26,10 +26,10 @@ from nnsbf.synthesis.certificate.kinds import SELF_CONTAINED
 from nnsbf.synthesis.engine.features import features_of
 
 from . import claims, stage_one
-from .cells import check_stationary, check_steps
+from .cells.verdict import check_stationary, check_steps
 from .failure import CheckFailed
 from .grids import check_grids
-from .polynomial import check_polynomial
+from .polynomial.verdict import check_polynomial
 
 _OWN_PROPAGATORS = ("crown", "alpha-crown")
 

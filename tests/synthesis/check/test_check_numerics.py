@@ -9,7 +9,8 @@ from scipy import optimize, stats
 
 from nnsbf.bounds import Execution, Grid, Inclusion
 from nnsbf.bounds.partition.grids import Partition
-from nnsbf.synthesis.check import enclosures, grids, rows, smoothing, stage_one
+from nnsbf.synthesis.check import enclosures, grids, smoothing, stage_one
+from nnsbf.synthesis.check.cells import rows
 
 ONE_THREAD = Execution(threads=1)
 

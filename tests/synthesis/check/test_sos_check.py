@@ -17,9 +17,9 @@ from nnsbf.models.noise.noise import GaussianNoise
 from nnsbf.models.properties.sets import Box
 from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.algorithms import SumOfSquares, synthesize_barrier
-from nnsbf.synthesis.check import polynomial_algebra as algebra
 from nnsbf.synthesis.check.failure import CheckFailed
-from nnsbf.synthesis.check.polynomial import _covers, check_polynomial
+from nnsbf.synthesis.check.polynomial import algebra
+from nnsbf.synthesis.check.polynomial.verdict import _covers, check_polynomial
 
 STD = np.array([0.08, 0.05])
 START, OBSTACLE = Box([-0.1, -0.1], [0.1, 0.1]), Box([0.6, 0.5], [0.8, 0.8])

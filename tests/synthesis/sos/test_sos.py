@@ -22,7 +22,7 @@ from nnsbf.models.noise.noise import GaussianNoise
 from nnsbf.models.properties.sets import Box
 from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.algorithms import SumOfSquares, synthesize_barrier
-from nnsbf.synthesis.check.polynomial import check_polynomial
+from nnsbf.synthesis.check.polynomial.verdict import check_polynomial
 from nnsbf.synthesis.sos import interior, is_polynomial, search, symmetry
 from nnsbf.synthesis.sos.barrier import PolynomialBarrier
 

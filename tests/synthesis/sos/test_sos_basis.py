@@ -9,8 +9,8 @@ from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.noise.laws import Normal
 from nnsbf.models.properties.sets import Box
 from nnsbf.models.properties.specification import Specification
-from nnsbf.synthesis.check import polynomial_algebra as exact
-from nnsbf.synthesis.check.polynomial_conditions import _pieces
+from nnsbf.synthesis.check.polynomial import algebra as exact
+from nnsbf.synthesis.check.polynomial.conditions import _pieces
 from nnsbf.synthesis.sos import basis, verify
 from nnsbf.synthesis.sos.program import Squares
 from nnsbf.synthesis.sos.regions import Regions

@@ -15,8 +15,8 @@ from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import Floats, Ints
 from nnsbf.models.properties.sets import Box
 
-from .enclosures import EPS, TINY, batches, image_box, mass_range, outside
-from .failure import CheckFailed
+from ..enclosures import EPS, TINY, batches, image_box, mass_range, outside
+from ..failure import CheckFailed
 
 _REACH, _MARGINS = 7.7, 4
 """What lands this many σ beyond an image with this many margins counts as unsafe. Any choice is sound.

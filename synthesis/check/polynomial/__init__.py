@@ -1,0 +1,1 @@
+"""The check of a polynomial barrier, in exact arithmetic."""
