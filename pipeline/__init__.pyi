@@ -4,6 +4,8 @@ from .problem_file import load_problem as load_problem
 from .reporting import plot as plot
 from .reporting import write_report as write_report
 from .running.chaining import run as run
+from .running.margin import margin as margin
+from .running.margin_result import Margin as Margin
 from .running.outcome import Outcome as Outcome
 from .running.simulating import SimulatedRisk as SimulatedRisk
 from .running.simulating import simulate as simulate

@@ -20,6 +20,7 @@ def main() -> None:
 
 for command in (
     *(proving.run, proving.bounds, proving.kernel, proving.synthesize, files.check),
-    *(studies.simulate, studies.sweep, files.report, files.init, files.examples, files.inspect, files.cache),
+    *(studies.simulate, studies.margin, studies.sweep),
+    *(files.report, files.init, files.examples, files.inspect, files.cache),
 ):
     main.add_command(command)

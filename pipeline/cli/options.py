@@ -39,9 +39,9 @@ allow_pickle = click.option("--allow-pickle", is_flag=True, help="Read a pickled
 quiet = click.option("--quiet", "-q", is_flag=True, help="No progress and no notes.", callback=silence)
 _SHARED = [
     click.argument("source", metavar="PROBLEM"),
-    click.option("--method", metavar="NAME", help="auto, dp, dual, cegis, gd or sos."),
+    click.option("--method", metavar="NAME", help="auto, tube, dp, dual, cegis, gd or sos."),
     click.option("--cells", metavar="N,N,…", help="Cells on each axis, such as 48,10."),
-    click.option("--horizon", metavar="N", help="The number of steps."),
+    click.option("--horizon", metavar="N", help="The number of steps, or forever."),
     click.option("--set", "settings", metavar="KEY=VALUE", multiple=True, help="Change a key: noise.std=0.05."),
     click.option("--require", type=_rounded_up, metavar="P", help="Exit 1 unless safety ≥ P is proved."),
     click.option("--time-limit", type=_POSITIVE, metavar="SECONDS", help="[default: 60 while auto refines]"),
@@ -88,12 +88,12 @@ class Shared:
         pairs = [*(split_setting(setting, "--set") for setting in self.settings), *flags.items()]
         return {key: parse_value(text) for key, text in pairs if text is not None}
 
-    def problem(self) -> Problem:
+    def problem(self, **fixed: object) -> Problem:
         from nnsbf.pipeline.problem_file import load_problem
         from nnsbf.pipeline.storage.model_cache import caching_loader
 
         loader = caching_loader(self.cache)
-        return load_problem(self.source, self.overrides, allow_pickle=self.allow_pickle, load_model=loader)
+        return load_problem(self.source, self.overrides | fixed, allow_pickle=self.allow_pickle, load_model=loader)
 
     @contextmanager
     def execution(self) -> Iterator[Execution]:

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+from pathlib import Path
+
 import click
 
 from nnsbf.models.errors import InputError
 
 from .console import show
-from .options import Shared, on_a_problem, split_setting
+from .options import Shared, command_line, on_a_problem, split_setting
 
 
 @click.command()
 @click.option("--runs", type=click.IntRange(1, 10**10), metavar="N", help="[default: up to 200,000]")
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True, metavar="N")
+@click.option("--effort", type=float, default=5.0, show_default=True, metavar="X", help="The work; `run` spends 1.")
 @on_a_problem
-def simulate(shared: Shared, runs: int | None, seed: int) -> None:
+def simulate(shared: Shared, runs: int | None, seed: int, effort: float) -> None:
     """Estimate the risk by sampling; this proves nothing.
 
     With --require, the exit status is 1 if the simulation refutes the requirement.
@@ -23,19 +26,50 @@ def simulate(shared: Shared, runs: int | None, seed: int) -> None:
     Example:
       nnsbf simulate pendulum --set noise.std=0.05 --runs 1000000
     """
-    from nnsbf.pipeline.wording.summary import unsafe_text
+    from nnsbf.pipeline.wording.advice import MOSTLY, failure_text
     from nnsbf.pipeline.wording.text import count, page
 
     from ..running import simulating
 
     problem = shared.problem()
     with shared.execution() as execution:
-        simulated = simulating.simulate(problem, runs, seed, execution)
+        simulated = simulating.simulate(problem, runs, seed, execution, effort=effort)
     span = "an unbounded horizon" if problem.spec.forever else count(problem.spec.steps, "step")
     headline = f"Simulated risk over {span}, an estimate and not a proof: {simulated}."
     fields = {**simulated.to_json(), "simulated_risk": simulated.to_json(), "horizon": problem.spec.horizon}
-    show(shared.as_json, fields, page(headline, [], [unsafe_text(simulated)] if simulated.estimate >= 0.5 else []))
+    remarks = [failure_text(simulated, problem.spec)] if simulated.estimate >= MOSTLY else []
+    show(shared.as_json, fields, page(headline, [], remarks))
     if shared.require is not None and simulated.exceeds(1 - shared.require):
+        click.get_current_context().exit(1)
+
+
+@click.command()
+@click.option(
+    "-o", "--output", metavar="DIR", default="nnsbf-out", show_default=True, help="Gets certificate.nc; or a .nc file."
+)
+@on_a_problem
+def margin(shared: Shared, output: str) -> None:
+    """Find how much noise is proved safe, and how much is not safe.
+
+    It searches for a large noise_scale at which --require is proved, and a small one at which simulation refutes it.
+    The time limit is for the whole search, and is 180 s by default. The exit status is 1 if no scale is proved.
+
+    \b
+    Example:
+      nnsbf margin pendulum --require 0.999 --time-limit 30
+    """
+    from nnsbf.pipeline.running import margin as search
+
+    if shared.require is None:
+        raise InputError("margin needs a safety probability to prove: add one, such as --require 0.999")
+    path = Path(output) if output.lower().endswith(".nc") else Path(output, "certificate.nc")
+    problem = shared.problem(noise_scale=1)
+    with shared.execution() as execution:
+        found = search.margin(
+            problem, shared.require, path, cache=shared.cache, execution=execution, command=command_line()
+        )
+    show(shared.as_json, found.to_json(), repr(found))
+    if found.proved_scale is None:
         click.get_current_context().exit(1)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from nnsbf.pipeline.wording import summary
+from nnsbf.pipeline.wording.advice import advice
 from nnsbf.pipeline.wording.text import printable
 from nnsbf.synthesis.barriers.digits import risk_text, safety_text
 from nnsbf.synthesis.certificate.certificate import Certificate
@@ -104,7 +105,7 @@ def _header(scene: Scene) -> str:
         _tag("h1", certificate.name),
         _tag("p", summary.claim(certificate), f"claim {verdict}"),
         _group("tiles", *tiles),
-        *(_tag("p", remark, "remark") for remark in (*summary.caveats(certificate), *summary.advice(certificate))),
+        *(_tag("p", remark, "remark") for remark in (*summary.caveats(certificate), *advice(certificate))),
     ]
     return f"<header>{''.join(parts)}</header>"
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from nnsbf.pipeline.wording import summary
+from nnsbf.pipeline.wording.advice import advice
 from nnsbf.pipeline.wording.text import page
 from nnsbf.synthesis.barriers.result import BarrierResult, proves
 from nnsbf.synthesis.certificate.certificate import Certificate
@@ -75,7 +76,7 @@ class Outcome:
         return rows if self.path is None else [*rows, ("Certificate", str(self.path))]
 
     def _remarks(self) -> list[str]:
-        return [*summary.caveats(self.certificate), *summary.advice(self.certificate)]
+        return [*summary.caveats(self.certificate), *advice(self.certificate)]
 
     def __repr__(self) -> str:
         return page(summary.claim(self.certificate), self._rows(), self._remarks())

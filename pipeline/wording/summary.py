@@ -1,18 +1,16 @@
-"""A certificate in plain words: the claim, its facts, what it rests on, and what to try if it is weak."""
+"""A certificate in plain words: the claim, its facts, and what it rests on."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from nnsbf.models.properties.sets import Box
 from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.auto.stops import Stop
 from nnsbf.synthesis.barriers.digits import risk_text, safety_text
 from nnsbf.synthesis.certificate.certificate import Certificate
-from nnsbf.synthesis.simulation.estimates import UNSAFE, SimulatedRisk, format_point
+from nnsbf.synthesis.simulation.estimates import SimulatedRisk
 
 from .text import count
 
@@ -23,7 +21,8 @@ _STOPS = {
     Stop.PROVED: "the requirement is proved",
     Stop.REFUTED: "the simulation refutes the requirement",
     Stop.UNSAFE: "the system is unsafe",
-    Stop.CONVERGED: "finer grids no longer lower the bound",
+    Stop.CONVERGED: "refining no longer lowers the bound",
+    Stop.ESCAPES: "unbounded noise cannot stay in a bounded set for ever",
     Stop.TIME: "the time limit",
     Stop.MEMORY: "the memory limit",
     Stop.INTERRUPTED: "interrupted; this is the best bound so far",
@@ -37,7 +36,7 @@ _METHODS = {
     "polynomial": "a polynomial barrier",
     "trivial": "the trivial barrier",
 }
-_SHOWN = 4  # boxes of a union, and states at each end of a trajectory
+_SHOWN = 4  # boxes of a union
 
 
 def simulated_risk(certificate: Certificate) -> SimulatedRisk | None:
@@ -93,7 +92,8 @@ def facts(certificate: Certificate, stages: Mapping[str, Mapping[str, Any]]) -> 
         rows.append(("Simulated risk", f"an estimate, not a proof{midpoint}: {simulated}"))
     rows += problem_facts(certificate)
     method = f"{result.method}: {_METHODS[result.barrier.kind]}"
-    method += f", on {count(result.barrier.cells, 'cell')}" if result.barrier.cells else ""
+    unit = "piece" if result.barrier.kind == "tube" else "cell"
+    method += f", on {count(result.barrier.cells, unit)}" if result.barrier.cells else ""
     if result.eta is not None and result.beta is not None and result.risk_bound < 1:
         method += f"; η ≤ {risk_text(result.eta)}, β ≤ {risk_text(result.beta)}"
     rows.append(("Method", method))
@@ -120,52 +120,3 @@ def caveats(certificate: Certificate) -> list[str]:
     if certificate.inclusion is not None and (unbounded := int((~certificate.inclusion.bounded).sum())):
         remarks.append(f"The dynamics have no finite bound in {count(unbounded, 'cell')}, treated as unsafe.")
     return [*remarks, *certificate.result.notes]
-
-
-def advice(certificate: Certificate) -> list[str]:
-    """The likely cause of a weak bound, and the option to try."""
-    simulated, risk = simulated_risk(certificate), certificate.risk_bound
-    stop, kind = certificate.record.get("stop"), certificate.result.barrier.kind
-    if certificate.spec.unsafe_start() is not None:
-        return ["Move the initial set into the safe set, and away from the obstacles."]
-    if simulated is not None and (simulated.estimate >= min(UNSAFE, 0.5) or stop == Stop.REFUTED):
-        return [
-            unsafe_text(simulated),
-            "No method can prove much more: change the controller, the sets or the horizon.",
-        ]
-    if stop in (Stop.TARGET, Stop.PROVED) or risk < min(1.0, max(1e-3, 1.5 * simulated.high if simulated else 0.1)):
-        return []
-    if kind in ("stationary", "polynomial") or (kind == "trivial" and stop is None):
-        return ["The bound is weak, most likely because this method uses one barrier for all steps: try --method auto."]
-    if certificate.imported == "kernel":
-        return ["The bound is weak, most likely because the stored kernel's grid is coarse: start from the model."]
-    if _inclusion_is_wide(certificate):
-        fix = "start from the model" if certificate.imported else "try --set bounds.method=alpha-crown, or more cells"
-        return [f"The bound is weak, most likely because the affine bounds are wide beside the noise: {fix}."]
-    if stop in (Stop.TIME, Stop.MEMORY, Stop.INTERRUPTED, Stop.CONVERGED):
-        flag = "--memory-limit" if stop == Stop.MEMORY else "--time-limit"
-        return [
-            f"The bound is weak, most likely because the grid is still coarse: raise {flag}, or shorten the horizon."
-        ]
-    return [
-        "The bound is weak, most likely because the grid is coarse: raise --cells, or leave the grid to --method auto."
-    ]
-
-
-def unsafe_text(simulated: SimulatedRisk) -> str:
-    points = [format_point(point) for point in simulated.trajectory]
-    shown = points if len(points) <= 2 * _SHOWN + 3 else [*points[:_SHOWN], "…", *points[-_SHOWN:]]
-    return (
-        f"The system is unsafe from {format_point(simulated.start)}: {simulated.failures:,} of {simulated.runs:,} "
-        f"simulated runs fail. This one does at step {len(points) - 1}: {' → '.join(shown)}."
-    )
-
-
-def _inclusion_is_wide(certificate: Certificate) -> bool:
-    """Whether the typical gap between the bounds is above both the noise and a cell's width."""
-    inclusion, noise, cells = certificate.inclusion, certificate.noise, certificate.result.barrier.cells
-    if inclusion is None or noise is None or not cells:
-        return False
-    safe = certificate.spec.safe
-    cell = (safe.high - safe.low) / cells ** (1 / safe.dim)
-    return bool((np.median(inclusion.gaps, axis=0) > np.maximum(noise.std, cell)).any())

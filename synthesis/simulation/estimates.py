@@ -10,6 +10,7 @@ import numpy as np
 
 from nnsbf.bounds.inclusion.inclusion import System
 from nnsbf.bounds.runtime.execution import Execution, single_threaded_blas
+from nnsbf.models.arrays import Floats
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.properties.specification import Specification
 
@@ -32,6 +33,7 @@ from .starts import worst_case
 _WORK = 1.5e10  # multiply-adds for an estimate of the default size
 _FEWEST_RUNS, _MOST_RUNS = 256, 200_000
 _STEPS = 1000  # of a run: each costs the interpreter's time too, however few runs there are
+_STRETCH = 5  # times as many are taken where that reaches the horizon, and so decides every run
 _SEARCH_STEPS = 200  # of a run in the search for a start, which a closed loop has mostly forgotten by then
 _BATCH, _SMALLEST_BATCH = 8192, 512
 _KEPT_VALUES = 1 << 22  # of a batch's states, from which a failed run's path is read
@@ -51,8 +53,9 @@ class Simulator:
         self._execution = dataclasses.replace(execution, deadline=None)
         if isinstance(system.dynamics, Dynamics):  # the original models need not travel with a batch
             system = System(dataclasses.replace(system.dynamics, networks=()), system.noise)
-        steps = round(_STEPS * max(effort, _SEARCH_STEPS / _STEPS))
-        steps = steps if spec.forever else min(steps, spec.steps)
+        steps = round(_STEPS * max(effort, 1.0))
+        if not spec.forever and spec.steps <= steps * (_STRETCH if self._fits(system, spec.steps) else 1):
+            steps = spec.steps
         with single_threaded_blas():
             self._runs = Runs(system, spec, steps, Gauge.of(system, spec), Adversary())
             if (unsafe := spec.unsafe_start()) is not None:
@@ -69,7 +72,10 @@ class Simulator:
         self._done = self._failures = self._undecided = 0
         self._trajectory: Trajectory = ()
 
-    def _affordable(self, runs: Runs, start: np.ndarray | None) -> int:
+    def _fits(self, system: System, steps: int) -> bool:
+        return evaluation_cost(system) * steps * _FEWEST_RUNS <= self._work
+
+    def _affordable(self, runs: Runs, start: Floats | None) -> int:
         """Runs that end at a target are as long as a few trials show."""
         duration = float(runs.steps)
         if runs.spec.goal.ends_early:
