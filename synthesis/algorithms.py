@@ -26,6 +26,8 @@ from .engine.options import CegisOptions, DescentOptions, SearchOptions, SosOpti
 from .engine.request import Proof, Request
 
 _SOS_CELLS = 256  # each cell adds a condition to the SDP, so `sos` gets fewer than the other methods
+_ADDED_LAWS = frozenset({Feature.MEAN, Feature.LAWS, Feature.ATOMS})
+_ON_A_KERNEL = _ADDED_LAWS | {Feature.INTERVALS, Feature.CONSTRAINTS}
 
 
 class Algorithm(ABC):
@@ -115,6 +117,7 @@ class DynamicProgramming(Algorithm):
     """One piecewise constant barrier for each step: never worse than a stationary one on the same kernel."""
 
     name: ClassVar[str] = "dp"
+    accepts: ClassVar[frozenset[Feature]] = _ON_A_KERNEL | {Feature.TARGET, Feature.FINAL, Feature.FOREVER}
 
     def solve(self, system: System | Kernel, spec: Specification, execution: Execution) -> BarrierResult:
         from .pwc import chain, dp
@@ -127,6 +130,7 @@ class Dual(Algorithm):
     """The best stationary piecewise constant barrier, from one linear program."""
 
     name: ClassVar[str] = "dual"
+    accepts: ClassVar[frozenset[Feature]] = _ON_A_KERNEL
     linear_solver: str = "highs"
 
     def solve(self, system: System | Kernel, spec: Specification, execution: Execution) -> BarrierResult:
@@ -140,6 +144,7 @@ class Cegis(CegisOptions, Algorithm):
     """The same barrier by counterexamples: ``num_iterations`` rounds, or until the gap closes."""
 
     name: ClassVar[str] = "cegis"
+    accepts: ClassVar[frozenset[Feature]] = _ON_A_KERNEL
 
     def solve(self, system: System | Kernel, spec: Specification, execution: Execution) -> BarrierResult:
         from .pwc import cegis, chain
@@ -152,6 +157,7 @@ class GradientDescent(DescentOptions, Algorithm):
     """A stationary piecewise constant barrier by projected gradient descent with momentum."""
 
     name: ClassVar[str] = "gd"
+    accepts: ClassVar[frozenset[Feature]] = _ON_A_KERNEL
 
     def solve(self, system: System | Kernel, spec: Specification, execution: Execution) -> BarrierResult:
         from .pwc import chain, gd
@@ -165,6 +171,14 @@ class SumOfSquares(SosOptions, Algorithm):
 
     ``lagrange_degree`` defaults to the barrier's degree, and ``sdp_solver`` to "builtin".
     """
+
+    accepts: ClassVar[frozenset[Feature]] = _ADDED_LAWS
+
+    def require_accepted(self, noise: Noise | None, spec: Specification) -> None:
+        super().require_accepted(noise, spec)
+        for law in noise.laws if noise else ():
+            if law.moments(0) is None:
+                raise InputError(f"the method sos needs exact moments, which {law} has not: use --method auto or dp")
 
     def solve(self, system: System | Kernel, spec: Specification, execution: Execution) -> BarrierResult:
         from .sos import engine

@@ -19,6 +19,7 @@ from .rows import Entries, check_rows, merge_entries, repair_rows
 
 _PARTS = {"values": "val", "row_indices": "val", "col_indices": "col"}
 """The variables of one compressed matrix, and the prefix of each one's axis."""
+_MADE_FOR = ("dynamics_hash", "noise_hash")
 
 
 def save_kernel(kernel: Kernel, path: str | Path) -> None:
@@ -31,7 +32,8 @@ def save_kernel(kernel: Kernel, path: str | Path) -> None:
     with netcdf.writing(path) as dataset:
         dataset.setncatts({"format": "sparse", "num_regions": kernel.size, "dim": kernel.dim})
         dataset.setncattr_string("axes", ["to", "from"])
-        netcdf.seal(dataset, arrays, {"dynamics_hash": kernel.dynamics_hash, "noise_hash": kernel.noise_hash})
+        sealed = {name: getattr(kernel, name) for name in _MADE_FOR}
+        netcdf.seal(dataset, arrays, sealed | ({"atoms": "yes"} if kernel.atoms else {}))
         netcdf.write_variable(dataset, "regions", ("dim", "dir", "region"), arrays["regions"].T)
         for side in netcdf.DIRECTIONS:
             for name, axis in _PARTS.items():
@@ -46,7 +48,7 @@ def load_kernel(path: str | Path) -> Kernel:
         netcdf.require_room(dataset, path)
         regions, _ = netcdf.as_float64(netcdf.read_variable(dataset, "regions", ("region", "dir", "dim")))
         check_regions(regions)
-        hashes, size = None, len(regions)
+        hashes, size, atoms = None, len(regions), "atoms" in dataset.ncattrs()
         if "prob" in dataset.variables:
             lower, upper = _dense_entries(dataset, size)
         else:
@@ -54,11 +56,12 @@ def load_kernel(path: str | Path) -> Kernel:
             arrays = {"regions": regions, **{name: netcdf.read_variable(dataset, name) for name in names}}
             by_target = _has_target_columns(dataset)
             if not by_target:
-                hashes = netcdf.sealed_hashes(dataset, arrays, ["dynamics_hash", "noise_hash"], path)
+                hashes = netcdf.sealed_hashes(dataset, arrays, [*_MADE_FOR, *["atoms"] * atoms], path)
             lower, upper = (_sparse_entries(arrays, side, size, by_target) for side in netcdf.DIRECTIONS)
         partition = Partition.from_regions(regions) if hashes else snapped_partition(regions)
         starts, targets, least, most = merge_entries(lower, upper, size)
-        kernel = Kernel(partition, starts, targets, least, most, **(hashes or {}))
+        dynamics_hash, noise_hash = (hashes[name] if hashes else "" for name in _MADE_FOR)
+        kernel = Kernel(partition, starts, targets, least, most, dynamics_hash, noise_hash, atoms)
         check_rows(kernel)
         return kernel if hashes else repair_rows(kernel)
 

@@ -2,7 +2,8 @@
 
 The mass of a target box is a product of one mass for each axis, and each factor depends on one coordinate of the
 mean. So over a box of means, the product's range is the product of the factors' ranges. Targets are found from
-the grid: a band of intervals on each axis, beyond which the noise has a mass of at most `PRUNE`.
+the grid: a band of intervals on each axis, beyond which the noise has a mass of at most `PRUNE`. Bounded noise is
+not pruned, so that a row which cannot reach the unsafe set says so with an exact 0.
 """
 
 from __future__ import annotations
@@ -16,11 +17,14 @@ from nnsbf.bounds.inclusion.inclusion import Inclusion, System, image_boxes
 from nnsbf.bounds.inclusion.propagation import compute_bounds
 from nnsbf.bounds.partition.grids import Grid, Partition
 from nnsbf.bounds.runtime.execution import Execution, Job
-from nnsbf.models.arrays import EPS, Arrays, Floats, Ints
+from nnsbf.models.arrays import EPS, TINY, Arrays, Floats, Ints
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError
 from nnsbf.models.noise.gaussian import GaussianAxes
+from nnsbf.models.noise.noise import Noise
+from nnsbf.models.properties.sets import Box
 
+from .axes import LawAxes
 from .kernel import Kernel
 
 PRUNE = 1e-14
@@ -28,6 +32,21 @@ PRUNE = 1e-14
 
 _CHUNK_ENTRIES, _BAND_CELLS = 1 << 21, 1 << 13
 _BYTES_PER_ENTRY = 64  # stage 3 keeps a second copy, by target
+
+Axes = GaussianAxes | LawAxes
+
+
+def require_kernel(noise: Noise | None, safe: Box | None = None) -> None:
+    """Refuses what no kernel describes, before any work is done."""
+    refused = {
+        "disturbances": noise is not None and bool(noise.disturbances),
+        "correlated noise": noise is not None and noise.factor is not None,
+        "a safe set with an infinite face": safe is not None and not safe.is_bounded,
+    }
+    if found := [name for name, present in refused.items() if present]:
+        raise InputError(
+            f"a kernel does not take {' or '.join(found)}: use the method auto, which needs none (nnsbf run)"
+        )
 
 
 def compute_kernel(
@@ -39,8 +58,10 @@ def compute_kernel(
     one by one. That follows the exact, slanted image instead of its bounding box.
     """
     execution = execution or Execution()
+    require_kernel(system.noise)
     inclusion = _inclusion(system, grid, execution)
-    partition, count, noise = inclusion.partition, inclusion.partition.size, GaussianAxes.of(system.noise)
+    partition, count = inclusion.partition, inclusion.partition.size
+    noise = GaussianAxes.of(system.noise) if system.noise.is_plain else LawAxes.of(system.noise)
 
     def sources(cells: slice) -> tuple[Floats, Floats, Floats]:
         return inclusion.A[cells], inclusion.b[cells], partition.regions[cells]
@@ -64,7 +85,8 @@ def compute_kernel(
     rows = _joined(execution.chunks("Bounding the kernel", job, len(cuts) - 1), int(entries.sum()))
     starts, targets, lower, upper = _by_region(partition, *rows)
     made_for = inclusion.dynamics_hash or system.dynamics.hash
-    return Kernel(partition, starts, targets, lower, upper, made_for, system.noise.hash)
+    atoms = any(law.has_atoms for law in system.noise.laws)
+    return Kernel(partition, starts, targets, lower, upper, made_for, system.noise.hash, atoms)
 
 
 def _inclusion(system: System, grid: Grid | None, execution: Execution) -> Inclusion:
@@ -86,17 +108,21 @@ def _images(A: Floats, b: Floats, regions: Floats, splits: int) -> tuple[Floats,
     return np.where(np.isnan(least), -np.inf, least), np.where(np.isnan(most), np.inf, most)
 
 
-def _bands(grid: Grid, noise: GaussianAxes, least: Floats, most: Floats) -> tuple[Ints, Ints]:
+def _bands(grid: Grid, noise: Axes, least: Floats, most: Floats) -> tuple[Ints, Ints]:
     """``[cell, axis]`` twice: the intervals within reach. A cell with no finite image reaches none."""
-    radius = noise.radius(PRUNE)
-    first = [np.searchsorted(edges[1:-1], least[:, 0, d] - radius[d], "left") for d, edges in enumerate(grid.edges)]
-    last = [np.searchsorted(edges[1:-1], most[:, 0, d] + radius[d], "right") for d, edges in enumerate(grid.edges)]
+    if isinstance(noise, GaussianAxes):
+        below, above = -noise.radius(PRUNE), noise.radius(PRUNE)
+    else:
+        below, above = noise.reach(PRUNE, np.abs(grid.box.corners).max(axis=0))
+    first = [np.searchsorted(edges[1:-1], least[:, 0, d] + below[d], "left") for d, edges in enumerate(grid.edges)]
+    last = [np.searchsorted(edges[1:-1], most[:, 0, d] + above[d], "right") for d, edges in enumerate(grid.edges)]
     start, stop = np.stack(first, axis=1), np.stack(last, axis=1) + 1
     return start, np.where(np.isfinite(most - least).all(axis=2), np.maximum(start + 1, stop), start)
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def _rows(
-    grid: Grid, noise: GaussianAxes, sources: tuple[Floats, Floats, Floats], bands: tuple[Ints, Ints], splits: int
+    grid: Grid, noise: Axes, sources: tuple[Floats, Floats, Floats], bands: tuple[Ints, Ints], splits: int
 ) -> Arrays:
     """The rows of some cells, with the grid's cells as targets."""
     from .products import fill_rows
@@ -121,7 +147,10 @@ def _rows(
     room = int((widths.prod(axis=1) + 1).sum())
     lengths, targets, bounds = np.empty(len(first), np.int64), np.empty(room, np.int32), np.empty((2, room))
     work = np.empty(grid.dim, np.int64), np.empty((2, least.shape[1]))
-    used = fill_rows((masses, first, widths, unsafe), np.array(grid.shape), PRUNE, work, (lengths, targets, bounds))
+    prune = 0.0 if isinstance(noise, LawAxes) and noise.is_bounded else PRUNE
+    used = fill_rows((masses, first, widths, unsafe), np.array(grid.shape), prune, work, (lengths, targets, bounds))
+    if not prune:  # a product may have underflowed
+        bounds[1, :used] += TINY * (targets[:used] < grid.size)
     return {"lengths": lengths, "targets": targets[:used], "lower": bounds[0, :used], "upper": bounds[1, :used]}
 
 

@@ -26,9 +26,9 @@ def _look_up(spec: Specification, cells: Grid | Partition, values: NDArray[Any],
     return np.where((cell >= 0) & spec.is_safe(given), values.ravel()[cell], 1.0).astype(np.float64)
 
 
-def _require_step(step: int, spec: Specification) -> None:
-    if not 0 <= step < spec.steps:
-        raise InputError(f"step is {step}: give one from 0 to {spec.steps - 1}")
+def _require_step(step: int, steps: int) -> None:
+    if not 0 <= step < steps:
+        raise InputError(f"step is {step}: give one from 0 to {steps - 1}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,12 +56,12 @@ class StationaryBarrier:
 
 
 class StepBarrier(StationaryBarrier):
-    """``values[step, cell]`` bounds the risk of the steps that remain."""
+    """``values[step, cell]`` bounds the risk of the steps that remain. For ever, there is any number of steps."""
 
     kind: ClassVar[str] = "steps"
 
     def __call__(self, points: ArrayLike, step: int = 0) -> Floats:
-        _require_step(step, self.spec)
+        _require_step(step, len(self.values))
         return _look_up(self.spec, self.partition, self.values[step], points)
 
 
@@ -93,7 +93,7 @@ class GridBarrier:
         return split_layers(self.values, self.grids[:-1])
 
     def __call__(self, points: ArrayLike, step: int = 0) -> Floats:
-        _require_step(step, self.spec)
+        _require_step(step, self.spec.steps)
         return _look_up(self.spec, self.grids[step], self.layers[step], points)
 
     def to_arrays(self) -> Arrays:

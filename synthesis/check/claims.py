@@ -53,18 +53,32 @@ def require_stationary(result: BarrierResult, spec: Specification, levels: tuple
 
 
 def require_stepwise(result: BarrierResult, spec: Specification, initial: Floats, first: Any) -> None:
-    """``B_k`` bounds the risk of ``N − k`` steps, and so of fewer.
+    """``initial[k]`` is the largest ``B_k`` on the initial set, for k up to N, and ``first`` is ``B_0`` on each cell.
 
-    ``initial[k]`` is the largest ``B_k`` on the initial set, and ``first`` is ``B_0`` on each cell.
+    The system does not change with time, so ``B_k`` bounds the risk over ``N − k`` steps. A run that is safe for
+    longer is safe, and one that reaches a target in time does so with more time. Neither holds for a final set.
     """
-    _require_risks(result, spec, np.append(0.0, np.minimum.accumulate(initial)[::-1]))
+    proved = initial[::-1]
+    if spec.target:
+        proved = np.minimum.accumulate(proved)
+        proved = np.append(proved, proved[-1]) if spec.forever else proved
+    elif spec.forever:  # each B_k bounds the risk of never reaching cells that are safe for ever
+        proved = np.full(result.risk_by_horizon.size, proved.min())
+    elif not spec.final:
+        proved = np.minimum.accumulate(initial[:-1])[::-1]
+        proved = np.append(initial.min() if spec.has_constraints else 0.0, proved)
+    if proved.shape != result.risk_by_horizon.shape:
+        raise CheckFailed("risk_by_horizon does not have an entry for each of the barrier's steps")
+    _require_risks(result, spec, proved)
     if result.cell_risk is not None:
         _require("cell_risk", result.cell_risk, first)
 
 
 def _require_risks(result: BarrierResult, spec: Specification, proved: Floats) -> None:
-    for box in spec.initial:
-        touched = any((box.low <= other.high).all() and (box.high >= other.low).all() for other in spec.obstacles)
+    """Where there are constraints, ``proved`` has to cover an unsafe start."""
+    obstacles = [other for other in spec.obstacles if other.constraints is None]
+    for box in (box for box in spec.initial if box.constraints is None):
+        touched = any((box.low <= other.high).all() and (box.high >= other.low).all() for other in obstacles)
         if (touched or not spec.safe.encloses(box)) and result.risk_by_horizon.min() < 1:
             raise CheckFailed(f"the initial box {box} has unsafe states, so the risk is 1")
     _require("risk_bound", result.risk_bound, proved[-1])

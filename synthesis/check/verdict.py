@@ -23,7 +23,7 @@ from nnsbf.synthesis.barriers.constant import GridBarrier, StationaryBarrier, St
 from nnsbf.synthesis.certificate.certificate import Certificate
 from nnsbf.synthesis.certificate.file import from_stored, read_stored, to_stored
 from nnsbf.synthesis.certificate.kinds import SELF_CONTAINED
-from nnsbf.synthesis.engine.features import features_of
+from nnsbf.synthesis.engine.features import Feature, features_of
 
 from . import claims, stage_one
 from .cells.verdict import check_stationary, check_steps
@@ -32,6 +32,15 @@ from .grids import check_grids
 from .polynomial.verdict import check_polynomial
 
 _OWN_PROPAGATORS = ("crown", "alpha-crown")
+_WITH_MOMENTS = {Feature.MEAN, Feature.LAWS, Feature.ATOMS}
+_WITH_MASSES = _WITH_MOMENTS | {Feature.INTERVALS, Feature.CONSTRAINTS}
+_PROVABLE = {
+    "grids": set(),
+    "polynomial": _WITH_MOMENTS,
+    "stationary": _WITH_MASSES,
+    "steps": _WITH_MASSES | {Feature.TARGET, Feature.FINAL, Feature.FOREVER},
+}
+"""What the checks of these kinds take into account. The other kinds' checks refuse for themselves."""
 
 
 @runtime_checkable
@@ -124,6 +133,7 @@ def _prove(certificate: Certificate, execution: Execution) -> tuple[tuple[str, .
     if certificate.result.barrier.kind == "trivial":
         claims.require_trivial(certificate.result)
         return ("a risk of at most 1 holds for any system",), ()
+    _require_provable(certificate)
     failure = CheckFailed("the certificate has no affine bounds or kernel for its barrier to rest on")
     for evidence in _evidence(certificate, execution):
         try:
@@ -133,6 +143,14 @@ def _prove(certificate: Certificate, execution: Execution) -> tuple[tuple[str, .
         else:
             return (*evidence.checked, *conditions, "every stated bound follows from the barrier"), evidence.trusted
     raise failure
+
+
+def _require_provable(certificate: Certificate) -> None:
+    kind, present = certificate.result.barrier.kind, features_of(certificate.noise, certificate.spec)
+    if certificate.dynamics is not None and certificate.dynamics.disturbances:
+        present |= {Feature.DISTURBANCES}
+    if kind not in SELF_CONTAINED and (refused := sorted(present - _PROVABLE[kind])):
+        raise CheckFailed(f"a barrier of the kind {kind} proves nothing about {refused[0]}")
 
 
 def _evidence(certificate: Certificate, execution: Execution) -> Iterator[_Evidence]:
@@ -184,12 +202,11 @@ def _check_barrier(
         method = certificate.propagator if certificate.propagator in _OWN_PROPAGATORS else "crown"
         check = import_module(f"{__package__}.{barrier.kind}.verdict").check
         return tuple(check(result, System(source, noise), spec, method, execution))
-    if refused := sorted(features_of(noise, spec)):
-        raise CheckFailed(f"a barrier of the kind {barrier.kind} proves nothing about {refused[0]}")
     if isinstance(barrier, GridBarrier):
         assert noise is not None
         assert isinstance(source, Inclusion)
-        claims.require_stepwise(result, spec, check_grids(barrier, noise.std, source, execution), barrier.layers[0])
+        initial = np.append(check_grids(barrier, noise.std, source, execution), 0.0)
+        claims.require_stepwise(result, spec, initial, barrier.layers[0])
     elif isinstance(barrier, StationaryBarrier):
         assert not isinstance(source, Dynamics)
         if isinstance(barrier, StepBarrier):
@@ -199,7 +216,7 @@ def _check_barrier(
     else:
         assert noise is not None
         assert not isinstance(source, Kernel)
-        claims.require_stationary(result, spec, check_polynomial(barrier.to_arrays(), spec, noise.std, source), None)
+        claims.require_stationary(result, spec, check_polynomial(barrier.to_arrays(), spec, noise, source), None)
         return ("the polynomial barrier's sums of squares, in exact arithmetic",)
     masses = "the stored kernel" if isinstance(source, Kernel) else "the noise's masses computed again"
     return (

@@ -18,6 +18,7 @@ from nnsbf.synthesis.barriers.constant import StationaryBarrier
 from nnsbf.synthesis.barriers.result import BarrierResult, stationary_risk
 
 from . import adversary
+from .cells import blocked_cells, touching
 
 _HEADROOM = 1 + 1e-10
 """Keeps every bound above what a checker finds with rounding of its own."""
@@ -36,20 +37,16 @@ class Chain:
     def of(cls, kernel: System | Kernel, spec: Specification, method: str) -> Chain:
         if not isinstance(kernel, Kernel):
             raise InputError(f"the {method} method works on a kernel: pass compute_kernel(system, grid)")
-        low, high = kernel.partition.regions[:, 0], kernel.partition.regions[:, 1]
         for name, box in [*(("initial", box) for box in spec.initial), ("safe", spec.safe)]:
             if not kernel.partition.box.encloses(box):
                 raise InputError(
                     f"the kernel's cells cover {kernel.partition.box}, which does not hold the {name} set {box}: "
                     "change that set, or use a kernel made for it"
                 )
-        blocked = ~(spec.safe.contains(low) & spec.safe.contains(high))
-        for obstacle in spec.obstacles:
-            blocked |= obstacle.overlaps(low, high)
-        initial = np.zeros(kernel.size, dtype=bool)
-        for box in spec.initial:
-            initial |= box.meets(low, high)
-        return cls(kernel, spec, blocked, initial)
+        initial = touching(spec.initial, kernel.partition.regions)
+        if not initial.any():
+            raise InputError("no state meets the initial set's constraints: loosen them")
+        return cls(kernel, spec, blocked_cells(kernel, spec), initial)
 
     @property
     def size(self) -> int:
@@ -108,7 +105,8 @@ class Chain:
         lower, upper = kernel.lower[~small], kernel.upper[~small]
         lost = np.add.reduceat(kernel.upper * small, kernel.starts[:-1])
         upper[starts[1:] - 1] = np.minimum(upper[starts[1:] - 1] + lost, 1.0)
-        return dataclasses.replace(self, kernel=Kernel(kernel.partition, starts, kernel.targets[~small], lower, upper))
+        thin = Kernel(kernel.partition, starts, kernel.targets[~small], lower, upper, atoms=kernel.atoms)
+        return dataclasses.replace(self, kernel=thin)
 
     def certify(self, method: str, *candidates: Floats) -> BarrierResult:
         """The best of some proposed barriers, with η and β computed here and not taken from their source."""

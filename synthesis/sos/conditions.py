@@ -9,6 +9,7 @@ unbounded set. Every coefficient here is computed exactly and rounded once.
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -21,6 +22,7 @@ import numpy as np
 from nnsbf.bounds.inclusion.inclusion import Inclusion, System
 from nnsbf.models.arrays import Floats, Ints
 from nnsbf.models.dynamics import Dynamics
+from nnsbf.models.noise.noise import Noise
 
 from . import basis
 from .dynamics import change_basis, combine, degree_of, expand
@@ -104,7 +106,7 @@ class Conditions:
         alphas = basis.exponents(dim, degree)
         smoothing = np.ones((len(alphas), len(alphas)))
         for axis, radius in enumerate(_frame(domain)[1]):
-            moments = [moment / radius**k for k, moment in enumerate(system.noise.laws[axis].moments(degree) or ())]
+            moments = [moment / radius**k for k, moment in enumerate(_moments(system.noise, axis, degree))]
             smoothing *= basis.smoothing(moments)[np.ix_(alphas[:, axis], alphas[:, axis])]
         return cls(domain, degree, multiplier_degree, horizon, smoothing, tuple(families))
 
@@ -122,6 +124,13 @@ class Conditions:
         """Runs of conditions that are small enough to expand together."""
         size = max(1, _BATCH // (len(self.smoothing) * basis.count(family.variables, 2 * self.order(family))))
         return (slice(start, start + size) for start in range(0, len(family), size))
+
+
+def _moments(noise: Noise, axis: int, degree: int) -> list[Fraction]:
+    """Of what is added to one state, with its mean."""
+    own, mean = noise.laws[axis].moments(degree), Fraction(noise.mean[axis])
+    assert own is not None
+    return [Fraction(sum(math.comb(k, j) * own[k - j] * mean**j for j in range(k + 1))) for k in range(degree + 1)]
 
 
 def _frame(boxes: Floats) -> tuple[Any, Any]:

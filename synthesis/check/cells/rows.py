@@ -12,22 +12,23 @@ from nnsbf.bounds.inclusion.inclusion import Inclusion
 from nnsbf.bounds.kernel.kernel import Kernel
 from nnsbf.bounds.partition.grids import Partition
 from nnsbf.bounds.runtime.execution import Execution
-from nnsbf.models.arrays import Floats, Ints
+from nnsbf.models.arrays import Bools, Floats, Ints
+from nnsbf.models.noise.noise import Noise
 from nnsbf.models.properties.sets import Box
 
-from ..enclosures import EPS, TINY, batches, image_box, mass_range, outside
+from ..enclosures import EPS, TINY, batches, image_box
 from ..failure import CheckFailed
+from .masses import Axis, axes_of
 
-_REACH, _MARGINS = 7.7, 4
-"""What lands this many σ beyond an image with this many margins counts as unsafe. Any choice is sound.
-
-This one holds every entry that stage 2 keeps and lies within its band, so our rows are never the looser ones.
-"""
+_MARGINS = 4  # around an image, for its band: as many as stage 2 has
 _ENTRIES = 1 << 17
 
 
 class Rows(NamedTuple):
-    """``[cell, entry]``: disjoint sets that hold all the mass, each with the cell whose value bounds it."""
+    """``[cell, entry]``: disjoint sets that hold all the mass, each with the cell whose value bounds it.
+
+    An upper bound of 0 is exact.
+    """
 
     targets: Ints  # the number of cells stands for the unsafe set
     lower: Floats
@@ -57,8 +58,13 @@ def worst_expectation(rows: Rows, values: Floats) -> Floats:
     return np.fmin(level + terms[:, 0] + (roundings * EPS * size + TINY), 1.0)
 
 
+def stays_within(rows: Rows, cells: Bools) -> Bools:
+    """Whether a step surely lands in the given cells."""
+    return np.asarray((np.append(cells, False)[rows.targets] | (rows.upper == 0)).all(axis=1))
+
+
 def computed_rows(
-    inclusion: Inclusion, std: Floats, splits: int, partition: Partition, cells: Ints, execution: Execution
+    inclusion: Inclusion, noise: Noise, splits: int, partition: Partition, cells: Ints, execution: Execution
 ) -> Batches:
     """The rows of some cells of a partition, from the affine bounds of the region that holds each."""
     boxes = partition.regions[cells]
@@ -73,15 +79,17 @@ def computed_rows(
     known = (np.isfinite(most - least) & (least <= most)).all(axis=0)
     yield from _given_up(cells[~known], partition.size)
     cells, sources, inner = cells[known], [array[..., known] for array in sources], partition.grid.edges
+    axes = axes_of(noise.fitted(partition.dim))
+    reach = [axis.reach(np.abs(edges).max()) for axis, edges in zip(axes, inner, strict=True)]
     first, last = (
-        np.array([np.searchsorted(inner[d][1:-1], ends[d, known] + sign * std[d]) for d in range(len(std))])
-        for ends, sign in ((least, -_REACH), (most, _REACH))
+        np.array([np.searchsorted(inner[d][1:-1], ends[d, known] + reach[d][side]) for d in range(len(axes))])
+        for side, ends in enumerate((least, most))
     )
-    for batch, shape in batches(last - first + 1, _ENTRIES // splits ** len(std)):
-        needed = 40 * np.prod(shape, dtype=float) * splits ** len(std) * execution.threads
+    for batch, shape in batches(last - first + 1, _ENTRIES // splits ** len(axes)):
+        needed = 40 * np.prod(shape, dtype=float) * splits ** len(axes) * execution.threads
         execution.require_memory(needed, "checking the certificate", "use a machine with more")
         images = _part_images([array[..., batch] for array in sources], splits)
-        yield cells[batch], partial(_band, partition, std, images, first[:, batch], shape)
+        yield cells[batch], partial(_band, partition, axes, images, first[:, batch], shape)
 
 
 def _given_up(cells: Ints, unsafe: int) -> Batches:
@@ -98,28 +106,30 @@ def _part_images(sources: list[Floats], splits: int) -> tuple[Floats, Floats]:
     return image_box(A[..., None], b[..., None], *(np.take_along_axis(cuts, index + side, 2) for side in (0, 1)))
 
 
-def _band(partition: Partition, std: Floats, images: tuple[Floats, Floats], first: Ints, shape: list[int]) -> Rows:
+def _band(partition: Partition, axes: list[Axis], images: tuple[Floats, Floats], first: Ints, shape: list[int]) -> Rows:
     """A block of the grid that the partition's edges span, and then all the rest, as unsafe.
 
     The axes are independent, so a cell's mass is a product, and so is the mass of the whole block.
     """
     count, parts = images[0].shape[1:]
-    rounding = (len(std) + 1) * EPS
+    rounding = (len(axes) + 1) * EPS
     lower, upper = np.full((count, parts, 1), 1 - rounding), np.full((count, parts, 1), 1 + rounding)
     places, rest = np.zeros((count, 1), dtype=np.int64), np.zeros((count, parts))
+    possible = np.ones((count, 1), dtype=bool)  # whatever underflows
     for d, (least, most) in enumerate(zip(*images, strict=True)):
         index = first[d, :, None] + np.arange(shape[d] + 1)
         edges = partition.grid.edges[d][index]
-        bounds = mass_range(edges[:, None], least[..., None], most[..., None], std[d])
+        bounds = axes[d].masses(edges[:, None], least[..., None], most[..., None])
         lower = (lower[..., None] * bounds[0][:, :, None]).reshape(count, parts, -1)
         upper = (upper[..., None] * bounds[1][:, :, None]).reshape(count, parts, -1)
+        possible = (possible[..., None] & (bounds[1] != 0).any(axis=1)[:, None]).reshape(count, -1)
         places = (places[..., None] * partition.grid.shape[d] + index[:, None, :-1]).reshape(count, -1)
-        leaves = np.maximum(*(outside(edges[:, :1], edges[:, -1:], mean, std[d]) for mean in (least, most)))
+        leaves = axes[d].outside(edges[:, :1], edges[:, -1:], least, most)
         rest += leaves * (1 - rest)
     return Rows(
         np.c_[partition.owner.ravel()[places], np.full(count, partition.size)],
         np.c_[np.maximum(lower.min(axis=1) - TINY, 0.0), np.zeros(count)],
-        np.c_[upper.max(axis=1) + TINY, rest.max(axis=1) * (1 + 4 * rounding)],
+        np.c_[upper.max(axis=1) + TINY * possible, rest.max(axis=1) * (1 + 4 * rounding)],
     )
 
 

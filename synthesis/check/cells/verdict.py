@@ -1,4 +1,7 @@
-"""Checks a barrier that is constant on the cells of one partition, and 1 off them: stationary, or one for each step."""
+"""Checks a barrier that is constant on the cells of one partition, and 1 off them: stationary, or one for each step.
+
+A cell's value bounds the risk from each of its safe states. An unsafe state is counted in a cell whose value is 1.
+"""
 
 from __future__ import annotations
 
@@ -16,8 +19,10 @@ from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.barriers.constant import StationaryBarrier, StepBarrier
 from nnsbf.synthesis.certificate.certificate import Certificate
 
+from .. import laws
 from ..failure import CheckFailed
-from .rows import Rows, computed_rows, stored_rows, worst_expectation
+from . import sets
+from .rows import Rows, computed_rows, stays_within, stored_rows, worst_expectation
 
 
 def check_stationary(certificate: Certificate, source: Inclusion | Kernel, execution: Execution) -> tuple[float, float]:
@@ -25,7 +30,7 @@ def check_stationary(certificate: Certificate, source: Inclusion | Kernel, execu
     barrier, claimed = certificate.result.barrier, certificate.result.cell_beta
     assert isinstance(barrier, StationaryBarrier)
     partition, values = barrier.partition, barrier.values[None]
-    _require_values(partition, values, certificate.spec)
+    _require_values(partition, values, _unsafe(certificate, source, partition))
     growth = (_expectations(certificate, source, partition, values, values, execution) - values)[0]
     growth = np.where(growth > 0, np.nextafter(growth, np.inf), 0.0)
     for name, allowed in (("beta", certificate.result.beta), ("cell_beta", claimed)):
@@ -39,35 +44,61 @@ def check_stationary(certificate: Certificate, source: Inclusion | Kernel, execu
 
 
 def check_steps(certificate: Certificate, source: Inclusion | Kernel, execution: Execution) -> Floats:
-    """Confirms ``B_k(x) ≥ E[B_{k+1}(x')]``, and returns the largest value of each ``B_k`` on the initial set."""
-    barrier = certificate.result.barrier
+    """Confirms ``B_k(x) ≥ E[B_{k+1}(x')]`` wherever a run goes on.
+
+    Returns the largest value on the initial set of each ``B_k``, and of the ``B_N`` that the goal implies: 0 on the
+    cells where a run succeeds by ending, and 1 on the others. A run that has succeeded for good needs no condition.
+    """
+    barrier, spec = certificate.result.barrier, certificate.spec
     assert isinstance(barrier, StepBarrier)
     partition, values = barrier.partition, barrier.values
-    later = np.vstack([values[1:], _require_values(partition, values, certificate.spec)])
-    needed = _expectations(certificate, source, partition, values, later, execution)
+    unsafe = _unsafe(certificate, source, partition)
+    _require_values(partition, values, unsafe)
+    succeeds = ~unsafe
+    if spec.target or spec.final:
+        succeeds &= np.any([sets.inside(box, partition) for box in (*spec.target, *spec.final)], axis=0)
+    elif spec.forever:
+        succeeds = (values == 0).all(axis=0)
+        _require_invariant(certificate, source, partition, succeeds, execution)
+    every = np.vstack([values, ~succeeds])
+    over = succeeds & (bool(spec.target) or spec.forever)
+    needed = _expectations(certificate, source, partition, np.where(over, 1.0, values), every[1:], execution)
+    needed[:, over] = 0.0
     if not (holds := needed <= values).all():
         step, cell = divmod(int(holds.argmin()), partition.size)
         raise CheckFailed(
             f"the expectation condition fails at step {step} on {_name(partition, cell)}: the barrier is "
             f"{values[step, cell]:.9g}, but its next value may average {needed[step, cell]:.9g}"
         )
-    return _on_initial(partition, values, certificate.spec)
+    return _on_initial(partition, every, spec)
 
 
-def _require_values(partition: Partition, values: Floats, spec: Specification) -> Bools:
-    """``values[step, cell]`` lies in [0, 1], and is 1 on the cells that this returns.
+def _unsafe(certificate: Certificate, source: Inclusion | Kernel, partition: Partition) -> Bools:
+    atoms = certificate.noise is not None and any(map(laws.has_atoms, certificate.noise.laws))
+    return sets.unsafe_cells(certificate.spec, partition, atoms or (isinstance(source, Kernel) and source.atoms))
 
-    Those have unsafe points inside. The faces of the cells have probability 0 after any step.
-    """
-    low, high = partition.regions[:, 0], partition.regions[:, 1]
-    unsafe = np.asarray(((low < spec.safe.low) | (high > spec.safe.high)).any(axis=1))
-    for obstacle in spec.obstacles:
-        unsafe |= ((low < obstacle.high) & (high > obstacle.low)).all(axis=1)
+
+def _require_values(partition: Partition, values: Floats, unsafe: Bools) -> None:
+    """``values[step, cell]`` lies in [0, 1], and is 1 on the unsafe cells."""
     if not (valid := (values >= unsafe) & (values <= 1)).all():
         step, cell = divmod(int(valid.argmin()), partition.size)
         wanted = "1, as the cell has unsafe states" if unsafe[cell] else "from 0 to 1"
         raise CheckFailed(f"the barrier is {values[step, cell]:.9g} on {_name(partition, cell)}: it must be {wanted}")
-    return unsafe
+
+
+def _require_invariant(
+    certificate: Certificate, source: Inclusion | Kernel, partition: Partition, cells: Bools, execution: Execution
+) -> None:
+    """No step leaves these safe cells, so a run in them is safe for ever."""
+
+    def confirm(batch: Ints, rows: Rows) -> None:
+        if not (stays := stays_within(rows, cells)).all():
+            raise CheckFailed(
+                f"the barrier is 0 for ever on {_name(partition, int(batch[stays.argmin()]))}, "
+                "but a step from there may leave the cells on which it is 0"
+            )
+
+    _each_batch(certificate, source, partition, np.flatnonzero(cells), confirm, execution)
 
 
 def _expectations(
@@ -81,32 +112,45 @@ def _expectations(
     """``[step, cell]``: at least the expectation of ``later[step]``. Where ``values`` is always 1, 1 will do."""
     cells, needed = np.flatnonzero((values < 1).any(axis=0)), np.ones(values.shape)
     later = np.c_[later, np.ones(len(later))]
+
+    def bound(batch: Ints, rows: Rows) -> None:
+        needed[:, batch] = [worst_expectation(rows, step) for step in later]
+
+    _each_batch(certificate, source, partition, cells, bound, execution)
+    return needed
+
+
+def _each_batch(
+    certificate: Certificate,
+    source: Inclusion | Kernel,
+    partition: Partition,
+    cells: Ints,
+    use: Callable[[Ints, Rows], None],
+    execution: Execution,
+) -> None:
     if isinstance(source, Kernel):
         work = stored_rows(source, partition, cells)
     else:
         assert certificate.noise is not None
-        work = computed_rows(source, certificate.noise.std, certificate.kernel_splits, partition, cells, execution)
+        work = computed_rows(source, certificate.noise, certificate.kernel_splits, partition, cells, execution)
 
     @np.errstate(all="ignore")
     def task(batch: tuple[Ints, Callable[[], Rows]]) -> int:
-        rows = batch[1]()
-        needed[:, batch[0]] = [worst_expectation(rows, step) for step in later]
+        use(batch[0], batch[1]())
         return batch[0].size
 
     done = 0
     for count in execution.map(task, work):
         execution.report("Checking the barrier", done := done + count, cells.size)
-    return needed
 
 
 def _on_initial(partition: Partition, values: Floats, spec: Specification) -> Floats:
-    low, high = partition.regions[:, 0], partition.regions[:, 1]
     met = np.zeros(partition.size, dtype=bool)
     for box in spec.initial:
         if not partition.box.encloses(box):
             return np.ones(len(values))
-        met |= ((low <= box.high) & (high >= box.low)).all(axis=1)
-    return np.asarray(values[:, met].max(axis=1))
+        met |= sets.met(box, partition)
+    return np.asarray(values[:, met].max(axis=1, initial=0.0))
 
 
 def _name(partition: Partition, cell: int) -> str:

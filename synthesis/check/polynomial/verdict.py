@@ -14,24 +14,27 @@ from fractions import Fraction
 import numpy as np
 
 from nnsbf.bounds.inclusion.inclusion import Inclusion
-from nnsbf.models.arrays import Arrays, Floats
+from nnsbf.models.arrays import Arrays
 from nnsbf.models.dynamics import Dynamics
+from nnsbf.models.noise.noise import Noise
 from nnsbf.models.properties.specification import Specification
 
 from ..failure import CheckFailed
 from . import algebra
-from .algebra import ONE, Polynomial, combination, variable
+from .algebra import ONE, Polynomial, combination
 from .conditions import FACE, FLOOR, INITIAL, STEP, Condition, conditions
+from .moments import noisy_powers
 
 _MAX_DEGREE = 60  # with the dynamics' degree, and with _MAX_ORDER, exponents stay within `algebra.BITS`
 _MAX_ORDER = 1000
 
 
 def check_polynomial(
-    barrier: Arrays, spec: Specification, std: Floats, dynamics: Dynamics | Inclusion
+    barrier: Arrays, spec: Specification, noise: Noise, dynamics: Dynamics | Inclusion
 ) -> tuple[float, float]:
     """The η and β that the barrier proves, rounded up. They are at most its stored ``levels``."""
-    _require_format(barrier, spec, std, dynamics)
+    _require_format(barrier, spec, noise, dynamics)
+    noise = noise.fitted(spec.dim)
     domain, degree, (eta, beta) = barrier["domain"], int(barrier["degree"]), barrier["levels"].tolist()
     ends = [(Fraction(low), Fraction(high)) for low, high in domain.T.tolist()]
     basis = (Polynomial({alpha: 1}) for alpha in algebra.monomials(spec.dim, degree))
@@ -40,7 +43,8 @@ def check_polynomial(
     )
     later = now
     for axis, (low, high) in enumerate(ends):
-        later = later.replace_powers(axis, _noisy_powers(2 * Fraction(float(std[axis])) / (high - low), degree))
+        powers = noisy_powers(noise.laws[axis], float(noise.mean[axis]), 2 / (high - low), degree)
+        later = later.replace_powers(axis, powers)
 
     def at(polynomial: Polynomial, points: Sequence[Polynomial]) -> Polynomial:
         scaled = zip(points, ends, strict=True)
@@ -66,14 +70,6 @@ def check_polynomial(
         if kind in worst:
             worst[kind] = max(worst[kind], shortfall)
     return _round_up(worst[INITIAL]), _round_up(worst[STEP])
-
-
-def _noisy_powers(std: Fraction, degree: int) -> list[Polynomial]:
-    """``E (t + w)ᵏ`` for Gaussian w, by Stein's identity: ``m_k = t m_{k−1} + (k − 1) σ² m_{k−2}``."""
-    table = [ONE, variable(0)]
-    for k in range(2, degree + 1):
-        table.append(combination([(1, variable(0) * table[-1]), ((k - 1) * std**2, table[-2])]))
-    return table
 
 
 def _covers(margin: list[float], residual: Polynomial, dim: int) -> bool:
@@ -128,7 +124,7 @@ class _Evidence:
         )
 
 
-def _require_format(barrier: Arrays, spec: Specification, std: Floats, dynamics: Dynamics | Inclusion) -> None:
+def _require_format(barrier: Arrays, spec: Specification, noise: Noise, dynamics: Dynamics | Inclusion) -> None:
     shapes = {"domain": (2, spec.dim), "degree": (), "levels": (2,), "coefficients": (-1,), "margin": (-1,)}
     for name, shape in (shapes | {"factors": (-1,), "conditions": (-1, 4)}).items():
         array, kinds = barrier.get(name), "iu" if name in ("degree", "conditions") else "f"
@@ -144,7 +140,7 @@ def _require_format(barrier: Arrays, spec: Specification, std: Floats, dynamics:
         raise CheckFailed("the barrier's degree does not match its coefficients and margin")
     if not ((spec.safe.low <= low) & (low < high) & (high <= spec.safe.high)).all():
         raise CheckFailed("the barrier's domain is not a box inside the safe set")
-    if dynamics.dim != spec.dim or np.shape(std) != (spec.dim,) or not np.isfinite(std).all():
+    if dynamics.dim != spec.dim or noise.dim != spec.dim:
         raise CheckFailed("the dynamics or the noise do not match the safe set")
 
 

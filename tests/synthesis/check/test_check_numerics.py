@@ -9,6 +9,7 @@ from scipy import optimize, stats
 
 from nnsbf.bounds import Execution, Grid, Inclusion
 from nnsbf.bounds.partition.grids import Partition
+from nnsbf.models import GaussianNoise
 from nnsbf.synthesis.check import enclosures, grids, smoothing, stage_one
 from nnsbf.synthesis.check.cells import rows
 
@@ -84,8 +85,8 @@ def test_rows_hold_the_true_probabilities(splits):
     grid = Grid((np.sort(rng.uniform(-1, 1, 9)), np.linspace(-1, 1, 6)))
     partition, matrix = Partition.from_grid(grid), rng.normal(size=(2, 2)) / 2
     inclusion = Inclusion(partition, np.tile(matrix, (40, 2, 1, 1)), np.tile([[-0.01], [0.01]], (40, 1, 2)))
-    seen = []
-    for cells, make in rows.computed_rows(inclusion, std, splits, partition, np.arange(40), ONE_THREAD):
+    seen, noise = [], GaussianNoise(std)
+    for cells, make in rows.computed_rows(inclusion, noise, splits, partition, np.arange(40), ONE_THREAD):
         for cell, targets, lower, upper in zip(cells, *make(), strict=True):
             means = rng.uniform(*partition.regions[cell], (50, 2)) @ matrix.T + rng.choice([-0.01, 0.01], (50, 2))
             true = np.einsum("ki,kj->kij", *map(cell_masses, grid.edges, means.T, std)).reshape(50, -1)[:, targets[:-1]]

@@ -43,7 +43,7 @@ def check(kind, spec=SPEC, std=STD, dynamics=None, **changes):
     result, own = solved(kind)
     arrays = dict(result.barrier.to_arrays())
     arrays |= {name: change(arrays[name].copy()) for name, change in changes.items()}
-    return check_polynomial(arrays, spec, std, dynamics or own)
+    return check_polynomial(arrays, spec, GaussianNoise(std), dynamics or own)
 
 
 def bump(index, amount):

@@ -107,7 +107,7 @@ def assert_is_barrier(result, system, spec):
     states, means = steps(system.dynamics, spec)
     growth = expectation(barrier, means, system.noise.std) - barrier(states)
     assert growth[spec.is_safe(states)].max() <= result.beta + 1e-12
-    eta, beta = check_polynomial(barrier.to_arrays(), spec, system.noise.std, system.dynamics)
+    eta, beta = check_polynomial(barrier.to_arrays(), spec, system.noise, system.dynamics)
     assert eta <= result.eta
     assert beta <= result.beta
     assert result.risk_bound >= result.eta + spec.horizon * result.beta
