@@ -1,6 +1,8 @@
 from .dynamics import Dynamics as Dynamics
-from .equations.plant import Controller as Controller
+from .equations.blocks import Controller as Controller
+from .equations.constraints import inequalities as inequalities
 from .equations.plant import from_equations as from_equations
+from .equations.plant import from_model as from_model
 from .equations.plant import from_modes as from_modes
 from .equations.plant import from_ode as from_ode
 from .errors import InputError as InputError

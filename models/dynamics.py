@@ -13,7 +13,7 @@ from .errors import InputError, require_type
 from .graph.builder import Builder
 from .graph.graph import Graph
 from .networks.network import Network, NetworkUse, ports_of
-from .networks.wiring import bare_name, default_states, inputs_from_states, outputs_by_name, wiring_text
+from .networks.wiring import bare_name, default_states, inputs_from_states, named_entries, outputs_by_name, wiring_text
 from .properties.sets import Box
 
 
@@ -67,7 +67,11 @@ class Dynamics:
         for use in self.networks:
             wired = use
             if use.awaits_names and use.role == "model":
-                graphs[use.where], wired = _as_dynamics(use.network, states)
+                graph, wired = _as_dynamics(use.network, states)
+                graphs[use.where] = _rewired(graph, self.dim, (), self.disturbances)
+            elif use.awaits_names and use.role == "plant":
+                if any(named_entries(ports, states) for ports in ports_of(use.network)):
+                    raise InputError("the plant's tensors are named after the states: give `states` to from_model too")
             elif use.awaits_names:
                 fix = "give the same `states` with the equations"
                 if inputs_from_states(use.network, states, self.dim, fix) != inputs_from_states(
@@ -77,6 +81,11 @@ class Dynamics:
             uses.append(replace(wired, where=use.where, awaits_names=False))
         modes = tuple(replace(mode, graph=graphs[mode.where]) for mode in self.modes)
         return replace(self, modes=modes, networks=tuple(uses))
+
+    def with_disturbances(self, names: Sequence[str]) -> Dynamics:
+        """With these inputs after the states. They include all that the graphs read."""
+        modes = (replace(mode, graph=_rewired(mode.graph, self.dim, self.disturbances, names)) for mode in self.modes)
+        return replace(self, modes=tuple(modes), disturbances=tuple(names))
 
     @classmethod
     def linear(cls, A: ArrayLike, b: ArrayLike | None = None) -> Dynamics:
@@ -128,6 +137,14 @@ class Dynamics:
         return cls(tuple(modes), caveat, disturbances=tuple(disturbances))
 
 
+def _rewired(graph: Graph, dim: int, old: Sequence[str], new: Sequence[str]) -> Graph:
+    if tuple(old) == tuple(new):
+        return graph
+    builder = Builder(dim + len(new))
+    places = [*range(dim), *(dim + new.index(name) if name in new else 0 for name in old)]
+    return builder.finish(builder.inline(graph, builder.inputs[places]))
+
+
 def _as_dynamics(network: Network, states: Sequence[str] | None) -> tuple[Graph, NetworkUse]:
     """The map from the states to the next states, both in the states' order."""
     names = states or default_states(network.outputs.size)
@@ -167,5 +184,6 @@ def _as_dynamics(network: Network, states: Sequence[str] | None) -> tuple[Graph,
 def _not_a_map(graph: Graph) -> InputError:
     return InputError(
         f"the model maps {graph.inputs} inputs to {graph.outputs.size} outputs, but dynamics map a state to the next "
-        "state: if it is a policy, give it as `controller` beside the plant's `equations`"
+        "state: if it is a policy, give it as `controller` beside the plant's `equations`; if it is a plant that "
+        "takes controls, add a `controller`"
     )

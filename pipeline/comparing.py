@@ -15,6 +15,8 @@ from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.networks.agreement import compare
 from nnsbf.models.networks.comparison import Comparison
 from nnsbf.models.networks.network import NetworkUse
+from nnsbf.models.noise.laws import Discrete
+from nnsbf.models.noise.noise import Noise
 from nnsbf.models.properties.sets import Box
 from nnsbf.models.properties.specification import Specification
 from nnsbf.pipeline.problem import Problem
@@ -27,6 +29,8 @@ _VISITED = 1024  # states of simulated runs, which find a fault that is small in
 _LEAST = 64  # points over the box of each mode, however many modes share the total
 _STEPS = 256  # of a simulated run, so that a long horizon costs no more than the runtime does
 _RUNS = 64  # at least, so that the runs start from many points
+_TAIL = 1e-9  # of a disturbance, past which no value is tried: below the risks that are usually asked for
+_FAR = 1e6  # times the largest finite face. A run that is farther out has diverged, and may overflow a float32.
 
 
 def compare_networks(problem: Problem) -> tuple[Comparison, ...]:
@@ -35,16 +39,19 @@ def compare_networks(problem: Problem) -> tuple[Comparison, ...]:
     if not isinstance(dynamics, Dynamics) or not dynamics.networks:
         return ()
     assert noise is not None
+    system = System(dynamics, noise)
     about, visited, found = problem_hash(dynamics, noise, spec), None, []
     for number, use in enumerate(dynamics.networks):
         key = digest("comparison", versions.COMPARISON, use.network.original.identity, about, number, use.wiring)
         if (comparison := _recall(use, key)) is None:
             with single_threaded_blas():
-                visited = _visited(System(dynamics, noise), spec) if visited is None else visited
+                visited = _visited(system, spec) if visited is None else visited
                 states = _states(spec, use.where, visited, max(_LEAST, _SPREAD // len(dynamics.modes)))
                 if not len(states):  # the proof does not use this mode
                     continue
-                comparison = compare(use, states, spec.safe, noise)
+                comparison = compare(
+                    use, states, _disturbances(use, noise, len(states)), *_scales(system, spec, states)
+                )
             _remember(use, key, comparison)
         found.append(comparison)
     return _merged(found)
@@ -65,27 +72,52 @@ def _remember(use: NetworkUse, key: str, comparison: Comparison) -> None:
 
 
 def _visited(system: System, spec: Specification) -> Floats:
-    rng, steps = np.random.default_rng(0), min(spec.steps, _STEPS)
+    rng, steps = np.random.default_rng(0), _STEPS if spec.forever else min(spec.steps, _STEPS)
     starts = initial_points(spec, max(_RUNS, _VISITED // steps), rng)
     states = sample_paths(system, dataclasses.replace(spec, horizon=steps), starts, rng).reshape(-1, spec.dim)
-    return rng.permutation(np.unique(states[spec.is_safe(states)], axis=0))[:_VISITED]
+    faces = np.abs([box.corners for box in (spec.safe, *spec.initial)])
+    near = (np.abs(states) <= _FAR * (1 + faces[np.isfinite(faces)].max())).all(axis=1)
+    return rng.permutation(np.unique(states[near & spec.is_running(states)], axis=0))[:_VISITED]
 
 
 def _states(spec: Specification, where: Box | None, visited: Floats, count: int) -> Floats:
-    """Safe states in ``where``, shuffled, so that a comparison that is cut short has seen some of each kind."""
+    """States in ``where`` that a run can leave, shuffled, so that a comparison cut short has seen each kind."""
     rng, box = np.random.default_rng(1), where or spec.safe
     low, high = np.maximum(box.low, spec.safe.low), np.minimum(box.high, spec.safe.high)
     if (low >= high).any():
         return visited[:0]
     # Where a face is infinite, the points reach beyond the runs by as much as those spread.
     seen = np.vstack([visited, *(start.corners for start in spec.initial)]).clip(low, high)
-    reach = np.ptp(seen, axis=0)
+    reach = np.where(np.ptp(seen, axis=0) > 0, np.ptp(seen, axis=0), 1.0)
     low = np.where(np.isfinite(low), low, seen.min(axis=0) - reach)
     high = np.where(np.isfinite(high), high, seen.max(axis=0) + reach)
     shares = rng.random((count, spec.dim))
     shares[::4] = rng.uniform(-0.5, 1.5, shares[::4].shape)  # on faces and corners, where the inputs are extreme
     states = np.vstack([np.clip(low + shares * (high - low), low, high), visited[box.contains(visited)]])
-    return rng.permutation(np.unique(states[spec.is_safe(states)], axis=0))
+    return rng.permutation(np.unique(states[spec.is_running(states)], axis=0))
+
+
+def _disturbances(use: NetworkUse, noise: Noise, count: int) -> Floats:
+    """``[point, disturbance]``: draws and, by turns, values from all of a law's range. Unused ones are 0."""
+    rng, values = np.random.default_rng(2), np.zeros((count, len(use.disturbances)))
+    for column, name in zip(values.T, use.disturbances, strict=True):
+        if (law := noise.disturbances.get(name)) is not None:
+            column[:] = law.sample(rng, count)
+            if not isinstance(law, Discrete):
+                column[::2] = rng.uniform(*law.reach(_TAIL), column[::2].size)
+    return values
+
+
+def _scales(system: System, spec: Specification, states: Floats) -> tuple[Floats, Floats]:
+    """For each state: about the σ of its next value, and the width of the safe set as far as it was sampled."""
+    noise, rng, widths = system.noise, np.random.default_rng(3), spec.safe.high - spec.safe.low
+    spread = np.zeros(spec.dim)
+    if count := len(noise.disturbances):
+        assert isinstance(system.dynamics, Dynamics)
+        first, second = (system.dynamics(np.hstack([states, noise.draw(rng, len(states))[:, :count]])) for _ in "12")
+        with np.errstate(invalid="ignore"):  # for a normal law, the median distance of two draws is 0.95 σ
+            spread = np.median(np.nan_to_num(np.abs(first - second), posinf=0.0), axis=0)
+    return np.hypot(noise.std, spread), np.where(np.isfinite(widths), widths, np.ptp(states, axis=0))
 
 
 def _merged(comparisons: Sequence[Comparison]) -> tuple[Comparison, ...]:

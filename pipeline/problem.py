@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -14,18 +15,21 @@ from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError, require_type
 from nnsbf.models.networks.wiring import default_states
 from nnsbf.models.noise.noise import Noise
+from nnsbf.models.properties.sets import Box
 from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.algorithms import Algorithm, Auto
 
 PROPAGATORS = ("crown", "alpha-crown", "auto_lirpa")
+_SAMPLES = 4096  # points, and then boxes at one time, in which a point of an initial set is looked for
+_HALVINGS = 60  # of those boxes, by which one axis reaches the resolution of float64
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     """The system, the property, and how to prove it.
 
-    ``noise`` may be left out only for a stored kernel. ``propagator`` is the method of stage 1, and
-    ``kernel_splits`` the number of parts for each axis of a cell whose images stage 2 bounds one by one.
+    ``noise`` is None for a system without any, or for a stored kernel's own. ``propagator`` is the method of
+    stage 1, and ``kernel_splits`` the number of parts for each axis of a cell whose images stage 2 bounds one by one.
     """
 
     dynamics: Dynamics | Inclusion | Kernel
@@ -41,7 +45,7 @@ class Problem:
     def __post_init__(self) -> None:
         wanted = "Dynamics.from_graph(load_model(…)), from_equations(…), an Inclusion or a Kernel"
         require_type(self.dynamics, Dynamics | Inclusion | Kernel, "dynamics", wanted)
-        require_type(self.noise, Noise | None, "noise", "GaussianNoise(std)")
+        require_type(self.noise, Noise | None, "noise", "Noise(…) or GaussianNoise(std)")
         require_type(self.spec, Specification, "spec", "Specification(safe, initial, obstacles, horizon)")
         require_type(self.grid, Grid | None, "grid", "Grid.uniform(safe, cells)")
         require_type(self.method, Algorithm, "method", "an algorithm, such as Auto() or SumOfSquares()")
@@ -56,7 +60,7 @@ class Problem:
         if isinstance(self.dynamics, Dynamics):
             if self.states != tuple(default_states(dim)):
                 object.__setattr__(self, "dynamics", self.dynamics.named(self.states))
-            require_tiling(self.dynamics, self.spec.safe)
+            require_tiling(self.dynamics, _finite_part(self.spec.safe, self.dynamics))
         elif not self.dynamics.partition.box.encloses(self.spec.safe):
             raise InputError(
                 f"the stored cells span {self.dynamics.partition.box} and do not cover the safe set, "
@@ -67,21 +71,69 @@ class Problem:
             raise InputError(f"bounds.method is {self.propagator!r}: give one of {', '.join(PROPAGATORS)}")
         if not 1 <= self.kernel_splits**dim <= 4096 or self.kernel_splits < 1:
             raise InputError(f"kernel.splits is {self.kernel_splits}: give at least 1, and at most 4,096 parts a cell")
-        if self.grid is not None and self.grid.box != self.spec.safe:
+        if self.grid is not None and self.grid.box != self.spec.safe.faces:
+            require_griddable(self.spec.safe)
             raise InputError(f"the grid covers {self.grid.box}, not the safe set: build it on the safe set")
+        for box in self.spec.initial:
+            require_a_point(box)
+
+
+def require_griddable(safe: Box) -> None:
+    if not safe.is_bounded:
+        raise InputError("a grid cannot cover a safe set with an infinite face: leave grid out, or make safe finite")
+
+
+def require_a_point(initial: Box) -> None:
+    """Refuse a set that is proved empty, about which any claim would hold. A thin one may stay undecided."""
+    if initial.constraints is None:
+        return
+    shares = np.random.default_rng(0).uniform(-0.25, 1.25, (_SAMPLES, initial.dim))
+    widths = initial.high - initial.low
+    if initial.contains(np.clip(initial.low + shares * widths, initial.low, initial.high)).any():
+        return
+    from nnsbf.bounds.inclusion.membership import decide
+
+    boxes = initial.corners[None]
+    for axis in np.resize(np.flatnonzero(widths), _HALVINGS):
+        boxes = boxes[~decide(initial.constraints, boxes)[1]]
+        if not len(boxes):
+            raise InputError(
+                f"the initial set is empty, as no point of {initial.faces} has {initial.constraints}: "
+                "correct the constraints, or widen the box"
+            )
+        if len(boxes) > _SAMPLES or initial.contains(boxes.mean(axis=1)).any():
+            return
+        lower, upper = boxes.copy(), boxes.copy()
+        lower[:, 1, axis] = upper[:, 0, axis] = boxes[:, :, axis].mean(axis=1)
+        boxes = np.concatenate([lower, upper])
+
+
+def _finite_part(safe: Box, dynamics: Dynamics) -> Box:
+    """The faces, with each infinite one moved in to beyond every finite face. Modes that tile it tile the whole."""
+    faces = np.abs([safe.corners, *(mode.where.corners for mode in dynamics.modes if mode.where)])
+    far = min(2 * faces[np.isfinite(faces)].max(initial=0.0) + 1, 1e100)
+    return Box(*safe.corners.clip(-far, far))
 
 
 def _noise_for(dynamics: Dynamics | Inclusion | Kernel, noise: Noise | None) -> Noise | None:
     """The noise with one entry for each state, if it suits the dynamics."""
     if not isinstance(dynamics, Kernel):
         if noise is None:
-            raise InputError("noise is missing: add `noise: {std: …}`")
-        return System(dynamics, noise).noise
+            noise = Noise()
+            logging.getLogger("nnsbf").warning("There is no noise and no disturbance, so the system is deterministic.")
+        fitted = System(dynamics, noise).noise
+        if unused := [name for name in noise.disturbances if name not in fitted.disturbances]:
+            if isinstance(dynamics, Inclusion):
+                raise InputError("disturbances cannot enter stored bounds: give the dynamics, or leave them out")
+            logging.getLogger("nnsbf").warning(f"The dynamics do not use the disturbance {', '.join(unused)}.")
+        return fitted
     if noise is not None:
+        if noise.disturbances:
+            raise InputError("disturbances cannot enter a stored kernel: give the dynamics, or leave them out")
         noise = System(Dynamics.linear(np.eye(dynamics.dim)), noise).noise
         if dynamics.noise_hash not in ("", noise.hash):
             raise InputError(
-                f"the kernel was made for another noise than std = {noise.std.tolist()}: "
+                f"the kernel was made for another noise than {f'std = {noise.std.tolist()}' if noise.is_plain else 'this'}: "
                 "make it again with `nnsbf kernel`, or leave noise out"
             )
     return noise

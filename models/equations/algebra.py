@@ -11,20 +11,22 @@ import sys
 from collections.abc import Callable, Hashable, Sequence
 from fractions import Fraction
 from functools import reduce
-from typing import NamedTuple
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from nnsbf.models.errors import InputError, ResourceError
+from nnsbf.models.graph import jumps
 from nnsbf.models.graph.builder import Builder, Tensor, apply
-from nnsbf.models.graph.functions import FUNCTIONS
 
 _MAX_TERMS = 2_000_000  # summed over all operations
 _MAX_BITS = 4000  # a longer fraction is rounded to float64, so that arithmetic stays quick
 _LARGEST = int(sys.float_info.max)
 
 _UNARY = {
-    **{name: (name, 0.0) for name in FUNCTIONS if name not in ("leaky", "at_least", "power")},
+    **{name: (name, 0.0) for name in ("elu", "softplus", "silu", "gelu", "erf", "tanh", "sigmoid")},
+    **{name: (name, 0.0) for name in ("sin", "cos", "tan", "atan", "exp", "log")},
     "relu": ("leaky", 0.0),
     "abs": ("leaky", -1.0),
     "sqrt": ("power", 0.5),
@@ -33,8 +35,21 @@ _UNARY = {
 }
 """The name in an equation, and the graph's function with its parameter."""
 
+_JUMPS: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
+    "floor": (jumps.floor, math.floor),
+    "round": (jumps.rounded, round),
+    "sign": (jumps.sign, lambda x: (x > 0) - (x < 0)),
+    "asin": (jumps.asin, lambda x: math.asin(x) if abs(x) <= 1 else math.nan),
+    "acos": (jumps.acos, lambda x: math.acos(x) if abs(x) <= 1 else math.nan),
+    "atan2": (jumps.atan2, math.atan2),
+    "mod": (jumps.mod, lambda x, y: x % y),
+}
+"""The function for values of the graph, and that for exact constants."""
+_ALIASES = {"%": "mod", "arcsin": "asin", "arccos": "acos", "arctan2": "atan2"}
+
 ARITY: dict[str, int | None] = {
-    **dict.fromkeys([*_UNARY, "sinh", "cosh"], 1),
+    **dict.fromkeys([*_UNARY, "sinh", "cosh", "floor", "round", "sign", "asin", "acos", "arcsin", "arccos"], 1),
+    **{"mod": 2, "atan2": 2, "arctan2": 2, "where": 3},
     **{"min": None, "max": None, "pow": 2, "leaky_relu": 2, "clip": 3, "clamp": 3},
 }
 """The functions that an equation may call, and how many arguments each takes; None is two or more."""
@@ -95,6 +110,8 @@ class Algebra:
     def call(self, function: str, arguments: Sequence[Form]) -> Form:
         """An operator, or a function of `ARITY` with the right number of arguments."""
         self._count(*arguments)
+        if (function := _ALIASES.get(function, function)) in _JUMPS:
+            return self._jump(function, arguments)
         match function, arguments:
             case "+", _:
                 return total(*arguments)
@@ -123,6 +140,41 @@ class Algebra:
                 return scaled(total(rising, scaled(falling, -1 if function == "sinh" else 1)), Fraction(1, 2))
         name, parameter = _UNARY[function]
         return self._unary(name, arguments[0], parameter)
+
+    def where(self, relations: Sequence[str], operands: Sequence[Form]) -> Form:
+        """The operands are the sides of the relations, the value where all of them hold, and the value elsewhere."""
+        self._count(*operands)
+        *sides, result, otherwise = operands
+        for relation, (left, right) in reversed(list(zip(relations, pairwise(sides), strict=True))):
+            gap = scaled(total(left, scaled(right, -1)), 1 if ">" in relation else -1)
+            result = self._switch(gap, "=" not in relation, result, otherwise)
+        return result
+
+    def _switch(self, gap: Form, strict: bool, above: Form, below: Form) -> Form:
+        """A condition and its opposite share one node, so that they make two branches and not four."""
+        if not gap.terms:
+            return above if gap.constant > 0 or (gap.constant == 0 and not strict) else below
+        if gap.terms[0][1] < 0:
+            gap, strict, above, below = scaled(gap, -1), not strict, below, above
+        compare = jumps.greater if strict else jumps.greater_equal
+        holds = self._once((compare, gap), lambda: self.builder.tensor(compare(self.vector([gap]), 0.0)))
+        return self._of(jumps.where, [*forms_of(holds), above, below])
+
+    def _jump(self, function: str, arguments: Sequence[Form]) -> Form:
+        of_values, of_constants = _JUMPS[function]
+        if function == "mod" and arguments[1] == number(0):
+            raise InputError("there is a division by zero")
+        if any(argument.terms for argument in arguments):
+            return self._of(of_values, arguments)
+        return number(of_constants(*(argument.constant for argument in arguments)))
+
+    def _of(self, function: Callable[..., Any], arguments: Sequence[Form]) -> Form:
+        def make() -> Tensor:
+            return self.builder.tensor(
+                function(*(self.vector([x]) if x.terms else float(x.constant) for x in arguments))
+            )
+
+        return forms_of(self._once((function, *arguments), make))[0]
 
     def _count(self, *forms: Form) -> None:
         self._terms += sum(len(form.terms) for form in forms)

@@ -16,7 +16,7 @@ _LOWERED = str.maketrans(f"{_RAISED}⁺⁻", "0123456789+-")
 NAME = rf"[^\W\d{_RAISED}][^\W{_RAISED}]*"
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    rf"|(?P<exponent>[⁺⁻]?[{_RAISED}]+)|(?P<name>{NAME})|(?P<symbol>\*\*|\S)"
+    rf"|(?P<exponent>[⁺⁻]?[{_RAISED}]+)|(?P<name>{NAME})|(?P<symbol>\*\*|[<>=!]=|\S)"
 )
 # What some write for one number, and others for a product.
 _AMBIGUOUS = {
@@ -30,7 +30,10 @@ _AMBIGUOUS = {
     ),
 }
 _SPELLINGS = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "∗": "*", "÷": "/"})
+_RELATIONS = {"<": "<", "<=": "<=", "≤": "<=", ">": ">", ">=": ">=", "≥": ">="}
 _HINTS = {
+    **dict.fromkeys(_RELATIONS, "a comparison goes in constraints, or in where(a < b, x, y)"),
+    **dict.fromkeys(["==", "!="], "compare with <, <=, > or >="),
     ",": COMMA_FIX,
     "=": "give only the right-hand side, under equations for a next state and under ode for a derivative",
     ".": "write functions and operators without a prefix, as in sin(x1) and x1^2",
@@ -39,7 +42,10 @@ _HINTS = {
 
 
 class Step(NamedTuple):
-    """Push a ``number`` or a ``name``, or replace ``operands`` values with a ``call`` of a function or operator."""
+    """Push a ``number`` or a ``name``, or replace ``operands`` values with a ``call`` of a function or operator.
+
+    For a ``where``, the value lists its relations, and the operands are their sides and then the two branches.
+    """
 
     kind: str
     value: str | Fraction
@@ -47,16 +53,36 @@ class Step(NamedTuple):
 
 
 class Expression(NamedTuple):
+    """An inequality leaves a value for each side of its ``relations``.
+
+    ``lookalikes`` pairs each number such as ``2e1`` with the names that would make it a product.
+    """
+
     text: str
     steps: tuple[Step, ...]
+    relations: tuple[str, ...] = ()
+    lookalikes: tuple[tuple[str, str], ...] = ()
+
+    @property
+    def names(self) -> set[str]:
+        return {str(step.value) for step in self.steps if step.kind == "name"}
 
     def __str__(self) -> str:
         return _excerpt(self.text, 0)
 
 
-def parse(text: str) -> Expression:
-    """Numbers, names, ``x[1]``, calls, ``+ - * / ^ **``, and a number before a factor, as in ``0.9x1``."""
-    return Expression(text, _Parser(text).steps())
+def parse(text: str, *, inequality: bool = False) -> Expression:
+    """Numbers, names, ``x[1]``, calls, ``+ - * / % ^ **``, and a number before a factor, as in ``0.9x1``."""
+    return _Parser(text).expression(inequality)
+
+
+def variable(name: str) -> Expression:
+    return Expression(name, (Step("name", name),))
+
+
+def names_in(text: str) -> set[str]:
+    """The words of any text that would be names in an expression."""
+    return {match["name"] for match in _TOKEN.finditer(unicodedata.normalize("NFC", text)) if match["name"]}
 
 
 def _excerpt(text: str, position: int) -> str:
@@ -84,12 +110,17 @@ class _Parser:
         self._waiting = [_Token("end", "", len(text)), *reversed(found)]
         self._last = self._waiting[0]
         self._steps: list[Step] = []
+        self._lookalikes: list[tuple[str, str]] = []
 
-    def steps(self) -> tuple[Step, ...]:
-        self._sum(0)
+    def expression(self, inequality: bool) -> Expression:
+        relations: tuple[str, ...] = ()
+        if inequality:
+            relations = self._comparison(0, "write an inequality, such as x^2 + y^2 <= 4")
+        else:
+            self._sum(0)
         if self._next.kind != "end":
             self._unexpected("an operator such as *")
-        return tuple(self._steps)
+        return Expression(self._text, tuple(self._steps), relations, tuple(self._lookalikes))
 
     @property
     def _next(self) -> _Token:
@@ -109,6 +140,24 @@ class _Parser:
     def _call(self, function: str, operands: int) -> None:
         self._steps.append(Step("call", function, operands))
 
+    def _comparison(self, depth: int, fix: str) -> tuple[str, ...]:
+        self._sum(depth)
+        relations = []
+        while relation := self._take(*_RELATIONS):
+            relations.append(_RELATIONS[relation])
+            self._sum(depth)
+        if not relations:
+            self._unexpected("<, <=, > or >=", fix)
+        return tuple(relations)
+
+    def _where(self, depth: int) -> None:
+        relations = self._comparison(depth, "write where(a < b, x, y)")
+        for _ in range(2):
+            self._expect(",")
+            self._sum(depth)
+        self._expect(")")
+        self._steps.append(Step("where", " ".join(relations), len(relations) + 3))
+
     def _sum(self, depth: int) -> None:
         self._product(depth)
         terms = 1
@@ -124,10 +173,13 @@ class _Parser:
         operator, is_number = "", self._factor(depth)
         while True:
             if self._last.kind == "number" and (self._next.kind == "name" or self._next.text == "("):
-                if operator == "/" or not is_number:  # Julia and Python readers take 1/2x and 2^3x differently
-                    self._fail("a product without * after / or ^ is ambiguous", "write * or parentheses")
+                if operator in ("/", "%") or not is_number:  # Julia and Python readers take 1/2x and 2^3x differently
+                    self._fail(
+                        f"a product without * after {operator if operator == '%' else '/ or ^'} is ambiguous",
+                        "write * or parentheses",
+                    )
                 operator = "*"
-            elif not (operator := self._take("*", "/")):
+            elif not (operator := self._take("*", "/", "%")):
                 return
             is_number = self._factor(depth)
             self._call(operator, 2)
@@ -154,12 +206,14 @@ class _Parser:
     def _atom(self, depth: int) -> None:
         if self._next.kind == "number":
             self._steps.append(Step("number", self._number()))
-            self._advance()
+            self._note_lookalikes(self._advance())
         elif self._next.text[:1].isnumeric() and not self._next.text[0].isalpha():
             self._fail(f"{self._next.text[0]!r} is not a plain digit", "write numbers with the digits 0 to 9")
         elif self._next.kind == "name":
             name = self._advance().text
-            if self._take("("):
+            if name == "where" and self._take("("):
+                self._where(depth + 1)
+            elif self._take("("):
                 operands = 0
                 while not operands or self._take(","):
                     self._sum(depth + 1)
@@ -173,6 +227,13 @@ class _Parser:
             self._expect(")")
         else:
             self._unexpected("a number, a name or '('")
+
+    def _note_lookalikes(self, number: _Token) -> None:
+        if exponent := re.search("([eE])[0-9]*", number.text):
+            names = {exponent[1], exponent[0]}
+            if self._next.position == number.position + len(number.text) and number.text.endswith(exponent[0]):
+                names.add(exponent[0] + self._next.text)
+            self._lookalikes += [(number.text, name) for name in sorted(names, reverse=True)]
 
     def _index(self) -> str:
         if not self._take("["):
@@ -189,10 +250,10 @@ class _Parser:
             self._fail("a number is out of range", "give one that fits a float64")
         return Fraction(text)
 
-    def _unexpected(self, wanted: str) -> NoReturn:
+    def _unexpected(self, wanted: str, fix: str = "") -> NoReturn:
         text = self._next.text
         found = f"unexpected {text[:20]!r}" if text else "unexpected end"
-        self._fail(f"{found} in place of {wanted}", _HINTS.get(text, "correct the expression"))
+        self._fail(f"{found} in place of {wanted}", fix or _HINTS.get(text, "correct the expression"))
 
     def _fail(self, cause: str, fix: str, position: int | None = None) -> NoReturn:
         position = self._next.position if position is None else position

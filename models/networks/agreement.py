@@ -30,6 +30,7 @@ _AT_LOAD = 4  # more room at load, where there is no noise to call a difference 
 _SAFETY = 16  # disturbances, in multiples of one rounding: library functions are a few units off, and draws vary
 _DRAWS = 6  # pairs of disturbed evaluations, so that disturbances do not cancel in all of them
 _NEGLIGIBLE = 1e-4  # of σ or the safe set's width. Such a shift of the mean changes a tail at 7σ by under 0.1%.
+_QUIET = 1e-3  # of the width: it stands for σ in a state without noise, as about the finest cell of a proof
 _SECONDS = 20.0  # a slow runtime is compared at fewer points, and the record says at how many
 _RELATIVE = ("leaky", "at_least", "power", "exp")  # runtimes may compute other functions to an absolute error
 _OTHER_TOOL = 1e-5, 1e-2  # of the width, since it may have worked in float32, but no more than this of σ
@@ -58,11 +59,13 @@ def confirm(lowered: Lowered, evaluate: Evaluator, roundoff: float, evaluator: s
         )
 
 
-def compare(use: NetworkUse, states: Floats, safe: Box, noise: Noise) -> Comparison:
+def compare(use: NetworkUse, states: Floats, disturbances: Floats, std: Floats, widths: Floats) -> Comparison:
     """Raises `SoundnessError` for a difference that rounding cannot explain and that moves the next state.
 
-    A state at which the graph is undefined is passed over, as the proof counts it unsafe.
+    ``std`` is the spread of the next state, maybe 0, and ``widths`` are the safe set's. A state at which the graph is
+    undefined is passed over, as the proof counts it unsafe.
     """
+    dim, states = states.shape[1], np.hstack([states, disturbances])
     network, inputs = use.network, use.feed(states)
     # That an input is not needed is the importer's word, so it is put to the test too.
     inputs[:, use.idle] = np.random.default_rng(0).random((len(states), int(use.idle.sum())))
@@ -83,13 +86,16 @@ def compare(use: NetworkUse, states: Floats, safe: Box, noise: Noise) -> Compari
         allowed = _rounding(network, inputs, runtime.roundoff)
         unexplained = ~((np.abs(found - expected) <= allowed) | np.isinf(allowed))
         shift = np.abs(use.effect(np.hstack([states, np.where(unexplained, expected, found)])) - ours)
-        wrong = ~(shift <= _NEGLIGIBLE * np.minimum(noise.std, safe.high - safe.low)).all(axis=1)
-        deviation = np.abs(use.effect(np.hstack([states, expected])) - ours) / noise.std
+        wrong = ~(shift <= _NEGLIGIBLE * np.minimum(np.where(std > 0, std, _QUIET * widths), widths)).all(axis=1)
+        deviation = np.abs(use.effect(np.hstack([states, expected])) - ours) / std
     if wrong.any():
         point = wrong.argmax()
         output = unexplained[point].argmax()
+        named = zip(use.disturbances, states[point, dim:], strict=True)
+        drawn = "".join(f", with {name} = {value:.10g}" for name, value in named)
         raise SoundnessError(
-            f"at the state {states[point].tolist()}, the imported {use.role} gives {found[point, output]:.10g} for "
+            f"at the state {states[point, :dim].tolist()}{drawn}, "
+            f"the imported {use.role} gives {found[point, output]:.10g} for "
             f"output {output + 1} where {runtime.name} gives {expected[point, output]:.10g}. A bound would be about "
             "another system, so none is given: export the model with plain layers, and report it"
         )

@@ -75,8 +75,9 @@ class Network(Graph):
 class NetworkUse:
     """One place where the dynamics call a network, in the box ``where`` (``None`` means everywhere).
 
-    ``feed`` maps the states to the network's inputs, and ``effect`` maps the states and then the network's outputs to
-    the next state. ``idle`` marks the inputs that were given nothing. ``wiring`` says all that in words.
+    ``feed`` maps the states and ``disturbances`` to the network's inputs, and ``effect`` maps them and then the
+    network's outputs to the next state; in an ODE, those of the first stage stand for every stage's.
+    ``idle`` marks the inputs that were given nothing. ``wiring`` says all that in words.
     ``awaits_names`` is set if it was wired to the states before they had names.
     """
 
@@ -88,6 +89,7 @@ class NetworkUse:
     wiring: str
     awaits_names: bool = False
     where: Box | None = None
+    disturbances: tuple[str, ...] = ()
 
 
 def ports_of(graph: Graph) -> tuple[tuple[Port, ...], tuple[Port, ...]]:

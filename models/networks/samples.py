@@ -7,10 +7,11 @@ goes through the same function.
 from __future__ import annotations
 
 import contextlib
+import enum
 import itertools
 import logging
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -29,7 +30,21 @@ Declared = Sequence[tuple[int | None, ...]]
 Forward = Callable[[list[Tensor]], list[Value]]
 
 _PROBE = 3  # the batch size at which an axis is examined
+_SIZES = np.geomspace(1e-3, 1e6, 256)[:, None]  # of the inputs at which two graphs are compared
+_SPARSER = 4  # for the graph of a whole batch, which is larger
+_SAME = 1e-9  # relative: far above float64's rounding, for sums that are taken in another order
 _log = logging.getLogger("nnsbf")
+
+
+class Axis(enum.Enum):
+    BATCH = enum.auto()
+    """Each entry goes by itself through the function that a single one goes through."""
+    SINGLE = enum.auto()
+    """The model fails on several entries, which says nothing of what the axis means."""
+    COUNTED = enum.auto()
+    """The entries stay apart, but their function depends on their number."""
+    MIXED = enum.auto()
+    """An entry's result depends on the others, or on its place."""
 
 
 class ShapeError(InputError):
@@ -38,17 +53,6 @@ class ShapeError(InputError):
 
 class UnsupportedError(Exception):
     """This use of an operator has no exact lowering. The text completes the operator's name."""
-
-
-def unsupported_operators(places: Mapping[str, Sequence[str]]) -> InputError:
-    """One error for all of them, with the first places where each is used."""
-    listed = "; ".join(
-        f"{name} (at {', '.join(where[:3])}{', …' if len(where) > 3 else ''})" for name, where in sorted(places.items())
-    )
-    return InputError(
-        f"the model has unsupported operators: {listed}: "
-        "export it in evaluation mode without them, or choose an `output` that does not need them"
-    )
 
 
 def unknown_output(name: str | None, names: Sequence[str]) -> InputError:
@@ -167,7 +171,7 @@ def _lower_open(forward: Forward, declared: Declared, inputs: int | None, length
         if found := _with_open_features(forward, declared, inputs, lengths):
             return found
         raise
-    batched = is_batch(forward, declared)
+    batched = axis_kind(forward, declared, single) in (Axis.BATCH, Axis.SINGLE)
     if inputs == single.graph.inputs:
         if not batched:
             _log.warning("the model mixes the entries of its open axis; it is verified with one entry on that axis")
@@ -191,12 +195,33 @@ def _unknown_width() -> InputError:
     )
 
 
-def is_batch(forward: Forward, declared: Declared) -> bool:
-    """Whether the first open axis keeps its entries apart, or admits only one."""
+def axis_kind(forward: Forward, declared: Declared, single: Lowered, longer_than: int = 0) -> Axis:
+    """What the first open axis is, by comparing several entries on it with ``single``, which has one."""
     axes = [shape.index(None) if None in shape else None for shape in declared]
-    shapes = [tuple(_PROBE if i == a else n or 1 for i, n in enumerate(s)) for s, a in zip(declared, axes, strict=True)]
-    whole = _attempt(forward, shapes)
-    return whole is None or _split(whole, axes, _PROBE) is not None
+    taken = {length for shape in single.output_shapes for length in shape}  # such an axis would pass for the batch
+    size = next(n for n in itertools.count(max(_PROBE, longer_than + 1)) if n not in taken)
+    shapes = [tuple(size if i == a else n or 1 for i, n in enumerate(s)) for s, a in zip(declared, axes, strict=True)]
+    if (whole := _attempt(forward, shapes)) is None:
+        return Axis.SINGLE
+    if (found := _split(whole, axes, size)) is None:
+        return Axis.MIXED
+    return Axis.BATCH if same_function(found.graph, single.graph) else Axis.COUNTED
+
+
+def same_function(first: Graph, second: Graph) -> bool:
+    """As far as points of all sizes show."""
+    if (first.inputs, first.outputs.size) != (second.inputs, second.outputs.size):
+        return False
+    points = _points(_SIZES, first.inputs)
+    with np.errstate(all="ignore"):
+        return bool(np.isclose(first(points), second(points), _SAME, _SAME * _SIZES, equal_nan=True).all())
+
+
+def _points(sizes: Floats, width: int) -> Floats:
+    """Half of them are positive, for logarithms and roots."""
+    points = np.random.default_rng(0).normal(size=(len(sizes), width)) * sizes
+    points[::2] = np.abs(points[::2])
+    return points
 
 
 def _with_open_features(
@@ -307,11 +332,11 @@ def _split(whole: Lowered, axes: Sequence[int | None], size: int) -> Lowered | N
     place = np.empty(whole.graph.inputs, np.int64)
     place[reads] = np.arange(reads.shape[1])
     results = builder.inline(whole.graph, builder.inputs[place])
-    points = np.random.default_rng(0).normal(size=(24, reads.shape[1])) * np.geomspace(0.01, 100, 24)[:, None]
-    points[::2] = np.abs(points[::2])
+    sizes = _SIZES[::_SPARSER]
+    points = _points(sizes, reads.shape[1])
     values = whole.graph(points[:, place])[:, writes]
     scale = np.abs(np.nan_to_num(values)).max(axis=(1, 2), keepdims=True)
     with np.errstate(invalid="ignore"):
-        if (np.abs(values - values[:, :1]) > 1e-12 * scale).any():
+        if (np.abs(values - values[:, :1]) > 1e-12 * (scale + sizes[:, None])).any():
             return None
     return replace(whole, graph=builder.finish(results[writes[0]]), reads=reads, writes=writes)

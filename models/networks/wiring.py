@@ -19,6 +19,8 @@ Sources = list[int | None]
 _EXPORTERS_SUFFIX = re.compile(r"([:.]\d+|_orig)$")
 _TIME = "next|new|input|in|output|out"  # the longer first, or it would never match
 _AFFIX = re.compile(rf"^({_TIME})[_. ]?|[_. ]?({_TIME}|plus|prime)$|['′+]$", re.IGNORECASE)
+_PREDICTION = re.compile(r"^(predicted|pred)[_. ]|[_. ](predicted|prediction|pred|hat)$", re.IGNORECASE)
+_WORD = re.compile(r"\d+|[A-Z]+(?![^\W\d_A-Z])|[^\W\d_][^\W\d_A-Z]*")
 _SHOWN = 12  # expressions for one tensor, in the words for a wiring
 
 
@@ -28,7 +30,8 @@ def default_states(dim: int) -> list[str]:
 
 def bare_name(name: str) -> str:
     """A tensor's name without what exporters add, and without an affix as in ``next_theta``."""
-    return _AFFIX.sub("", _EXPORTERS_SUFFIX.sub("", name), count=1)
+    name = _EXPORTERS_SUFFIX.sub("", name)
+    return (_PREDICTION if _PREDICTION.search(name) else _AFFIX).sub("", name, count=1)
 
 
 def named_entries(ports: Sequence[Port], names: Sequence[str]) -> dict[int, int]:
@@ -48,6 +51,31 @@ def _lookup(name: str, names: Sequence[str]) -> int | None:
             if len(hits := [index for index, known in enumerate(names) if fold(known) == fold(form)]) == 1:
                 return hits[0]
     return None
+
+
+def _mentioned(tensor: str, names: Sequence[str]) -> set[int]:
+    """The names that are words of a tensor's, as in ``omega_raw``. ``x_dot_raw`` has ``x_dot`` rather than ``x``."""
+    own, *spelled = (
+        f" {' '.join(_WORD.findall(unicodedata.normalize('NFC', name))).casefold()} " for name in (tensor, *names)
+    )
+    found = {index: words for index, words in enumerate(spelled) if words.strip() and words in own}
+    return {index for index, words in found.items() if not any(words in o and words != o for o in found.values())}
+
+
+def _refuse_crossed(side: str, ports: Sequence[Port], sources: Sources, names: Sequence[str], fix: str) -> None:
+    """A tensor may have another's name as a word only if that one's own tensor has it too: ``theta``, ``theta_dot``."""
+    tensors = {sources[entries[0]]: port.name for port, entries in _spans(ports) if port.size == 1}
+    mentions = {own: _mentioned(tensor, names) for own, tensor in tensors.items() if own is not None}
+    for own, mentioned in mentions.items():
+        if (
+            names[own]
+            and own not in mentioned
+            and (others := [k for k in sorted(mentioned) if k not in mentions.get(k, ())])
+        ):
+            raise InputError(
+                f"the model's {side} {tensors[own]} is in the place of {names[own]}, but seems to be named after "
+                f"{names[others[0]]}: {fix}"
+            )
 
 
 def needed_inputs(graph: Graph) -> list[int]:
@@ -71,18 +99,24 @@ def inputs_from_states(graph: Graph, states: Sequence[str] | None, dim: int, fix
     sources = inputs_in_order(graph, dim)
     if states and sources and any(sources[entry] not in (None, state) for entry, state in named.items()):
         raise _half_named("inputs", ports, "the states", states, fix)
+    if states and sources:
+        _refuse_crossed("input", ports, sources, states, fix)
     return sources
 
 
-def inputs_from_expressions(graph: Graph, texts: Sequence[str]) -> Sources | None:
+def inputs_from_expressions(graph: Graph, texts: Sequence[str], role: str = "controller") -> Sources | None:
     """In order. A bare name that goes to one input while another has that name is taken for a mistake."""
     ports, sources = ports_of(graph)[0], inputs_in_order(graph, len(texts))
     for entry, meant in named_entries(ports, [text.strip() for text in texts]).items():
         if sources and sources[entry] not in (None, meant):
             raise InputError(
-                f"the controller's inputs are ({_names(ports)}), but controller.inputs lists {texts[meant]} for "
+                f"the {role}'s inputs are ({_names(ports)}), but {role}.inputs lists {texts[meant]} for "
                 f"another of them: list them in the model's order, or write ({texts[meant]}) if that is meant"
             )
+    if sources:
+        bare = [text.strip() if text.strip().isidentifier() else "" for text in texts]
+        fix = f"list {role}.inputs in the model's order, or put the names in parentheses if that is meant"
+        _refuse_crossed("input", ports, sources, bare, fix)
     return sources
 
 
@@ -92,8 +126,11 @@ def outputs_by_name(graph: Graph, names: Sequence[str], what: str | None) -> lis
     named = named_entries(ports, names)
     if sorted(named.values()) == list(range(len(names))):
         return sorted(named, key=named.__getitem__)
-    if what and graph.outputs.size == len(names) and any(entry != name for entry, name in named.items()):
-        raise _half_named("outputs", ports, what, names, f"list {what} in the model's order, or use its names for all")
+    if what and graph.outputs.size == len(names):
+        fix = f"list {what} in the model's order, or use its names for all"
+        if any(entry != name for entry, name in named.items()):
+            raise _half_named("outputs", ports, what, names, fix)
+        _refuse_crossed("output", ports, list(range(len(names))), names, fix)
     return None
 
 

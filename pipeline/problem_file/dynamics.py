@@ -3,22 +3,33 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from nnsbf.bounds.inclusion.inclusion import Inclusion
 from nnsbf.bounds.kernel.kernel import Kernel
 from nnsbf.models.dynamics import Dynamics
-from nnsbf.models.equations.plant import Controller, from_equations, from_modes, from_ode
+from nnsbf.models.equations.blocks import Controller
+from nnsbf.models.equations.evaluation import constants
+from nnsbf.models.equations.plant import MAX_MODES, from_equations, from_model, from_modes, from_ode
 from nnsbf.models.errors import InputError
 from nnsbf.models.graph.graph import Graph
 from nnsbf.models.properties.sets import Box
 
-from .document import Document, Key, dotted
-from .paths import resolve
-from .schema import FORMS
+from .document import Document, Key, Settings, dotted
+from .fields import validate
+from .paths import is_none, resolve
+from .schema import FORMS, MODE, PARAMETERS
 
-Settings = dict[str, Any]
+
+def with_parameters(document: Document, settings: Any, key: Key, shared: Settings) -> Document:
+    """The document whose numbers may use the parameters of this section, which is not validated yet."""
+    given = settings.get("parameters") if isinstance(settings, dict) else None
+    if given is None:
+        return document
+    own = validate(PARAMETERS, given, document, (*key, "parameters"))
+    with document.at(*key, locate=lambda place: (*(key if place[1] in own else key[:1]), *place)):
+        return replace(document, parameters=constants(shared | own))
 
 
 @dataclass(frozen=True)
@@ -28,6 +39,7 @@ class DynamicsReader:
     document: Document
     states: list[str] | None
     dim: int
+    disturbances: list[str]
     load_model: Callable[..., Graph]
 
     def read(self, settings: Settings) -> Dynamics | Inclusion | Kernel:
@@ -35,10 +47,13 @@ class DynamicsReader:
         if form == "modes":
             return self._modes(settings)
         if form not in ("bounds", "kernel"):
-            return self._map(settings, form, ("dynamics",))
+            return self._map(settings, form, ("dynamics",), {})
         from nnsbf.bounds.inclusion.file import load_inclusion
         from nnsbf.bounds.kernel.file import load_kernel
 
+        if self.disturbances:
+            cause = f"disturbances cannot enter a stored file of {form}"
+            raise self.document.error(("disturbances",), f"{cause}: give the equations, or leave them out")
         with self.document.at("dynamics", form):
             path = resolve(self.document.folder, settings[form])
             return load_inclusion(path) if form == "bounds" else load_kernel(path)
@@ -57,52 +72,83 @@ class DynamicsReader:
         return forms[0]
 
     def _modes(self, settings: Settings) -> Dynamics:
-        """``parameters`` and ``controller`` beside the list serve every mode that has no others."""
-        shared = self._controller(settings, ("dynamics",))
-        modes = []
-        for index, mode in enumerate(settings["modes"]):
+        """What stands beside the list serves every mode that has nothing else of that name."""
+        if len(settings["modes"]) > MAX_MODES:
+            cause = f"there are {len(settings['modes']):,} modes"
+            raise self.document.error(("dynamics", "modes"), f"{cause}: give from 1 to {MAX_MODES:,}")
+        shared, modes = self._parts(settings, ("dynamics",)), []
+        for index, given in enumerate(settings["modes"]):
             key = ("dynamics", "modes", index)
+            mode = validate(MODE, given, with_parameters(self.document, given, key, shared.get("parameters", {})), key)
             form = self._form(mode, key)
             with self.document.at(*key, "where"):
                 where = Box(**mode["where"])
-            parameters = settings.get("parameters", {}) | mode.get("parameters", {})
-            modes.append((where, self._map(mode | {"parameters": parameters}, form, key, shared)))
+            modes.append((where, self._map(mode, form, key, shared)))
         with self.document.at("dynamics", "modes"):
-            return from_modes(modes)
+            return from_modes(modes, disturbances=self.disturbances)
 
-    def _map(self, settings: Settings, form: str, key: Key, shared: Controller | None = None) -> Dynamics:
-        controller = self._controller(settings, key) or shared
-        with self.document.at(*key, form):
+    def _map(self, settings: Settings, form: str, key: Key, shared: Settings) -> Dynamics:
+        own = self._parts(settings, key)
+        merged = {name: shared[name] | own[name] for name in ("parameters", "let") if name in shared and name in own}
+        context = shared | own | merged | {"states": self.states, "disturbances": self.disturbances}
+
+        def locate(place: Key) -> Key:
+            if place[0] in ("disturbances", "equations"):
+                return place if place[0] == "disturbances" else (*key, form, *place[1:])
+            is_own = place[0] in settings and (place[0] not in merged or place[1] in settings[str(place[0])])
+            return (*(key if is_own else key[:1]), *place)
+
+        with self.document.at(*key, form, locate=locate):
             if form == "model":
-                return Dynamics.from_graph(self._network(settings, self.dim), self.states)
+                return self._model(settings, own, context)
             if form == "linear":
                 return Dynamics.linear(**settings["linear"])
-            names: Settings = {
-                "states": self.states,
-                "parameters": settings.get("parameters"),
-                "controller": controller,
-            }
             if form == "equations":
-                return from_equations(settings["equations"], **names)
+                return from_equations(settings["equations"], **context)
             if "period" not in settings:
                 raise InputError("period is missing: give the time of one step beside ode")
             stepping = {name: settings[name] for name in ("period", "integrator", "substeps") if name in settings}
-            return from_ode(settings["ode"], **stepping, **names)
+            return from_ode(settings["ode"], **stepping, **context)
 
-    def _controller(self, settings: Settings, key: Key) -> Controller | None:
-        if (given := settings.get("controller")) is None:
-            return None
-        with self.document.at(*key, "controller", "model"):
+    def _model(self, settings: Settings, own: Settings, context: Settings) -> Dynamics:
+        """A mode's model that takes the states alone has no use for the controller that the modes share."""
+        if (controller := context.get("controller")) is not None:
+            controls = len(controller.outputs or controller.model.outputs)
+            if "controller" in own:
+                return from_model(self._network(settings, self.dim + controls), **context)
+            if (graph := self._network(settings, self.dim)).inputs == self.dim + controls:
+                return from_model(graph, **context)
+            return Dynamics.from_graph(graph, self.states)
+        if stray := [name for name in ("let", "networks") if own.get(name)]:
+            raise InputError(f"without a controller, nothing can use {stray[0]}: give equations that use the network")
+        return Dynamics.from_graph(self._network(settings, self.dim), self.states)
+
+    def _parts(self, settings: Settings, key: Key) -> Settings:
+        """The arguments of `from_equations` that a section gives."""
+        parts = {name: settings[name] for name in ("parameters", "let") if name in settings}
+        if "controller" in settings:
+            parts["controller"] = self._block(settings["controller"], (*key, "controller"))
+        if "networks" in settings:
+            listed = enumerate(settings["networks"])
+            parts["networks"] = [self._block(given, (*key, "networks", index)) for index, given in listed]
+        return parts
+
+    def _block(self, given: Settings, key: Key) -> Controller:
+        with self.document.at(*key, "model"):
             graph = self._network(given, len(given["inputs"]) if "inputs" in given else self.dim)
         return Controller(graph, given.get("outputs"), given.get("inputs"))
 
     def _network(self, settings: Settings, inputs: int) -> Graph:
         model, weights, folder = settings["model"], settings.get("weights"), self.document.folder
+        options: Settings = {}
+        if (normalization := settings.get("normalization")) is not None:
+            options["normalization"] = "none" if is_none(normalization) else resolve(folder, normalization)
         if isinstance(model, Graph):
-            return model
+            return Controller(model, **options).graph(inputs)
         return self.load_model(
             resolve(folder, model) if isinstance(model, str) else model,
             output=settings.get("output"),
             weights=weights and resolve(folder, weights),
             inputs=inputs,
+            **options,
         )

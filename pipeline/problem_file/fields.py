@@ -15,11 +15,15 @@ from typing import Any
 
 from pydantic_core import CoreSchema, SchemaValidator, ValidationError, core_schema
 
+from nnsbf.models.equations.evaluation import Scope, constant
+from nnsbf.models.errors import InputError
 from nnsbf.models.hints import COMMA_FIX, hint
+from nnsbf.models.properties.specification import FOREVER
 
 from .document import Document, Key, dotted
 
 _DECIMAL = re.compile(r"[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)(e[-+]?[0-9]+)?")
+_INFINITY = re.compile(r"[-+]?\.?(inf|infinity|∞)")
 _MINUS_SIGNS = str.maketrans(dict.fromkeys("−–‐‑", "-"))
 _SHAPES = {
     "missing": "is missing: add it",
@@ -29,13 +33,10 @@ _SHAPES = {
 }
 # Beside a key, the names that people give to something else, and how to state that instead.
 _OTHER_MEANINGS = (
-    ("std", ("variance", "variances", "var"), "give the square root of each variance, as std"),
-    (
-        "std",
-        ("covariance", "cov", "Sigma", "Σ"),
-        "the axes' noises must be independent; if the matrix is diagonal, give its square roots as std",
-    ),
-    ("std", ("mean", "mu", "μ"), "the noise has mean zero, so add its mean to the dynamics"),
+    ("variance", ("variances", "var"), "give the variance of each state's noise, as variance"),
+    ("covariance", ("cov", "Sigma", "Σ"), "give the covariance matrix, as covariance"),
+    ("std", ("variance", "variances", "var"), "give the square root of the variance, as std"),
+    ("mean", ("mu", "μ"), "give the mean, as mean"),
     ("obstacles", ("unsafe", "avoid"), "list the boxes to stay out of under obstacles"),
     ("b", ("B",), "the map is A x + b, without an input; for A x + B u, give equations and a controller"),
 )
@@ -50,7 +51,7 @@ class UnknownKeyError(ValueError):
 def validate(schema: CoreSchema, value: Any, document: Document, key: Key = ()) -> Any:
     """The value in its proper types, or an `InputError` for its first fault."""
     try:
-        return SchemaValidator(schema).validate_python(value)
+        return SchemaValidator(schema).validate_python(value, context=document.parameters)
     except ValidationError as failure:
         fault = failure.errors(include_url=False, include_input=False)[0]
     key, cause = (*key, *fault["loc"]), fault.get("ctx", {}).get("error")
@@ -93,15 +94,10 @@ def is_decimal(value: str) -> bool:
     return bool(_DECIMAL.fullmatch(spelled(value).strip()))
 
 
-def to_number(value: Any) -> float:
+def to_number(value: Any, parameters: Scope | None = None) -> float:
+    """A plain number, or a constant expression."""
     if isinstance(value, str):
-        text = re.sub(r"(?<=\d)_(?=\d)", "", spelled(value)).strip(" “”‘’")
-        if re.fullmatch(r"[-+]?\d*,\d+(e[-+]?\d+)?", text):
-            raise ValueError(f"is {_shown(value)}, with a comma: {COMMA_FIX}")
-        if any(character.isnumeric() and not character.isascii() for character in text):
-            raise ValueError(f"is {_shown(value)}: give a number in the plain digits 0 to 9, such as 0.25 or 1e4")
-        if _DECIMAL.fullmatch(text) or re.fullmatch(r"[-+]?\.?(nan|inf|infinity|∞)", text):
-            value = float(text) if _DECIMAL.fullmatch(text) else math.nan if "nan" in text else math.inf
+        value = _plain_number(value) if _is_plain(value) else _computed(value, parameters or {})
     if isinstance(value, bool) or not isinstance(value, Real):
         raise ValueError(f"is {_shown(value)}: give a number")
     try:
@@ -113,12 +109,67 @@ def to_number(value: Any) -> float:
     return number
 
 
-def to_whole(value: Any) -> int:
+def _bare(value: str) -> str:
+    return re.sub(r"(?<=\d)_(?=\d)", "", spelled(value)).strip(" “”‘’")
+
+
+def _is_plain(value: str) -> bool:
+    """Whether text is one number rather than an expression. Raises where it is a number that is written unclearly."""
+    text = _bare(value)
+    if re.fullmatch(r"[-+]?\d*,\d+(e[-+]?\d+)?", text):
+        raise ValueError(f"is {_shown(value)}, with a comma: {COMMA_FIX}")
+    if any(c.isnumeric() and not c.isascii() for c in text) and not any(c.isalpha() and c != "e" for c in text):
+        raise ValueError(f"is {_shown(value)}: give a number in the plain digits 0 to 9, such as 0.25 or 1e4")
+    if re.search(r"[\w.)]\s+[-+][\w.(]", text):
+        raise ValueError(f"is {_shown(value)}, which may be two numbers: put a comma before the sign, or a space after")
+    return bool(_DECIMAL.fullmatch(text) or _INFINITY.fullmatch(text) or re.fullmatch(r"[-+]?\.?nan", text))
+
+
+def _plain_number(value: str) -> float:
+    text = _bare(value)
+    return float(text) if _DECIMAL.fullmatch(text) else math.nan if "nan" in text else math.inf
+
+
+def _computed(text: str, parameters: Scope) -> float:
+    try:
+        return constant(text, parameters)
+    except InputError as error:
+        raise ValueError(f"is {_shown(text)}: give a number, or a constant expression ({error})") from None
+
+
+def to_whole(value: Any, parameters: Scope | None = None) -> int:
     if isinstance(value, Integral) and not isinstance(value, bool) and abs(int(value)) < 1e30:
         return int(value)
-    if not (number := to_number(value)).is_integer() or abs(number) > 1e30:
-        raise ValueError(f"is {number:g}: give a whole number of a usable size")
+    if not (number := to_number(value, parameters)).is_integer() or abs(number) > 1e30:
+        raise ValueError(f"is {number:.15g}: give a whole number of a usable size")
     return int(number)
+
+
+def _to_face(value: Any, parameters: Scope) -> float:
+    if isinstance(value, str | float) and _INFINITY.fullmatch(text := _bare(str(value))):
+        return -math.inf if text.startswith("-") else math.inf
+    return to_number(value, parameters)
+
+
+def _to_horizon(value: Any, parameters: Scope) -> int | str:
+    if isinstance(value, str) and fold(value) == FOREVER:
+        return FOREVER
+    if isinstance(value, str | float) and _INFINITY.fullmatch(_bare(str(value))):
+        raise ValueError("is infinite: write forever, or give a number of steps")
+    return to_whole(value, parameters)
+
+
+def _to_parameter(value: Any) -> float | str:
+    """An expression stays text, so that it is evaluated exactly."""
+    return _to_expression(value) if isinstance(value, str) and not _is_plain(value) else to_number(value)
+
+
+def _to_expression(value: Any) -> str:
+    if (text := _to_text(value)).count("(") > text.count(")"):
+        raise ValueError(
+            f"is {_shown(text)}, which ends early: close it; inside […] or {{…}}, put one that holds commas in quotes"
+        )
+    return text
 
 
 def _to_text(value: Any) -> str:
@@ -149,7 +200,12 @@ def converted(function: Callable[[Any], Any]) -> CoreSchema:
     return core_schema.no_info_plain_validator_function(function)
 
 
-NUMBER, WHOLE, TEXT = converted(to_number), converted(to_whole), converted(_to_text)
+def _numeric(function: Callable[[Any, Scope], Any]) -> CoreSchema:
+    return core_schema.with_info_plain_validator_function(lambda value, info: function(value, info.context))
+
+
+NUMBER, WHOLE, FACE, HORIZON = map(_numeric, (to_number, to_whole, _to_face, _to_horizon))
+TEXT, EXPRESSION, PARAMETER = converted(_to_text), converted(_to_expression), converted(_to_parameter)
 FLAG, PATH, MODEL = converted(_to_flag), converted(_to_path), converted(_to_model)
 ANYTHING = core_schema.any_schema()
 
@@ -194,7 +250,7 @@ def section(
                 if name.partition(":")[0] in fields:
                     raise UnknownKeyError(name, "put a space after the colon")
                 raise UnknownKeyError(name, suggestion(name, fields, "key"))
-        return {name: item for name, item in value.items() if item is not None or fields[name] is WHOLE}
+        return {name: item for name, item in value.items() if item is not None or fields[name] in (WHOLE, HORIZON)}
 
     typed = {name: core_schema.typed_dict_field(schema, required=name in required) for name, schema in fields.items()}
     return core_schema.no_info_before_validator_function(known_keys, core_schema.typed_dict_schema(typed))

@@ -11,31 +11,29 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
-import numpy as np
-
 from nnsbf.bounds.inclusion.inclusion import Inclusion
 from nnsbf.bounds.kernel.kernel import Kernel
 from nnsbf.bounds.partition.grids import Grid
-from nnsbf.bounds.partition.snapping import edge_tolerance
 from nnsbf.models import examples
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError, require_type
 from nnsbf.models.graph.graph import Graph
 from nnsbf.models.importers.loading import load_model as default_loader
-from nnsbf.models.noise.noise import GaussianNoise
 from nnsbf.models.properties.sets import Box
-from nnsbf.models.properties.specification import Specification
 from nnsbf.pipeline.comparing import compare_networks
-from nnsbf.pipeline.problem import Problem
+from nnsbf.pipeline.problem import Problem, require_griddable
 
 from . import peer
 from .decoding import read_text
-from .document import Document, Key, plain
-from .dynamics import DynamicsReader, Settings
+from .document import Document, Settings, plain
+from .dynamics import DynamicsReader, with_parameters
 from .fields import suggestion, validate
 from .methods import build_method
+from .noise import read_noise
 from .overrides import apply_overrides
 from .schema import PROBLEM
+from .sets import expected_dim, read_specification
+from .usage import refuse_idle_overrides
 from .yaml_reader import read_yaml
 
 
@@ -60,13 +58,18 @@ def load_problem(
     if peer.is_peer_format(document.data):
         document = peer.translate(document)
     apply_overrides(document, overrides)
+    document = with_parameters(document, document.data.get("dynamics"), ("dynamics",), {})
     settings = validate(PROBLEM, document.data, document)
     method = build_method(settings.get("synthesis", {}), document)
-    noise = _noise(settings, document)
-    dim = len(settings.get("states") or settings.get("safe", settings["initial"][0])["low"])
-    reader = DynamicsReader(document, settings.get("states"), dim, partial(load_model, allow_pickle=allow_pickle))
-    dynamics = reader.read(settings["dynamics"])
-    spec = _specification(settings, dynamics, document)
+    dim, disturbances = expected_dim(settings, document), list(settings.get("disturbances", ()))
+    loader = partial(load_model, allow_pickle=allow_pickle)
+    dynamics = DynamicsReader(document, settings.get("states"), dim, disturbances, loader).read(settings["dynamics"])
+    refuse_idle_overrides(document, overrides, dynamics.disturbances if isinstance(dynamics, Dynamics) else ())
+    noise = read_noise(settings, dynamics.dim, document)
+    if isinstance(dynamics, Kernel) and settings.get("noise_scale", 1) != 1 and not (noise and dynamics.noise_hash):
+        cause = "noise_scale cannot change the noise of a stored kernel"
+        raise document.error(("noise_scale",), f"{cause}: leave it out, or give the dynamics")
+    spec = read_specification(settings, dynamics, document)
     grid = _grid(settings.get("grid", {}), dynamics, spec.safe, document)
     propagator = settings.get("bounds", {}).get("method", "crown")
     splits = settings.get("kernel", {}).get("splits", 1)
@@ -95,60 +98,6 @@ def _open(source: str | Path | Mapping[str, Any]) -> tuple[Document, str]:
     return dataclasses.replace(read_yaml(read_text(path), label), folder=path.parent), path.stem
 
 
-def _noise(settings: Settings, document: Document) -> GaussianNoise | None:
-    with document.at("noise", "std"):
-        return GaussianNoise(settings["noise"]["std"]) if "noise" in settings else None
-
-
-def _specification(settings: Settings, dynamics: Dynamics | Inclusion | Kernel, document: Document) -> Specification:
-    def box(corners: Settings, *key: str | int) -> Box:
-        return _box(corners, dynamics.dim, key, document)
-
-    initial, obstacles = (
-        [box(corners, name, index) for index, corners in enumerate(settings.get(name, []))]
-        for name in ("initial", "obstacles")
-    )
-    safe = box(settings["safe"], "safe") if "safe" in settings else None
-    if not isinstance(dynamics, Dynamics):
-        if safe is None and isinstance(dynamics, Kernel):
-            _require_cells(initial, dynamics, document)
-        safe = _stored_safe_set(safe, dynamics)
-    if safe is None:
-        raise document.error((), "safe is missing: add `safe: {low: […], high: […]}`")
-    with document.at():
-        return Specification(safe, initial, obstacles, settings.get("horizon", 1))
-
-
-def _box(corners: Settings, dim: int, key: Key, document: Document) -> Box:
-    with document.at(*key):
-        box = Box(**corners)
-        if box.dim != dim:
-            hint = ", with a point and not a comma in decimals" if box.dim > dim else ""
-            raise InputError(f"the box has {box.dim} entries but the model has {dim} states: give one for each{hint}")
-    return box
-
-
-def _require_cells(initial: list[Box], kernel: Kernel, document: Document) -> None:
-    """Without a safe set from the user, an initial set outside the cells is more likely a mistake than unsafe."""
-    for box in initial:
-        if not kernel.partition.box.encloses(box):
-            raise document.error(
-                ("initial",),
-                f"the kernel's cells span {kernel.partition.box} and do not cover the initial set, {box}: "
-                "move the initial set inside them, or use another kernel",
-            )
-
-
-def _stored_safe_set(safe: Box | None, stored: Inclusion | Kernel) -> Box:
-    """The file's box by default. A face of the user's that is outside it only by rounding moves in to it."""
-    cells = stored.partition.box
-    if safe is None:
-        return cells
-    tolerance = edge_tolerance(stored.partition.regions)
-    inside = np.clip(safe.corners, cells.low, cells.high)
-    return Box(*np.where(np.abs(inside - safe.corners) <= tolerance, inside, safe.corners))
-
-
 def _grid(settings: Settings, dynamics: Dynamics | Inclusion | Kernel, safe: Box, document: Document) -> Grid | None:
     if not settings:
         return None
@@ -158,6 +107,7 @@ def _grid(settings: Settings, dynamics: Dynamics | Inclusion | Kernel, safe: Box
     with document.at("grid"):
         if len(settings) > 1:
             raise InputError("grid has both cells and half_width: keep one")
+        require_griddable(safe)
         if "half_width" in settings:
             return Grid.from_half_width(safe, settings["half_width"])
         return Grid.uniform(safe, cells[0] if len(cells := settings["cells"]) == 1 else cells)

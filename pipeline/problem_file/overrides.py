@@ -10,15 +10,26 @@ from pathlib import Path
 from typing import Any
 
 from nnsbf.models.errors import InputError
+from nnsbf.models.noise.laws import LAWS
 
 from .decoding import tidy
 from .document import Document, Key, dotted, plain
 from .fields import is_decimal, spelled, to_number
 from .methods import method_name, owners
-from .schema import FORMS, PATH_KEYS
+from .paths import is_none
+from .schema import FORMS, LOOP_KEYS, NOISE_FORMS, PATH_KEYS
 from .yaml_reader import read_yaml
 
 _WORDS = {"true": True, "false": False, "null": None}
+
+
+class _Written(float):
+    """A number that is its own text again in an equation, where ``2e1`` may mean a product."""
+
+    text: str
+
+    def __str__(self) -> str:
+        return self.text
 
 
 def parse_value(text: str) -> Any:
@@ -42,7 +53,11 @@ def _typed(value: Any) -> Any:
             number = to_number(value)
         except ValueError as error:
             raise InputError(f"the value {value[:60]!r} {error}") from None
-        return number if re.search("[.e]", spelled(value)) else int(number)
+        if "e" not in spelled(value):
+            return number if "." in spelled(value) else int(number)
+        written = _Written(number)
+        written.text = value
+        return written
     return _WORDS.get(value.lower(), value) if isinstance(value, str) else value
 
 
@@ -54,6 +69,7 @@ def apply_overrides(document: Document, overrides: Mapping[str, object]) -> None
             raise InputError(f"{'.'.join(key)!r} is not a key: give one such as noise.std")
         _set(document, key, _with_absolute_paths(key, value))
     data = document.data
+    _drop_rival_laws(data, [key for key, value in settings.items() if value is not None])
     for key in (key for key, value in settings.items() if len(key) == 2 and value is not None):
         given = {other[1] for other in settings if other[0] == key[0] and len(other) > 1}
         section = data.get(key[0])
@@ -65,7 +81,25 @@ def apply_overrides(document: Document, overrides: Mapping[str, object]) -> None
             _drop(section, {"cells", "half_width"} - given)
         elif key[0] == "dynamics" and key[1] in FORMS:
             every = {*FORMS, *(name for beside in FORMS.values() for name in beside)}
+            if key[1] == "model" and any(form in section for form in FORMS if form != "model"):
+                _drop(section, set(LOOP_KEYS) - given)  # they served the equations that the model replaces
             _drop(section, every - given - set(FORMS[key[1]]))
+
+
+def _drop_rival_laws(data: dict[str, Any], keys: list[tuple[str, ...]]) -> None:
+    """Setting one form of the noise, or one law for a source, removes the file's."""
+    for key in (key for key in keys if key[0] in ("noise", "disturbances")):
+        holder: Any = data
+        for depth, name in enumerate(key):
+            if not isinstance(holder, dict):
+                holder = (
+                    {str(k): item for k, item in enumerate(holder, 1)}.get(name) if isinstance(holder, list) else None
+                )
+                continue
+            rivals = NOISE_FORMS if key[:depth] == ("noise",) else LAWS if depth > 1 else ()
+            if name in rivals:
+                _drop(holder, {rival for rival in rivals if all(k[: depth + 1] != (*key[:depth], rival) for k in keys)})
+            holder = holder.get(name)
 
 
 def _set(document: Document, names: tuple[str, ...], value: Any) -> None:
@@ -96,8 +130,8 @@ def _with_absolute_paths(key: tuple[str, ...], value: Any) -> Any:
         return {name: _with_absolute_paths((*key, name), item) for name, item in value.items()}
     if isinstance(value, list):
         return [_with_absolute_paths((*key, ""), item) for item in value]
-    is_path = key[0] == "dynamics" and key[-1] in PATH_KEYS and "parameters" not in key
-    if is_path and isinstance(value, str | Path) and value:
+    is_path = key[0] == "dynamics" and key[-1] in PATH_KEYS and not {"parameters", "let"} & set(key)
+    if is_path and not (key[-1] == "normalization" and is_none(value)) and isinstance(value, str | Path) and value:
         return Path(os.path.expanduser(value) if "\0" not in str(value) else value).absolute()
     return value
 

@@ -20,6 +20,10 @@ def find_file(folder: Path, name: str) -> Path | None:
     return None
 
 
+def is_none(normalization: object) -> bool:
+    return isinstance(normalization, str) and normalization.lower() == "none"
+
+
 def resolve(folder: Path, name: str) -> Path:
     """`find_file`, or the path as written, whose reader then says that it is missing."""
     return find_file(folder, name) or folder / name

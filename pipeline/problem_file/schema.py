@@ -2,26 +2,67 @@
 
 from __future__ import annotations
 
+from pydantic_core import core_schema
+
+from nnsbf.models.properties.sets import Constraints
 from nnsbf.pipeline.problem import PROPAGATORS
 
-from .fields import ANYTHING, MODEL, NUMBER, PATH, TEXT, WHOLE, choice, named, section, several
+from .fields import (
+    ANYTHING,
+    EXPRESSION,
+    FACE,
+    HORIZON,
+    MODEL,
+    NUMBER,
+    PARAMETER,
+    PATH,
+    TEXT,
+    WHOLE,
+    choice,
+    named,
+    section,
+    several,
+)
 
+LOOP_KEYS = ("controller", "let", "networks")
 FORMS = {
-    "model": ("weights", "output"),
-    "linear": (),
-    "equations": ("parameters", "controller"),
-    "ode": ("period", "integrator", "substeps", "parameters", "controller"),
-    "modes": ("parameters", "controller"),
-    "bounds": (),
-    "kernel": (),
+    "model": ("weights", "output", "parameters", *LOOP_KEYS),
+    "linear": ("parameters",),
+    "equations": ("parameters", *LOOP_KEYS),
+    "ode": ("period", "integrator", "substeps", "parameters", *LOOP_KEYS),
+    "modes": ("parameters", *LOOP_KEYS),
+    "bounds": ("parameters",),
+    "kernel": ("parameters",),
 }
 """The forms of ``dynamics``, each with the keys that may stand beside it."""
 
-PATH_KEYS = ("model", "weights", "bounds", "kernel")
+PATH_KEYS = ("model", "weights", "normalization", "bounds", "kernel")
+NOISE_FORMS = ("std", "variance", "covariance", "laws")
+SET_KEYS = ("safe", "initial", "obstacles", "target", "final")
 VECTOR = several(NUMBER)
-BOX = section({"low": VECTOR, "high": VECTOR}, required=("low", "high"))
+BOX = section({"low": several(FACE), "high": several(FACE)}, required=("low", "high"))
+PARAMETERS = named(PARAMETER)
 
+_CONSTRAINTS = core_schema.no_info_wrap_validator_function(
+    lambda value, as_texts: value if isinstance(value, Constraints) else as_texts(value), several(EXPRESSION)
+)
+_SET = section({"low": several(FACE), "high": several(FACE), "constraints": _CONSTRAINTS})
+_LAW = section(
+    {
+        "normal": section({"std": NUMBER, "mean": NUMBER}, required=["std"]),
+        "uniform": VECTOR,
+        "triangular": VECTOR,
+        "truncated_normal": section({"std": NUMBER, "low": NUMBER, "high": NUMBER}, required=["std", "low", "high"]),
+        "laplace": section({"scale": NUMBER}, required=["scale"]),
+        "discrete": section({"values": VECTOR, "probabilities": VECTOR}, required=["values", "probabilities"]),
+        "interval": VECTOR,
+    },
+    homes={"std": "normal", "mean": "normal"},
+)
 _NETWORK = {"model": MODEL, "weights": PATH, "output": TEXT}
+_BLOCK = section(
+    {**_NETWORK, "outputs": several(TEXT), "inputs": several(TEXT), "normalization": PATH}, required=["model"]
+)
 _MAP = {
     **_NETWORK,
     "linear": section({"A": several(VECTOR), "b": VECTOR}, required=["A"]),
@@ -30,25 +71,40 @@ _MAP = {
     "period": NUMBER,
     "integrator": choice(["euler", "rk4"]),
     "substeps": WHOLE,
-    "parameters": named(NUMBER),
-    "controller": section({**_NETWORK, "outputs": several(TEXT), "inputs": several(TEXT)}, required=["model"]),
+    "parameters": PARAMETERS,
+    "let": named(EXPRESSION),
+    "controller": _BLOCK,
+    "networks": several(_BLOCK, least=0),
 }
-_MODE = section({"where": BOX, **_MAP}, required=["where"])
+MODE = section({"where": BOX, **_MAP}, required=["where"])
 
 PROBLEM = section(
     {
-        "dynamics": section({**_MAP, "modes": several(_MODE), "bounds": PATH, "kernel": PATH}),
-        "noise": section({"std": VECTOR}, required=["std"]),
-        "safe": BOX,
-        "initial": several(BOX),
-        "horizon": WHOLE,
+        # A mode's numbers may use its own parameters, so each mode is validated by itself.
+        "dynamics": section({**_MAP, "modes": several(ANYTHING), "bounds": PATH, "kernel": PATH}),
+        "noise": section(
+            {"std": VECTOR, "variance": VECTOR, "covariance": several(VECTOR), "laws": several(_LAW), "mean": VECTOR}
+        ),
+        "safe": _SET,
+        "initial": several(_SET),
+        "horizon": HORIZON,
         "states": several(TEXT),
-        "obstacles": several(BOX, least=0),
+        "disturbances": named(_LAW),
+        "noise_scale": NUMBER,
+        "obstacles": several(_SET, least=0),
+        "target": several(_SET),
+        "final": several(_SET),
         "grid": section({"cells": several(WHOLE), "half_width": VECTOR}),
         "bounds": section({"method": choice(PROPAGATORS)}),
         "kernel": section({"splits": WHOLE}),
         "synthesis": ANYTHING,  # its keys depend on its method
     },
     required=("dynamics", "initial"),
-    homes={**dict.fromkeys([*_MAP, "modes"], "dynamics"), "std": "noise", "cells": "grid", "method": "synthesis"},
+    homes={
+        **dict.fromkeys([*_MAP, "modes"], "dynamics"),
+        **dict.fromkeys(NOISE_FORMS, "noise"),
+        "constraints": "safe",
+        "cells": "grid",
+        "method": "synthesis",
+    },
 )

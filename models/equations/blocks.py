@@ -1,0 +1,147 @@
+"""A network among equations: what goes to each of its inputs, and what its outputs are called."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from nnsbf.models.errors import InputError, require_type
+from nnsbf.models.graph.graph import Graph
+from nnsbf.models.importers.loading import load_model
+from nnsbf.models.networks.network import ports_of
+from nnsbf.models.networks.wiring import (
+    Sources,
+    inputs_from_expressions,
+    inputs_from_states,
+    needed_inputs,
+    outputs_by_name,
+    wiring_text,
+)
+
+from .evaluation import Budget, Names, Place, listed, placed
+from .expressions import Expression, variable
+
+if TYPE_CHECKING:
+    import torch
+
+
+@dataclass(frozen=True, eq=False)
+class Controller:
+    """A policy, or an entry of ``networks``, whose ``outputs`` the equations use by name.
+
+    ``model`` is a file, a torch module or a loaded model. ``inputs`` are expressions, by default the states
+    themselves. A controller's ``outputs`` default to u1, u2, …, and to u for a single one. Where the model's tensors
+    have the names of the states or of ``outputs``, they are matched by name. ``normalization`` is
+    Stable-Baselines3's VecNormalize file, or ``"none"``.
+    """
+
+    model: str | Path | Graph | torch.nn.Module
+    outputs: Sequence[str] | None = None
+    inputs: Sequence[str] | None = None
+    normalization: str | Path | None = None
+
+    def graph(self, dim: int) -> Graph:
+        if not isinstance(self.model, Graph):
+            options: dict[str, Any] = {} if self.normalization is None else {"normalization": self.normalization}
+            return load_model(self.model, inputs=dim if self.inputs is None else len(listed(self.inputs)), **options)
+        if self.normalization is not None:
+            raise InputError("the model is already loaded, so normalization comes too late: give it to load_model")
+        return self.model
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """``inputs`` has None where the graph needs nothing. ``outputs`` has the output that each name means."""
+
+    graph: Graph
+    role: str
+    place: Place
+    inputs: list[Expression | None]
+    outputs: dict[str, int]
+    shown: dict[int, str]
+    awaits_names: bool
+
+    @property
+    def wiring(self) -> str:
+        return wiring_text(self.graph, [given and given.text for given in self.inputs], self.shown)
+
+    @property
+    def names(self) -> set[str]:
+        """Those that it reads."""
+        return {name for given in self.inputs if given for name in given.names}
+
+
+def connect(given: Controller, place: Place, states: Sequence[str], named: bool, names: Names) -> Block:
+    """``named`` says whether the states have the user's names."""
+    role = "controller" if place == ("controller",) else "network"
+    require_type(given, Controller, role, "Controller(model)")
+    graph, fix = given.graph(len(states)), f"list one expression for each in {role}.inputs"
+    with placed(*place, "inputs"):
+        if given.inputs is None:
+            expressions = [variable(state) for state in states]
+            sources = inputs_from_states(graph, states if named else None, len(states), fix)
+        else:
+            expressions = list(map(Budget().parse, listed(given.inputs)))
+            sources = inputs_from_expressions(graph, listed(given.inputs), role)
+        inputs = _picked(expressions, sources, graph, role, fix)
+    with placed(*place, "outputs"):
+        outputs = _outputs(graph, given.outputs, role, names)
+    shown = {output: name for name, output in outputs.items()}
+    if role == "controller":
+        outputs |= {f"u[{k}]": output for k, output in enumerate(outputs.values(), 1)}
+        if given.outputs is None and graph.outputs.size == 1 and "u" not in names.roles:
+            outputs[names.claim("u", "controller output")], shown[0] = 0, "u"
+    return Block(graph, role, place, inputs, outputs, shown, given.inputs is None and not named)
+
+
+def connect_plant(graph: Graph, states: Sequence[str], named: bool, controller: Block) -> Block:
+    """A model from the states and then the controls to the next states, whose outputs are called like ``x1'``."""
+    given, fix = [*states, *controller.shown.values()], "give it under networks, with its inputs and outputs"
+    sources = inputs_from_states(graph, given, len(given), fix)
+    inputs = _picked(
+        [variable(name) for name in given], sources, graph, "model", f"{fix}; it is given the states, then the controls"
+    )
+    sizes = [port.size for port in ports_of(graph)[0]]
+    if (
+        sources == list(range(len(given)))
+        and sizes == [len(controller.shown), len(states)] != sizes[::-1]
+        and len(states) > 1
+    ):
+        raise InputError(f"the model seems to take the controls before the states: {fix}")
+    order = outputs_by_name(graph, states, "the states")
+    if order is None and graph.outputs.size != len(states):
+        raise InputError(f"the model has {graph.outputs.size} outputs but there are {len(states)} states: {fix}")
+    fed = [source for source in sources or () if source is not None and source < len(states)]
+    if order is None and fed != sorted(fed):
+        raise InputError(
+            "the model's inputs are named after the states in another order, and its outputs are not named, so "
+            f"their order is in doubt: list `states` in the model's order, or name them like next_{states[0]}"
+        )
+    outputs = {f"{state}'": output for state, output in zip(states, order or range(len(states)), strict=True)}
+    return Block(graph, "plant", ("model",), inputs, outputs, {k: name for name, k in outputs.items()}, not named)
+
+
+def _picked(
+    given: Sequence[Expression], sources: Sources | None, graph: Graph, role: str, fix: str
+) -> list[Expression | None]:
+    if sources is None:
+        needed = len(needed_inputs(graph))
+        some = f", of which {needed} reach its output," * (needed < graph.inputs)
+        raise InputError(f"the {role} takes {graph.inputs} inputs{some} but is given {len(given)}: {fix}")
+    return [None if source is None else given[source] for source in sources]
+
+
+def _outputs(graph: Graph, given: Sequence[str] | None, role: str, names: Names) -> dict[str, int]:
+    count = graph.outputs.size
+    if given is None and role != "controller":
+        raise InputError(f"a network has no outputs: list names for its {count}, by which the equations use them")
+    called = [f"u{k + 1}" for k in range(count)] if given is None else listed(given)
+    outputs = outputs_by_name(graph, called, None if given is None else f"{role}.outputs") or range(count)
+    if len(called) != len(outputs):
+        raise InputError(
+            f"the {role} has {count} outputs but {role}.outputs names {len(called)}: name each "
+            f"one, or choose one of the model's outputs with {role}.output"
+        )
+    return {names.claim(name, f"{role} output"): output for name, output in zip(called, outputs, strict=True)}
