@@ -37,6 +37,13 @@ def draws_random_numbers(how: str) -> InputError:
     )
 
 
+def untrained(names: Sequence[str]) -> InputError:
+    return InputError(
+        f"the model would have untrained weights ({', '.join(names[:_PLACES_SHOWN])}), as random initialisation left "
+        "them: give its state dict as `weights`"
+    )
+
+
 def takes_a_dictionary(evidence: str) -> InputError:
     return InputError(
         f"the model's forward takes a dictionary (it asks its argument for {evidence}), not one tensor: "

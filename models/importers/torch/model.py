@@ -6,7 +6,7 @@ import contextlib
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,21 +18,15 @@ from nnsbf.models.graph.builder import Builder, Tensor
 from nnsbf.models.graph.graph import Graph
 from nnsbf.models.graph.layers import Value
 from nnsbf.models.networks.agreement import confirm
-from nnsbf.models.networks.samples import (
-    CannotRunError,
-    Forward,
-    Lowered,
-    Runtime,
-    ShapeError,
-    is_batch,
-    lower_sample,
-    unknown_output,
-)
+from nnsbf.models.networks.samples import CannotRunError, Lowered, Runtime, lower_sample
 
 from .diagnosis import failure
 from .escapes import refuse_script_escapes
 from .exported import Program
+from .input_shape import lower_module
+from .outputs import chosen, outputs_of, shapes_of
 from .purity import require_one_function
+from .recurrence import refuse_optional_memory
 from .source import Source, evaluation, module_tensors
 from .tracer import Observed, roundoff_of, trace
 
@@ -69,8 +63,11 @@ class TorchModel:
         if not all(kind.is_floating_point for kind in kinds):
             raise InputError("the model has an input that is not a tensor of floats: export it with real inputs only")
 
+        doubt = None
+        counts: dict[tuple[int, ...], dict[str, int]] = {}
+
         def forward(arguments: list[Tensor]) -> list[Value]:
-            self._observed.counts.clear()
+            self._observed.counts = counts[tuple(arguments[0].shape)] = {}
             return trace(self._runner(self._fresh(), output), arguments, kinds, self._observed)
 
         with self._scope(), evaluation():
@@ -80,7 +77,12 @@ class TorchModel:
             else:
                 name = _argument_name(model.module)
                 refuse_script_escapes(model.module)
-                lowered = _lower_module(forward, inputs, lengths)
+                if inputs:  # first, since a layer that takes the batch for a sequence is refused for mixing it
+                    refuse_optional_memory(model, (1, inputs), kinds[0])
+                lowered, doubt = lower_module(forward, inputs, lengths)
+                self._observed.counts = counts[lowered.shapes[0]]
+                if lowered.shapes[0] != (1, inputs):
+                    refuse_optional_memory(model, lowered.shapes[0], kinds[0])
                 self._inputs = {name: lowered.shapes[0]}
             run = self._runner(self._fresh(), output)  # one copy for all points, so that a memory is found out
         stored = roundoff_of([*kinds, *floats])
@@ -88,6 +90,8 @@ class TorchModel:
         if isinstance(model, Source):
             with evaluation():
                 require_one_function(model, functools.partial(self._traced, lowered.shapes[0], kinds, output))
+        if doubt:
+            raise doubt
         try:
             confirm(lowered, evaluate, max(stored, roundoff_of([torch.float32])), "torch")
         except CannotRunError as error:
@@ -123,41 +127,15 @@ class TorchModel:
     def _runner(self, model: Callable[..., Any], output: str | None) -> Runner:
         def run(arguments: list[torch.Tensor]) -> list[torch.Tensor]:
             try:
-                results = dict(_named(model(*arguments)))
+                outputs = outputs_of(model(*arguments))
+                self._outputs = shapes_of(outputs)
+                return chosen(outputs, output)
             except (NnsbfError, CannotRunError):
                 raise
             except (Exception, SystemExit) as error:  # the user's code may raise anything
                 raise failure(error, arguments) from error
-            self._outputs = {name: tuple(result.shape) for name, result in results.items()}
-            if not results:
-                raise InputError("the model's forward returns no tensor: return the next state or the control")
-            if output is not None and output not in results:
-                raise unknown_output(output, list(results))
-            return [result for name, result in results.items() if output in (None, name)]
 
         return run
-
-
-def _lower_module(forward: Forward, inputs: int | None, lengths: list[int]) -> Lowered:
-    """A module does not say what it takes: try a batch of vectors, one vector, then a batch with one channel."""
-    failures: list[InputError] = []
-    mixes = False
-    for width in dict.fromkeys([inputs, None]):
-        for shape in ((1, width), (width,), (1, 1, width), (1, width, 1)):
-            try:
-                lowered = lower_sample(forward, [shape], width, lengths)
-            except ShapeError as error:
-                failures.append(error)
-                continue
-            if len(shape) == 1 or is_batch(forward, [(None, *lowered.shapes[0][1:])]):
-                return lowered
-            mixes = True
-        if mixes and inputs is not None:
-            raise InputError(
-                "the model's forward needs a batch axis, but mixes its entries, as x[0] or x.mean(0) do: index it as "
-                "x[:, i], or export it with torch.export for a batch of one"
-            )
-    raise failures[0]
 
 
 def _argument_name(module: torch.nn.Module) -> str:
@@ -180,19 +158,3 @@ def _argument_name(module: torch.nn.Module) -> str:
             "module that slices one vector, or export it with torch.export, which records the size of each input"
         )
     return str(arguments[0][0])
-
-
-def _named(result: Any, prefix: str = "") -> Iterator[tuple[str, torch.Tensor]]:
-    """The tensors in a result, named by their keys, fields or positions."""
-    if isinstance(result, torch.Tensor):
-        yield prefix or "0", result
-        return
-    parts: Any = ()
-    if isinstance(result, Mapping):
-        parts = result.items()
-    elif isinstance(result, tuple | list):
-        parts = zip(getattr(result, "_fields", range(len(result))), result, strict=True)
-    elif dataclasses.is_dataclass(result):
-        parts = vars(result).items()
-    for key, part in parts:
-        yield from _named(part, f"{prefix}.{key}".lstrip("."))

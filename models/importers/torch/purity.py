@@ -19,8 +19,8 @@ import torch
 from nnsbf.models.errors import InputError
 from nnsbf.models.graph.graph import Graph
 
-from .diagnosis import depends_on_values, draws_random_numbers
-from .source import Source
+from .diagnosis import depends_on_values, draws_random_numbers, untrained
+from .source import Source, differing_parameters
 from .tracer import SAMPLE
 
 Tracing = Callable[[torch.nn.Module, float], Graph]
@@ -46,6 +46,10 @@ def require_one_function(source: Source, traced: Tracing) -> None:
                 raise _remembers("an earlier input")
         if _differs(traced, module, SAMPLE, expected):
             raise _remembers("an earlier input")
+    if other := source.redrawn:
+        with other.scope():
+            if _differs(traced, other.copy(), SAMPLE, expected):
+                raise untrained(differing_parameters(source.module, other.module))
     if source.rebuild:
         _refuse_random_constants(source, source.rebuild, traced, expected)
 
@@ -102,7 +106,14 @@ def _remembers(what: str) -> InputError:
 
 
 def _numbers(module: torch.nn.Module) -> dict[tuple[torch.nn.Module, str], float]:
-    return {(part, name): x for part in module.modules() for name, x in vars(part).items() if type(x) in (int, float)}
+    return {(part, name): x for part in module.modules() for name, x in _attributes(part) if type(x) in (int, float)}
+
+
+def _attributes(part: torch.nn.Module) -> list[tuple[str, Any]]:
+    """TorchScript keeps them outside the Python object."""
+    if isinstance(part, torch.jit.ScriptModule):
+        return list(torch._C._jit_debug_module_iterators(part._c)["named_attributes"])
+    return list(vars(part).items())
 
 
 def _generator_states(module: torch.nn.Module) -> dict[str, bytes]:

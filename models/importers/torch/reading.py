@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import functools
 import io
 import pickle
@@ -12,7 +13,7 @@ import sys
 import types
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -22,11 +23,13 @@ import torch
 from nnsbf.models.errors import InputError
 
 from ..model_files import check_model_file, model_format, split_python_source
-from .diagnosis import brief
+from .checkpoint import Checkpoint, read_checkpoint
+from .diagnosis import brief, untrained
 from .exported import Program
+from .initialisation import OtherDraws
 from .model import TorchModel
 from .neighbours import MODEL_MODULE, Neighbourhood
-from .source import Source
+from .source import Source, differing_parameters
 
 _EXPORT = "torch.export.save(torch.export.export(model.eval(), (example,)), 'model.pt2')"
 _TRUST = "pass --allow-pickle (allow_pickle=True) if you trust the file"
@@ -65,7 +68,7 @@ def _built(make: Callable[[int], torch.nn.Module], folder: Path, seed: int) -> S
     """Run code that makes a module, with imports and random numbers of its own. It may print only the first time."""
     scope = Neighbourhood(folder).entered
     quiet = contextlib.redirect_stdout(io.StringIO()) if seed else contextlib.nullcontext()
-    with scope(), _own_random_state(), quiet:
+    with scope(), _own_random_state(), quiet, torch.enable_grad():
         _seed(seed)
         return Source(make(seed), scope, functools.partial(_built, make, folder))
 
@@ -124,19 +127,35 @@ def _unpickle(path: Path, allow_pickle: bool) -> Any:
 
 
 def _from_python(path: Path, name: str, weights: str | Path | None, allow_pickle: bool) -> Source:
-    """``name`` is a module, or a class or function that makes one without arguments."""
+    """``name`` is a module, or a class or function that makes one with no arguments but a checkpoint's."""
     if not name:
         raise InputError(f"{path} needs the name of the network in it: write {path}:Name")
     check_model_file(path)
     if weights is not None:
         with Neighbourhood(check_model_file(weights).parent).entered() if allow_pickle else contextlib.nullcontext():
-            state = _state_dict(_unpickle(check_model_file(weights), allow_pickle), weights)
-        return _built(lambda seed: _loaded(_construct(path, name, seed), state, name, weights), path.parent, 0)
+            saved = read_checkpoint(_unpickle(check_model_file(weights), allow_pickle), weights)
+        return _built(
+            lambda seed: _loaded(_construct(path, name, seed, saved), saved.state, name, weights), path.parent, 0
+        )
     source, again = (_built(lambda _: _construct(path, name, None), path.parent, seed) for seed in (0, 1))
     # Weights that the file loads or sets do not change with the seed.
-    if not all(map(torch.equal, source.module.parameters(), again.module.parameters())):
-        raise InputError(f"{path}:{name} would have untrained weights: give its state dict as `weights`")
-    return source
+    if names := differing_parameters(source.module, again.module):
+        raise untrained(names)
+    return dataclasses.replace(source, redrawn=_redrawn(path, name, source.module))
+
+
+def _redrawn(path: Path, name: str, module: torch.nn.Module) -> Source | None:
+    """A seed in the file makes untrained weights repeatable, but no more the ones that were meant."""
+    if not list(module.parameters()):
+        return None
+    draws = OtherDraws()
+
+    def make(_: int) -> torch.nn.Module:
+        with draws.applied():
+            return _construct(path, name, None)
+
+    other = _built(make, path.parent, 1)
+    return other if differing_parameters(module, other.module) and not draws.has_trained(other.module) else None
 
 
 def _loaded(module: torch.nn.Module, state: dict[str, Any], name: str, weights: str | Path) -> torch.nn.Module:
@@ -151,7 +170,7 @@ def _loaded(module: torch.nn.Module, state: dict[str, Any], name: str, weights: 
     return module
 
 
-def _construct(path: Path, name: str, seed: int | None) -> torch.nn.Module:
+def _construct(path: Path, name: str, seed: int | None, saved: Checkpoint | None = None) -> torch.nn.Module:
     """``seed`` overrides one that the file sets on import, which says nothing of the draws made since in training."""
     file = sys.modules[MODEL_MODULE] = types.ModuleType(MODEL_MODULE)
     file.__file__ = str(path.resolve())
@@ -160,7 +179,10 @@ def _construct(path: Path, name: str, seed: int | None) -> torch.nn.Module:
         if seed is not None:
             _seed(seed)
         found = vars(file).get(name)
-        module = found() if callable(found) and not isinstance(found, torch.nn.Module) else found
+        module, arguments = found, {}
+        if callable(found) and not isinstance(found, torch.nn.Module):
+            arguments = saved.arguments_for(found) if saved else {}
+            module = found(**arguments)
     except ImportError as error:
         raise InputError(f"{path}:{name} fails ({brief(error)}): install that, or put it beside {path.name}") from error
     except (Exception, SystemExit) as error:  # the user's code may raise anything
@@ -170,16 +192,6 @@ def _construct(path: Path, name: str, seed: int | None) -> torch.nn.Module:
     if not isinstance(module, torch.nn.Module):
         classes = [key for key, x in vars(file).items() if isinstance(x, type) and issubclass(x, torch.nn.Module)]
         raise InputError(f"{path} has no torch module {name!r}: name one of its classes ({', '.join(classes)})")
+    if saved:
+        saved.refuse_other_settings(module, name, saved.arguments if saved.bundle in arguments else arguments)
     return module
-
-
-def _state_dict(stored: Any, weights: str | Path) -> dict[str, Any]:
-    """Also unwraps a training checkpoint."""
-    if isinstance(stored, torch.nn.Module):
-        stored = stored.state_dict()
-    for key in ("state_dict", "model_state_dict", "model"):
-        if isinstance(stored, Mapping) and isinstance(stored.get(key), Mapping):
-            stored = stored[key]
-    if not isinstance(stored, Mapping) or not all(isinstance(key, str) for key in stored):
-        raise InputError(f"{weights} is not a state dict: save one with torch.save(model.state_dict(), path)")
-    return dict(stored)

@@ -22,11 +22,15 @@ Scope = Callable[[], contextlib.AbstractContextManager[Any]]
 
 @dataclass(frozen=True)
 class Source:
-    """Its code runs only within ``scope``. If loading it ran code, ``rebuild`` loads it again from a given seed."""
+    """Its code runs only within ``scope``. If loading it ran code, ``rebuild`` loads it again from a given seed.
+
+    ``redrawn`` is the module with other draws for its parameters, if any of them was never loaded or trained.
+    """
 
     module: torch.nn.Module
     scope: Scope = contextlib.nullcontext
     rebuild: Callable[[int], Source] | None = None
+    redrawn: Source | None = None
 
     def copy(self) -> torch.nn.Module:
         """In evaluation mode, on the processor."""
@@ -58,6 +62,11 @@ def module_tensors(module: torch.nn.Module) -> dict[str, torch.Tensor]:
     if any(torch.nn.parameter.is_lazy(tensor) or tensor.is_meta for tensor in tensors.values()):
         raise InputError("the module has parameters without values: load its state dict first")
     return tensors
+
+
+def differing_parameters(first: torch.nn.Module, second: torch.nn.Module) -> list[str]:
+    others = dict(second.named_parameters())
+    return [name for name, x in first.named_parameters() if name not in others or not torch.equal(x, others[name])]
 
 
 @contextlib.contextmanager
