@@ -77,7 +77,9 @@ class _Search:
             self.best = dataclasses.replace(self.best, notes=notes)
             return Stop.NO_ENGINE
         self._simulated = self._simulator.estimate(self._simulator.default_runs)
-        turns = Turns([engine(dataclasses.replace(brief, floor=self._simulated.low)) for engine in engines])
+        turns = Turns(
+            [engine(dataclasses.replace(brief, floor=self._simulated.low)) for engine in engines], request.spec.dim
+        )
         if given:
             return self._on_given_grid(turns)
         try:
@@ -161,4 +163,5 @@ class _Search:
         return self._simulated
 
     def final_estimate(self, stop: Stop) -> SimulatedRisk:
-        return self._simulated
+        """A search that was cut short has no time left to look for rare failures."""
+        return self._simulated if stop in (Stop.TIME, Stop.INTERRUPTED) else self._simulator.refined(self._simulated)

@@ -15,8 +15,10 @@ _ENGINES = {
 }
 """In the order in which they are tried."""
 
-_OPEN = {"tube": 0.5, "multilinear": 1.0, "constant": 0.3}  # shares of the time while nothing is proved
+_OPEN = {"tube": 0.5, "multilinear": 1.0, "constant": 0.7}  # shares of the time while nothing is proved
 _CATCHING_UP, _BEHIND = 0.7, 0.06  # the shares of other engines, beside the leader's 1
+_FEW_STATES, _HEAD_START = 3, 8.0
+"""With this few states the multilinear engine nearly always wins, so it gets these seconds first."""
 _LOOK_AHEAD = 2  # levels, within which an engine's progress must take it past the leader for it to be catching up
 
 
@@ -55,9 +57,11 @@ class _Account:
 
 
 class Turns:
-    def __init__(self, engines: list[Engine]) -> None:
+    def __init__(self, engines: list[Engine], dim: int) -> None:
         self.engines, self.wants_time = engines, False
         self._accounts = {engine.name: _Account() for engine in engines}
+        if dim <= _FEW_STATES and "multilinear" in self._accounts:
+            self._accounts["multilinear"].seconds = -_HEAD_START
 
     @property
     def _leader(self) -> _Account:
@@ -107,6 +111,4 @@ class Turns:
             return _OPEN[engine.name]
         if account is leader:
             return 1.0
-        if account.best >= 1 and engine.name == "multilinear":  # it starts late, and then gains fastest
-            return _CATCHING_UP
         return _CATCHING_UP if account.outlook < leader.best else _BEHIND

@@ -23,8 +23,8 @@ from nnsbf.models.errors import InputError
 from nnsbf.models.networks.comparison import Comparison
 from nnsbf.models.noise.noise import Noise
 from nnsbf.models.properties.specification import STORED_FOREVER, Specification
-from nnsbf.synthesis.barriers.constant import GridBarrier, StepBarrier
-from nnsbf.synthesis.barriers.result import Barrier, BarrierResult, safety_from_risk
+from nnsbf.synthesis.barriers.cell_risks import cell_risks
+from nnsbf.synthesis.barriers.result import BarrierResult, safety_from_risk
 
 from .certificate import Certificate
 from .kinds import barrier_type
@@ -152,7 +152,7 @@ def _from_stored(attributes: Mapping[str, Any], arrays: Arrays) -> Certificate:
         eta,
         beta,
         arrays.get("claim/cell_beta"),
-        arrays.get("claim/cell_risk", _first_step(barrier)),
+        arrays.get("claim/cell_risk", cell_risks(barrier)),
         notes=tuple(map(str, about["notes"])),
         seconds=float(about["seconds"]),
         forever=spec.forever,
@@ -176,11 +176,5 @@ def _from_stored(attributes: Mapping[str, Any], arrays: Arrays) -> Certificate:
 
 def _is_first_step(result: BarrierResult) -> bool:
     """Whether ``cell_risk`` only repeats the barrier, and need not be stored."""
-    first = _first_step(result.barrier)
+    first = cell_risks(result.barrier)
     return first is not None and result.cell_risk is not None and np.array_equal(first, result.cell_risk)
-
-
-def _first_step(barrier: Barrier) -> NDArray[Any] | None:
-    if isinstance(barrier, GridBarrier):
-        return barrier.layers[0]
-    return barrier.values[0] if isinstance(barrier, StepBarrier) else None

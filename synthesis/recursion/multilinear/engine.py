@@ -11,12 +11,14 @@ import numpy as np
 
 from nnsbf.bounds.inclusion.moves import moves_of
 from nnsbf.bounds.inclusion.pieces import Map, Pieces, bound_pieces
+from nnsbf.bounds.partition.grids import Grid
 from nnsbf.bounds.partition.lattice import Lattice, shape_of
 from nnsbf.bounds.runtime.clock import CLOCK
 from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import Floats
 from nnsbf.synthesis.barriers.multilinear import MOST_AXES, NodeBarrier, Windows
 from nnsbf.synthesis.barriers.result import BarrierResult
+from nnsbf.synthesis.engine.features import features_of
 from nnsbf.synthesis.engine.refining import Brief
 
 from . import recursion
@@ -63,6 +65,11 @@ class MultilinearEngine:
 
     @staticmethod
     def refusal(brief: Brief) -> str:
+        grid, safe = brief.request.grid, brief.spec.safe
+        if grid is not None and not features_of(brief.system.noise, brief.spec):
+            even = zip(grid.edges, Grid.uniform(safe, grid.shape).edges, strict=True)
+            if any(np.abs(own - other).max() > 1e-6 * np.diff(other).min() for own, other in even):
+                return "an uneven grid"
         axes = max(max(move.inputs, move.outputs) for move in moves_of(brief.system) if isinstance(move, Map))
         return f"more than {MOST_AXES} states and disturbances that need an axis" if axes > MOST_AXES else ""
 

@@ -15,6 +15,7 @@ from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import Floats
 from nnsbf.models.limits import MAX_HORIZON
 from nnsbf.models.properties.specification import Specification
+from nnsbf.synthesis.barriers.cell_risks import cell_risks
 from nnsbf.synthesis.barriers.multilinear import NodeBarrier, grown
 from nnsbf.synthesis.barriers.result import BarrierResult
 
@@ -146,7 +147,8 @@ def _result(layout: Layout, course: _Course) -> BarrierResult:
         values[filled : filled + layer.size], filled = layer.ravel(), filled + layer.size
     regions = tuple(regions for _, (regions, _) in sorted(layout.bounds.items()))
     barrier = NodeBarrier(spec, layout.lattices, regions, layout.windows, values, growth, settled)
-    return BarrierResult("auto", barrier, _risks(spec, starts[first:count], growth, settled), forever=spec.forever)
+    risks = _risks(spec, starts[first:count], growth, settled)
+    return BarrierResult("auto", barrier, risks, cell_risk=cell_risks(barrier), forever=spec.forever)
 
 
 def _risks(spec: Specification, starts: Floats, growth: tuple[float, float] | None, settled: bool) -> Floats:
