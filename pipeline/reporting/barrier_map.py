@@ -14,12 +14,12 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
 from nnsbf.models.arrays import Floats
-from nnsbf.models.properties.sets import stack_boxes
 from nnsbf.pipeline.wording.text import count
 
 from .legends import legend_below
 from .scene import Scene, Slice, much_smaller
-from .state_space import add_bands, add_boxes, draw_line, draw_overview, draw_plane, draw_trajectories
+from .shapes import add_bands, add_boxes, add_sets, spans
+from .state_space import draw_line, draw_overview, draw_plane, draw_trajectories
 from .style import (
     COLOUR_MAP,
     INITIAL,
@@ -50,7 +50,7 @@ def barrier_figure(scene: Scene) -> Figure:
     axs = [figure.add_subplot(rows, columns, number + 1) for number in range(panels)]
     if overview:
         draw_overview(axs[0], scene)
-        title = "Simulated runs" if scene.simulates else "The sets"
+        title = "The tube" if scene.tube is not None else "Simulated runs" if scene.simulates else "The sets"
         axs[0].set_title(title + (", projected" if scene.hidden and len(scene.shown) == 2 else ""))
     if slices and len(scene.shown) == 1:
         _draw_curves(axs[-1], scene, slices)
@@ -66,9 +66,9 @@ def barrier_figure(scene: Scene) -> Figure:
 
 def draw_barrier(ax: Axes, scene: Scene, step: int) -> None:
     """One step, with the trajectories over it."""
-    if scene.barrier.kind == "trivial":
+    if not scene.has_map:
         draw_overview(ax, scene)
-        ax.set_title("No barrier was found")
+        ax.set_title("No barrier was found" if scene.tube is None else "The tube")
         return
     part = scene.slice(step, scene.view([step, *scene.steps(6)]))
     if len(scene.shown) == 1:
@@ -85,7 +85,7 @@ def shown_steps(scene: Scene) -> list[int]:
 
 def _slices(scene: Scene) -> list[Slice]:
     """All share one view, but a first step whose window is much smaller gets a close-up."""
-    if scene.barrier.kind == "trivial":
+    if not scene.has_map:
         return []
     steps = shown_steps(scene)
     shared, first = scene.view(steps), scene.view([0])
@@ -100,11 +100,13 @@ def _mark_zoom(ax: Axes, scene: Scene, view: Floats) -> None:
 
 
 def _meaning(scene: Scene) -> str:
-    return "bound on the risk over the steps left" if scene.stepwise else "barrier B(x)"
+    if not scene.stepwise:
+        return "barrier B(x)"
+    return "bound on the risk over the steps left" if scene.horizon else "bound on the risk for ever"
 
 
 def _step_text(scene: Scene, step: int) -> str:
-    return f"Step {step:,} ({scene.spec.steps - step:,} to go)"
+    return f"Step {step:,} ({scene.horizon - step:,} to go)" if scene.horizon else "Every step"
 
 
 def _draw_map(ax: Axes, scene: Scene, part: Slice, floor: float) -> AxesImage:
@@ -120,11 +122,10 @@ def _draw_map(ax: Axes, scene: Scene, part: Slice, floor: float) -> AxesImage:
         zorder=1,
     )
     if part.given_up.any():
-        area = np.clip(part.view, *scene.spec.safe.corners[:, scene.shown])
         look: dict[str, Any] = {"facecolor": "white", "edgecolor": "#868f9c", "hatch": "////", "linewidth": 0}
-        add_boxes(ax, area[None], label=_GIVEN_UP, zorder=0.7, **look)
+        add_sets(ax, scene, [scene.spec.safe], part.view, part.point, label=_GIVEN_UP, zorder=0.7, **look)
     draw_plane(ax, scene, part.view, part.point)
-    if scene.stepwise and scene.simulates and part.step:
+    if scene.stepwise and scene.simulates and 0 < part.step < len(scene.paths):
         dots: dict[str, Any] = {"color": PROVED, "edgecolors": "white", "linewidths": 0.3, "zorder": 4}
         x, y = scene.paths[part.step][:, scene.shown].T
         ax.scatter(x, y, s=9, label="The runs at that step", **dots)
@@ -153,7 +154,7 @@ def _draw_curves(ax: Axes, scene: Scene, slices: Sequence[Slice]) -> None:
         ax.plot(slices[0].centres[0], np.where(given_up, 1.0, np.nan), ":", color=MUTED, label=_GIVEN_UP)
     shared = len(slices) == 1 or not scene.hidden
     draw_line(ax, scene, axis, view, slices[0].point if shared else None, upright=True)
-    starts = stack_boxes(scene.spec.initial, scene.spec.dim)[:, :, axis]
+    starts = spans(scene, scene.spec.initial, axis, view, None)
     add_bands(ax, starts, True, facecolor=(INITIAL, 0.12), edgecolor=INITIAL, linewidth=0.8, label="Initial set")
     probability_axis(ax, floor / 2, 2.0)
     ax.set_xlim(*view)

@@ -6,7 +6,7 @@ from nnsbf.pipeline.wording.text import count
 from nnsbf.synthesis.barriers.digits import risk_text
 
 from .barrier_map import shown_steps
-from .charts import inherited
+from .horizons import own_horizons
 from .scene import PATHS, Scene
 from .state_space import MOST_POINTS
 from .style import TITLE_LENGTH
@@ -15,21 +15,42 @@ from .style import TITLE_LENGTH
 def barrier(scene: Scene) -> str:
     if scene.barrier.kind == "trivial":
         return f"No barrier was found, so there is none to draw. {runs(scene)}"
+    if scene.tube is not None:
+        return f"{_tube(scene)} {runs(scene)}"
     return " ".join(filter(None, [_meaning(scene), _windows(scene), _slices(scene), runs(scene)]))
+
+
+def _tube(scene: Scene) -> str:
+    projected = ", projected on these states" if scene.hidden else ""
+    return (
+        f"At each step, the shaded box holds the sections of all tubes{projected}. The certified risk covers the runs "
+        "that leave their tube, and those that fail inside it. The sections are slanted, so a box is wider than they "
+        "are, and may reach an unsafe state that they do not."
+    )
 
 
 def _meaning(scene: Scene) -> str:
     shown, beta = "The colour" if len(scene.shown) == 2 else "The height", scene.certificate.result.beta
     scale = "The scale is logarithmic, and values beyond it are drawn at its ends."
-    if scene.stepwise:
+    spec = scene.spec
+    if scene.stepwise and not scene.horizon:
+        fails = "becomes unsafe or never reaches the target" if spec.target else "ever becomes unsafe"
         return (
-            f"{shown} at a state bounds the probability that a run which is there at that step becomes unsafe in the "
-            f"steps left. The certified risk is the largest value over the initial set at step 0. {scale}"
+            f"{shown} at a state bounds the probability that a run from there {fails}. The certified risk is the "
+            f"largest value over the initial set. {scale}"
         )
+    if scene.stepwise:
+        misses = " or misses the target" if spec.target else " or ends outside the final set" if spec.final else ""
+        early = f" The proof needs only {count(scene.horizon or 0, 'step')}." if scene.horizon != spec.horizon else ""
+        return (
+            f"{shown} at a state bounds the probability that a run which is there at that step becomes unsafe{misses} "
+            f"in the steps left.{early} The certified risk is the largest value over the initial set at step 0. {scale}"
+        )
+    steps = f"{scene.horizon:,}" if scene.horizon else "N"
     growth = "" if beta is None else f", with β ≤ {risk_text(beta)}"
     return (
         f"{shown} is the barrier B, the same at every step. The risk from a safe state x is at most "
-        f"B(x) + {scene.spec.steps:,} β{growth}, and η is the largest B over the initial set. {scale}"
+        f"B(x) + {steps} β{growth}, and η is the largest B over the initial set. {scale}"
     )
 
 
@@ -63,22 +84,35 @@ def runs(scene: Scene) -> str:
         text += (
             f" The red one, from the worst start found, was picked because it fails at step {len(scene.failing) - 1:,}."
         )
-    if scene.spec.steps >= MOST_POINTS:
+    if scene.spec.target:
+        text += " A run ends where it reaches the target."
+    elif scene.duration != scene.spec.horizon:
+        text += f" They show the first {count(scene.duration, 'step')}."
+    if not all(law.random for law in (scene.certificate.noise.sources if scene.certificate.noise else ())):
+        text += " In them, each interval takes one of its ends at random."
+    if scene.duration > MOST_POINTS:
         text += f" Each is drawn through at most {MOST_POINTS} of its steps."
     return text
 
 
 def history(scene: Scene) -> str:
     shadows = " An obstacle is met only where all states are in it at once." if scene.spec.obstacles else ""
-    return f"The same runs, with each state against time and between its limits.{shadows}"
+    tube = "" if scene.tube is None else " The band holds all tubes. A thin one is enlarged, with the limits above it."
+    return f"The same runs, with each state against time and between its limits.{tube}{shadows}"
 
 
 def horizon(scene: Scene) -> str:
-    text = "The same certificate bounds the risk over every shorter horizon."
-    if borrowed := int(inherited(scene.certificate).sum()):
+    spec, own = scene.spec, own_horizons(scene.certificate)
+    text = "A bound holds for every shorter horizon too."
+    if spec.target:
+        text = "The risk is that of not having arrived safely by then, so a bound holds for every longer horizon too."
+    elif spec.final:
+        text = "Each bound is for being in the final set at that very step, and says nothing of other horizons."
+    if not spec.forever and own.size < spec.steps:
         text += (
-            f" For {count(borrowed, 'horizon')} it only repeats the bound of a longer one, because the barrier's "
-            f"windows were chosen for {count(scene.spec.steps, 'step')}. That is valid, but a run with that "
-            "--horizon may give a much smaller bound."
+            f" This certificate has a bound of its own for {own.size:,} of the {spec.steps:,} horizons, and the others "
+            "are left out. For one of them, run with that --horizon."
         )
+    if (scene.certificate.result.risk_by_horizon[own] == 0).any():
+        text += " A bound of 0 is drawn at the foot of the axis."
     return text

@@ -2,72 +2,99 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, MaxNLocator, NullFormatter
 
-from nnsbf.models.arrays import Bools
 from nnsbf.pipeline.wording.summary import simulated_risk
 from nnsbf.synthesis.barriers.digits import risk_text
 from nnsbf.synthesis.certificate.certificate import Certificate
 from nnsbf.synthesis.simulation.estimates import CONFIDENCE, SimulatedRisk
 
 from . import record
+from .horizons import own_horizons, thinned
 from .style import ESTIMATED, LITERAL, MUTED, PROVED, label, probability_axis, short
 
 _MARKED = 40  # most horizons that get a marker each
-_LEAST = 1e-300  # stands for 0 on a logarithmic axis
-
-
-def inherited(certificate: Certificate) -> Bools:
-    """For each horizon from 1, whether its bound is only that of a longer one.
-
-    A grid barrier's windows follow the trajectories, so a later step's may say little about the initial set.
-    """
-    risks = certificate.result.risk_by_horizon[1:]
-    return np.append(risks[:-1] >= risks[1:], False) & (risks < 1) & (certificate.result.barrier.kind == "grids")
+_DRAWN = 400  # most horizons on the line
+_LONG = 1000  # steps, past which the horizon's axis is logarithmic
+_LEAST = 1e-300  # and less is drawn as 0: at the foot of a logarithmic axis
+_ENGINE_MARKERS = "os^D"
 
 
 def draw_horizon(ax: Axes, certificate: Certificate) -> None:
-    risks, borrowed = np.maximum(certificate.result.risk_by_horizon[1:], _LEAST), inherited(certificate)
-    horizons, marker = np.arange(1, risks.size + 1), "o" if risks.size <= _MARKED else ""
-    own = np.where(borrowed, np.nan, risks)
-    ax.plot(horizons, own, color=PROVED, marker=marker or "o", markevery=None if marker else [-1], label="Certified")
-    if borrowed.any():
-        reach = np.where(borrowed | np.roll(borrowed, 1), risks, np.nan)
-        name = "Certified, but inherited from a longer horizon"
-        ax.plot(horizons, reach, ":", color=PROVED, marker=marker, markerfacecolor="white", zorder=1.9, label=name)
-    simulated = simulated_risk(certificate)
-    if simulated is not None and simulated.failures:
-        spread = [[simulated.estimate - simulated.low], [simulated.high - simulated.estimate]]
-        name = _estimate_label(simulated)
-        ax.errorbar(risks.size, simulated.estimate, spread, fmt="D", ms=4, capsize=3, color=ESTIMATED, label=name)
-    elif simulated is not None:
-        ax.plot(risks.size, simulated.high, "v", color=ESTIMATED, label=_estimate_label(simulated))
-    _fit(ax, risks.tolist(), simulated)
-    ax.set_xlim(0.5 - 0.02 * risks.size, 0.5 + 1.02 * risks.size)
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+    spec, simulated, own = certificate.spec, simulated_risk(certificate), own_horizons(certificate)
+    last = int(own.max(initial=1))
+    reached = simulated.steps if simulated and simulated.undecided and simulated.steps else last
+    horizons = thinned(own, _DRAWN, last > _LONG)
+    risks = certificate.result.risk_by_horizon[horizons]
+    foot = _fit(ax, [*risks.tolist(), certificate.risk_bound], simulated)
+    if horizons.size:
+        # No line joins points across horizons that have no bound of their own.
+        gaps = np.flatnonzero(np.diff(horizons) > np.diff(np.searchsorted(own, horizons))) + 1
+        x, y = (np.insert(values.astype(float), gaps, np.nan) for values in (horizons, np.maximum(risks, foot)))
+        alone = np.isnan(np.append(np.nan, x[:-1])) | np.isnan(np.append(x[1:], np.nan))
+        marked = None if own.size <= _MARKED else alone.tolist()
+        ax.plot(x, y, color=PROVED, marker="o", markevery=marked, label="Certified")
+    if spec.forever:
+        ax.axhline(max(certificate.risk_bound, foot), color=PROVED, linestyle="--", label="Certified for ever")
+    if simulated is not None:
+        _draw_estimate(ax, simulated, reached, foot)
+    last = max(last, reached)
+    if last > _LONG:
+        ax.set(xscale="log", xlim=(0.7, 1.5 * last))
+        ax.xaxis.set_major_formatter(EngFormatter(usetex=False, useMathText=False))
+    else:
+        ax.set_xlim(0.5 - 0.02 * last, 0.5 + 1.02 * last)
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
     label(ax, "horizon (steps)", "risk")
-    ax.set_title(f"Risk at most {risk_text(certificate.risk_bound)} at horizon {risks.size:,}")
+    span = "for ever" if spec.forever else f"at horizon {spec.steps:,}"
+    ax.set_title(f"Risk at most {risk_text(certificate.risk_bound)} {span}")
+
+
+def _draw_estimate(ax: Axes, simulated: SimulatedRisk, horizon: int, foot: float) -> None:
+    look: dict[str, Any] = {"color": ESTIMATED, "label": _estimate_label(simulated)}
+    if simulated.undecided:
+        ax.plot(horizon, max(simulated.estimate, foot), "^", **look)
+    elif simulated.estimate:
+        spread = [[simulated.estimate - simulated.low], [simulated.high - simulated.estimate]]
+        ax.errorbar(horizon, simulated.estimate, spread, fmt="D", ms=4, capsize=3, **look)
+    else:
+        ax.plot(horizon, simulated.high, "v", **look)
 
 
 def draw_refinement(ax: Axes, certificate: Certificate) -> None:
+    """Against the cells; against time where engines took turns, since their cells do not compare."""
     levels, simulated = record.levels(certificate), simulated_risk(certificate)
-    cells, risks = [level.cells for level in levels], [max(level.risk_bound, _LEAST) for level in levels]
-    ax.plot(cells, risks, color=PROVED, marker="o", label="Certified: the best so far")
-    if simulated is not None:
+    engines = list(dict.fromkeys(level.engine for level in levels))
+    foot = _fit(ax, [level.risk_bound for level in levels], simulated)
+    places = np.array([level.seconds if len(engines) > 1 else level.cells for level in levels])
+    risks = np.maximum([level.risk_bound for level in levels], foot)
+    if len(engines) > 1:
+        ax.step(places, risks, where="post", color=PROVED, label="Certified: the best so far")
+        for engine, marker in zip(engines, itertools.cycle(_ENGINE_MARKERS)):
+            own = np.array([level.engine == engine for level in levels])
+            look: dict[str, Any] = {"color": PROVED, "markerfacecolor": "white"}
+            ax.plot(
+                places[own], risks[own], marker, label=f"After a level of: {short(engine).replace('$', '')}", **look
+            )
+        ax.set_xlim(0, 1.05 * max(places.max(), 0.1))
+        label(ax, "seconds", "risk")
+    else:
+        ax.plot(places, risks, color=PROVED, marker="o", label="Certified: the best so far")
+        ax.set(xscale="log", xlim=(max(places.min(), 1) / 4, max(places.max(), 1) * 4))
+        ax.xaxis.set_major_formatter(EngFormatter(usetex=False, useMathText=False))
+        ax.xaxis.set_minor_formatter(NullFormatter())
+        label(ax, "pieces of the initial set" if engines == ["tube"] else "cells in the largest step", "risk")
+    if simulated is not None and (simulated.estimate or not simulated.undecided):
         level = simulated.estimate or simulated.high
         ax.axhline(level, color=ESTIMATED, linestyle="--", linewidth=1, label=_estimate_label(simulated))
-        if simulated.failures:
+        if simulated.estimate and not simulated.undecided:
             ax.axhspan(simulated.low, simulated.high, color=ESTIMATED, alpha=0.15, linewidth=0)
-    _fit(ax, risks, simulated)
-    ax.set_xscale("log")
-    ax.set_xlim(max(min(cells), 1) / 4, max(*cells, 1) * 4)
-    ax.xaxis.set_major_formatter(EngFormatter(usetex=False, useMathText=False))
-    ax.xaxis.set_minor_formatter(NullFormatter())
-    label(ax, "cells in the largest step", "risk")
     ax.set_title(f"Risk at most {risk_text(levels[-1].risk_bound)} after {levels[-1].seconds:.1f} s")
 
 
@@ -84,13 +111,21 @@ def draw_stages(ax: Axes, certificate: Certificate) -> None:
 
 
 def _estimate_label(simulated: SimulatedRisk) -> str:
+    if simulated.undecided:
+        return f"Simulated: {simulated.failures:,} of {simulated.runs:,} fail in the first {simulated.steps:,} steps"
+    if simulated.rare is not None:
+        return f"Estimate by importance sampling, with its {CONFIDENCE:.0%} interval"
     if simulated.failures:
         return f"Simulated estimate, with its {CONFIDENCE:.0%} interval"
     return f"Simulated estimate: 0 of {simulated.runs:,} fail; top of its {CONFIDENCE:.0%} interval"
 
 
-def _fit(ax: Axes, risks: Sequence[float], simulated: SimulatedRisk | None) -> None:
-    values = [value for value in (*risks, *((simulated.low, simulated.high) if simulated else ())) if value > _LEAST]
-    low, high = min(values, default=_LEAST), max(values, default=_LEAST)
+def _fit(ax: Axes, risks: Sequence[float], simulated: SimulatedRisk | None) -> float:
+    """Returns the height at which 0 is drawn."""
+    limits = () if simulated is None else (simulated.low, simulated.estimate if simulated.undecided else simulated.high)
+    values = [value for value in (*risks, *limits) if value > _LEAST]
+    low, high = min(values, default=1e-9), max(values, default=1.0)
+    low /= 10 if min(risks) <= _LEAST else 1
     margin = max(1.6, (high / low) ** 0.06)
     probability_axis(ax, low / margin, min(high * margin, max(1.1, margin**0.5)))
+    return low / margin if min(risks) <= _LEAST else low / margin**0.5

@@ -51,7 +51,7 @@ def history_figure(scene: Scene) -> Figure:
     dim = scene.spec.dim
     columns = min(dim, 3 if dim in (5, 6, 9) else 4)
     rows = math.ceil(dim / columns)
-    figure = Figure((WIDTH, 0.8 + min(1.8 * rows, 10)), layout="constrained")
+    figure = Figure((WIDTH, 0.8 + min(1.8 * rows, max(10, 1.5 * rows))), layout="constrained")
     axs = [figure.add_subplot(rows, columns, axis + 1) for axis in range(dim)]
     for axis, ax in enumerate(axs):
         draw_history(ax, scene, axis)
@@ -72,8 +72,9 @@ def plot(
     The barrier is that of ``step``, over the one or two states in ``axes``: names, or numbers from 1.
     """
     scene = scene_for(certificate, figure, axes)
-    if isinstance(step, bool) or not isinstance(step, Integral) or not 0 <= step < scene.spec.steps:
-        raise InputError(f"step is {step!r}: give a whole number from 0 to {scene.spec.steps - 1}")
+    steps = scene.horizon or 1  # for ever, all steps are alike
+    if isinstance(step, bool) or not isinstance(step, Integral) or not 0 <= step < steps:
+        raise InputError(f"step is {step!r}: give a whole number from 0 to {steps - 1}")
     if ax is None:
         from matplotlib import pyplot
 

@@ -8,24 +8,24 @@ from collections.abc import Callable, Iterable, Sequence
 from importlib import metadata, resources
 from typing import Any
 
-import numpy as np
 from matplotlib.figure import Figure
 
 from nnsbf.pipeline.wording import summary
 from nnsbf.pipeline.wording.advice import advice
-from nnsbf.pipeline.wording.text import printable
+from nnsbf.pipeline.wording.text import count, printable
 from nnsbf.synthesis.barriers.digits import risk_text, safety_text
 from nnsbf.synthesis.certificate.certificate import Certificate
-from nnsbf.synthesis.simulation.estimates import CONFIDENCE
+from nnsbf.synthesis.simulation.estimates import CONFIDENCE, SimulatedRisk
 
 from . import captions, record
-from .charts import inherited
 from .figures import history_figure, whole_figure
+from .horizons import own_horizons, thinned
 from .rendering import render
 from .scene import Scene
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _ROWS = 10  # of the table of horizons
+_LEVELS = 14  # of the table of levels
 _TERMS = 100  # of a polynomial that is written out
 
 
@@ -89,17 +89,25 @@ def _tile(name: str, value: str, remark: str, kind: str) -> str:
     return _group(f"tile {kind}", _tag("span", name), _tag("strong", value), _tag("span", remark))
 
 
+def _estimate(simulated: SimulatedRisk) -> str:
+    value = f"≈ {simulated.estimate:.3g}" if simulated.failures else f"0 of {simulated.runs:,} fail"
+    remark = f"{CONFIDENCE:.0%} interval {simulated.low:.3g} to {simulated.high:.3g}"
+    if simulated.rare is not None:
+        value, remark = f"≈ {simulated.rare:.2g}", f"by importance sampling; {remark}"
+    elif simulated.undecided:
+        remark = f"in the first {simulated.steps:,} steps; {simulated.undecided:,} runs undecided"
+    return _tile("Simulated risk: an estimate", value, remark, "estimated")
+
+
 def _header(scene: Scene) -> str:
     certificate, simulated, risk = scene.certificate, scene.simulated, scene.certificate.risk_bound
     verdict = "proved" if risk < 1 else "unproved"
     tiles = [
         _tile("Certified safety", f"≥ {safety_text(risk)}", "rounded down", verdict),
-        _tile("Certified risk", f"≤ {risk_text(risk)}", "1 − P(safe), rounded up", verdict),
+        _tile("Certified risk", f"≤ {risk_text(risk)}", "1 − safety, rounded up", verdict),
     ]
     if simulated is not None:
-        value = f"≈ {simulated.estimate:.3g}" if simulated.failures else f"0 of {simulated.runs:,} fail"
-        interval = f"{CONFIDENCE:.0%} interval {simulated.low:.3g} to {simulated.high:.3g}"
-        tiles.append(_tile("Simulated risk: an estimate", value, interval, "estimated"))
+        tiles.append(_estimate(simulated))
     parts = [
         _tag("p", "nnsbf safety report", "kicker"),
         _tag("h1", certificate.name),
@@ -111,7 +119,7 @@ def _header(scene: Scene) -> str:
 
 
 def _barrier(scene: Scene) -> str:
-    title = "The sets and the runs" if scene.barrier.kind == "trivial" else "The barrier"
+    title = {"trivial": "The sets and the runs", "tube": "The tube"}.get(scene.barrier.kind, "The barrier")
     over = " and ".join(scene.states[axis] for axis in scene.shown)
     image = _image(lambda: whole_figure(scene, "barrier"), f"{title}, over {over}")
     return _section(title, image, _tag("p", captions.barrier(scene), "caption")) + _formula(scene)
@@ -136,11 +144,14 @@ def _history(scene: Scene) -> str:
 
 
 def _horizon(scene: Scene) -> str:
-    risks, borrowed = scene.certificate.result.risk_by_horizon, inherited(scene.certificate)
-    horizons = np.unique(np.ceil(np.arange(1, _ROWS + 1) * scene.spec.steps / _ROWS).astype(int))
-    rows = [(f"{m:,}", risk_text(float(risks[m])), "inherited" if borrowed[m - 1] else "") for m in horizons]
+    certificate, own = scene.certificate, own_horizons(scene.certificate)
+    if own.size + scene.spec.forever < 2:  # one point, which the header gives
+        return ""
+    shown = thinned(own, _ROWS, own[-1] > 100 * _ROWS)
+    rows = [(f"{m:,}", risk_text(float(certificate.result.risk_by_horizon[m]))) for m in shown]
+    rows += [("for ever", risk_text(certificate.risk_bound))] * scene.spec.forever
     image = _image(lambda: whole_figure(scene, "horizon"), "The certified risk against the horizon")
-    pair = _group("pair", image, _table(["Horizon", "Risk at most", ""], rows))
+    pair = _group("pair", image, _table(["Horizon", "Risk at most"], rows))
     return _section("The bound against the horizon", pair, _tag("p", captions.horizon(scene), "caption"))
 
 
@@ -149,13 +160,17 @@ def _refinement(scene: Scene) -> str:
     if not levels:
         return ""
     if len(levels) == 1:
-        return _section(
-            "Refinement", _tag("p", f"The search ended after its first grid, of {levels[0].cells:,} cells.")
-        )
-    rows = [(f"{level.cells:,}", risk_text(level.risk_bound), f"{level.seconds:.1f} s") for level in levels]
-    image = _image(lambda: whole_figure(scene, "refinement"), "The certified risk against the number of cells")
-    caption = f"The grid was refined in {len(levels)} rounds. The certificate holds the best barrier of these."
-    pair = _group("pair", image, _table(["Cells", "Risk at most", "After"], rows))
+        size = count(levels[0].cells, "piece" if levels[0].engine == "tube" else "cell")
+        return _section("Refinement", _tag("p", f"The search ended after its first level, of {size}."))
+    rows = [
+        (level.engine, f"{level.cells:,}", risk_text(level.risk_bound), f"{level.seconds:.1f} s")
+        for level in levels[-_LEVELS:]
+    ]
+    image = _image(lambda: whole_figure(scene, "refinement"), "The certified risk after each level of the search")
+    caption = f"The search ran {len(levels)} levels. The certificate holds the best proof of these."
+    caption += f" The table has the last {_LEVELS}." * (len(levels) > _LEVELS)
+    size = "Cells or pieces" if any(level.engine == "tube" for level in levels) else "Cells"
+    pair = _group("pair", image, _table(["Engine", size, "Best risk", "After"], rows))
     return _section("Refinement", pair, _tag("p", caption, "caption"))
 
 

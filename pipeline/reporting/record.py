@@ -17,6 +17,7 @@ class Level(NamedTuple):
     cells: int
     risk_bound: float
     seconds: float
+    engine: str
 
 
 class Stage(NamedTuple):
@@ -27,7 +28,10 @@ class Stage(NamedTuple):
 
 def levels(certificate: Certificate) -> list[Level]:
     stored = certificate.record.get("levels") or ()
-    return [Level(int(level["cells"]), float(level["risk_bound"]), float(level["seconds"])) for level in stored]
+    return [
+        Level(int(level["cells"]), float(level["risk_bound"]), float(level["seconds"]), str(level.get("engine", "")))
+        for level in stored
+    ]
 
 
 def stages(certificate: Certificate) -> list[Stage]:
@@ -49,8 +53,7 @@ def require_readable(certificate: Certificate) -> None:
 def require_recorded(certificate: Certificate, figure: str) -> None:
     if figure == "refinement" and not levels(certificate):
         raise InputError(
-            "the certificate records no refinement, which only --method auto does, and only without a grid: "
-            "choose another figure"
+            "the certificate records no refinement, which only the methods auto and tube do: choose another figure"
         )
     if figure == "stages" and not stages(certificate):
         raise InputError("the certificate records no times: make it with `nnsbf run`, or choose another figure")

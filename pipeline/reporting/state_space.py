@@ -1,69 +1,51 @@
-"""The sets and the simulated trajectories, in a plane of two states or against time."""
+"""The sets, the tube and the simulated trajectories: in a plane of two states, or one state against time."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection, PolyCollection
-from matplotlib.patches import Rectangle
+from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
 from nnsbf.models.arrays import Floats
 from nnsbf.models.properties.sets import Box, stack_boxes
 
 from .scene import Scene
-from .style import FAILING, INITIAL, INK, OBSTACLE_FILL, PROVED, UNSAFE_FILL, label
+from .shapes import add_bands, add_boxes, add_sets, spans
+from .style import FAILING, GOAL, INITIAL, INK, MUTED, OBSTACLE_FILL, PROVED, TUBE_FILL, UNSAFE_FILL, label
 
 MOST_POINTS = 200
 """Of one trajectory. A longer one is drawn through evenly spaced steps."""
 
+_THIN = 0.15  # of a state's range: a tube that stays within so little gets a close-up
 _UNSAFE: dict[str, Any] = {"facecolor": UNSAFE_FILL, "linewidth": 0, "zorder": 0, "label": "Outside the safe set"}
 _OBSTACLE: dict[str, Any] = {"facecolor": OBSTACLE_FILL, "linewidth": 0, "zorder": 2, "label": "Obstacle"}
 _SHADOW = _OBSTACLE | {"alpha": 0.35, "label": "Obstacle, projected"}
 _INITIAL: dict[str, Any] = {"edgecolor": INITIAL, "linewidth": 1.5, "zorder": 5, "label": "Initial set"}
+_GOAL: dict[str, Any] = {"facecolor": (GOAL, 0.13), "edgecolor": GOAL, "linewidth": 1.2, "zorder": 1.9}
+_TUBE: dict[str, Any] = {"facecolor": TUBE_FILL, "linewidth": 0, "zorder": 1.5, "label": "The tube"}
 
 
-def add_boxes(ax: Axes, corners: Floats, **look: Any) -> None:
-    """``corners`` is ``[box, dir, 2]``."""
-    if len(corners):
-        outlines = np.stack([corners[:, [0, 1, 1, 0], 0], corners[:, [0, 0, 1, 1], 1]], axis=-1)
-        ax.add_collection(PolyCollection(list(outlines), **look), autolim=False)
-
-
-def add_bands(ax: Axes, intervals: Floats, upright: bool, **look: Any) -> None:
-    """``intervals`` is ``[interval, dir]``. Upright bands lie on the horizontal axis, and fill the height."""
-    corners = np.stack([intervals, np.broadcast_to([0.0, 1.0], intervals.shape)], axis=-1)
-    transform = ax.get_xaxis_transform() if upright else ax.get_yaxis_transform()
-    add_boxes(ax, corners if upright else corners[..., ::-1], transform=transform, **look)
-
-
-def _corners(boxes: Sequence[Box], dim: int, axes: Sequence[int]) -> Floats:
-    return stack_boxes(boxes, dim)[:, :, axes]
-
-
-def _obstacles(scene: Scene, axes: Sequence[int], point: Floats | None) -> tuple[Floats, dict[str, Any]]:
-    """Those that the slice through the point cuts; with no point, the shadows of all."""
+def _marked_sets(scene: Scene, projected: bool) -> Iterator[tuple[tuple[Box, ...], dict[str, Any]]]:
     spec = scene.spec
-    others = [axis for axis in range(spec.dim) if axis not in axes]
-    boxes = [box for box in spec.obstacles if point is None or ((box.low <= point) & (point <= box.high))[others].all()]
-    return _corners(boxes, spec.dim, axes), _SHADOW if point is None and others else _OBSTACLE
+    yield spec.obstacles, _SHADOW if projected else _OBSTACLE
+    yield spec.goal.sets, _GOAL | {"label": ("Target" if spec.target else "Final set") + ", projected" * projected}
 
 
 def draw_plane(ax: Axes, scene: Scene, view: Floats, point: Floats | None = None) -> None:
-    """The sets: projected, or with the obstacles sliced through ``point``."""
+    """The sets: projected, or sliced through ``point``. The initial set is always projected."""
     spec, (x, y) = scene.spec, scene.shown
     low, high = spec.safe.corners[:, scene.shown]
-    if (view[0] < low).any() or (view[1] > high).any():
+    if (view[0] < low).any() or (view[1] > high).any() or spec.safe.constraints:
         add_boxes(ax, view[None], **_UNSAFE)
-    safe = Rectangle(tuple(low), *(high - low), facecolor="white", edgecolor=INK, linewidth=0.8, zorder=0.5)
-    ax.add_patch(safe)
-    obstacles, look = _obstacles(scene, scene.shown, point)
-    add_boxes(ax, obstacles, **look)
-    initial = _corners(spec.initial, spec.dim, scene.shown)
-    add_boxes(ax, initial, facecolor="none", **_INITIAL)
+    add_sets(ax, scene, [spec.safe], view, point, facecolor="white", edgecolor=INK, linewidth=0.8, zorder=0.5)
+    for boxes, look in _marked_sets(scene, point is None and bool(scene.hidden)):
+        add_sets(ax, scene, boxes, view, point, **look)
+    add_sets(ax, scene, spec.initial, view, None, facecolor="none", **_INITIAL)
+    initial = stack_boxes(spec.initial, spec.dim)[:, :, scene.shown]
     specks = initial[(initial[:, 1] - initial[:, 0] < 0.005 * (view[1] - view[0])).all(axis=1)]
     ax.plot(*specks.mean(axis=1).T, linestyle="none", marker="s", markersize=3, color=INITIAL, zorder=5)
     ax.set(xlim=view[:, 0], ylim=view[:, 1])
@@ -73,12 +55,24 @@ def draw_plane(ax: Axes, scene: Scene, view: Floats, point: Floats | None = None
 
 
 def draw_line(ax: Axes, scene: Scene, axis: int, view: Floats, point: Floats | None, upright: bool) -> None:
-    """The unsafe parts of one state's range ``view``, as bands."""
-    low, high = scene.spec.safe.corners[:, axis]
-    outside = np.array([[view[0], low], [high, view[1]]])
+    """The sets along one state's range ``view``, as bands. Against time, a final set is a bar at the last step."""
+    spec, projected = scene.spec, point is None and scene.spec.dim > 1
+    outside = np.concatenate([view[:1], spans(scene, [spec.safe], axis, view, point).ravel(), view[1:]]).reshape(-1, 2)
     add_bands(ax, outside[outside[:, 0] < outside[:, 1]], upright, **_UNSAFE)
-    obstacles, look = _obstacles(scene, [axis], point)
-    add_bands(ax, obstacles[..., 0], upright, **look)
+    for boxes, look in _marked_sets(scene, projected):
+        found = spans(scene, boxes, axis, view, point)
+        if projected:  # a shadow over the whole range says nothing about this state
+            low, high = np.clip(spec.safe.corners[:, axis], *view)
+            found = found[(found[:, 0] > low) | (found[:, 1] < high)]
+        if boxes is spec.final and not upright:
+            _add_bars(ax, found, spec.steps, **look)
+        else:
+            add_bands(ax, found, upright, **look)
+
+
+def _add_bars(ax: Axes, intervals: Floats, time: int, **look: Any) -> None:
+    corners = np.stack([np.full_like(intervals, time), intervals], axis=-1)
+    add_boxes(ax, corners, **(look | {"facecolor": "none", "linewidth": 3}))
 
 
 def draw_trajectories(ax: Axes, scene: Scene, axis: int | None = None) -> None:
@@ -102,19 +96,36 @@ def draw_trajectories(ax: Axes, scene: Scene, axis: int | None = None) -> None:
 def draw_history(ax: Axes, scene: Scene, axis: int) -> None:
     """One state against time, between its limits."""
     view = scene.whole[:, axis]
+    if scene.tube is not None:
+        low, high = np.clip(scene.tube[:, :, axis], 2 * view[0] - view[1], 2 * view[1] - view[0]).T
+        ax.fill_between(np.arange(len(low)), low, high, **_TUBE)
+        view = _close_up(ax, scene, axis)
     draw_line(ax, scene, axis, view, None, upright=False)
-    starts = _corners(scene.spec.initial, scene.spec.dim, [axis])
-    add_boxes(ax, np.concatenate([0 * starts, starts], axis=2), facecolor="none", **(_INITIAL | {"linewidth": 3}))
+    _add_bars(ax, spans(scene, scene.spec.initial, axis, view, None), 0, **_INITIAL)
     draw_trajectories(ax, scene, axis)
-    ax.set(xlim=np.array([-0.03, 1.03]) * scene.spec.steps, ylim=view)
-    ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+    ax.set(xlim=np.array([-0.03, 1.03]) * scene.duration, ylim=view)
+    ax.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
     label(ax, "step", scene.name(axis))
 
 
+def _close_up(ax: Axes, scene: Scene, axis: int) -> Floats:
+    """The range to show. Limits that fall outside it are written above the axes."""
+    whole, near = scene.whole[:, axis], scene.visited[:, axis]
+    if not 0 < near[1] - near[0] < _THIN * (whole[1] - whole[0]):
+        return whole
+    low, high = scene.spec.safe.corners[:, axis]
+    ax.set_title(f"safe from {low:.4g} to {high:.4g}".replace("inf", "∞"), fontsize="small", color=MUTED, pad=3)
+    return np.asarray(near + np.array([-0.1, 0.1]) * (near[1] - near[0]))
+
+
 def draw_overview(ax: Axes, scene: Scene) -> None:
-    """The sets and the trajectories, without the barrier."""
+    """The sets, the tube and the trajectories, without a barrier."""
     if len(scene.shown) == 1:
         draw_history(ax, scene, scene.shown[0])
-    else:
-        draw_plane(ax, scene, scene.whole[:, scene.shown])
-        draw_trajectories(ax, scene)
+        return
+    view = scene.whole[:, scene.shown]
+    draw_plane(ax, scene, view)
+    if scene.tube is not None:
+        sections = np.clip(scene.tube[:, :, scene.shown], *view)
+        add_boxes(ax, sections[np.isfinite(sections).all(axis=(1, 2))], **_TUBE)
+    draw_trajectories(ax, scene)

@@ -14,6 +14,7 @@ PROVED, ESTIMATED, FAILING, INITIAL = "#1f5fa8", "#b35c00", "#d1132b", "#00875a"
 INK, MUTED, FAINT = "#1c2430", "#5d6775", "#e3e6ea"
 COLOUR_MAP = "YlOrBr"  # darker with the risk, so it survives printing in grey
 UNSAFE_FILL, OBSTACLE_FILL = "#b9bfc8", "#6b7482"
+GOAL, TUBE_FILL = "#7a3fb0", "#f6d9a0"
 
 TITLE_LENGTH = 28
 

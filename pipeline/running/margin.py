@@ -106,7 +106,8 @@ class _Search:
 
     def _is_refuted(self, scale: float) -> bool:
         problem, allowed = self._scaled(scale), 1 - self.require
-        assert problem.noise is not None and not isinstance(problem.dynamics, Kernel)
+        assert problem.noise is not None
+        assert not isinstance(problem.dynamics, Kernel)
         execution = self._reporting(f"Simulating noise_scale {scale:g}")
         simulator = Simulator(System(problem.dynamics, problem.noise), problem.spec, 0, execution, _EFFORT)
         for share in (0.25, 1, 4):

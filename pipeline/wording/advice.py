@@ -26,9 +26,9 @@ def advice(certificate: Certificate) -> list[str]:
     stop = certificate.record.get("stop")
     if spec.unsafe_start() is not None:
         return ["Move the initial set into the safe set, and away from the obstacles."]
-    if stop == Stop.ESCAPES:
+    if stop == Stop.ESCAPES and not certificate.result.notes:
         return ["Sooner or later, unbounded noise drives every run out of a bounded safe set: give a finite horizon."]
-    if stop == Stop.PROVED:
+    if stop in (Stop.PROVED, Stop.ESCAPES, Stop.NO_ENGINE):  # for the last two, the search's notes name the cause
         return []
     if simulated is not None and (simulated.estimate >= MOSTLY or stop == Stop.REFUTED):
         most = safety_text(simulated.low)
@@ -70,7 +70,7 @@ def _doubts(simulated: SimulatedRisk | None, spec: Specification) -> list[str]:
     if spec.target:
         return [
             f"{simulated.undecided:,} of {simulated.runs:,} simulated runs had not reached the target after "
-            f"{simulated.steps:,} steps. A run that never does has failed, so the true risk may be as high as the bound."
+            f"{simulated.steps:,} steps. One that never does has failed, so the true risk may be as high as the bound."
         ]
     return [
         f"The simulation covers only the first {simulated.steps:,} steps, so the true risk may be as high as the bound."

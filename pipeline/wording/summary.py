@@ -23,6 +23,7 @@ _STOPS = {
     Stop.UNSAFE: "the system is unsafe",
     Stop.CONVERGED: "refining no longer lowers the bound",
     Stop.ESCAPES: "unbounded noise cannot stay in a bounded set for ever",
+    Stop.NO_ENGINE: "no engine takes this problem",
     Stop.TIME: "the time limit",
     Stop.MEMORY: "the memory limit",
     Stop.INTERRUPTED: "interrupted; this is the best bound so far",

@@ -101,7 +101,7 @@ def page_file(tmp_path_factory):
 
 def test_the_page_rounds_the_safe_way_and_marks_estimates(page_file):
     text = Page(page_file.read_text(encoding="utf-8")).text
-    for expected in ("at least 0.98765.", "≤ 0.01235", "an estimate, not a proof", "inherited", "does not check it"):
+    for expected in ("at least 0.98765.", "≤ 0.01235", "an estimate, not a proof", "2 of the 3 horizons", "does not check it"):
         assert expected in text
     assert "0.01234" not in text
     assert all(value in text for value in drawn().hashes.values())
@@ -161,10 +161,21 @@ def test_one_state_gives_a_curve():
     assert np.isnan(y[~inside]).all()
 
 
-def test_inherited_horizons_are_told_apart():
-    lines = artists(plot(drawn(), "horizon", ax=new_axes()))
-    np.testing.assert_array_equal(lines["Certified"].get_ydata(), [0.001, np.nan, 0.0123401])
-    assert lines["Certified, but inherited from a longer horizon"].get_ydata()[1] == 0.0123401
+@pytest.mark.parametrize(
+    ("goal", "risks", "expected"),
+    [
+        ({}, [0, 0.001, 0.01, 0.01], [0.001, np.nan, 0.01]),
+        ({"target": Box([0.5, 0.5], [1, 1])}, [1, 0.1, 0.1, 0.01], [0.1, np.nan, 0.01]),
+        ({"target": Box([0.5, 0.5], [1, 1])}, [1, 1, 0.1, 0.01], [0.1, 0.01]),
+        ({"final": Box([0.5, 0.5], [1, 1])}, [1, 0.3, 0.1, 0.2], [0.3, 0.1, 0.2]),
+    ],
+)
+def test_only_horizons_with_a_bound_of_their_own_are_drawn(goal, risks, expected):
+    certificate = drawn()
+    result = dataclasses.replace(certificate.result, risk_by_horizon=np.array(risks, dtype=float))
+    certificate = dataclasses.replace(certificate, result=result, spec=dataclasses.replace(certificate.spec, **goal))
+    lines = artists(plot(certificate, "horizon", ax=new_axes()))
+    np.testing.assert_array_equal(lines["Certified"].get_ydata(), expected)
 
 
 def test_refinement_and_stages_show_the_record():
