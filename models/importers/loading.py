@@ -42,14 +42,14 @@ def describe_model(
     weights: str | Path | None = None,
     inputs: int | None = None,
     allow_pickle: bool = False,
-    normalization: Any = None,
 ) -> dict[str, Any]:
     """Plain facts: ``format``, ``inputs`` and ``outputs`` (each a name and a shape), ``operators``, ``parameters``.
 
     Then ``input_size`` and ``output_size`` of one sample or, for a model that can be read but not verified, the
-    reason in ``problem``.
+    reason in ``problem``. A Stable-Baselines3 policy also has ``policy``: its algorithm, spaces and training.
     """
-    model = _open(source, weights, allow_pickle, normalization)
+    # A normalisation changes none of these facts.
+    model = _open(source, weights, allow_pickle, "none" if _format(source) in ("archive", "agent") else None)
     try:
         graph = model.lower(output, inputs).graph
     except InputError as error:
@@ -65,6 +65,11 @@ def is_self_contained(path: str | Path) -> bool:
     from .onnx.reading import has_external_data
 
     return not has_external_data(Path(path))
+
+
+def runtimes_at_hand() -> list[str]:
+    """The optional libraries without which a comparison with the original may turn out otherwise."""
+    return [name for name in ("onnxruntime", "stable_baselines3", "sb3_contrib") if importlib.util.find_spec(name)]
 
 
 def _format(source: Any) -> str:
@@ -88,6 +93,10 @@ def _open(source: Any, weights: str | Path | None, allow_pickle: bool, normaliza
         raise InputError(
             f"{name} is not a Stable-Baselines3 policy: leave out `normalization`, and write it in the model's inputs"
         )
+    if kind == "nnet":
+        from .nnet import NnetModel
+
+        return NnetModel(Path(source))
     if kind == "onnx":
         from .onnx.model import OnnxModel
 

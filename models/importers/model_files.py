@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import os
 import re
 import zipfile
 from pathlib import Path
@@ -10,16 +12,11 @@ from nnsbf.models.errors import InputError, ResourceError
 from nnsbf.models.files import file_head
 from nnsbf.models.limits import MAX_MODEL_BYTES
 
+from . import foreign
+
 _PICKLES = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
 _TORCH_SUFFIXES = (".pt", ".pth", ".pt2", ".ts", ".jit", ".torchscript", ".ckpt")
-_FOREIGN = {
-    ".h5": ("Keras", "tf2onnx"),
-    ".keras": ("Keras", "model.export(path, format='onnx')"),
-    ".pb": ("TensorFlow", "tf2onnx"),
-    ".tflite": ("TensorFlow Lite", "tf2onnx"),
-    ".mat": ("MATLAB", "exportONNXNetwork"),
-    ".joblib": ("scikit-learn", "skl2onnx"),
-}
+_NNET = re.compile(rb"(\xef\xbb\xbf)?\s*(//|\d+, ?\d+, ?\d+, ?\d+,?\s)")
 
 
 def split_python_source(source: str | Path) -> tuple[Path, str] | None:
@@ -31,6 +28,9 @@ def split_python_source(source: str | Path) -> tuple[Path, str] | None:
 def check_model_file(name: str | Path) -> Path:
     """The path, if it is a readable file of a usable size that is not a stand-in for the real one."""
     path = Path(name)
+    with contextlib.suppress(OSError):  # `file_head` says what is wrong with anything else
+        if path.is_dir() and (other := foreign.by_members(os.listdir(path))):
+            raise other.error(path)
     file_head(path)
     check_bytes(path, path.stat().st_size)
     return path
@@ -42,17 +42,20 @@ def check_bytes(path: Path, size: int) -> None:
 
 
 def model_format(path: Path) -> str:
-    """One of onnx, pt2, torchscript and pickle, by the file's content."""
-    if path.suffix.lower() in _FOREIGN:
-        tool, exporter = _FOREIGN[path.suffix.lower()]
-        raise InputError(f"{path} is a {tool} file: convert it to ONNX with {exporter}")
+    """One of onnx, pt2, torchscript, pickle, nnet and archive (Stable-Baselines3's), by the file's content."""
     head = file_head(path)
+    if other := foreign.by_content(path) or foreign.by_suffix(path):
+        raise other.error(path)
     if head.startswith(b"PK"):
         return _archive_format(path)
+    if path.suffix.lower() == ".nnet" or _NNET.match(head):
+        return "nnet"
     if head.startswith(_PICKLES):
         return "pickle"
     if path.suffix.lower() in _TORCH_SUFFIXES:
         raise InputError(f"{path} is not a torch file, or is damaged: save it again")
+    if path.suffix.lower() == ".zip":
+        raise InputError(f"{path} is not a zip archive, or is damaged: copy or save it again")
     return "onnx"
 
 
@@ -70,4 +73,6 @@ def _archive_format(path: Path) -> str:
         return "torchscript" if "constants.pkl" in inner else "pickle"
     if "policy.pth" in names:
         return "archive"
+    if other := foreign.by_members({*names, *inner}):
+        raise other.error(path)
     raise InputError(f"{path} is a zip archive but not a model: unpack it, and give the model inside")

@@ -110,6 +110,8 @@ def report(certificate: str, output: str, figure: str | None, axes: str | None, 
 @click.command()
 @click.argument("model")
 @click.option("-o", "--output", metavar="FILE", default="problem.yaml", show_default=True, help="Or - for stdout.")
+@click.option("--env", metavar="NAME", help="Write the plant of this Gymnasium task, such as Pendulum-v1.")
+@click.option("--normalization", metavar="FILE", help="A Stable-Baselines3 policy's VecNormalize file, or none.")
 @click.option("--controller", is_flag=True, help="The model is a controller. [default: if its sizes differ]")
 @click.option("--model-output", metavar="NAME", help="The model's output to use, or all. [default: its action]")
 @click.option("--weights", metavar="FILE", help="The state dict for net.py:Name.")
@@ -118,6 +120,8 @@ def report(certificate: str, output: str, figure: str | None, axes: str | None, 
 def init(
     model: str,
     output: str,
+    env: str | None,
+    normalization: str | None,
     controller: bool,
     model_output: str | None,
     weights: str | None,
@@ -127,7 +131,8 @@ def init(
     """Write a commented problem file for a model.
 
     \b
-    Example:
+    Examples:
+      nnsbf init ppo_pendulum.zip --env Pendulum-v1
       nnsbf init policy.onnx --controller -o problem.yaml
     """
     from nnsbf.pipeline.storage.output import prepare_output, write_text
@@ -144,12 +149,15 @@ def init(
         weights=weights,
         inputs=inputs,
         allow_pickle=allow_pickle,
+        env=env,
+        normalization=normalization,
     )
     if output == "-":
         click.echo(text, nl=False)
         return
     write_text(prepare_output(output), text)
-    show(False, None, f"Wrote {output}. Put in your own sets and noise, then: nnsbf run {shlex.quote(output)}")
+    advice = "Look over its disturbance and property" if env else "Put in your own sets and noise"
+    show(False, None, f"Wrote {output}. {advice}, then: nnsbf run {shlex.quote(output)}")
 
 
 @click.command()

@@ -10,12 +10,17 @@ from nnsbf.bounds.inclusion.file import load_inclusion
 from nnsbf.bounds.kernel.file import load_kernel
 from nnsbf.bounds.partition.grids import Partition
 from nnsbf.bounds.storage import netcdf
+from nnsbf.models.errors import InputError
 from nnsbf.models.examples import is_example
 from nnsbf.models.files import file_head
+from nnsbf.models.importers import foreign
 from nnsbf.models.importers.loading import describe_model
+from nnsbf.models.noise.noise import Noise
 from nnsbf.models.properties.specification import Specification
 from nnsbf.pipeline.problem_file import load_problem
 from nnsbf.synthesis.certificate.file import FORMAT, load_certificate
+
+from .closed_loop import PolicyFacts, action_words, fitting_environments
 
 
 def describe(path: str | Path, *, weights: str | None = None, allow_pickle: bool = False) -> dict[str, Any]:
@@ -25,14 +30,10 @@ def describe(path: str | Path, *, weights: str | None = None, allow_pickle: bool
         problem = load_problem(path, allow_pickle=allow_pickle)
         cells = None if problem.grid is None else list(problem.grid.shape)
         facts = {"kind": "problem", "states": list(problem.states), **_specification(problem.spec)}
-        return facts | {
-            "noise_std": problem.noise and problem.noise.std.tolist(),
-            "grid": cells,
-            "method": problem.method.name,
-        }
+        return facts | _noise(problem.noise) | {"grid": cells, "method": problem.method.name}
     if suffix == ".mat":
-        return _bounds(path)
-    if suffix != ".nc" and not (Path(path).is_file() and file_head(path).startswith((b"CDF", b"\x89HDF"))):
+        return _matlab(Path(path))
+    if suffix != ".nc" and not _is_netcdf(Path(path)):
         return {"kind": "model", **describe_model(path, weights=weights, allow_pickle=allow_pickle)}
     with netcdf.reading(path) as dataset:
         is_certificate, is_bounds = (
@@ -43,19 +44,58 @@ def describe(path: str | Path, *, weights: str | None = None, allow_pickle: bool
 
 
 def facts_text(facts: Mapping[str, Any]) -> list[tuple[str, str]]:
+    facts = {**facts, "policy": None, **_policy_words(facts["policy"])} if "policy" in facts else facts
+
     def text(value: Any) -> str:
         if isinstance(value, Mapping):
             return ", ".join(f"{key} {text(item)}" for key, item in value.items())
         if isinstance(value, list) and any(isinstance(item, Mapping | str) for item in value):
-            return ("; " if isinstance(value[0], Mapping) else ", ").join(map(text, value))
+            return ("; " if isinstance(value[0], Mapping) or "," in value[0] else ", ").join(map(text, value))
         return str(value)
 
     return [(name.replace("_", " "), text(value)) for name, value in facts.items() if value not in (None, "", [])]
 
 
+def _policy_words(policy: PolicyFacts) -> dict[str, str]:
+    training = {
+        True: "trained under VecNormalize: give its file as `normalization`",
+        False: "none",
+        None: "the archive does not say; none is assumed unless `normalization` is given",
+    }
+    return {
+        "algorithm": policy["algorithm"] + ", with gSDE" * policy["gsde"],
+        "action": action_words(policy["action"]) + ", squashed by tanh" * policy["squashed"],
+        "normalisation": training[policy["normalised"]],
+        "fits": ", ".join(fitting_environments(policy)),
+    }
+
+
+def _is_netcdf(path: Path) -> bool:
+    """Keras's files are HDF5 too."""
+    is_container = path.is_file() and file_head(path).startswith((b"CDF", b"\x89HDF"))
+    return is_container and not foreign.by_suffix(path) and not foreign.by_content(path)
+
+
+def _matlab(path: Path) -> dict[str, Any]:
+    file_head(path)
+    try:
+        return _bounds(path)
+    except InputError as error:
+        raise InputError(f"{error}. If it holds a network, {foreign.MATLAB.error(path)}") from None
+
+
 def _specification(spec: Specification) -> dict[str, Any]:
-    unions = {"initial": list(map(str, spec.initial)), "obstacles": list(map(str, spec.obstacles))}
-    return {"safe": str(spec.safe), **unions, "horizon": spec.horizon}
+    unions = {"initial": spec.initial, "obstacles": spec.obstacles}
+    unions |= {spec.goal.key: spec.goal.sets} if spec.goal.key else {}
+    texts = {name: list(map(str, sets)) for name, sets in unions.items()}
+    return {"safe": str(spec.safe), **texts, "horizon": spec.horizon}
+
+
+def _noise(noise: Noise | None) -> dict[str, Any]:
+    """``noise_std`` is given only where it says all that there is to say."""
+    if noise is None or noise.is_plain:
+        return {"noise_std": noise and noise.std.tolist()}
+    return {"noise_std": None, "noise": [f"{name} {text}" for name, text in noise.facts()]}
 
 
 def _partition(partition: Partition) -> dict[str, Any]:
@@ -91,6 +131,7 @@ def _certificate(path: str | Path) -> dict[str, Any]:
     facts = {"kind": "certificate", "risk_bound": result.risk_bound, "safety_bound": result.safety_bound}
     facts |= {"method": result.method, "cells": result.barrier.cells, "eta": result.eta, "beta": result.beta}
     facts |= {"states": list(certificate.states), **_specification(certificate.spec), "imported": certificate.imported}
+    facts |= _noise(certificate.noise)
     facts["networks"] = [{"wiring": network.wiring, "comparison": network.finding} for network in certificate.networks]
     facts["caveats"] = list(certificate.caveats)
     if (as_text := getattr(result.barrier, "format", None)) is not None:

@@ -1,4 +1,4 @@
-"""Lowered graphs in the cache, so that a repeated run need not import onnx."""
+"""Lowered graphs in the cache, so that a repeated run need not import onnx or torch."""
 
 from __future__ import annotations
 
@@ -15,7 +15,8 @@ import numpy as np
 from nnsbf.models.arrays import Arrays, digest
 from nnsbf.models.errors import InputError
 from nnsbf.models.graph.graph import Graph
-from nnsbf.models.importers.loading import is_self_contained, load_model
+from nnsbf.models.importers.loading import is_self_contained, load_model, runtimes_at_hand
+from nnsbf.models.importers.policies.normalization import is_none
 from nnsbf.models.limits import MAX_MODEL_BYTES
 from nnsbf.models.networks.network import Network, Original, Port
 from nnsbf.models.networks.samples import Lowered
@@ -25,20 +26,23 @@ from .cache import Cache, chosen_cache
 
 
 def caching_loader(choice: Cache | bool) -> Callable[..., Graph]:
-    """`load_model`, through the cache for a model whose graph depends on its file's bytes alone."""
+    """`load_model`, through the cache for a model whose graph depends on the bytes of its file and normalisation alone."""
     cache = chosen_cache(choice)
     if cache is None:
         return load_model
 
     def load(source: Any, **options: Any) -> Graph:
         key = _key(source, options)
+        identity = key and digest(key, runtimes_at_hand())  # a comparison that lacked its runtime is made again
         if key and (arrays := cache.load_arrays("model", key)) is not None:
-            return _restored(arrays, Original(partial(_reopen, Path(source).absolute(), options, key), cache, key))
+            anchored = {**options, **{name: Path(options[name]).absolute() for name in _files(options)}}
+            reopen = partial(_reopen, Path(source).absolute(), anchored, key)
+            return _restored(arrays, Original(reopen, cache, identity))
         network = load_model(source, **options)
         if key and is_self_contained(source) and key == _key(source, options):  # it did not change meanwhile
             ports = np.array(json.dumps([network.input_ports, network.output_ports]))
             cache.save_arrays("model", key, {**network.to_arrays(), "ports": ports})
-            return replace(network, original=Original(network.original.open(), cache, key))
+            return replace(network, original=Original(network.original.open(), cache, identity))
         return network
 
     return load
@@ -57,15 +61,23 @@ def _reopen(path: Path, options: dict[str, Any], key: str) -> Lowered:
     return lowered
 
 
+def _files(options: dict[str, Any]) -> list[str]:
+    """The options that stand for their content."""
+    given = options.get("normalization")
+    return [] if given is None or is_none(given) else ["normalization"]
+
+
 def _key(source: Any, options: dict[str, Any]) -> str:
-    """Empty for anything but a readable file; the loader then has the last word."""
+    """Empty for anything but readable files; the loader then has the last word."""
     try:
-        if (
-            not (isinstance(source, str | Path) and Path(source).is_file())
-            or Path(source).stat().st_size > MAX_MODEL_BYTES
-        ):
-            return ""
-        with open(source, "rb") as file:
-            return digest("model", versions.MODEL, hashlib.file_digest(file, "sha256").digest(), options)
+        contents = {name: _content(options[name]) for name in _files(options)}
+        return digest("model", versions.MODEL, _content(source), options | contents)
     except (OSError, ValueError):
         return ""
+
+
+def _content(path: Any) -> bytes:
+    if not (isinstance(path, str | Path) and Path(path).is_file()) or Path(path).stat().st_size > MAX_MODEL_BYTES:
+        raise ValueError("not a file of a usable size")
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").digest()

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from nnsbf.models.errors import InputError
-from nnsbf.models.networks.samples import Lowered, Runtime, unknown_output
+from nnsbf.models.networks.agreement import confirm
+from nnsbf.models.networks.samples import CannotRunError, Lowered, Runtime, unknown_output
 
 from .archive import read_archive
 from .lowering import policy_graph
@@ -20,7 +21,10 @@ from .oracle import Predictor, rebuilt
 from .policy import ACTOR_CRITIC
 
 _FLOAT32 = 2.0**-24  # `predict` rounds every observation to float32
+_BATCH = 64  # observations in one call of `predict`, whose overhead is far above its work
 _OUTPUT = "action"
+# The input's name is part of the wiring, which the cache, the certificate and every account of a result keep.
+_ASSUMED = "observation (no normalisation was assumed)"
 
 
 class PolicyModel:
@@ -28,7 +32,8 @@ class PolicyModel:
 
     def __init__(self, source: Any, normalization: Any) -> None:
         self._make: Callable[[], Any]
-        if isinstance(source, Path):
+        self._is_file = isinstance(source, Path)
+        if self._is_file:
             self.policy, self.normalised, self.version = read_archive(source)
             self.name, self._make = str(source), partial(rebuilt, self.policy)
         else:
@@ -37,9 +42,9 @@ class PolicyModel:
             self.normalised = None
             if self.policy.family is ACTOR_CRITIC and hasattr(source, "_last_original_obs"):
                 self.normalised = source._last_original_obs is not None
-            # An agent may have been loaded with another environment than it was trained in.
-            trusted = not isinstance(own, str) or self.normalised is False or not source.num_timesteps
-            normalization = own if normalization is None and trusted else normalization
+            # An agent may have been loaded with another environment than it was trained in, so the lack of a
+            # VecNormalize there shows nothing.
+            normalization = own if normalization is None else normalization
         self.normalization = normalization
 
     def describe(self) -> dict[str, Any]:
@@ -75,5 +80,12 @@ class PolicyModel:
             )
         graph = policy_graph(policy, normalization)
         runtime = Runtime("Stable-Baselines3", Predictor(self._make, normalization), _FLOAT32)
-        reads, writes = np.arange(graph.inputs)[None], np.arange(graph.outputs.size)[None]
-        return Lowered(graph, [reads.shape], [writes.shape], reads, writes, runtime, ("observation",), (_OUTPUT,))
+        reads, writes = (np.arange(_BATCH * size).reshape(_BATCH, size) for size in (graph.inputs, graph.outputs.size))
+        name = _ASSUMED if self.normalization is None and self.normalised is None else "observation"
+        lowered = Lowered(graph, [reads.shape], [writes.shape], reads, writes, runtime, (name,), (_OUTPUT,))
+        if not self._is_file:  # an object may have been changed in ways that its options do not show
+            try:
+                confirm(lowered, runtime.evaluate, runtime.roundoff, runtime.name)
+            except CannotRunError as error:
+                raise InputError(f"the agent's `predict` fails ({error}): pass the file that it saves") from None
+        return lowered

@@ -33,7 +33,7 @@ def read_object(source: Any) -> Policy:
 
 
 def own_normalization(source: Any) -> Any:
-    """The agent's VecNormalize, "none" if its environment has none, or None if there is no environment to ask."""
+    """The VecNormalize in the agent's environment, or None."""
     wrappers = list(_wrappers(getattr(source, "env", None)))
     if stacking := _STACKING & {type(wrapper).__name__ for wrapper in wrappers}:
         raise InputError(f"the agent's environment stacks frames ({min(stacking)}): use a policy of the present state")
@@ -45,7 +45,7 @@ def own_normalization(source: Any) -> Any:
     found = [wrapper for wrapper in wrappers if any(base.__name__ == "VecNormalize" for base in type(wrapper).__mro__)]
     if len(found) > 1:
         raise InputError("the agent's environment has VecNormalize twice: use it once")
-    return found[0] if found else "none" if wrappers else None
+    return found[0] if found else None
 
 
 def _wrappers(env: Any) -> Iterator[Any]:
