@@ -1,9 +1,11 @@
 """Stage 2: bounds on the probability of moving from each cell to each cell.
 
 The mass of a target box is a product of one mass for each axis, and each factor depends on one coordinate of the
-mean. So over a box of means, the product's range is the product of the factors' ranges. Targets are found from
-the grid: a band of intervals on each axis, beyond which the noise has a mass of at most `PRUNE`. Bounded noise is
-not pruned, so that a row which cannot reach the unsafe set says so with an exact 0.
+mean. So over a box of means, the product's range is the product of the factors' ranges. A cell with several branches
+has a box for each, and its row holds for them all.
+
+Targets are found from the grid: a band of intervals on each axis, beyond which the noise has a mass of at most
+`PRUNE`. Bounded noise is not pruned, so that a row which cannot reach the unsafe set says so with an exact 0.
 """
 
 from __future__ import annotations
@@ -63,24 +65,23 @@ def compute_kernel(
     partition, count = inclusion.partition, inclusion.partition.size
     noise = GaussianAxes.of(system.noise) if system.noise.is_plain else LawAxes.of(system.noise)
 
-    def sources(cells: slice) -> tuple[Floats, Floats, Floats]:
-        return inclusion.A[cells], inclusion.b[cells], partition.regions[cells]
-
     def bands(start: int) -> tuple[Ints, Ints]:
-        return _bands(partition.grid, noise, *_images(*sources(slice(start, start + _BAND_CELLS)), 1))
+        A, b, regions = (array[start : start + _BAND_CELLS] for array in (inclusion.A, inclusion.b, partition.regions))
+        return _bands(partition.grid, noise, *_images(A, b, regions, 1))
 
     first, stop = np.concatenate(list(execution.map(bands, range(0, count, _BAND_CELLS))), axis=1)
     entries = (stop - first).prod(axis=1, dtype=np.float64) + 1
     execution.require_memory(
         entries.sum() * _BYTES_PER_ENTRY, f"a kernel on {count:,} cells", "use fewer cells, or --method auto"
     )
-    work = np.cumsum(entries + 8 * (stop - first).sum(axis=1)) * splits**partition.dim
+    branches = 1 if inclusion.branches is None else np.bincount(inclusion.branches.region, minlength=count).clip(1)
+    work = np.cumsum((entries + 8 * (stop - first).sum(axis=1)) * branches) * splits**partition.dim
     marks = np.arange(0, work[-1], np.clip(work[-1] / 8, _CHUNK_ENTRIES / 32, _CHUNK_ENTRIES))
     cuts = np.unique([*np.searchsorted(work, marks), count])
 
     def job(index: int) -> Job:
         cells = slice(cuts[index], cuts[index + 1])
-        return partial(_rows, partition.grid, noise, sources(cells), (first[cells], stop[cells]), splits)
+        return partial(_rows, partition.grid, noise, _sources(inclusion, cells), (first[cells], stop[cells]), splits)
 
     rows = _joined(execution.chunks("Bounding the kernel", job, len(cuts) - 1), int(entries.sum()))
     starts, targets, lower, upper = _by_region(partition, *rows)
@@ -95,6 +96,19 @@ def _inclusion(system: System, grid: Grid | None, execution: Execution) -> Inclu
             raise InputError("a kernel needs cells: give a grid, such as Grid.uniform(safe, [20, 20])")
         return compute_bounds(system.dynamics, grid, execution=execution)
     return system.dynamics if grid is None else system.dynamics.on(grid, execution)
+
+
+def _sources(inclusion: Inclusion, cells: slice) -> tuple[Floats, Floats, Floats]:
+    """``A``, ``b`` and the boxes, each as ``[cell, branch, ...]``. A cell with fewer branches repeats its last."""
+    sources = [array[cells, None] for array in (inclusion.A, inclusion.b, inclusion.partition.regions)]
+    if (branches := inclusion.branches) is not None:
+        ends = np.searchsorted(branches.region, np.arange(cells.start, cells.stop + 1))
+        several, most = np.diff(ends) > 0, max(1, np.diff(ends).max())
+        chosen = np.minimum(ends[:-1, None] + np.arange(most), ends[1:, None] - 1)[several]
+        sources = [np.repeat(array, most, axis=1) for array in sources]
+        for array, own in zip(sources, (branches.A, branches.b, branches.boxes), strict=True):
+            array[several] = own[chosen]
+    return sources[0], sources[1], sources[2]
 
 
 def _images(A: Floats, b: Floats, regions: Floats, splits: int) -> tuple[Floats, Floats]:
@@ -127,8 +141,8 @@ def _rows(
     """The rows of some cells, with the grid's cells as targets."""
     from .products import fill_rows
 
-    least, most = _images(*sources, splits)
-    first, stop = bands
+    (first, stop), (A, b, boxes) = bands, (array.reshape(-1, *array.shape[2:]) for array in sources)
+    least, most = (ends.reshape(len(first), -1, grid.dim) for ends in _images(A, b, boxes, splits))
     widths = stop - first
     masses = np.zeros((2, len(first), grid.dim, max(1, widths.max()), least.shape[1]))
     stay = np.zeros((2, *least.shape[:2]))  # logarithms of bounds on staying in the box, and in the band

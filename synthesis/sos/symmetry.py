@@ -20,7 +20,7 @@ Reflections = tuple[int, ...]
 
 
 def of_problem(conditions: Conditions) -> Reflections:
-    """Those that keep the noise's moments and every box in place, and commute with the dynamics; none for an inclusion."""
+    """Those that keep the noise and every box in place, and commute with the dynamics; none for an inclusion."""
     dim = conditions.dim
     group: Reflections = tuple(1 << axis for axis in range(dim))
     parity = np.array(_odd_axes(basis.exponents(dim, conditions.degree)))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnsbf.bounds.inclusion.inclusion import Inclusion
+from nnsbf.bounds.inclusion.inclusion import Inclusion, Pieces
 from nnsbf.bounds.kernel.kernel import Kernel
 from nnsbf.bounds.partition.grids import Partition
 from nnsbf.bounds.runtime.execution import Execution
@@ -79,16 +79,24 @@ def computed_rows(
     known = (np.isfinite(most - least) & (least <= most)).all(axis=0)
     yield from _given_up(cells[~known], partition.size)
     cells, sources, inner = cells[known], [array[..., known] for array in sources], partition.grid.edges
+    owners = np.empty(0, dtype=np.int64) if inclusion.branches is None else inclusion.branches.region
+    begin, end = (np.searchsorted(owners, home[known], side) for side in ("left", "right"))
     axes = axes_of(noise.fitted(partition.dim))
     reach = [axis.reach(np.abs(edges).max()) for axis, edges in zip(axes, inner, strict=True)]
     first, last = (
         np.array([np.searchsorted(inner[d][1:-1], ends[d, known] + reach[d][side]) for d in range(len(axes))])
         for side, ends in enumerate((least, most))
     )
-    for batch, shape in batches(last - first + 1, _ENTRIES // splits ** len(axes)):
-        needed = 40 * np.prod(shape, dtype=float) * splits ** len(axes) * execution.threads
+    shapes = np.vstack([last - first + 1, end - begin + 1])
+    for batch, (*shape, pieces) in batches(shapes, _ENTRIES // splits ** len(axes)):
+        needed = 40 * np.prod(shape, dtype=float) * pieces * splits ** len(axes) * execution.threads
         execution.require_memory(needed, "checking the certificate", "use a machine with more")
-        images = _part_images([array[..., batch] for array in sources], splits)
+        parts = [array[..., batch] for array in sources]
+        if count := pieces - 1:  # of branches
+            assert inclusion.branches is not None
+            parts = _branches(inclusion.branches.chosen((begin[batch, None] + np.arange(count)).ravel()), parts, count)
+        lowest, highest = (ends.reshape(len(axes), batch.size, -1) for ends in _part_images(parts, splits))
+        images = lowest, highest
         yield cells[batch], partial(_band, partition, axes, images, first[:, batch], shape)
 
 
@@ -96,6 +104,13 @@ def _given_up(cells: Ints, unsafe: int) -> Batches:
     if cells.size:
         ones = np.ones((cells.size, 1))
         yield cells, partial(Rows, np.full(ones.shape, unsafe), ones, ones)
+
+
+def _branches(own: Pieces, cells: list[Floats], count: int) -> list[Floats]:
+    """In place of each cell's bounds, those of its ``count`` branches, on their parts of the cell."""
+    low, high = (np.repeat(corner, count, axis=-1) for corner in cells[2:])
+    A, b, boxes = (np.moveaxis(array, 0, -1) for array in (own.A, own.b, own.boxes))
+    return [A, b, *np.clip(boxes, low, high)]
 
 
 def _part_images(sources: list[Floats], splits: int) -> tuple[Floats, Floats]:

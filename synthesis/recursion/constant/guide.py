@@ -17,9 +17,14 @@ from nnsbf.models.noise.gaussian import GaussianAxes
 from nnsbf.synthesis.barriers.constant import GridBarrier
 from nnsbf.synthesis.simulation.estimates import initial_points, mean_map
 
-_CANDIDATES = 12
-_SPREAD = 1.5  # of the candidates, in units of the noise
-_LONGEST_PULL = 6.0
+_CANDIDATES = 12  # for each next state: enough to find the costly side, and the guide's time grows with it
+_SPREAD = 1.5  # of the candidates, in units of the noise: wider than it, so that their weights stay bounded
+_LONGEST_PULL = 6.0  # in units of the noise: a longer shift has a probability below 1e-9, and the slope is local
+_BLURRED = 2  # in units of the noise: nodes closer than this add nothing to an image, as the noise blurs them
+_START_CANDIDATES = 8  # for each path, so that there are some near the barrier's peak to choose from
+_PATHS_PER_PEAK = 16  # one candidate at each box's peak for this many paths, as random points miss a narrow one
+_START_POWER = 3  # of the barrier, as a start's weight: only the worst start counts, but it moves between levels
+_SAFE_AT_LAST = 1e-30  # stands for a barrier of 0, whose logarithm is needed
 # Paths follow these powers of the barrier by turns. The lower ones find the ways to fail that do not dominate yet,
 # but would once their cells were made wider.
 _POWERS = np.array([1.0, 1.0, 0.6, 0.3])
@@ -38,7 +43,7 @@ def follow(barrier: GridBarrier, inclusion: Inclusion, system: System, count: in
 
     Nodes that are far apart beside the noise enlarge that box.
     """
-    spec, step = barrier.spec, mean_map(system)
+    spec, step, noise = barrier.spec, mean_map(system), GaussianAxes.of(system.noise)
     paths, slopes = np.full((spec.steps + 1, count, spec.dim), np.nan), np.zeros((spec.steps + 1, count, spec.dim))
     paths[0] = _starts(barrier, count, rng)
     powers = np.resize(_POWERS, count)[:, None]
@@ -52,8 +57,8 @@ def follow(barrier: GridBarrier, inclusion: Inclusion, system: System, count: in
         gains, images = np.abs(inclusion.A[region].mean(axis=1)), step(centres)
         gaps = np.nan_to_num(mean_gaps(inclusion.A[region], inclusion.b[region], cells), posinf=0.0)
         radii = np.einsum("pyx,px->py", gains, cells[:, 1] - centres) + gaps / 2
-        radii += np.maximum(barrier.nodes[time].widths_at(images) - 2 * GaussianAxes.of(system.noise).std, 0.0)
-        paths[time + 1, alive] = _tilted_noise(barrier, time + 1, (images, radii), powers[alive], system, rng)
+        radii += np.maximum(barrier.nodes[time].widths_at(images) - _BLURRED * noise.std, 0.0)
+        paths[time + 1, alive] = _tilted_noise(barrier, time + 1, (images, radii), powers[alive], noise, rng)
         through_box = np.einsum("pyx,py->px", gains, np.abs(_log_slopes(barrier, time + 1, paths[time + 1, alive])))
         slopes[time, alive] = np.maximum(np.abs(_log_slopes(barrier, time, points)), through_box) * powers[alive]
     return Guide(paths, slopes)
@@ -62,7 +67,7 @@ def follow(barrier: GridBarrier, inclusion: Inclusion, system: System, count: in
 def _starts(barrier: GridBarrier, count: int, rng: np.random.Generator) -> Floats:
     """Initial points, mostly where the barrier is near its largest."""
     grid, values = barrier.grids[0], barrier.layers[0]
-    points = [initial_points(barrier.spec, 8 * count, rng)]
+    points = [initial_points(barrier.spec, _START_CANDIDATES * count, rng)]
     for box in barrier.spec.initial[:count]:
         block = grid.meeting(box)
         peak = np.unravel_index(values[block].argmax(), values[block].shape)
@@ -70,10 +75,10 @@ def _starts(barrier: GridBarrier, count: int, rng: np.random.Generator) -> Float
             edges[cells.start + i : cells.start + i + 2].mean()
             for edges, cells, i in zip(grid.edges, block, peak, strict=True)
         ]
-        points.append(np.tile(np.clip(centre, box.low, box.high), (count // 16 + 1, 1)))
+        points.append(np.tile(np.clip(centre, box.low, box.high), (count // _PATHS_PER_PEAK + 1, 1)))
     candidates = np.concatenate(points)
     risks = barrier(candidates)
-    weights = (risks / risks.max()) ** 3
+    weights = (risks / risks.max()) ** _START_POWER
     return np.asarray(candidates[rng.choice(len(candidates), count, p=weights / weights.sum())])
 
 
@@ -98,14 +103,14 @@ def _tilted_noise(
     time: int,
     images: tuple[Floats, Floats],
     powers: Floats,
-    system: System,
+    noise: GaussianAxes,
     rng: np.random.Generator,
 ) -> Floats:
     """Next states, drawn roughly in proportion to the noise's density times a power of the barrier at that time.
 
     ``images`` is the centres and half-widths of the boxes that the noise is added to.
     """
-    spec, noise, (centres, radii) = barrier.spec, GaussianAxes.of(system.noise), images
+    spec, (centres, radii) = barrier.spec, images
     pull = _log_slopes(barrier, time, centres) * noise.std * powers
     pull *= noise.std / np.maximum(np.linalg.norm(pull, axis=1, keepdims=True) / _LONGEST_PULL, 1.0)
     draws = noise.sample(rng, len(centres) * _CANDIDATES).reshape(len(centres), _CANDIDATES, spec.dim)
@@ -114,7 +119,7 @@ def _tilted_noise(
     offsets = pull[:, None] + _SPREAD * draws
     states = centres[:, None] + corners * radii[:, None] + offsets
     if time == spec.steps:
-        values = np.where(barrier.grids[time].box.contains(states) & spec.is_safe(states), 1e-30, 1.0)
+        values = np.where(barrier.grids[time].box.contains(states) & spec.is_safe(states), _SAFE_AT_LAST, 1.0)
     else:
         values = barrier(states, time)
     scores = powers * np.log(values) + noise.log_density(offsets) - noise.log_density(draws)

@@ -13,9 +13,25 @@ from nnsbf.models.noise.gaussian import GaussianAxes
 _FINEST = 1 / 40  # no two samples need be closer
 _COARSEST = 0.3  # no two samples may be further apart
 _BEYOND = 4.0  # a mean this far outside the next grid counts as lost
+_PAD = 100  # the nodes pass the images by the scale over this, and no interval is below the pad over this
 
-_MOST_SUBSTEPS = 133
+_ROUNDING = 1e-9  # of the coordinates' size: more pad, so that rounding leaves no image outside the nodes
+_WIDTHS_BEYOND = 16  # outside the next grid, a cell counts as its distance over this, since the barrier is nearly 1
+_SPACING = 2  # the geometric mean over this makes interpolation cost less than the cells do
+_LOG_SCALES, _BISECTIONS = (-8.0, 300.0), 16  # of the spacing: from its floor to a single interval, found to 0.5%
+
+_MOST_SUBSTEPS = 133  # an interval of 40 σ; a wider one takes the maximum over its band, which then loses little
+_STEPS_PER_SQUARE = 2.5  # the chord factors' sum stays the same if the sub-steps' square grows with the horizon
+_WANTED_SUBSTEPS = (2, 4)  # one leaves the factor too large, and more than four cost more time than they gain
+_SPARE = 1.1  # an interval that is barely above `_FINEST` is not halved
+
 _READS = 1e7  # of nodes in one step, past which an image spans only a few on each axis
+_TYPICAL = 0.25  # the quantile of the images' widths that counts, since the wide ones lie far from the paths
+_TYPICAL_SAMPLES, _TAIL_SAMPLES = 256, 1024  # of cells: a quartile needs fewer than the costly tail does
+_MOST_READS = 10 * _READS  # past this in one step, the cells with the widest images are given up
+_MEAN_IMAGE = 4  # but not while the mean image is within this many blocks of 3 nodes an axis, which a small one meets
+_ALWAYS_READ, _ALWAYS_ACROSS = 4096, 5.0  # an image of so many nodes, in all or on each axis, is cheap enough to keep
+_HUGE = 1e300  # stands for an image that overflowed
 
 
 def choose_nodes(
@@ -31,13 +47,13 @@ def choose_nodes(
     across = max(2.0, (_READS / grid.size) ** (1 / grid.dim) - 2)
     profiles = []
     for d, (edges, std) in enumerate(zip(later.edges, noise.std, strict=True)):
-        pad = std / 100 + 1e-9 * max(abs(edges[0]), abs(edges[-1]))
+        pad = std / _PAD + _ROUNDING * max(abs(edges[0]), abs(edges[-1]))
         start, stop = np.clip([low[d], high[d]], edges[0] - _BEYOND * std, edges[-1] + _BEYOND * std)
         breaks = np.array([start - pad, *edges[(edges > start) & (edges < stop)], stop + pad])
         widths = np.diff(edges)[np.searchsorted(edges[1:-1], breaks[:-1], "right")]
         beyond = np.maximum(edges[0] - breaks[:-1], breaks[1:] - edges[-1]).clip(0.0)
-        floor = max(_FINEST * std, pad / 100, typical[d] / across)
-        profiles.append((breaks, np.sqrt(np.maximum(widths, beyond / 16) * std) / 2, floor))
+        floor = max(_FINEST * std, pad / _PAD, typical[d] / across)
+        profiles.append((breaks, np.sqrt(np.maximum(widths, beyond / _WIDTHS_BEYOND) * std) / _SPACING, floor))
 
     def counts(scale: float) -> list[Floats]:
         return [np.cumsum(np.diff(at) / np.maximum(scale * width, floor)) for at, width, floor in profiles]
@@ -46,8 +62,8 @@ def choose_nodes(
         return math.prod(math.ceil(count[-1]) + 1.0 for count in counts(scale))
 
     budget = max(min(total(1.0), max(grid.size, later.size)), least, 2.0**grid.dim)
-    small, large = -8.0, 300.0
-    for _ in range(16):
+    small, large = _LOG_SCALES
+    for _ in range(_BISECTIONS):
         middle = (small + large) / 2
         small, large = (middle, large) if total(math.exp(middle)) > budget else (small, middle)
     nodes = Grid(
@@ -62,8 +78,8 @@ def choose_nodes(
 
 def _substeps(widths: Floats, horizon: int) -> Ints:
     """The chord factor is paid at every step, even where the barrier is flat, so a longer horizon gets more."""
-    wanted = np.clip(math.ceil(math.sqrt(horizon / 2.5)), 2, 4)
-    counts = np.maximum(np.minimum(np.ceil(widths / _FINEST / 1.1), wanted), np.ceil(widths / _COARSEST))
+    wanted = np.clip(math.ceil(math.sqrt(horizon / _STEPS_PER_SQUARE)), *_WANTED_SUBSTEPS)
+    counts = np.maximum(np.minimum(np.ceil(widths / _FINEST / _SPARE), wanted), np.ceil(widths / _COARSEST))
     return np.where(counts > _MOST_SUBSTEPS, 0, counts).astype(np.int64)
 
 
@@ -73,11 +89,11 @@ def _images(inclusion: Inclusion, grid: Grid) -> tuple[Floats, Floats, Floats]:
     used = np.flatnonzero(box.overlaps(regions[:, 0], regions[:, 1]) & inclusion.bounded)
     if not used.size:
         return box.low, box.high, np.zeros(grid.dim)
-    least, most = _some_images(inclusion, grid, 256)
+    least, most = _some_images(inclusion, grid, _TYPICAL_SAMPLES)
     with np.errstate(over="ignore", invalid="ignore"):
         low, high = image_boxes(inclusion.A[used], inclusion.b[used], np.clip(regions[used], box.low, box.high))
-    low, high = np.nan_to_num(low.min(axis=0), nan=-1e300), np.nan_to_num(high.max(axis=0), nan=1e300)
-    return low, np.maximum(low, high), np.quantile(np.nan_to_num(most - least, posinf=0.0), 0.25, axis=0)
+    low, high = np.nan_to_num(low.min(axis=0), nan=-_HUGE), np.nan_to_num(high.max(axis=0), nan=_HUGE)
+    return low, np.maximum(low, high), np.quantile(np.nan_to_num(most - least, posinf=0.0), _TYPICAL, axis=0)
 
 
 def _some_images(inclusion: Inclusion, grid: Grid, count: int) -> tuple[Floats, Floats]:
@@ -92,14 +108,15 @@ def largest_image(inclusion: Inclusion, grid: Grid, nodes: Grid) -> float:
 
     Far from the paths, the affine bounds are left wide, and such cells would take nearly all the time.
     """
-    affordable, total = max(4 * 3.0**grid.dim, 10 * _READS / grid.size), math.prod(n + 1.0 for n in nodes.shape)
-    if total <= max(affordable, 4096):
+    affordable = max(_MEAN_IMAGE * 3.0**grid.dim, _MOST_READS / grid.size)
+    total = math.prod(n + 1.0 for n in nodes.shape)
+    if total <= max(affordable, _ALWAYS_READ):
         return total
-    low, high = _some_images(inclusion, grid, 1024)
+    low, high = _some_images(inclusion, grid, _TAIL_SAMPLES)
     spans = [
         np.searchsorted(edges, high[:, d]) - np.searchsorted(edges, low[:, d]) + 2.0
         for d, edges in enumerate(nodes.edges)
     ]
     reads = np.sort(np.prod(spans, axis=0) * (nodes.box.contains(low) & nodes.box.contains(high)))
     beyond = reads[np.cumsum(reads) > affordable * reads.size]
-    return max(float(beyond[0]), 4096.0, 5.0**grid.dim) if beyond.size else total
+    return max(float(beyond[0]), float(_ALWAYS_READ), _ALWAYS_ACROSS**grid.dim) if beyond.size else total

@@ -25,13 +25,30 @@ from nnsbf.synthesis.simulation.estimates import initial_points, sample_paths
 from .guide import Guide, follow
 from .splitting import Demand
 
-_BINS = 128
-_PHASES = 24  # a longer horizon shares each grid among several steps
-_FLOOR = 0.1  # the plain paths' weight, beside the guides'
-_MEMORY = (1.0, 0.8, 0.6, 0.4)  # the guides' weights, newest first
-_MARGIN = 0.1  # of a window's width, on each side
-_FINEST = 1 / 1000  # of the noise's scale
-_MOST_CELLS = 1 << 14  # on one axis
+# The paths:
+_STATES = 200_000  # in one guide, which keeps its time below that of a small level
+_FEWEST_PATHS, _MOST_PATHS = 32, 2048  # fewer make no histogram, and more do not improve one of `_BINS`
+_PLAIN_PER_GUIDED = 2  # half of the plain paths have extra noise, and each half is as large as a guide
+_SAMPLED_TAIL = 4  # the rarest draws among n paths have a probability of about this over n
+_MEMORY = (1.0, 0.8, 0.6, 0.4)  # the guides' weights, newest first: older ones keep the grids from oscillating
+_FLOOR = 0.1  # the plain paths' weight, beside the guides': what no guide visits still gets some cells
+_LEAST_SLOPE = 0.1  # of log B over the paths' spread, so that the floor is positive before there is a guide
+# The points at which stage 1 is refined:
+_CELLS_PER_POINT, _MOST_COPIES = 16, 4  # finer grids need more points to visit each region, up to a bound on time
+_NEARBY = 2  # in units of the noise: how far the copies are scattered, to reach regions beside the paths
+# The profile of an axis:
+_BINS = 128  # finer than the cells' density changes, and coarse enough for the paths to fill
+_BLUR, _WIDE_BLUR = 2, 10  # in bins: the first removes sampling noise, and the second covers a shift of the paths
+_WIDE_SHARE, _EVEN_SHARE = 0.1, 0.01  # so cells are at most about 3 times wider beside paths, and 10 times far away
+_MARGIN = 0.1  # of a window's width, on each side, for what the paths have missed
+_LEAST_WIDTH = 1e-10  # of a window, beside its coordinates, so that its edges differ in float64
+_FINEST = 1 / 1000  # of the noise's scale: finer cells gain nothing
+_MOST_CELLS = 1 << 14  # on one axis, as smoothing it costs up to the square
+# The sharing of cells:
+_PHASES = 24  # a longer horizon shares each grid among several steps, which bounds the time of planning
+_LEAST_SHARE, _MOST_SHARE = 0.25, 2.0  # of the mean cells, for one step: costs are rough, and memory follows the most
+_MOST_SIDES = 2  # times an axis's mean count of cells: more sides of boxes would crowd out the planned edges
+_LOG_SCALES, _BISECTIONS = (-10.0, 30.0), 12  # of cells for each unit of cost: any in use, found to 1%
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,9 +76,10 @@ class Planner:
         """Windows are meant to lose no more than the risk ``negligible``."""
         self._system, self._spec, self._rng = system, spec, np.random.default_rng(0)
         self._noise = GaussianAxes.of(system.noise)
-        self._count = int(np.clip(200_000 // spec.steps, 32, 2048))
-        count = 2 * self._count
-        reach = self._noise.radius(negligible / (spec.dim * spec.steps))[0] / self._noise.radius(4 / count)[0]
+        self._count = int(np.clip(_STATES // spec.steps, _FEWEST_PATHS, _MOST_PATHS))
+        count = _PLAIN_PER_GUIDED * self._count
+        wanted, sampled = negligible / (spec.dim * spec.steps), _SAMPLED_TAIL / count
+        reach = self._noise.radius(wanted)[0] / self._noise.radius(sampled)[0]
         spread = np.where(np.arange(count) % 4 < 2, 1.0, max(reach, 1.0))[:, None]
         self._plain = sample_paths(system, spec, initial_points(spec, count, self._rng), self._rng, spread)
         self._guides: deque[Guide] = deque(maxlen=len(_MEMORY))
@@ -79,10 +97,10 @@ class Planner:
         """Where paths take their steps from, and how wide grids of this size would be there."""
         paths = np.concatenate([self._plain, *(guide.paths for guide in self._guides)], axis=1)
         grids, points, widths = self.grids(cells), [], []
-        copies = int(np.clip(cells * self._spec.dim / paths[..., 0].size / 16, 1, 4))
+        copies = int(np.clip(cells * self._spec.dim / paths[..., 0].size / _CELLS_PER_POINT, 1, _MOST_COPIES))
         for time, states in enumerate(paths[:-1]):
             if time:  # a wide region matters if the noise can reach it at all
-                nearby = np.tile(states, (copies, 1)) + 2 * self._noise.sample(self._rng, copies * len(states))
+                nearby = np.tile(states, (copies, 1)) + _NEARBY * self._noise.sample(self._rng, copies * len(states))
                 states = np.concatenate([states, nearby[grids[time].box.contains(nearby)]])
             points.append(states[self._spec.is_safe(states)])
             widths.append(grids[max(time, 1)].widths_at(points[-1]))  # the initial set's cells are needlessly fine
@@ -93,9 +111,9 @@ class Planner:
         dim = self._spec.dim
         costs = np.array([[axis.cost for axis in axes] for axes in self._axes])
         typical = np.exp(np.log(costs).mean(axis=1)) ** (dim / (dim + 1))
-        typical = np.maximum(typical / np.average(typical, weights=[len(times) for times in self._phases]), 0.25)
+        shares = typical / np.average(typical, weights=[len(times) for times in self._phases])
         grids: list[Grid] = []
-        for times, axes, share in zip(self._phases, self._axes, np.minimum(typical, 2.0), strict=True):
+        for times, axes, share in zip(self._phases, self._axes, shares.clip(_LEAST_SHARE, _MOST_SHARE), strict=True):
             grids += [self._grid(axes, cells * share, regions, bool(times[0]))] * len(times)
         return grids
 
@@ -106,13 +124,13 @@ class Planner:
         for d in range(spec.dim):
             own = np.unique(sides[:, d])
             own = own[(own > axes[d].bins[0]) & (own < axes[d].bins[-1])]
-            required.append(own if own.size <= 2 * cells ** (1 / spec.dim) else own[:0])
+            required.append(own if own.size <= _MOST_SIDES * cells ** (1 / spec.dim) else own[:0])
 
         def edges(scale: float) -> list[Floats]:
             return [axis.edges(math.exp(scale) * axis.cost, fixed) for axis, fixed in zip(axes, required, strict=True)]
 
-        small, large = -10.0, 30.0
-        for _ in range(12):
+        small, large = _LOG_SCALES
+        for _ in range(_BISECTIONS):
             middle = (small + large) / 2
             too_many = math.prod(axis.size - 1 for axis in edges(middle)) > cells
             small, large = (small, middle) if too_many else (middle, large)
@@ -143,12 +161,13 @@ class Planner:
         points, guided = np.clip(points[known], spec.safe.low, spec.safe.high), np.concatenate(weights)[known]
         low, high = self._window(points, bool(times[0]))
         scale = np.maximum(points.std(axis=0), std)
-        floor = _FLOOR * (0.1 + (guided.sum(axis=0) * scale).mean()) / scale / len(plain)
+        floor = _FLOOR * (_LEAST_SLOPE + (guided.sum(axis=0) * scale).mean()) / scale / len(plain)
         axes = []
         for d in range(spec.dim):
             bins = np.linspace(low[d], high[d], _BINS + 1)
             mass = np.histogram(points[:, d], bins, weights=guided[:, d] + floor[d] * is_plain)[0] + floor[d] / _BINS
-            mass = gaussian_filter1d(mass, 2) + 0.1 * gaussian_filter1d(mass, 10) + 0.01 * mass.mean()
+            near, wide = gaussian_filter1d(mass, _BLUR), gaussian_filter1d(mass, _WIDE_BLUR)
+            mass = near + _WIDE_SHARE * wide + _EVEN_SHARE * mass.mean()
             root = np.append(0, np.cumsum(np.sqrt(mass * (high[d] - low[d]) / _BINS)))
             most = int(np.clip((high[d] - low[d]) / (_FINEST * std[d]), 1, _MOST_CELLS))
             axes.append(_Axis(bins, root / root[-1], root[-1] ** 2, most))
@@ -160,5 +179,5 @@ class Planner:
             points = np.concatenate([box.corners for box in spec.initial])
         low, high = points.min(axis=0), points.max(axis=0)
         pad = _MARGIN * (high - low) + std if later else _FINEST * std
-        pad = pad + 1e-10 * np.maximum(np.abs(low), np.abs(high))
+        pad = pad + _LEAST_WIDTH * np.maximum(np.abs(low), np.abs(high))
         return np.maximum(low - pad, spec.safe.low), np.minimum(high + pad, spec.safe.high)

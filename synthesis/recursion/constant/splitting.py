@@ -16,14 +16,22 @@ from nnsbf.models.properties.sets import Box
 
 Propagate = Callable[[Floats], tuple[Floats, Floats]]
 
-_BASE_CELLS = 1024
-_GIVEN_CELLS = 1 << 17
+_BASE_CELLS = 1024  # a first pass that is quick even for a large network
+_GIVEN_CELLS = 1 << 17  # a user's finer grid is coarsened to this, and split again only where that pays
+_SLIVER = 1e-13  # of the coordinates' size: some hundred roundings, and too thin to hold mass
 _TOLERATED = 0.1  # a gap between the bounds, as a share of the width that a cell's image has anyway
+_LEAST_IMAGE = 100  # an image counts as at least the noise's scale over this: a smaller gap costs next to nothing
 # A region's edges become edges of every step's grid. So it is split only if it is this many cells across, or if its
-# gap is at least half the image and it is this many.
+# gap is at least the share `_WIDE` of the image and it is this many.
 _CELLS_ACROSS, _CELLS_ACROSS_IF_WIDE = 4.0, 2.5
-_MOST_BYTES = 64e6
-_MOST_LOOKUP = 3e7
+_WIDE = 0.5
+_GAIN_RATIO = 3  # an axis that promises less than the best one over this waits for it, or regions become needles
+_MOST_NEED = 1e6  # so that unbounded regions are ranked by their visits
+_BUDGET_PER_SPLIT = 6  # a round spends a third of what is left, at two regions a split, so later rounds can react
+_TRIAL_REGIONS = 32  # on which each axis's halving is tried: few, since it is paid for every axis
+_UNKNOWN_GAIN, _LEAST_GAIN = 0.5, 0.01  # of a halving: that of a first-order gap, and a floor that rules no axis out
+_MOST_BYTES = 64e6  # of the bounds, which the certificate stores
+_MOST_LOOKUP = 3e7  # cells in the table that finds a point's region: 120 MB
 
 
 def base_grid(dynamics: Dynamics, safe: Box, given: Grid | None) -> Grid:
@@ -46,7 +54,7 @@ def base_grid(dynamics: Dynamics, safe: Box, given: Grid | None) -> Grid:
     sides = np.array([mode.where.corners for mode in dynamics.modes if mode.where]).reshape(-1, safe.dim)
     edges = []
     for d, axis in enumerate(grid.edges):
-        sliver = 1e-13 * max(abs(axis[0]), abs(axis[-1]))
+        sliver = _SLIVER * max(abs(axis[0]), abs(axis[-1]))
         switches = np.unique(sides[(sides[:, d] > axis[0]) & (sides[:, d] < axis[-1]), d])
         clear = (np.abs(axis[:, None] - switches) > 2 * sliver).all(axis=1)
         edges.append(
@@ -59,7 +67,7 @@ def base_grid(dynamics: Dynamics, safe: Box, given: Grid | None) -> Grid:
 
 @dataclass(frozen=True, eq=False)
 class Demand:
-    """``points[point, x]`` that paths visit, the ``widths`` of the cells there, and the noise's scale."""
+    """``points[point, x]`` that paths visit, the ``widths`` of the cells there, and `GaussianAxes.std`."""
 
     points: Floats
     widths: Floats
@@ -82,10 +90,10 @@ def split_where_wide(inclusion: Inclusion, propagate: Propagate, demand: Demand,
             break
         if influence is None:
             wide = visited[need > 1]
-            influence = _influence(regions[wide[:: len(wide) // 32 + 1]], propagate, demand.std)
+            influence = _influence(regions[wide[:: len(wide) // _TRIAL_REGIONS + 1]], propagate, demand.std)
         gains = _gains(regions[visited], cell_widths, need, influence)
-        priority = np.minimum(need, 1e6) * visits[visited] * gains.any(axis=1)
-        best = np.argsort(-priority, kind="stable")[: min(np.count_nonzero(priority), budget // 6 + 1)]
+        priority = np.minimum(need, _MOST_NEED) * visits[visited] * gains.any(axis=1)
+        best = np.argsort(-priority, kind="stable")[: min(np.count_nonzero(priority), budget // _BUDGET_PER_SPLIT + 1)]
         if not best.size:
             break
         chosen = visited[best]
@@ -128,15 +136,15 @@ def _halves(regions: Floats, axes: Ints) -> Floats:
 def _need(regions: Floats, A: Floats, b: Floats, cell_widths: Floats, std: Floats) -> Floats:
     """A region's gap over the tolerated one."""
     images = np.einsum("kyx,kx->ky", np.abs(A[:, 1]), cell_widths)
-    return np.asarray((mean_gaps(A, b, regions) / (_TOLERATED * (images + std / 100))).max(axis=1))
+    return np.asarray((mean_gaps(A, b, regions) / (_TOLERATED * (images + std / _LEAST_IMAGE))).max(axis=1))
 
 
 def _gains(regions: Floats, cell_widths: Floats, need: Floats, influence: Floats) -> Floats:
     """``[region, x]``: what halving each axis promises; 0 where it should wait for finer cells, or is not needed."""
     widths = regions[:, 1] - regions[:, 0]
     gains = widths * np.where(np.isfinite(need[:, None]), influence, 1 / cell_widths)
-    across = np.where(need * _TOLERATED > 0.5, _CELLS_ACROSS_IF_WIDE, _CELLS_ACROSS)
-    worthwhile = (need[:, None] > 1) & (gains >= gains.max(axis=1, keepdims=True) / 3)
+    across = np.where(need * _TOLERATED > _WIDE, _CELLS_ACROSS_IF_WIDE, _CELLS_ACROSS)
+    worthwhile = (need[:, None] > 1) & (gains >= gains.max(axis=1, keepdims=True) / _GAIN_RATIO)
     return np.where(worthwhile & (widths >= across[:, None] * cell_widths), gains, 0.0)
 
 
@@ -150,7 +158,6 @@ def _influence(sample: Floats, propagate: Propagate, std: Floats) -> Floats:
     for d in range(sample.shape[2]):
         with np.errstate(invalid="ignore"):
             gain = 1 - width(_halves(sample, np.full(len(sample), d))).reshape(2, -1).mean(axis=0) / before
-        influence.append(
-            np.clip(np.nan_to_num(gain, nan=0.5), 0.01, 1).sum() / (sample[:, 1, d] - sample[:, 0, d]).sum()
-        )
+        gain = np.clip(np.nan_to_num(gain, nan=_UNKNOWN_GAIN), _LEAST_GAIN, 1)
+        influence.append(gain.sum() / (sample[:, 1, d] - sample[:, 0, d]).sum())
     return np.array(influence)

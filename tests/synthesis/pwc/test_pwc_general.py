@@ -19,6 +19,7 @@ from nnsbf.models import (
     Specification,
     TruncatedNormal,
     Uniform,
+    from_equations,
 )
 from nnsbf.synthesis import (
     Cegis,
@@ -174,8 +175,8 @@ def test_a_run_that_is_safe_but_never_arrives_fails():
     assert checked(safety) == 0
     certificate = prove(system, dataclasses.replace(safety.spec, target=Box(0.5, 0.75)), 32)
     assert checked(certificate) == 1
-    fixed_point = np.zeros((3, 32))
-    rejected(with_values(certificate, fixed_point, np.r_[1.0, np.zeros(4)]), "expectation condition fails at step 2")
+    fixed_point = np.repeat([[3e-9], [2e-9], [1e-9]], 32, axis=1)
+    rejected(with_values(certificate, fixed_point, np.r_[1.0, [3e-9] * 4]), "expectation condition fails at step 2")
 
 
 @pytest.mark.parametrize("kind", ["normal", "uniform", "laplace"])
@@ -226,6 +227,17 @@ def test_a_smaller_set_or_more_noise_is_rejected(goal):
     rejected(certificate, "expectation", noise=system.noise.scaled(1.05))
     rejected(certificate, "expectation", noise=Noise(laws=Interval(*system.noise.laws[0].support)))
     rejected(certificate, "expectation", noise=Noise(laws=system.noise.laws, mean=system.noise.mean + 0.01))
+
+
+@pytest.mark.parametrize("law", [Normal(0.02), Uniform(-0.05, 0.05)], ids=str)
+@pytest.mark.parametrize("splits", [1, 2])
+def test_a_step_does_not_land_between_the_branches_of_a_jump(law, splits):
+    system = System(from_equations(["where(x < 0.03, 0.6, -0.6)"], states=["x"]), Noise(laws=law))
+    spec = Specification(LINE, Box(0, 0.06), Box(-0.375, -0.25), 2)
+    assert checked(prove(system, spec, 16, splits=splits)) < 1e-9
+    for side in (Box(0.625, 0.75), Box(-0.75, -0.625)):
+        spec = dataclasses.replace(spec, obstacles=side, horizon=1)
+        assert checked(prove(system, spec, 16, splits=splits)) == pytest.approx(distribution(law).sf(0.025))
 
 
 def test_what_a_kernel_cannot_describe_is_refused():
