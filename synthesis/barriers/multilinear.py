@@ -23,6 +23,9 @@ MOST_READS = 4096
 """A cell whose image may span more cells than this gets the value 1. Such cells would take nearly all the time."""
 MOST_AXES = 6
 """Of a lattice, disturbances' axes included. With more, no useful lattice fits in memory."""
+_FARTHEST_NODE = 2**44  # so that sums of node numbers, and halves of them, are exact in float64
+_LARGEST_SIZE = 1e120  # of a lattice's lengths and their inverses, so that no product or ratio of two leaves float64
+_LARGEST_VALUE = 1e6  # a useful barrier is hardly above 1, and the differences of this one still fit in float32
 
 Windows = tuple[Ints, ...]
 """Of one step: the window before each move, and the one after the last."""
@@ -91,14 +94,60 @@ class NodeBarrier:
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, spec: Specification) -> NodeBarrier:
-        cuts = np.cumsum(arrays["axes"])
-        lattices = tuple(Lattice(*frame) for frame in np.split(arrays["lattices"], cuts[:-1], axis=1))
-        windows = tuple(tuple(np.split(own.astype(np.int64), cuts, axis=1)) for own in arrays["windows"])
+        """Refuses arrays that do not fit together. Whether they fit the system, and prove anything, is left open."""
+        axes = _array(arrays, "axes", "i", (None,))
+        _require(axes.size and ((axes >= 1) & (axes <= MOST_AXES)).all(), f"a lattice needs 1 to {MOST_AXES} axes")
+        _require(axes[0] == spec.dim, "the first lattice does not have an axis for each state")
+        cuts = np.cumsum(axes)
+        frames = _array(arrays, "lattices", "f", (3, cuts[-1])).astype(np.float64)
+        _require_frames(*frames)
+        lattices = tuple(Lattice(*frame) for frame in np.split(frames, cuts[:-1], axis=1))
+        windows = tuple(tuple(np.split(own, cuts, axis=1)) for own in _windows(arrays, "windows", cuts[-1] + spec.dim))
         names = itertools.takewhile(arrays.__contains__, (f"map_{number}/windows" for number in itertools.count()))
-        regions = tuple(arrays[name].astype(np.int64) for name in names)
-        alpha, beta = arrays["growth"].tolist() if "growth" in arrays else (None, None)
-        growth = None if alpha is None else (alpha, beta)
-        return cls(spec, lattices, regions, windows, arrays["values"], growth, bool(arrays["settled"].item()))
+        regions = tuple(_windows(arrays, name, None) for name in names)
+        values = _array(arrays, "values", "f", (None,))
+        _require_values(values, [math.prod(shape_of(own[0])) for own in windows])
+        settled = _array(arrays, "settled", "i", ()).item()
+        _require(settled in (0, 1), "settled is neither 0 nor 1")
+        growth = tuple(_array(arrays, "growth", "f", (2,)).tolist()) if "growth" in arrays else None
+        return cls(spec, lattices, regions, windows, values, growth, bool(settled))
+
+
+def _array(arrays: Arrays, name: str, kind: str, shape: tuple[int | None, ...]) -> NDArray[Any]:
+    """Of finite floats ("f") or integers ("i"). None in the shape is any size."""
+    _require(name in arrays, f"{name} is missing")
+    array = arrays[name]
+    fits = array.ndim == len(shape) and all(size in (None, own) for size, own in zip(shape, array.shape, strict=True))
+    _require(fits and array.dtype.kind == kind, f"{name} has the wrong shape or type")
+    _require(not array.size or np.isfinite([array.min(), array.max()]).all(), f"{name} holds NaN or infinity")
+    return array
+
+
+def _windows(arrays: Arrays, name: str, axes: int | None) -> Ints:
+    windows = _array(arrays, name, "i", (None, 2, axes)).astype(np.int64)
+    _require(windows.size, f"{name} is empty")
+    _require(windows.min() >= -_FARTHEST_NODE and windows.max() <= _FARTHEST_NODE, f"{name} reaches too far")
+    _require((windows[:, 0] < windows[:, 1]).all(), f"one of {name} has no cell")
+    return windows
+
+
+def _require_frames(low: Floats, high: Floats, counts: Floats) -> None:
+    _require(((low < high) & (counts > 0)).all(), "a lattice needs low below high, and a positive number of cells")
+    with np.errstate(all="ignore"):
+        sizes = np.array([high - low, counts, (high - low) / counts])
+    _require(((sizes >= 1 / _LARGEST_SIZE) & (sizes <= _LARGEST_SIZE)).all(), "a lattice is too fine or too coarse")
+
+
+def _require_values(values: NDArray[Any], sizes: list[int]) -> None:
+    whole = values.size % sizes[0] == 0 if len(sizes) == 1 else values.size == sum(sizes)
+    _require(values.size and whole, "values does not have a value for each node of each layer")
+    _require(values.dtype == np.float32, "values does not hold float32 numbers")
+    _require(values.min() >= 0 and values.max() <= _LARGEST_VALUE, f"a value is not from 0 to {_LARGEST_VALUE:g}")
+
+
+def _require(holds: object, fault: str) -> None:
+    if not holds:
+        raise InputError(f"the certificate's barrier is damaged ({fault}): make it again")
 
 
 def interpolated(lattice: Lattice, window: Ints, values: NDArray[Any], points: Floats) -> Floats:
