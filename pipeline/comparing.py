@@ -74,7 +74,7 @@ def _remember(use: NetworkUse, key: str, comparison: Comparison) -> None:
 def _visited(system: System, spec: Specification) -> Floats:
     rng, steps = np.random.default_rng(0), _STEPS if spec.forever else min(spec.steps, _STEPS)
     starts = initial_points(spec, max(_RUNS, _VISITED // steps), rng)
-    states = sample_paths(system, dataclasses.replace(spec, horizon=steps), starts, rng).reshape(-1, spec.dim)
+    states = sample_paths(system, spec, starts, rng, steps=steps).reshape(-1, spec.dim)
     faces = np.abs([box.corners for box in (spec.safe, *spec.initial)])
     near = (np.abs(states) <= _FAR * (1 + faces[np.isfinite(faces)].max())).all(axis=1)
     return rng.permutation(np.unique(states[near & spec.is_running(states)], axis=0))[:_VISITED]

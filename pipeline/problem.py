@@ -132,8 +132,9 @@ def _noise_for(dynamics: Dynamics | Inclusion | Kernel, noise: Noise | None) -> 
             raise InputError("disturbances cannot enter a stored kernel: give the dynamics, or leave them out")
         noise = System(Dynamics.linear(np.eye(dynamics.dim)), noise).noise
         if dynamics.noise_hash not in ("", noise.hash):
+            given = f"std = {noise.std.tolist()}" if noise.is_plain else "the one given"
             raise InputError(
-                f"the kernel was made for another noise than {f'std = {noise.std.tolist()}' if noise.is_plain else 'this'}: "
+                f"the kernel was made for another noise than {given}: "
                 "make it again with `nnsbf kernel`, or leave noise out"
             )
     return noise

@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from nnsbf.models.arrays import EPS, Floats
+from nnsbf.models.arrays import EPS, Bools, Floats
 from nnsbf.models.errors import InputError, SoundnessError
-from nnsbf.models.graph.graph import Affine, Graph, Node, Unary
+from nnsbf.models.graph.graph import Affine, Graph, Jump, Node, Unary
 from nnsbf.models.noise.noise import Noise
 from nnsbf.models.properties.sets import Box
 
@@ -32,6 +32,7 @@ _DRAWS = 6  # pairs of disturbed evaluations, so that disturbances do not cancel
 _NEGLIGIBLE = 1e-4  # of σ or the safe set's width. Such a shift of the mean changes a tail at 7σ by under 0.1%.
 _QUIET = 1e-3  # of the width: it stands for σ in a state without noise, as about the finest cell of a proof
 _SECONDS = 20.0  # a slow runtime is compared at fewer points, and the record says at how many
+_LARGEST_WHOLE = 2048  # up to which even float16 holds every whole number
 _RELATIVE = ("leaky", "at_least", "power", "exp")  # runtimes may compute other functions to an absolute error
 _OTHER_TOOL = 1e-5, 1e-2  # of the width, since it may have worked in float32, but no more than this of σ
 
@@ -46,7 +47,7 @@ def confirm(lowered: Lowered, evaluate: Evaluator, roundoff: float, evaluator: s
     found = lowered.graph(points)
     with np.errstate(all="ignore"):
         usable = np.isfinite(found) & np.isfinite(expected)
-        allowed = _AT_LOAD * (_rounding(lowered.graph, points, roundoff) + _SAFETY * roundoff * 0.1)
+        allowed = _AT_LOAD * (_rounding(lowered.graph, points, roundoff)[0] + _SAFETY * roundoff * 0.1)
         wrong = usable & (np.abs(found - expected) > allowed)
     if not usable.any():
         logging.getLogger("nnsbf").warning(f"the model is undefined at the points for a comparison with {evaluator}")
@@ -63,7 +64,7 @@ def compare(use: NetworkUse, states: Floats, disturbances: Floats, std: Floats, 
     """Raises `SoundnessError` for a difference that rounding cannot explain and that moves the next state.
 
     ``std`` is the spread of the next state, maybe 0, and ``widths`` are the safe set's. A state at which the graph is
-    undefined is passed over, as the proof counts it unsafe.
+    undefined is passed over, as the proof counts it unsafe. At a near tie, either branch passes.
     """
     dim, states = states.shape[1], np.hstack([states, disturbances])
     network, inputs = use.network, use.feed(states)
@@ -83,7 +84,7 @@ def compare(use: NetworkUse, states: Floats, disturbances: Floats, std: Floats, 
         return Comparison(use.role, use.wiring, reason=str(error))
     states, inputs, found, ours = (array[defined[: len(expected)]] for array in (states, inputs, found, ours))
     with np.errstate(all="ignore"):
-        allowed = _rounding(network, inputs, runtime.roundoff)
+        allowed, tied = _rounding(network, inputs, runtime.roundoff)
         unexplained = ~((np.abs(found - expected) <= allowed) | np.isinf(allowed))
         shift = np.abs(use.effect(np.hstack([states, np.where(unexplained, expected, found)])) - ours)
         wrong = ~(shift <= _NEGLIGIBLE * np.minimum(np.where(std > 0, std, _QUIET * widths), widths)).all(axis=1)
@@ -99,7 +100,7 @@ def compare(use: NetworkUse, states: Floats, disturbances: Floats, std: Floats, 
             f"output {output + 1} where {runtime.name} gives {expected[point, output]:.10g}. A bound would be about "
             "another system, so none is given: export the model with plain layers, and report it"
         )
-    largest = float(f"{deviation[np.isfinite(deviation)].max(initial=0.0):.2g}")
+    largest = float(f"{deviation[np.isfinite(deviation) & ~tied[:, None]].max(initial=0.0):.2g}")
     return Comparison(use.role, use.wiring, runtime.name, len(states), largest)
 
 
@@ -154,32 +155,58 @@ def _observe(lowered: Lowered, evaluate: Evaluator, points: Floats, evaluator: s
     return np.vstack(results)
 
 
-def _rounding(graph: Graph, points: Floats, roundoff: float) -> Floats:
+def _rounding(graph: Graph, points: Floats, roundoff: float) -> tuple[Floats, Bools]:
     """``[point, y]``: how far rounding can move the outputs, found by disturbing every value, both ways.
 
-    It is infinite where a disturbance makes the graph undefined.
+    It is infinite where a disturbance makes the graph undefined. Then the near ties: the points at which a
+    disturbance takes another branch.
     """
     chunk = max(1, (1 << 21) // int(graph.starts[-1]))  # 16 MB of values at a time
-    spreads = []
+    spreads, ties = [], []
     for part in np.split(points, range(chunk, len(points), chunk)):
-        exact = graph(part)
+        exact, branches = _disturbed(graph, part, 0.0, np.random.default_rng(0))
         moved = [
-            _disturbed(graph, part, sign * _SAFETY * roundoff, np.random.default_rng(draw)) - exact
+            _disturbed(graph, part, sign * _SAFETY * roundoff, np.random.default_rng(draw))
             for draw in range(_DRAWS)
             for sign in (-1, 1)
         ]
-        spreads.append(np.nan_to_num(np.abs(moved).max(axis=0), nan=np.inf, posinf=np.inf))
-    return np.vstack(spreads)
+        spread = np.abs([outputs - exact for outputs, _ in moved]).max(axis=0)
+        spreads.append(np.nan_to_num(spread, nan=np.inf, posinf=np.inf))
+        ties.append(np.any([np.abs(taken - branches) > 0 for _, taken in moved], axis=(0, 1)))
+    return np.vstack(spreads), np.concatenate(ties)
 
 
-def _disturbed(graph: Graph, points: Floats, relative: float, rng: np.random.Generator) -> Floats:
-    values = np.empty((graph.starts[-1], len(points)))
-    values[: graph.inputs] = points.T * (1 + relative * _factors(graph.inputs, rng))
+def _disturbed(graph: Graph, points: Floats, relative: float, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """The outputs, and ``[jump, point]``: the branches taken.
+
+    Whole numbers that come from whole numbers are exact in any runtime. If they were disturbed, each comparison of
+    an action with its number would be a tie, at which any output passes.
+    """
+    has_jumps = any(isinstance(node, Jump) for node in graph.nodes)
+    values, branches = np.empty((graph.starts[-1], len(points))), [np.empty((0, len(points)))]
+    whole = np.zeros(values.shape, dtype=bool)
+    whole[: graph.inputs] = has_jumps & _is_whole(points.T)
+    values[: graph.inputs] = points.T * (1 + relative * _factors(graph.inputs, rng) * ~whole[: graph.inputs])
     for node, start in zip(graph.nodes, graph.starts, strict=False):
-        given, result = values[node.sources], values[start : start + node.size]
+        given, result, exact = values[node.sources], values[start : start + node.size], whole[start : start + node.size]
         node.evaluate(given, result)
-        result += relative * _factors(node.size, rng) * _size(node, given, result)
-    return np.asarray(values[graph.outputs].T)
+        if has_jumps:
+            exact[:] = _is_whole(result) & (isinstance(node, Jump) or _from_whole(node, whole[node.sources]))
+        if isinstance(node, Jump):
+            branches += [] if node.function == "select" else [result]
+        elif relative:
+            np.add(result, relative * _factors(node.size, rng) * _size(node, given, result), out=result, where=~exact)
+    return np.asarray(values[graph.outputs].T), np.vstack(branches)
+
+
+def _is_whole(values: Floats) -> Bools:
+    return np.asarray((values == np.rint(values)) & (np.abs(values) <= _LARGEST_WHOLE))
+
+
+def _from_whole(node: Node, whole: Bools) -> Bools:
+    if isinstance(node, Affine):
+        return np.asarray((node.weight != 0).astype(np.float32) @ ~whole == 0)
+    return np.asarray(whole.reshape(-1, node.size, whole.shape[1]).all(axis=0))
 
 
 def _factors(count: int, rng: np.random.Generator) -> Floats:

@@ -292,7 +292,7 @@ def _owners(graph: Graph, reads: Ints) -> tuple[Ints, Ints]:
             if isinstance(node, Affine):
                 given = pick(np.where(node.weight != 0, given, neutral), axis=1, initial=neutral)
             elif not isinstance(node, Unary):
-                given = pick(given.reshape(2, -1), axis=0)
+                given = pick(given.reshape(-1, node.size), axis=0)
             ends[start : start + node.size] = given
     return first[graph.outputs], last[graph.outputs]
 

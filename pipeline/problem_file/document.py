@@ -63,7 +63,7 @@ def dotted(key: Key) -> str:
 
 
 def plain(value: Any, depth: int = 0) -> Any:
-    """A copy in dicts and lists, in which no part is shared. Arrays, boxes and laws take the form they have in a file."""
+    """A copy in dicts and lists, in which no part is shared. Arrays, boxes and laws take their form in a file."""
     if depth > MAX_NESTING:
         raise InputError(f"the problem is nested past the limit of {MAX_NESTING} levels: write it flatter")
     if isinstance(value, Box):

@@ -49,7 +49,7 @@ def test_an_expression_means_what_it_says(text, truth):
         ("x3", "unknown name x3"),
         ("x[0]", "count from 1"),
         ("sine(x1)", "did you mean sin"),
-        ("sign(x1)", "jump.*modes"),
+        ("heaviside(x1)", "write where"),
         ("x1(x2)", r"write x1\*"),
         ("sin(x1, x2)", "give 1"),
         ("0,5*x1", "decimal comma"),

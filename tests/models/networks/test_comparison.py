@@ -15,6 +15,8 @@ from nnsbf.models import (
     Dynamics,
     GaussianNoise,
     InputError,
+    Noise,
+    Normal,
     SoundnessError,
     Specification,
     from_equations,
@@ -198,3 +200,36 @@ def test_check_names_a_discretisation_and_strict_refuses_trust(here):
     nnsbf("run", write_problem(here / "q.yaml", dynamics={"bounds": "bounds.nc"}))
     nnsbf("check", "nnsbf-out")
     assert "takes on trust the imported affine bounds" in nnsbf("check", "nnsbf-out", "--strict", status=1).stderr
+
+
+def test_each_network_is_compared_under_its_disturbances_without_added_noise(here):
+    network = load_model(room(here))
+    wrong = run_by(network, lambda x: 10 + x / 2 + np.maximum(x - 21, 0) + (x > 30))
+
+    def compared(second, inputs):
+        networks = [Controller(network, ["a"]), Controller(second, ["b"], inputs)]
+        dynamics = from_equations(["(a + b)/200 + 20"], networks=networks, disturbances=["e"])
+        spec = Specification(Box(-np.inf, 23), Box(19, 19), horizon="forever", target=Box(22, np.inf))
+        return compare_networks(Problem(dynamics, Noise(disturbances={"e": Normal(2)}), spec))
+
+    assert [bool(c.points) and not c.doubt for c in compared(network, ["x + e"])] == [True, True]
+    assert compared(wrong, ["x + 8"])[1].points  # it is wrong only in the target, where runs have ended
+    with pytest.raises(SoundnessError, match="with e = "):
+        compared(wrong, ["x + e"])
+
+
+def test_another_action_passes_only_at_a_near_tie(tmp_path):
+    nodes = [node("MatMul", "x w", "a"), node("Add", "a b", "s"), node("ArgMax", "s", "k", axis=1)]
+    nodes += [node("Equal", "k one", "is"), node("Cast", "is", "y", to=1)]
+    network = load_model(build(tmp_path, nodes, {"x": [1, 1]}, w=[[0.0, 1.0]], b=[17.25, 0.0], one=1))
+
+    def compared(function):
+        controller = Controller(run_by(network, function))
+        return compare_networks(problem(from_equations(["x - u"], controller=controller), low=17.25))
+
+    [comparison] = compared(lambda x: x >= 17.25)  # on the safe set's face, the graph takes the first action
+    assert comparison.points
+    assert not comparison.doubt
+    for function in (lambda x: x > 17.4, lambda x: (x > 17.25) & (x < 22)):
+        with pytest.raises(SoundnessError):
+            compared(function)

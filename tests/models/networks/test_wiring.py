@@ -130,3 +130,21 @@ def test_init_passes_over_a_random_output(here):
 @pytest.mark.parametrize("names", ["output_0 output_1", "v steering"])
 def test_init_asks_where_the_names_do_not_say(here, names):
     assert "--model-output NAME" in nnsbf("init", heads(here, names), status=2).stderr
+
+
+def test_predictions_are_matched_by_name(tmp_path):
+    network = load_model(plant(tmp_path, "omega theta", "omega_pred theta_pred"))
+    assert Dynamics.from_graph(network, STATES)([1, 1]).tolist() == [0.25, 0.5]
+
+
+@pytest.mark.parametrize(
+    ("inputs", "outputs"), [("p q", "omega_mean theta_mean"), ("p q", "estOmega z"), ("raw_omega raw_theta", "y z")]
+)
+def test_a_tensor_with_another_state_in_its_name_is_refused(tmp_path, inputs, outputs):
+    with pytest.raises(InputError, match="seems to be named after omega"):
+        Dynamics.from_graph(load_model(plant(tmp_path, inputs, outputs)), STATES)
+
+
+def test_a_rate_may_be_named_after_its_angle(tmp_path):
+    network = load_model(plant(tmp_path, "theta theta_dot", "theta_mean theta_dot_mean"))
+    assert Dynamics.from_graph(network, STATES)([1, 1]).tolist() == [0.5, 0.25]
