@@ -1,4 +1,4 @@
-"""The ``.nnet`` text format: clip the inputs, normalise them, apply ReLU layers, and undo the outputs' normalisation."""
+"""The ``.nnet`` text format: clip and normalise the inputs, apply ReLU layers, and undo the outputs' normalisation."""
 
 from __future__ import annotations
 

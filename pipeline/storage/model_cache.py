@@ -26,7 +26,7 @@ from .cache import Cache, chosen_cache
 
 
 def caching_loader(choice: Cache | bool) -> Callable[..., Graph]:
-    """`load_model`, through the cache for a model whose graph depends on the bytes of its file and normalisation alone."""
+    """`load_model`, through the cache if the graph depends on its file's and its normalisation's bytes alone."""
     cache = chosen_cache(choice)
     if cache is None:
         return load_model
