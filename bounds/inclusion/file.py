@@ -15,7 +15,7 @@ from nnsbf.models.errors import InputError
 from nnsbf.models.files import file_head
 from nnsbf.models.properties.sets import Box
 
-from .inclusion import Inclusion
+from .inclusion import Inclusion, Pieces, checked_branches
 
 _AXES = {
     "safe_set": ("dir", "x"),
@@ -23,21 +23,35 @@ _AXES = {
     "nominal_dynamics_A": ("region", "dir", "y", "x"),
     "nominal_dynamics_b": ("region", "dir", "y"),
 }
+_BRANCH_AXES = {
+    "branch_region": ("branch",),  # counted from 1, as the axis region is
+    "branch_boxes": ("branch", "dir", "x"),
+    "branch_A": ("branch", "dir", "y", "x"),
+    "branch_b": ("branch", "dir", "y"),
+}
+_WITH_BRANCHES = 2  # the format version of a file that has them
 
 
 def save_inclusion(inclusion: Inclusion, path: str | Path) -> None:
     """Write a bounds file. An existing file is replaced only by a complete one."""
     parts = (inclusion.partition.box.corners, inclusion.partition.regions, inclusion.A, inclusion.b)
     arrays = {name: np.asarray(part, np.float64) for name, part in zip(_AXES, parts, strict=True)}
+    if (branches := inclusion.branches) is not None:
+        arrays |= zip(_BRANCH_AXES, branches._replace(region=branches.region + 1), strict=True)
     with netcdf.writing(path) as dataset:
+        if branches is not None:
+            dataset.format_version = _WITH_BRANCHES
         dataset.num_regions = inclusion.partition.size
         netcdf.seal(dataset, arrays, {"dynamics_hash": inclusion.dynamics_hash})
         for name, values in arrays.items():
-            netcdf.write_variable(dataset, name, _AXES[name], values)
+            netcdf.write_variable(dataset, name, (_AXES | _BRANCH_AXES)[name], values)
 
 
 def load_inclusion(path: str | Path) -> Inclusion:
-    """Read a ``.nc`` or ``.mat`` bounds file. Ours come back bit for bit; others are validated first."""
+    """Read a ``.nc`` or ``.mat`` bounds file. Ours come back bit for bit; others are validated first.
+
+    Of a file that has changed since we wrote it, the branches are dropped: its bounds enclose them.
+    """
     if file_head(path).startswith(b"MATLAB") or Path(path).suffix.lower() == ".mat":
         from .matlab import read_bounds
 
@@ -45,19 +59,32 @@ def load_inclusion(path: str | Path) -> Inclusion:
             return _imported(read_bounds(path))
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
-    with netcdf.reading(path) as dataset:
+    with netcdf.reading(path, _WITH_BRANCHES) as dataset:
         if {"prob", "upper_values"} & dataset.variables.keys():
             raise InputError("this is a kernel file, not a bounds file: give it as `kernel`")
         netcdf.require_room(dataset, path)
         names = [name for name in _AXES if name != "safe_set" or name in dataset.variables]
         arrays = {name: netcdf.read_variable(dataset, name, _AXES[name]) for name in names}
-        hashes = netcdf.sealed_hashes(dataset, arrays, ["dynamics_hash"], path)
+        stored = {
+            name: netcdf.read_variable(dataset, name, axes)
+            for name, axes in _BRANCH_AXES.items()
+            if name in dataset.variables
+        }
+        hashes = netcdf.sealed_hashes(dataset, arrays | stored, ["dynamics_hash"], path)
         if hashes is None:
             return _imported(arrays)
         regions, A, b = (arrays[name] for name in names[-3:])
         _check(regions, A, b)
         _crossing(regions, A, b)
-        return Inclusion(Partition.from_regions(regions), A, b, **hashes)
+        branches = _branches(stored, regions) if stored else None
+        return Inclusion(Partition.from_regions(regions), A, b, hashes["dynamics_hash"], branches)
+
+
+def _branches(stored: Arrays, regions: Floats) -> Pieces:
+    parts = {
+        name.removeprefix("branch_"): part - 1 if name == "branch_region" else part for name, part in stored.items()
+    }
+    return checked_branches(parts, regions)
 
 
 def _imported(arrays: Arrays) -> Inclusion:

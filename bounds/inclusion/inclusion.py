@@ -6,29 +6,53 @@ Where nothing is known of f, the row of ``A`` is zero and ``b`` is infinite.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from nnsbf.bounds.partition.grids import Grid, Partition
 from nnsbf.bounds.runtime.execution import Execution
-from nnsbf.models.arrays import EPS, TINY, Arrays, Bools, Floats, digest
+from nnsbf.models.arrays import EPS, TINY, Arrays, Bools, Floats, Ints, digest, nest, section
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError, require_type
 from nnsbf.models.noise.noise import Noise
+
+
+class Pieces(NamedTuple):
+    """Affine bounds that keep a map's branches apart.
+
+    For every point x of region k at which the map is defined, some piece p with ``region[p] = k`` has x in ``boxes[p]``
+    and ``A[p, 0] x + b[p, 0] ≤ f(x) ≤ A[p, 1] x + b[p, 1]``. Where the map may be undefined, a piece is unbounded.
+    """
+
+    region: Ints
+    boxes: Floats
+    A: Floats
+    b: Floats
+
+    def chosen(self, which: np.ndarray) -> Pieces:
+        return Pieces(*(part[which] for part in self))
+
+
+def joined(parts: Iterable[Pieces]) -> Pieces:
+    return Pieces(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 @dataclass(frozen=True, eq=False)
 class Inclusion:
     """``A[region, dir, y, x]`` and ``b[region, dir, y]`` on a partition.
 
-    ``dynamics_hash`` names the dynamics that were bounded; it is empty for another tool's file.
+    ``dynamics_hash`` names the dynamics that were bounded; it is empty for another tool's file. ``branches`` are
+    the pieces of the regions that have several, in the regions' order. There, ``A`` and ``b`` enclose them all.
     """
 
     partition: Partition
     A: Floats
     b: Floats
     dynamics_hash: str = ""
+    branches: Pieces | None = None
 
     @property
     def dim(self) -> int:
@@ -42,6 +66,14 @@ class Inclusion:
     def bounded(self) -> Bools:
         """The regions whose bounds are all finite."""
         return np.asarray(np.isfinite(self.b).all(axis=(1, 2)))
+
+    @property
+    def pieces(self) -> Pieces:
+        """Each region's branches, or else its own bounds."""
+        whole = Pieces(np.arange(self.partition.size), self.partition.regions, self.A, self.b)
+        if self.branches is None:
+            return whole
+        return joined([whole.chosen(~np.isin(whole.region, self.branches.region)), self.branches])
 
     @property
     def gaps(self) -> Floats:
@@ -66,14 +98,46 @@ class Inclusion:
         finer = grid.cut_by(self.partition.grid)
         execution.require_memory(Inclusion.bytes_for(finer), f"bounds on {finer.size:,} cells")
         source = self.partition.owner[np.ix_(*self.partition.positions(finer))].ravel()
-        return Inclusion(Partition.from_grid(finer), self.A[source], self.b[source], self.dynamics_hash)
+        partition = Partition.from_grid(finer)
+        branches = self.branches and _inherited(self.branches, source, partition.regions)
+        return Inclusion(partition, self.A[source], self.b[source], self.dynamics_hash, branches)
 
     def to_arrays(self) -> Arrays:
-        return {"regions": self.partition.regions, "A": self.A, "b": self.b}
+        parts = {} if self.branches is None else self.branches._asdict()
+        branches = nest("branches", {name: np.asarray(part, np.float64) for name, part in parts.items()})
+        return {"regions": self.partition.regions, "A": self.A, "b": self.b, **branches}
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, dynamics_hash: str = "") -> Inclusion:
-        return cls(Partition.from_regions(arrays["regions"]), arrays["A"], arrays["b"], dynamics_hash)
+        partition, stored = Partition.from_regions(arrays["regions"]), section("branches", arrays)
+        branches = checked_branches(stored, partition.regions) if stored else None
+        return cls(partition, arrays["A"], arrays["b"], dynamics_hash, branches)
+
+
+def checked_branches(arrays: Arrays, regions: Floats) -> Pieces:
+    """Stored branches, if they are well formed. That they hold is not shown."""
+    count, dim = np.size(arrays.get("region", ())), regions.shape[-1]
+    shapes = {"region": (count,), "boxes": (count, 2, dim), "A": (count, 2, dim, dim), "b": (count, 2, dim)}
+    fitting = {name: part.shape for name, part in arrays.items()} == shapes
+    if fitting and np.isin(arrays["region"], np.arange(len(regions))).all():
+        region = arrays["region"].astype(np.int64)
+        boxes, A, b = (arrays[name].astype(np.float64) for name in Pieces._fields[1:])
+        if count and (np.diff(region) >= 0).all():
+            corners = np.stack([regions[region, 0], boxes[:, 0], boxes[:, 1], regions[region, 1]])
+            numbers = (np.abs(A) <= 1e200).all() and (b[:, 0] < np.inf).all() and (b[:, 1] > -np.inf).all()
+            if numbers and (np.diff(corners, axis=0) >= 0).all():
+                return Pieces(region, boxes, A, b)
+    raise InputError("the stored branches are damaged, or do not match their regions: make the file again")
+
+
+def _inherited(branches: Pieces, source: Ints, cells: Floats) -> Pieces | None:
+    """The branches of each cell's ``source`` region that meet the cell."""
+    first, last = (np.searchsorted(branches.region, source, side) for side in ("left", "right"))
+    cell = np.repeat(np.arange(source.size), last - first)
+    own = branches.chosen(first[cell] + np.arange(cell.size) - np.searchsorted(cell, cell))
+    low, high = np.maximum(own.boxes[:, 0], cells[cell, 0]), np.minimum(own.boxes[:, 1], cells[cell, 1])
+    met = (low <= high).all(axis=1)
+    return Pieces(cell, np.stack([low, high], axis=1), own.A, own.b).chosen(met) if met.any() else None
 
 
 def mean_gaps(A: Floats, b: Floats, regions: Floats) -> Floats:

@@ -1,39 +1,22 @@
-"""Affine bounds that keep a map's branches apart.
-
-For every point x of region k at which the map is defined, some piece p with ``region[p] = k`` has x in ``boxes[p]``
-and ``A[p, 0] x + b[p, 0] ≤ f(x) ≤ A[p, 1] x + b[p, 1]``. Where the map may be undefined, a piece is unbounded.
-"""
+"""A map without noise, and affine bounds on it that keep its branches apart."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from nnsbf.bounds.runtime.execution import Execution
-from nnsbf.models.arrays import Arrays, Floats, Ints, digest
+from nnsbf.models.arrays import Arrays, Floats, digest
 from nnsbf.models.dynamics import Mode
 from nnsbf.models.graph.graph import Graph
 
-from .inclusion import Inclusion
-from .propagation import PROPAGATORS
+from .branches import bound_branches, bound_modes
+from .inclusion import Inclusion, Pieces, joined
 
-
-class Pieces(NamedTuple):
-    region: Ints
-    boxes: Floats
-    A: Floats
-    b: Floats
-
-    def chosen(self, which: np.ndarray) -> Pieces:
-        return Pieces(*(part[which] for part in self))
-
-
-def joined(parts: Iterable[Pieces]) -> Pieces:
-    return Pieces(*map(np.concatenate, zip(*parts, strict=True)))
+__all__ = ["Map", "Pieces", "bound_branches", "bound_pieces", "joined"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,27 +72,14 @@ def bound_pieces(function: Map, regions: Floats, method: str, execution: Executi
 
 
 def _bound_chunk(modes: tuple[Mode, ...], regions: Floats, first: int, method: str) -> Arrays:
-    parts = []
-    for mode in modes:
-        met, boxes = np.arange(len(regions)), regions
-        if mode.where is not None:
-            states = slice(mode.where.dim)
-            met = np.flatnonzero(mode.where.meets(regions[:, 0, states], regions[:, 1, states]))
-            boxes = regions[met]
-            boxes[..., states] = np.clip(boxes[..., states], mode.where.low, mode.where.high)
-        own, A, b = bound_branches(mode.graph, boxes, method)
-        parts.append(Pieces(first + met[own], boxes[own], A, b))
-    return joined(parts)._asdict()
-
-
-def bound_branches(graph: Graph, regions: Floats, method: str) -> tuple[Ints, Floats, Floats]:
-    """Each branch's region, ``A`` and ``b``."""
-    return np.arange(len(regions)), *PROPAGATORS[method](graph, regions)
+    pieces = bound_modes(modes, regions, method)
+    return pieces._replace(region=first + pieces.region)._asdict()
 
 
 def _stored_pieces(inclusion: Inclusion, regions: Floats) -> Pieces:
-    stored, parts = inclusion.partition.regions, []
+    stored = inclusion.pieces
+    parts = [stored.chosen(np.empty(0, np.int64))]
     for number, (low, high) in enumerate(regions):
-        met = np.flatnonzero(((stored[:, 0] <= high) & (stored[:, 1] >= low)).all(axis=1))
-        parts.append(Pieces(np.full(met.size, number), stored[met].clip(low, high), inclusion.A[met], inclusion.b[met]))
+        met = np.flatnonzero(((stored.boxes[:, 0] <= high) & (stored.boxes[:, 1] >= low)).all(axis=1))
+        parts.append(Pieces(np.full(met.size, number), stored.boxes[met].clip(low, high), stored.A[met], stored.b[met]))
     return joined(parts)

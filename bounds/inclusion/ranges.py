@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 
 from nnsbf.models.arrays import Floats
-from nnsbf.models.graph.graph import Affine, Graph, Unary
+from nnsbf.models.graph.graph import Affine, Graph, Jump, Unary
 
 from .pieces import Map
 
@@ -17,7 +17,7 @@ _Range = tuple[float, float]
 
 _ANY: _Range = (-math.inf, math.inf)
 _BOUNDED: dict[str, _Range] = {"tanh": (-1, 1), "sigmoid": (0, 1), "sin": (-1, 1), "cos": (-1, 1), "erf": (-1, 1)}
-_DEPTH = 16  # clipping lies in the last few nodes
+_DEPTH = 32  # clipping lies in the last few nodes
 
 
 def output_ranges(function: Map) -> Floats:
@@ -36,9 +36,11 @@ def _ranges(graph: Graph) -> list[tuple[float, float]]:
         if isinstance(node, Affine):
             # Only a change of sign is followed: any other coefficient may stand for one that was rounded.
             used = np.flatnonzero(node.weight[row])
+            if not used.size:
+                return (float(node.bias[row]),) * 2
             if node.bias[row] or used.size > 1 or (np.abs(node.weight[row, used]) != 1).any():
                 return _ANY
-            low, high = of(int(node.sources[used[0]]), depth + 1) if used.size else (0.0, 0.0)
+            low, high = of(int(node.sources[used[0]]), depth + 1)
             return (low, high) if node.weight[row].sum() > 0 else (-high, -low)
         if isinstance(node, Unary):
             floor = float(node.parameter[row])
@@ -46,6 +48,14 @@ def _ranges(graph: Graph) -> list[tuple[float, float]]:
                 low, high = of(int(node.sources[row]), depth + 1)
                 return max(low, floor), max(high, floor)
             return _BOUNDED.get(node.function, _ANY)
+        if isinstance(node, Jump):
+            arguments = node.sources[row :: node.size].tolist()
+            if node.function == "select":
+                lows, highs = zip(*(of(option, depth + 1) for option in arguments[1:]), strict=True)
+                return min(lows), max(highs)
+            return {"greater": (0, 1), "greater_equal": (0, 1), "argmax": (0, len(arguments) - 1)}.get(
+                node.function, _ANY
+            )
         return _ANY
 
     return [of(value, 0) for value in graph.outputs.tolist()]

@@ -54,8 +54,8 @@ def writing(path: str | Path) -> Iterator[Dataset]:
 
 
 @contextmanager
-def reading(path: str | Path) -> Iterator[Dataset]:
-    """A local file of a known format version. An `InputError` from the block gets the file's name."""
+def reading(path: str | Path, newest: int = FORMAT_VERSION) -> Iterator[Dataset]:
+    """A local file of a format version up to ``newest``. An `InputError` from the block gets the file's name."""
     try:
         if os.path.isfile(path) and os.access(path, os.R_OK):  # else `file_head` names the fault
             require_no_writer(path)
@@ -66,7 +66,7 @@ def reading(path: str | Path) -> Iterator[Dataset]:
         with _LOCK, opened(Path(path), "r") as dataset:
             if head.startswith(b"CDF") and os.path.getsize(path) < classic_size(dataset):
                 raise InputError("the file is cut short: copy it again")
-            check_version(dataset)
+            check_version(dataset, newest)
             yield dataset
     except InputError as error:
         raise InputError(str(error) if str(error).startswith(str(path)) else f"{path}: {error}") from None
@@ -75,12 +75,12 @@ def reading(path: str | Path) -> Iterator[Dataset]:
         raise InputError(f"{path} is cut short or damaged ({cause}): copy or make it again") from None
 
 
-def check_version(dataset: Dataset) -> None:
+def check_version(dataset: Dataset, newest: int = FORMAT_VERSION) -> None:
     """Another tool's file has no version, and passes."""
     version = str(attribute(dataset, "format_version", FORMAT_VERSION))
-    if version not in (str(FORMAT_VERSION), str(float(FORMAT_VERSION))):
+    if version.removesuffix(".0") not in map(str, range(1, newest + 1)):
         raise InputError(
-            f"the file has format version {version[:20]}, but this nnsbf reads version {FORMAT_VERSION}: "
+            f"the file has format version {version[:20]}, but this nnsbf reads version {newest}: "
             "upgrade nnsbf to read a newer format"
         )
 

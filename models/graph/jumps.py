@@ -34,6 +34,24 @@ def equal(a: Operand, b: Operand) -> Value:
     return where(greater(a, b), 0.0, greater_equal(a, b))
 
 
+def unequal(a: Operand, b: Operand) -> Value:
+    return where(greater(a, b), 1.0, greater(b, a))
+
+
+def is_nonzero(x: Operand) -> Value:
+    return unequal(x, 0.0)
+
+
+def both(a: Operand, b: Operand) -> Value:
+    """Of two values that are 0 or 1."""
+    return where(a, b, 0.0)
+
+
+def either(a: Operand, b: Operand) -> Value:
+    """Of two values that are 0 or 1."""
+    return where(a, 1.0, b)
+
+
 def where(condition: Operand, x: Operand, y: Operand) -> Value:
     """``x`` where the condition is 1, and ``y`` where it is 0. The one not taken may be undefined."""
     return lookup([y, x], condition)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from nnsbf.bounds.inclusion.inclusion import Inclusion
-from nnsbf.bounds.inclusion.propagation import bound_regions, require_tiling
+from nnsbf.bounds.inclusion.propagation import bound_with_branches, require_tiling
 from nnsbf.bounds.partition.grids import Partition
 from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import Floats
@@ -27,14 +27,15 @@ def require_modes(dynamics: Dynamics, safe: Box) -> None:
 
 
 def propagated(dynamics: Dynamics, partition: Partition, method: str, execution: Execution) -> Inclusion:
-    return Inclusion(partition, *bound_regions(dynamics, partition.regions, method, execution))
+    A, b, branches = bound_with_branches(dynamics, partition.regions, method, execution)
+    return Inclusion(partition, A, b, branches=branches)
 
 
 def widened(stored: Inclusion, fresh: Inclusion) -> Inclusion:
     """The stored bounds, moved outward just enough to enclose the fresh ones, so that they hold if those do.
 
     Another processor may propagate to other last digits. No tolerance forgives that: the barrier has to hold on
-    what this returns.
+    what this returns. Stored branches are never kept: the fresh ones take their place.
     """
     slopes, offsets = fresh.A - stored.A, fresh.b - stored.b
     corners = np.moveaxis(stored.partition.regions, 0, -1)
@@ -45,7 +46,7 @@ def widened(stored: Inclusion, fresh: Inclusion) -> Inclusion:
     implied = ((slopes == 0).all(axis=3) & (sign * offsets <= 0)) | (excess <= 0)
     moved = np.nextafter(stored.b + sign * excess, sign * np.inf)
     b = np.where(implied, stored.b, np.where(np.isfinite(moved), moved, sign * np.inf))
-    return Inclusion(stored.partition, stored.A, b)
+    return Inclusion(stored.partition, stored.A, b, branches=stored.branches and fresh.branches)
 
 
 def own_slack(safe: Box) -> Floats:

@@ -48,24 +48,31 @@ class Tape(NamedTuple):
     outputs: Ints
 
 
-def _terms(graph: Graph) -> int:
+def count_terms(graph: Graph) -> int:
     return 1 + graph.inputs + sum(node.size for node in graph.nodes if not isinstance(node, Affine))
 
 
 def work_space_bytes(graph: Graph) -> int:
-    return 8 * _terms(graph) * (_terms(graph) + int(graph.starts[-1]))
+    return 8 * count_terms(graph) * (count_terms(graph) + int(graph.starts[-1]))
 
 
 def bound_cells(graph: Graph, regions: Floats, iterations: int = 0, lean: float = 0.0) -> tuple[Floats, Floats]:
     """``A[cell, dir, y, x]`` and ``b[cell, dir, y]``. See `upper_line` for the last two arguments."""
+    if graph.has_jumps:
+        raise AssertionError("a graph with jumps is bounded branch by branch")
     arrays = graph.to_arrays()
     weights = arrays["weights"]
     tape = Tape(arrays["nodes"], arrays["sources"], weights, np.abs(weights), np.array(graph.outputs))
-    forms = Forms.allocate(graph.inputs, _terms(graph), int(graph.starts[-1]))
+    forms = Forms.allocate(graph.inputs, count_terms(graph), int(graph.starts[-1]))
     scratch = Scratch.allocate(max(SAMPLES + 1, int(tape.nodes[:, 1:].max(initial=0))))
     A = np.zeros((len(regions), 2, graph.outputs.size, graph.inputs))
     b = np.full(A.shape[:3], np.nan)
     _bound_cells(tape, forms, scratch, np.array(regions, order="C"), iterations, float(lean), A, b)
+    return mark_unbounded(A, b)
+
+
+def mark_unbounded(A: Floats, b: Floats) -> tuple[Floats, Floats]:
+    """In place: a cell with a number that is not finite gets no slopes, and infinite offsets."""
     unbounded = ~(np.isfinite(b).all(axis=(1, 2)) & np.isfinite(A).all(axis=(1, 2, 3)))
     A[unbounded], b[unbounded] = 0.0, [[-np.inf], [np.inf]]
     return A, b
@@ -75,26 +82,30 @@ def bound_cells(graph: Graph, regions: Floats, iterations: int = 0, lean: float 
 def _bound_cells(
     tape: Tape, forms: Forms, scratch: Scratch, regions: Floats, iterations: int, lean: float, A: Floats, b: Floats
 ) -> None:
-    line = forms.rows[1]
     for cell in range(len(regions)):
-        region = regions[cell]
-        _start(forms, region)
-        if not _walk(tape, forms, scratch, iterations):
-            continue
-        for y in range(tape.outputs.size):
-            for side in range(2):
-                sign = 2.0 * side - 1
-                upper_line(forms, tape.outputs[y], sign, iterations, lean)
-                constant, size = line[0], abs(line[0])
-                for x in range(region.shape[1]):
-                    shift = line[x + 1] * forms.coefficients[0, x]
-                    constant, size = constant - shift, size + abs(shift)
-                    A[cell, side, y, x] = sign * line[x + 1]
-                b[cell, side, y] = sign * (constant + (region.shape[1] + 2) * EPS * size + TINY)
+        start_cell(forms, regions[cell])
+        if _walk(tape, forms, scratch, iterations):
+            write_lines(forms, tape.outputs, iterations, lean, A[cell], b[cell])
 
 
 @compiled
-def _start(forms: Forms, region: Floats) -> None:
+def write_lines(forms: Forms, outputs: Ints, iterations: int, lean: float, A: Floats, b: Floats) -> None:
+    """Fills ``A[dir, y, x]`` and ``b[dir, y]`` for one cell."""
+    line, inputs = forms.rows[1], forms.first_symbol - 1
+    for y in range(outputs.size):
+        for side in range(2):
+            sign = 2.0 * side - 1
+            upper_line(forms, outputs[y], sign, iterations, lean)
+            constant, size = line[0], abs(line[0])
+            for x in range(inputs):
+                shift = line[x + 1] * forms.coefficients[0, x]
+                constant, size = constant - shift, size + abs(shift)
+                A[side, y, x] = sign * line[x + 1]
+            b[side, y] = sign * (constant + (inputs + 2) * EPS * size + TINY)
+
+
+@compiled
+def start_cell(forms: Forms, region: Floats) -> None:
     """The terms 1 and ``x − centre``, and the inputs' forms."""
     terms, facts, layout = forms.terms, forms.facts, forms.layout
     terms[0, CENTRE], terms[0, RADIUS], terms[0, REACH] = 1.0, 0.0, 1.0
@@ -122,12 +133,12 @@ def _walk(tape: Tape, forms: Forms, scratch: Scratch, iterations: int) -> bool:
             stored += size * (count + 1)
         elif code == PRODUCT:
             for k in range(size):
-                _tighten(forms, sources[k], iterations)
-                _tighten(forms, sources[size + k], iterations)
-                _product(forms, sources[k], sources[size + k], start + k, symbol + k)
+                tighten(forms, sources[k], iterations)
+                tighten(forms, sources[size + k], iterations)
+                product(forms, sources[k], sources[size + k], start + k, symbol + k)
             symbol += size
         else:
-            symbol = _unary(forms, code, sources, weights, start, symbol, iterations, scratch.sums[0])
+            symbol = unary(forms, code, sources, weights, start, symbol, iterations, scratch.sums[0])
             stored += size
         for value in range(start, start + size):
             if not forms.facts[HIGH, value] - forms.facts[LOW, value] + forms.facts[SIZE, value] < math.inf:
@@ -137,7 +148,7 @@ def _walk(tape: Tape, forms: Forms, scratch: Scratch, iterations: int) -> bool:
 
 
 @compiled
-def _tighten(forms: Forms, value: int, iterations: int) -> None:
+def tighten(forms: Forms, value: int, iterations: int) -> None:
     """Narrow a value's range by back-substitution, if its form has a symbol."""
     if forms.layout[DEPTH, value] > forms.first_symbol:
         high = upper_line(forms, value, 1.0, iterations, 1.0)
@@ -148,7 +159,7 @@ def _tighten(forms: Forms, value: int, iterations: int) -> None:
 
 
 @compiled
-def _unary(
+def unary(
     forms: Forms, code: int, sources: Ints, parameters: Floats, start: int, symbol: int, iterations: int, work: Floats
 ) -> int:
     """Returns the next free symbol."""
@@ -156,7 +167,7 @@ def _unary(
     for k in range(sources.size):
         source, value, p = sources[k], start + k, parameters[k]
         if code != LEAKY or facts[LOW, source] < 0 < facts[HIGH, source]:
-            _tighten(forms, source, iterations)
+            tighten(forms, source, iterations)
         low, high = facts[LOW, source], facts[HIGH, source]
         if code == LEAKY and (low >= 0 or (p == 0 and high <= 0)):  # a stable neuron: its source, or zero
             on = low >= 0
@@ -172,8 +183,8 @@ def _unary(
             continue
         forms.argument_depth[symbol] = 0
         forms.terms[symbol, ARGUMENT_ERROR] = forms.terms[symbol, ARGUMENT_SIZE] = 0.0
-        _add_to_argument(forms, symbol, source, 1.0)
-        _new_symbol(forms, value, symbol, lines, p if code == LEAKY else math.nan)
+        add_to_argument(forms, symbol, source, 1.0)
+        new_symbol(forms, value, symbol, lines, p if code == LEAKY else math.nan)
         symbol += 1
     return symbol
 
@@ -195,7 +206,7 @@ def _linear(forms: Forms, source: int, value: int, lines: Relaxation) -> None:
 
 
 @compiled
-def _product(forms: Forms, left: int, right: int, value: int, symbol: int) -> None:
+def product(forms: Forms, left: int, right: int, value: int, symbol: int) -> None:
     """With centres p and q, ``a b = q a + p b − p q + (a − p)(b − q)``, and the last summand is small."""
     a0, a1, b0, b1 = forms.facts[LOW, left], forms.facts[HIGH, left], forms.facts[LOW, right], forms.facts[HIGH, right]
     p, q = a0 / 2 + a1 / 2, b0 / 2 + b1 / 2
@@ -205,14 +216,14 @@ def _product(forms: Forms, left: int, right: int, value: int, symbol: int) -> No
     least -= 0.0 if (a0 >= 0 and b0 >= 0 and least == 0) else EPS * abs(least) + TINY
     forms.argument_depth[symbol] = 0
     forms.terms[symbol, ARGUMENT_ERROR] = forms.terms[symbol, ARGUMENT_SIZE] = 0.0
-    _add_to_argument(forms, symbol, left, q)
-    _add_to_argument(forms, symbol, right, p)
+    add_to_argument(forms, symbol, left, q)
+    add_to_argument(forms, symbol, right, p)
     lines = (1.0, -p * q - rest, 1.0, -p * q + rest, least, most + EPS * abs(most) + TINY)
-    _new_symbol(forms, value, symbol, lines, math.nan)
+    new_symbol(forms, value, symbol, lines, math.nan)
 
 
 @compiled
-def _add_to_argument(forms: Forms, symbol: int, source: int, factor: float) -> None:
+def add_to_argument(forms: Forms, symbol: int, source: int, factor: float) -> None:
     argument, column, depth = forms.arguments[symbol], forms.layout[COLUMN, source], forms.layout[DEPTH, source]
     filled = forms.argument_depth[symbol]
     for term in range(depth):
@@ -224,7 +235,7 @@ def _add_to_argument(forms: Forms, symbol: int, source: int, factor: float) -> N
 
 
 @compiled
-def _new_symbol(forms: Forms, value: int, symbol: int, lines: Relaxation, left: float) -> None:
+def new_symbol(forms: Forms, value: int, symbol: int, lines: Relaxation, left: float) -> None:
     term, facts, layout = forms.terms[symbol], forms.facts, forms.layout
     term[S0], term[C0], term[S1], term[C1], least, most = lines
     term[LEFT], term[REACH] = left, max(-least, most)
