@@ -11,10 +11,10 @@ import numpy as np
 from nnsbf.bounds.inclusion.inclusion import System
 from nnsbf.bounds.runtime.execution import Execution, single_threaded_blas
 from nnsbf.models.arrays import Floats
-from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.properties.specification import Specification
 
 from .adversaries import Adversary
+from .evaluation import for_simulation
 from .gauge import Gauge
 from .paths import evaluation_cost as evaluation_cost
 from .paths import initial_points as initial_points
@@ -28,13 +28,13 @@ from .risk import format_point as format_point
 from .risk import require_agreement as require_agreement
 from .runs import Runs
 from .splitting import rare_risk
-from .starts import worst_case
+from .starts import telling_steps, worst_case
 
-_WORK = 1.5e10  # multiply-adds for an estimate of the default size
+_WORK = 2e10  # multiply-adds for an estimate of the default size
 _FEWEST_RUNS, _MOST_RUNS = 256, 200_000
 _STEPS = 1000  # of a run: each costs the interpreter's time too, however few runs there are
 _STRETCH = 5  # times as many are taken where that reaches the horizon, and so decides every run
-_SEARCH_STEPS = 200  # of a run in the search for a start, which a closed loop has mostly forgotten by then
+_SEARCH_SHARE, _ROUND_SHARE = 0.75, 10  # each round of the search for a start takes a tenth of this share of the work
 _BATCH, _SMALLEST_BATCH = 8192, 512
 _KEPT_VALUES = 1 << 22  # of a batch's states, from which a failed run's path is read
 _COUNTABLE = 10  # failures, below which a count says little more than "rare"
@@ -51,8 +51,7 @@ class Simulator:
     ) -> None:
         self._seed, self._work = seed, _WORK * effort
         self._execution = dataclasses.replace(execution, deadline=None)
-        if isinstance(system.dynamics, Dynamics):  # the original models need not travel with a batch
-            system = System(dataclasses.replace(system.dynamics, networks=()), system.noise)
+        system = for_simulation(system)
         steps = round(_STEPS * max(effort, 1.0))
         if not spec.forever and spec.steps <= steps * (_STRETCH if self._fits(system, spec.steps) else 1):
             steps = spec.steps
@@ -61,10 +60,10 @@ class Simulator:
             if (unsafe := spec.unsafe_start()) is not None:
                 self._start = unsafe[1]
             else:
-                search = (
-                    self._runs if spec.goal.sets else dataclasses.replace(self._runs, steps=min(steps, _SEARCH_STEPS))
+                search = dataclasses.replace(self._runs, steps=telling_steps(self._runs))
+                search, self._start = worst_case(
+                    search, seed, self._affordable(search, None, _SEARCH_SHARE) // _ROUND_SHARE
                 )
-                search, self._start = worst_case(search, seed, self._affordable(search, None) // 10)
                 self._runs = dataclasses.replace(search, steps=steps)
             self.default_runs = self._affordable(self._runs, self._start)
         fitting = _KEPT_VALUES // (steps * spec.dim)
@@ -75,7 +74,7 @@ class Simulator:
     def _fits(self, system: System, steps: int) -> bool:
         return evaluation_cost(system) * steps * _FEWEST_RUNS <= self._work
 
-    def _affordable(self, runs: Runs, start: Floats | None) -> int:
+    def _affordable(self, runs: Runs, start: Floats | None, share: float = 1.0) -> int:
         """Runs that end at a target are as long as a few trials show."""
         duration = float(runs.steps)
         if runs.spec.goal.ends_early:
@@ -83,7 +82,7 @@ class Simulator:
                 initial_points(runs.spec, 32, np.random.default_rng(0)) if start is None else np.tile(start, (32, 1))
             )
             duration = 1 + runs.play(starts, runs.fresh_draws((self._seed, 5), len(starts))).durations.mean()
-        return int(np.clip(self._work / (runs.cost * duration), _FEWEST_RUNS, _MOST_RUNS))
+        return int(np.clip(share * self._work / (runs.cost * duration), _FEWEST_RUNS, _MOST_RUNS))
 
     def estimate(self, runs: int, execution: Execution | None = None) -> SimulatedRisk:
         """From ``runs`` trajectories, counting those of earlier calls."""

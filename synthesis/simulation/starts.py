@@ -10,13 +10,32 @@ import numpy as np
 from nnsbf.models.arrays import Floats
 from nnsbf.models.properties.sets import in_any
 
-from .adversaries import adversaries
+from .adversaries import adversaries, intervals
 from .paths import initial_points, inner_point, pulled_into
 from .runs import Runs
 
 _ROUNDS = ((8, 16), (4, 12), (3, 6), (3, 0), (1, 0))  # candidates kept, and new ones near the leader
 _CORNERS, _SCATTERED = 256, 96
+_FEWEST_STEPS, _MOST_STEPS = 20, 200  # of a run in the search; by the second, the nearest miss shows the worst start
+_MERGED = 0.1  # of one step's noise
 _CONTESTED = 16  # starts on which adversaries are compared
+
+
+def telling_steps(runs: Runs) -> int:
+    """How long the search must follow a run: once runs that meet the same noise have merged, no start is worse."""
+    spec, steps = runs.spec, min(runs.steps, _MOST_STEPS)
+    if spec.goal.sets:
+        return runs.steps
+    if steps <= _FEWEST_STEPS or intervals(runs.system):
+        return steps
+    rng = np.random.default_rng(0)
+    states = initial_points(spec, _SCATTERED, rng)
+    with np.errstate(all="ignore"):
+        for time in range(1, steps):
+            states = runs.system.step(states, runs.system.noise.draw(rng, 1).repeat(len(states), axis=0))
+            if time >= _FEWEST_STEPS and (np.ptp(states, axis=0) < _MERGED * runs.gauge.units).all():
+                return time
+    return steps
 
 
 def worst_case(runs: Runs, seed: int, effort: int) -> tuple[Runs, Floats]:
@@ -47,14 +66,18 @@ def _danger(rivals: list[Runs], candidates: Floats, seed: tuple[int, ...], effor
     """``[rival, candidate]``: the share of failures, softened by how near the other runs came, which ranks rare
     events too. All candidates meet the same noise."""
     failures, misses = np.zeros((2, len(rivals), len(candidates)))
+    plain = rivals[0].system.noise.is_plain and not rivals[0].spec.goal.sets
     for number, runs in enumerate(rivals):
         each = max(2, effort // (1 + runs.adversary.evaluations) // len(candidates)) if runs.is_random else 1
         ends = runs.play(np.repeat(candidates, each, axis=0), runs.fresh_draws(seed, each), measure=True)
         slack = np.nan_to_num(ends.slack, nan=0.0, posinf=np.inf).clip(0.0)
-        near = np.where(ends.failed, 0.0, np.exp(-3 * slack) + 1e-9 / (1 + slack))
+        finite = slack[np.isfinite(slack)]
+        # With few runs, a sharp weight would leave the ranking to the one run that came nearest.
+        sharpness = 3.0 if plain or not finite.size else 3 / max(1.0, 2 * finite.std())
+        near = np.where(ends.failed, 0.0, np.exp(-sharpness * slack) + 1e-9 / (1 + slack))
         failures[number], misses[number] = (values.reshape(-1, each).mean(axis=1) for values in (ends.failed, near))
     weight = 1.0
-    if failures.any() and not (runs.system.noise.is_plain and not runs.spec.goal.sets):
+    if failures.any() and not plain:
         # Bounded or clipped noise can bring a run to a face that it never crosses: failures must count for more.
         weight = min(0.5, failures.max() / max(2 * misses.max(), 1e-300))
     return np.asarray(failures + weight * misses)

@@ -101,7 +101,13 @@ def page_file(tmp_path_factory):
 
 def test_the_page_rounds_the_safe_way_and_marks_estimates(page_file):
     text = Page(page_file.read_text(encoding="utf-8")).text
-    for expected in ("at least 0.98765.", "≤ 0.01235", "an estimate, not a proof", "2 of the 3 horizons", "does not check it"):
+    for expected in (
+        "at least 0.98765.",
+        "≤ 0.01235",
+        "an estimate, not a proof",
+        "2 of the 3 horizons",
+        "does not check it",
+    ):
         assert expected in text
     assert "0.01234" not in text
     assert all(value in text for value in drawn().hashes.values())

@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pytest
 from scipy import stats
+from systems import random_network
 
 from nnsbf.bounds import System
 from nnsbf.bounds.runtime.execution import Execution
@@ -27,6 +28,7 @@ from nnsbf.models.graph.builder import Builder
 from nnsbf.models.properties.sets import Constraints
 from nnsbf.synthesis.simulation.estimates import SimulatedRisk, Simulator, initial_points, sample_paths
 from nnsbf.synthesis.simulation.splitting import from_normal
+from nnsbf.synthesis.simulation.tanh import tanh
 
 ORIGIN, LINE = Box([0], [0]), Box([-np.inf], [np.inf])
 
@@ -151,7 +153,7 @@ def test_paths_end_at_the_target_and_spread_about_the_centre():
     ],
 )
 def test_importance_sampling_finds_rare_risks(system, limit, steps, exact):
-    found = simulated(system, Specification(Box([-np.inf], [limit]), ORIGIN, horizon=steps), 1000, effort=0.3)
+    found = simulated(system, Specification(Box([-np.inf], [limit]), ORIGIN, horizon=steps), 1000, effort=0.15)
     assert found.low < exact < found.high < 8 * exact
     assert "importance sampling" in repr(found)
     assert not found.exceeds(0)
@@ -160,7 +162,7 @@ def test_importance_sampling_finds_rare_risks(system, limit, steps, exact):
 
 def test_importance_sampling_is_unbiased_and_its_interval_honest():
     spec, exact = Specification(Box([-np.inf], [4.5]), ORIGIN, horizon=3), 3 * stats.norm.sf(4.5)
-    found = [simulated(scalar(0.0, std=1), spec, 100, seed, effort=0.004) for seed in range(60)]
+    found = [simulated(scalar(0.0, std=1), spec, 100, seed, effort=0.003) for seed in range(60)]
     estimates = np.array([each.rare for each in found if each.rare])
     assert len(estimates) > 55
     assert abs(estimates.mean() - exact) < 3.5 * stats.sem(estimates) < 0.2 * exact
@@ -187,6 +189,20 @@ def test_an_impossible_failure_gets_no_estimate():
 def test_normal_numbers_become_each_law(law, oracle):
     z = np.linspace(-4, 4, 17)
     assert from_normal(law, z) == pytest.approx(oracle.ppf(stats.norm.cdf(z)), abs=1e-8)
+
+
+def test_the_quick_tanh_is_numpys_to_the_last_digits():
+    x = np.concatenate([np.linspace(-25, 25, 20_001), np.geomspace(1e-300, 1e300, 999), [np.inf, -np.inf, np.nan]])
+    found = np.empty_like(x)
+    tanh(x, found)
+    np.testing.assert_allclose(found, np.tanh(x), rtol=1e-15)
+    assert np.nanmax(np.abs(found)) == 1
+
+
+def test_a_wide_tanh_network_is_simulated_as_it_is():
+    system = System(random_network(1, widths=(32, 16), function="tanh"), Noise(std=0))
+    spec = Specification(Box([-9, -9], [9, 9]), Box([0.3, 0.2], [0.3, 0.2]), horizon=1, final=Box([8, 8], [9, 9]))
+    assert simulated(system, spec, 1).trajectory[1] == pytest.approx(system.dynamics([0.3, 0.2]), abs=1e-14)
 
 
 def test_batches_can_travel_and_threads_change_nothing():
