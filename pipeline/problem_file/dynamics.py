@@ -90,7 +90,7 @@ class DynamicsReader:
     def _map(self, settings: Settings, form: str, key: Key, shared: Settings) -> Dynamics:
         own = self._parts(settings, key)
         merged = {name: shared[name] | own[name] for name in ("parameters", "let") if name in shared and name in own}
-        context = shared | own | merged | {"states": self.states, "disturbances": self.disturbances}
+        context: Settings = shared | own | merged | {"states": self.states, "disturbances": self.disturbances}
 
         def locate(place: Key) -> Key:
             if place[0] in ("disturbances", "equations"):
@@ -125,7 +125,7 @@ class DynamicsReader:
 
     def _parts(self, settings: Settings, key: Key) -> Settings:
         """The arguments of `from_equations` that a section gives."""
-        parts = {name: settings[name] for name in ("parameters", "let") if name in settings}
+        parts: Settings = {name: settings[name] for name in ("parameters", "let") if name in settings}
         if "controller" in settings:
             parts["controller"] = self._block(settings["controller"], (*key, "controller"))
         if "networks" in settings:

@@ -156,7 +156,10 @@ def _to_horizon(value: Any, parameters: Scope) -> int | str:
         return FOREVER
     if isinstance(value, str | float) and _INFINITY.fullmatch(_bare(str(value))):
         raise ValueError("is infinite: write forever, or give a number of steps")
-    return to_whole(value, parameters)
+    try:
+        return to_whole(value, parameters)
+    except ValueError as error:
+        raise ValueError(str(error).replace("give a number, or a", "give a number, forever, or a", 1)) from None
 
 
 def _to_parameter(value: Any) -> float | str:
