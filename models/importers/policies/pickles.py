@@ -151,7 +151,7 @@ def numbers(value: Any) -> NDArray[Any]:
     code = kind.state[1] + kind.arguments[0]
     if not re.fullmatch(r"[<>|=][biuf][1248]", code):
         raise ValueError("an array does not hold numbers")
-    return np.frombuffer(data, code).reshape(lengths(shape), order=order)
+    return np.frombuffer(data, code).reshape(lengths(shape), order="F" if order == "F" else "C")
 
 
 def lengths(shape: Any) -> tuple[int, ...]:

@@ -78,7 +78,8 @@ def _view(tensor: Any, storage: Callable[[str], Any]) -> NDArray[Any]:
     key, kind = _storage(tensor)
     _, offset, shape, strides, _, _, *flags = tensor.arguments
     data, (start,) = storage(key), lengths([offset])
-    if any(flags) or math.prod(lengths(shape)) * kind.itemsize > len(data):
+    # In Python's integers: numpy's own test of the last entry could overflow.
+    last = start + sum((length - 1) * step for length, step in zip(lengths(shape), lengths(strides), strict=True))
+    if any(flags) or (0 not in shape and max(math.prod(shape), last + 1) * kind.itemsize > len(data)):
         raise ValueError("a tensor is not as its storage holds it")
-    # numpy refuses a view that leaves the buffer.
-    return np.ndarray(shape, kind, data, start * kind.itemsize, [step * kind.itemsize for step in lengths(strides)])
+    return np.ndarray(shape, kind, data, start * kind.itemsize, [step * kind.itemsize for step in strides])

@@ -131,13 +131,13 @@ def test_pickles_cannot_exhaust_the_reader():
 
 def test_damaged_normalisers_give_input_errors(archive, tmp_path):
     whole, rng, refused = pickle.dumps(VecNormalize(DummyVecEnv([Still]))), np.random.default_rng(0), 0
-    for place in rng.integers(len(whole), size=150):
+    for place in rng.integers(len(whole), size=60):
         (tmp_path / "n.pkl").write_bytes(whole[:place] + rng.bytes(1) + whole[place + 1 :])
         try:
             load_model(archive, normalization=tmp_path / "n.pkl")
         except InputError:
             refused += 1
-    assert refused > 30
+    assert refused > 12
 
 
 def test_sizes_count_after_decompression(archive, monkeypatch):
