@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from nnsbf.models.graph import layers
+from nnsbf.models.graph import jumps, layers
 from nnsbf.models.graph.builder import Tensor, apply, maximum, minimum
 from nnsbf.models.graph.layers import Value, move
 from nnsbf.models.networks.samples import UnsupportedError
@@ -36,12 +36,14 @@ def _power(base: Value, exponent: Value) -> Value:
 
 
 def _smaller(a: Value, b: Value) -> Value:
-    return np.minimum(a, b) if _is_integer(a) else minimum(a, b)
+    return np.minimum(a, b) if _is_integer(a) and _is_integer(b) else minimum(a, b)
 
 
 def _clip(call: Call) -> Value:
     low, high = call.option(1, "min"), call.option(2, "max")
-    if _is_integer(call.x):  # not through floats, which do not hold the largest integers
+    if (
+        _is_integer(call.x) and not isinstance(low, Tensor) and not isinstance(high, Tensor)
+    ):  # not through floats, which do not hold the largest integers
         return np.clip(call.x, low, high)
     return layers.clip(call.x, low, high)
 
@@ -162,9 +164,9 @@ def _lp_norm(call: Call) -> Value:
 
 
 def _shrink(call: Call) -> Value:
-    width = call.get("lambd", 0.5)
-    if call.get("bias", 0.0) != width:
-        raise UnsupportedError("with a jump")
+    x, width, bias = call.x, call.get("lambd", 0.5), call.get("bias", 0.0)
+    if bias != width:
+        return jumps.where(jumps.greater(-width, x), x + bias, jumps.where(jumps.greater(x, width), x - bias, 0.0))
     return layers.relu(call.x - width) - layers.relu(-call.x - width)
 
 

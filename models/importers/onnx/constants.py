@@ -1,4 +1,4 @@
-"""Rules for the operators that make constants, or that are supported on constants only."""
+"""Rules for the operators that make constants, and for jumps of constants."""
 
 from __future__ import annotations
 
@@ -7,36 +7,21 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import onnx
 
-from nnsbf.models.graph.builder import Tensor
 from nnsbf.models.graph.layers import Value, check_constant_size
 from nnsbf.models.networks.samples import UnsupportedError
 
-from ..selection import compare
 from .call import Call, Rule
-from .reading import FLOAT_ROUNDOFF, rounded
+from .reading import rounded
+from .switching import cast_type, type_of
 
 
 def _folded(function: Callable[..., Any]) -> Rule:
     def rule(call: Call) -> Value:
-        if any(isinstance(value, Tensor) for value in call.inputs):
-            raise UnsupportedError("of a variable")
         if call.get("axis") is not None:
             raise UnsupportedError("with a broadcast at an axis")
         check_constant_size(np.broadcast_shapes(*(value.shape for value in call.inputs)))
         return function(*call.inputs)
-
-    return rule
-
-
-def _ordering(function: Callable[..., Any], greater: bool) -> Rule:
-    """Of a variable, the result is of use to Where alone."""
-
-    def rule(call: Call) -> Any:
-        left, right = call.inputs
-        is_variable = isinstance(left, Tensor) or isinstance(right, Tensor)
-        return compare(left, right, greater) if is_variable and call.get("axis") is None else _folded(function)(call)
 
     return rule
 
@@ -70,14 +55,18 @@ def _remainder(call: Call) -> Value:
 
 
 def _eye_like(call: Call) -> Value:
-    kind = np.float64 if isinstance(call.x, Tensor) else call.x.dtype
+    kind = type_of(call.x)
     if (code := call.get("dtype")) is not None:
-        kind = np.float64 if code in FLOAT_ROUNDOFF else onnx.helper.tensor_dtype_to_np_dtype(code)
+        kind = cast_type(code)
     rows, columns = call.x.shape
     return np.eye(rows, columns, call.get("k", 0), dtype=kind)
 
 
 _FOLDED: dict[str, Callable[..., Any]] = {
+    "Less": np.less,
+    "LessOrEqual": np.less_equal,
+    "Greater": np.greater,
+    "GreaterOrEqual": np.greater_equal,
     "Equal": np.equal,
     "Not": np.logical_not,
     "And": np.logical_and,
@@ -90,14 +79,10 @@ _FOLDED: dict[str, Callable[..., Any]] = {
     "Sign": np.sign,
     "NonZero": lambda x: np.array(np.nonzero(x)),
 }
-CONSTANT_ONLY = {*_FOLDED, "Mod"}
+CONSTANT_ONLY = {"IsNaN", "NonZero"}
 
 RULES: dict[str, Rule] = {
     **{name: _folded(function) for name, function in _FOLDED.items()},
-    "Less": _ordering(np.less, greater=False),
-    "LessOrEqual": _ordering(np.less_equal, greater=False),
-    "Greater": _ordering(np.greater, greater=True),
-    "GreaterOrEqual": _ordering(np.greater_equal, greater=True),
     "Mod": _remainder,
     "Constant": _constant,
     "ConstantOfShape": _constant_of_shape,

@@ -27,15 +27,15 @@ _READINGS = 16  # half go up and half down at each operator, so two errors almos
 _DOUBT = 8  # roundoffs by which a runtime's function may miss: their vectorised forms are good to a few
 _WHOLE_LIMIT = 2.0**53  # float64 holds every integer below this
 
-_STEPS = {"Floor", "Ceil", "Round", "Sign"}
+_STEPS = {"Floor", "Ceil", "Round", "Sign", "Hardmax", "OneHot"}
 _CASTS = {"Cast", "CastLike"}
-_PIECEWISE = {"Mod", "Range"}
+_PIECEWISE = {"Mod", "Range", "ThresholdedRelu"}
 _TO_THE_BIT = {"Add", "Sub", "Mul", "Div", "Sqrt", "Neg", "Abs", "Relu", "Min", "Max", "Clip", "ReduceMin", "ReduceMax"}
 _SUMS = {"Sum", "ReduceSum", "CumSum", "MatMul", "Gemm", "Einsum", "Conv", "ConvTranspose", "Range"}
 _MEANS = {"Mean", "ReduceMean", "AveragePool", "GlobalAveragePool"}
 _PRODUCTS = {"Pow", "ReduceProd"}
-_COMPUTING = {*arithmetic.RULES, *spatial.RULES}
-_INEXACT = (_COMPUTING | _SUMS) - _TO_THE_BIT - {"Pad", "MaxPool", "GlobalMaxPool"}
+COMPUTING = {*arithmetic.RULES, *spatial.RULES}
+_INEXACT = (COMPUTING | _SUMS) - _TO_THE_BIT - {"Pad", "MaxPool", "GlobalMaxPool"}
 
 
 def fold(
@@ -57,7 +57,7 @@ def fold(
             folded.append((value, readings if any(given) else None))
         elif value.dtype.kind != "f" or name in _STEPS:
             folded.append((_decided(readings), None))
-        elif name in _COMPUTING | _PIECEWISE | _CASTS:
+        elif name in COMPUTING | _PIECEWISE | _CASTS:
             folded.append(_settled(name, value, _as_held(name, rule, calls[0], readings, rng), call.precision))
         else:
             folded.append((value, readings if any(given) else None))
@@ -77,13 +77,11 @@ def keeping_integers(name: str, rule: Rule) -> Rule:
         result = rule(call)
         if not (isinstance(call.x, np.ndarray) and call.x.dtype.kind in "iu"):
             return result
-        if not isinstance(result, np.ndarray | np.generic):
-            raise UnsupportedError("that makes an integer of a variable")
         if result.dtype.kind == "f" and not (_is_whole(result) and (np.abs(result) < _WHOLE_LIMIT).all()):
             raise UnsupportedError("of integers, with a result that runtimes round")
         return result.astype(np.int64).astype(call.x.dtype)
 
-    return kept if name in _COMPUTING and not name.startswith("ai.onnx.ml.") else rule
+    return kept if name in COMPUTING and not name.startswith("ai.onnx.ml.") else rule
 
 
 def _reading(call: Call, given: list[Readings | None], index: int) -> Call:

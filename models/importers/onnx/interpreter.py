@@ -17,14 +17,14 @@ from nnsbf.models.limits import MAX_GRAPH_WEIGHTS
 from nnsbf.models.networks.samples import ShapeError, UnsupportedError
 
 from ..selection import Comparison
-from . import arithmetic, constants, spatial, structure
+from . import arithmetic, constants, spatial, structure, switching
 from .call import Call
-from .folding import Readings, fold, keeping_integers, results_of
+from .folding import COMPUTING, Readings, fold, keeping_integers, results_of
 from .reading import FLOAT_ROUNDOFF, tensors, to_array
 from .refusals import refusal
 from .standard import check_node
 
-RULES = {**arithmetic.RULES, **constants.RULES, **spatial.RULES, **structure.RULES}
+RULES = {**arithmetic.RULES, **constants.RULES, **spatial.RULES, **structure.RULES, **switching.RULES}
 Scope = MutableMapping[str, Value]
 
 
@@ -52,7 +52,7 @@ def interpret(graph: onnx.GraphProto, opsets: dict[str, int], given: dict[str, V
     if walk.unsupported:
         raise refusal(walk.unsupported)
     values: list[tuple[str, Value]] = []
-    for output, result in zip(graph.output, results, strict=True):
+    for output, result in zip(graph.output, map(switching.as_variable, results), strict=True):
         if isinstance(result, list):
             values += [(f"{output.name}[{place}]", entry) for place, entry in enumerate(result)]
         else:
@@ -92,8 +92,7 @@ class _Walk:
             check_node(node, self.opsets)
             if variable and name in (*constants.CONSTANT_ONLY, "If"):
                 raise UnsupportedError("of a variable")
-            if any(isinstance(value, Comparison) for value in (inputs[1:] if name == "Where" else inputs)):
-                raise UnsupportedError("of a comparison")
+            inputs = [x if name == "Where" and not k else switching.as_variable(x) for k, x in enumerate(inputs)]
             if not any(isinstance(value, _Unknown) for value in inputs):
                 return self._apply(node, inputs, scope)
         except UnsupportedError as error:
@@ -126,7 +125,6 @@ class _Walk:
 
     def _results(self, node: onnx.NodeProto, call: Call) -> list[Value]:
         name = operator_name(node)
-        rule = keeping_integers(name, RULES[name])
         given = [self.readings.get(source) if source else None for source in node.input]
         self.readings |= dict.fromkeys(node.output)
         data = call.inputs[:1] if name == "CastLike" else call.inputs
@@ -134,8 +132,9 @@ class _Walk:
         # A sequence keeps its constants apart from its variables, so their readings must go with it.
         keeps_apart = name in ("SequenceConstruct", "SequenceInsert", "SequenceAt", "Identity")
         if any(isinstance(entry, Tensor | Comparison) for entry in entries) and not keeps_apart:
-            return results_of(rule, call)
-        folded = fold(name, rule, call, given, self.rng)
+            results = results_of(switching.rule_for(name, call) or RULES[name], call)
+            return switching.typed(name, call, results, name in COMPUTING)
+        folded = fold(name, keeping_integers(name, RULES[name]), call, given, self.rng)
         for output, (value, readings) in zip(node.output, folded, strict=False):
             self.readings[output] = readings
             self.stored += len(set(map(id, readings or []))) * getattr(value, "size", 0)

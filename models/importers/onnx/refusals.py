@@ -14,9 +14,8 @@ _FIXES = {
     r"opset|attribute| = ": "export it again, as the ONNX standard does not define this",
     r"round|cannot hold|by zero": "compute that constant before the export, and store its value",
     r"^(Random|Multinomial|Bernoulli)": "export its mean or its deterministic action",
-    r"^(ArgM|TopK|Hardmax|Floor|Ceil|Round|Sign|Mod|Equal)|jump|comparison|two variables|variable to|integer of": (
-        "nnsbf bounds continuous networks only, so export the part before the jump"
-    ),
+    r"^TopK": "take the best entry with ArgMax",
+    r"variable to|integer of": "compute in floats, or add and multiply in int64",
     r"": "write the model without them",
 }
 

@@ -6,15 +6,13 @@ import math
 from typing import Any
 
 import numpy as np
-import onnx
 
-from nnsbf.models.graph.builder import Tensor
 from nnsbf.models.graph.layers import Value, check_constant_size, flatten, move, reshape
 from nnsbf.models.networks.samples import UnsupportedError
 
 from ..selection import Comparison, select
 from .call import Call, Rule
-from .reading import FLOAT_ROUNDOFF
+from .switching import cast_type, type_of
 
 
 def _reshape(call: Call) -> Value:
@@ -127,11 +125,7 @@ def _trilu(call: Call) -> Value:
 
 
 def _cast(x: Value, kind: Any) -> Value:
-    """Floats of every width are the real numbers, so a cast between them changes nothing."""
-    if isinstance(x, Tensor):
-        if kind != np.float64:
-            raise UnsupportedError(f"of a variable to {np.dtype(kind).name}")
-        return x
+    """Of a constant. Floats of every width are the real numbers, so a cast between them changes nothing."""
     if np.dtype(kind).kind not in "iub" and kind != np.float64:
         raise UnsupportedError(f"to {np.dtype(kind).name}")
     result = x.astype(kind)
@@ -140,11 +134,6 @@ def _cast(x: Value, kind: Any) -> Value:
         if not ((np.trunc(x) >= limits.min) & (x < limits.max + 1)).all():
             raise UnsupportedError(f"of a constant that {np.dtype(kind).name} cannot hold")
     return result
-
-
-def _cast_to(call: Call) -> Value:
-    code = call.get("to")
-    return _cast(call.x, np.float64 if code in FLOAT_ROUNDOFF else onnx.helper.tensor_dtype_to_np_dtype(code))
 
 
 def _dropout(call: Call) -> tuple[Value, Value]:
@@ -156,8 +145,8 @@ def _dropout(call: Call) -> tuple[Value, Value]:
 RULES: dict[str, Rule] = {
     "Identity": lambda c: c.x,
     "Dropout": _dropout,
-    "Cast": _cast_to,
-    "CastLike": lambda c: _cast(c.x, np.float64 if isinstance(c.inputs[1], Tensor) else c.inputs[1].dtype),
+    "Cast": lambda c: _cast(c.x, cast_type(c.get("to"))),
+    "CastLike": lambda c: _cast(c.x, type_of(c.inputs[1])),
     "Flatten": lambda c: flatten(c.x, c.get("axis", 1)),
     "Reshape": _reshape,
     "Transpose": lambda c: move(lambda a: a.transpose(c.get("perm")), c.x),

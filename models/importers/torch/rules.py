@@ -10,10 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from nnsbf.models.graph import layers, windows
+from nnsbf.models.graph import jumps, layers, windows
 from nnsbf.models.graph.builder import Tensor, apply, maximum, minimum
 from nnsbf.models.graph.layers import Value, move
 from nnsbf.models.networks.samples import UnsupportedError
+
+from ..indexing import arg_extreme
 
 Arguments = SimpleNamespace
 Rule = Callable[[Arguments], Any]
@@ -45,8 +47,8 @@ SHAPED_BY_VALUES = {
 
 
 def _divide(a: Arguments) -> Value:
-    if getattr(a, "rounding_mode", None):
-        raise UnsupportedError("with rounding")
+    if mode := getattr(a, "rounding_mode", None):
+        return (jumps.quotient if mode == "floor" else jumps.truncated)(a.self, a.other)
     return a.self / a.other
 
 
@@ -63,7 +65,7 @@ def _softplus(a: Arguments) -> Value:
 
 def _threshold(a: Arguments) -> Value:
     if a.threshold != a.value:
-        raise UnsupportedError("with a jump")
+        return jumps.where(jumps.greater(a.self, a.threshold), a.self, a.value)
     return maximum(a.self, a.value)
 
 
@@ -78,17 +80,25 @@ def _glu(a: Arguments) -> Value:
     return value * apply("sigmoid", gate)
 
 
-def _axes(a: Arguments) -> tuple[list[int] | None, bool]:
+def axes_of(a: Arguments) -> tuple[list[int] | None, bool]:
     dim = getattr(a, "dim", None)
     return None if dim is None or not a.self.shape else np.ravel(dim).tolist() or None, getattr(a, "keepdim", False)
 
 
 def _extreme(pair: Callable[[Value, Value], Value]) -> Rule:
-    return lambda a: pair(a.self, a.other) if hasattr(a, "other") else layers.fold(pair, a.self, *_axes(a))
+    return lambda a: pair(a.self, a.other) if hasattr(a, "other") else layers.fold(pair, a.self, *axes_of(a))
+
+
+def _extreme_and_place(pair: Callable[[Value, Value], Value]) -> Rule:
+    def rule(a: Arguments) -> Any:
+        value = _extreme(pair)(a)
+        return (value, arg_extreme(a.self, a.dim, a.keepdim, largest=pair is maximum)) if hasattr(a, "dim") else value
+
+    return rule
 
 
 def _variance(a: Arguments) -> Value:
-    axes, keep = _axes(a)
+    axes, keep = axes_of(a)
     squares = layers.total((a.self - layers.mean(a.self, axes, keep=True)) ** 2.0, axes, keep)
     count = math.prod(a.self.shape) // math.prod(squares.shape)
     return squares / np.float64(count - (1 if a.correction is None else a.correction))
@@ -171,8 +181,6 @@ def _elementwise(name: str) -> Rule:
 
 RULES: dict[str, Rule] = {
     **{name: _elementwise(name) for name in layers.ELEMENTWISE},
-    "copy": lambda a: move(lambda x: np.broadcast_to(x, a.self.shape), a.src),
-    "fill": lambda a: move(lambda x: np.broadcast_to(x, a.self.shape), a.value),
     "add": lambda a: a.self + a.other * a.alpha,
     "sub": lambda a: a.self - a.other * a.alpha,
     "rsub": lambda a: a.other - a.self * a.alpha,
@@ -221,18 +229,18 @@ RULES: dict[str, Rule] = {
     "addmv": lambda a: _add_product(layers.matmul(a.mat, a.vec), a),
     "baddbmm": lambda a: _add_product(layers.matmul(a.batch1, a.batch2), a),
     "linalg_cross": _cross,
-    "sum": lambda a: layers.total(a.self, *_axes(a)),
-    "mean": lambda a: layers.mean(a.self, *_axes(a)),
-    "prod": lambda a: layers.fold(operator.mul, a.self, *_axes(a)),
-    "max": _extreme(maximum),
-    "min": _extreme(minimum),
+    "sum": lambda a: layers.total(a.self, *axes_of(a)),
+    "mean": lambda a: layers.mean(a.self, *axes_of(a)),
+    "prod": lambda a: layers.fold(operator.mul, a.self, *axes_of(a)),
+    "max": _extreme_and_place(maximum),
+    "min": _extreme_and_place(minimum),
     "amax": _extreme(maximum),
     "amin": _extreme(minimum),
     "var": _variance,
     "std": lambda a: _variance(a) ** 0.5,
-    "norm": lambda a: layers.norm(a.self, 2 if a.p is None else a.p, *_axes(a)),
-    "linalg_vector_norm": lambda a: layers.norm(a.self, a.ord, *_axes(a)),
-    "logsumexp": lambda a: apply("log", layers.total(apply("exp", a.self), *_axes(a))),
+    "norm": lambda a: layers.norm(a.self, 2 if a.p is None else a.p, *axes_of(a)),
+    "linalg_vector_norm": lambda a: layers.norm(a.self, a.ord, *axes_of(a)),
+    "logsumexp": lambda a: apply("log", layers.total(apply("exp", a.self), *axes_of(a))),
     "cumsum": lambda a: layers.cumulative_sum(a.self, a.dim),
     "native_batch_norm": _batch_norm,
     "_native_batch_norm_legit": _batch_norm,

@@ -7,7 +7,6 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -24,8 +23,10 @@ from nnsbf.models.networks.samples import UnsupportedError
 from ..selection import Comparison, compare, select
 from .diagnosis import depends_on_values, draws_random_numbers, shape_depends_on_values, unsupported
 from .escapes import EscapeGuard
+from .lowering import as_computed, computed, only_moves, rounded
 from .memory import Memory, require_dense, storage_key
-from .rules import MOVING, RULES, SHAPE_ONLY, SHAPED_BY_VALUES, UNINITIALISED
+from .rules import MOVING, SHAPE_ONLY, SHAPED_BY_VALUES, UNINITIALISED
+from .switching import ORDERINGS
 
 SAMPLE = 0.5  # inside the domain of logarithms, roots and the inverse sines
 _FOLDING_SLACK = 16  # roundoffs by which a float64 constant may differ from torch's own, as a short sum does
@@ -73,7 +74,7 @@ class _Tracer(TorchDispatchMode):
         self.guard = EscapeGuard(self.memory)
         self._random: set[str] = set()
         self._unsupported: list[tuple[int, str, str]] = []
-        self._comparisons: dict[int, tuple[torch.Tensor, int, Comparison]] = {}
+        self._comparisons: dict[int, tuple[torch.Tensor, Comparison]] = {}
         self._steps = 0
 
     @classmethod
@@ -157,7 +158,7 @@ class _Tracer(TorchDispatchMode):
         if name in UNINITIALISED and result.is_floating_point():
             result.fill_(math.nan)  # so that an entry that is never written cannot pass for a number
         if widened and any(output.is_floating_point() for output in outputs):
-            wide_args, wide_kwargs = tree_map_only(float, lambda x: _rounded(x, outputs[0].dtype), widened)
+            wide_args, wide_kwargs = tree_map_only(float, lambda x: rounded(x, outputs[0].dtype), widened)
             with contextlib.suppress(RuntimeError):  # an operator without a float64 form keeps its own result
                 exact = _tensors(func(*wide_args, **wide_kwargs))
         for output, value in zip(outputs, exact, strict=True):
@@ -183,10 +184,11 @@ class _Tracer(TorchDispatchMode):
 
     def _variable(self, func: Any, name: str, args: Any, kwargs: Any, variables: list[torch.Tensor]) -> Any:
         named = _bind(func, args, kwargs)
+        if name in MOVING and isinstance(named.get("value"), int | float) and not named["self"].is_floating_point():
+            named["value"] = int(torch.tensor(named["value"]).to(named["self"].dtype))
         values = tree_map_only(torch.Tensor, self._operand, named)
         sources = [self.memory.read(tensor) for tensor in variables]
-        indexed = any(not tensor.is_floating_point() for tensor in variables)
-        numbered = self._numbered(named, values) if name in MOVING and not indexed else None
+        numbered = self._numbered(named, values) if only_moves(name, values) else None
         result = self._applied(func, args, kwargs)
         outputs, label = _tensors(result), name
         comparison = self._comparison(args[0]) if name == "where" else None
@@ -198,10 +200,12 @@ class _Tracer(TorchDispatchMode):
         try:
             if comparison and not self.unsupported_in([comparison.variable, values["self"], values["other"]]):
                 found = [select(comparison, values["self"], values["other"])]
-            elif indexed or not outputs[0].is_floating_point() or not (name in RULES or name in MOVING):
-                raise UnsupportedError("of a variable" if name in RULES or name in MOVING else "")
+            elif name in ORDERINGS:
+                given = as_computed(named, values, torch.bool)
+                comparison = compare(given.self, given.other, *ORDERINGS[name])
+                self._comparisons[id(result)], found = (result, comparison), [comparison.truth]
             else:
-                found = self._moved(func, numbered) if numbered else _computed(name, values, outputs[0].dtype)
+                found = self._moved(func, numbered) if numbered else computed(name, named, values, outputs[0].dtype)
         except UnsupportedError as error:
             found, label = [], f"{name} {error}".strip()
         if found:
@@ -214,15 +218,6 @@ class _Tracer(TorchDispatchMode):
             marker = self._marker(f"the side output of {name}" if found else label, sources)
             for output in outputs[len(found) :]:
                 self.memory.write(output, Tensor(self.builder, np.full(tuple(output.shape), marker.slots.item())))
-        if name in ("gt", "ge", "lt", "le") and len(variables) == 1 and not indexed:
-            operands = tree_map_only(
-                float, lambda x: _rounded(x, variables[0].dtype), [values["self"], values["other"]]
-            )
-            self._comparisons[id(result)] = (
-                result,
-                self._unsupported[-1][0],
-                compare(operands[0], operands[1], "g" in name),
-            )
         return result
 
     def _applied(self, func: Any, args: Any, kwargs: Any) -> Any:
@@ -243,12 +238,8 @@ class _Tracer(TorchDispatchMode):
         """What a condition compares, if it is a comparison's own result and has not changed since."""
         if id(condition) not in self._comparisons or not condition.is_contiguous():
             return None
-        _, marker, comparison = self._comparisons[id(condition)]
-        held, shape = (
-            self.memory.read(condition),
-            np.broadcast_shapes(comparison.variable.shape, comparison.level.shape),
-        )
-        return comparison if isinstance(held, Tensor) and held.shape == shape and (held.slots == marker).all() else None
+        comparison, held = self._comparisons[id(condition)][1], self.memory.read(condition)
+        return comparison if isinstance(held, Tensor) and np.array_equal(held.slots, comparison.truth.slots) else None
 
     def _operand(self, tensor: torch.Tensor) -> Value:
         """TorchScript stores a Python number as a float64 scalar."""
@@ -270,7 +261,7 @@ class _Tracer(TorchDispatchMode):
 
         numbered = {key: tree_map(number, data(key), values[key]) for key in named}
         if isinstance(named.get("value"), int | float):
-            fill = _rounded(named["value"], named["self"].dtype)
+            fill = rounded(named["value"], named["self"].dtype)
             numbered["value"] = float(self.builder.tensor(fill).slots) + 1.0
         return numbered
 
@@ -297,17 +288,6 @@ def _shaping(func: Any, name: str, named: dict[str, Any]) -> list[torch.Tensor]:
     if name in SHAPED_BY_VALUES or torch.Tag.dynamic_output_shape in func.tags:
         return _tensors(named.get("mask", named))
     return []
-
-
-def _computed(name: str, values: dict[str, Any], kind: torch.dtype) -> list[Value]:
-    return [RULES[name](SimpleNamespace(**tree_map_only(float, lambda x: _rounded(x, kind), values)))]
-
-
-def _rounded(number: float, kind: torch.dtype) -> float:
-    """A Python number as a float32 model computes with it, and as its exports store it."""
-    if kind == torch.float64 or abs(number) > float(np.finfo(np.float32).max):
-        return number
-    return float(np.float32(number))
 
 
 def _bind(func: Any, args: Any, kwargs: dict[str, Any]) -> dict[str, Any]:

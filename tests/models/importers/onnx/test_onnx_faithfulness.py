@@ -112,8 +112,9 @@ def test_clipped_integers_are_indices(tmp_path):
 @pytest.mark.parametrize(("level", "jump"), [(1e6, 0.05), (-1e9, 1.0), (30.0, 1e-9), (1.0, 1e-12), (0.0, 1e-30)])
 def test_no_jump_is_too_small_to_count(tmp_path, kind, level, jump):
     weights = f"T c = {{{level}}}, T j = {{{jump}}}"
-    with pytest.raises(InputError, match=f"Where with a jump of {jump:.3g}"):
-        load_model(written(tmp_path, "m = Greater(x, c) u = Add(x, j) y = Where(m, u, x)", weights, kind))
+    graph = load_model(written(tmp_path, "m = Greater(x, c) u = Add(x, j) y = Where(m, u, x)", weights, kind))
+    above, stored = np.nextafter(level, np.inf), float(np.float32(jump)) if kind == "float" else jump
+    assert graph([[level], [above]]).tolist() == [[level], [above + stored]]
 
 
 def test_softplus_keeps_its_threshold_only_where_the_step_is_lost_in_rounding(tmp_path):
@@ -121,8 +122,8 @@ def test_softplus_keeps_its_threshold_only_where_the_step_is_lost_in_rounding(tm
     points = np.linspace(-10, 10, 9)[:, None]
     graph = load_model(written(tmp_path, body, "T beta = {3}, T c = {20}"))
     np.testing.assert_allclose(graph(points), np.logaddexp(3 * points, 0) / 3, atol=1e-9)
-    with pytest.raises(InputError, match="Where with a jump"):
-        load_model(written(tmp_path, body, "T beta = {3}, T c = {10}"))
+    assert not graph.has_jumps
+    assert load_model(written(tmp_path, body, "T beta = {3}, T c = {10}"))([3.5]) == 3.5
 
 
 @pytest.mark.parametrize(
@@ -150,8 +151,8 @@ def test_what_the_standard_does_not_define_as_inference_is_refused(tmp_path, ops
 @pytest.mark.parametrize(
     ("body", "fix"),
     [
-        ("i = ArgMax(x) y = Cast<to=1>(i)", "continuous networks only"),
-        ("y = Floor(x)", "continuous networks only"),
+        ("k = Constant<value = int64[1] {1}>() y, i = TopK(x, k)", "with ArgMax"),
+        ("i = Cast<to=2>(x) y = Cast<to=1>(i)", "compute in floats"),
         ("y = RandomNormalLike(x)", "deterministic action"),
         ("y = Relu<max_value=6.0>(x)", "standard does not define"),
         ("y = Det(x)", "write the model without them"),
@@ -181,7 +182,8 @@ JUMPING = [
     "{y} = Mod<fmod=1>({x}, one)",
     "i{n} = Cast<to=7>({x}) {y} = CastLike(i{n}, x)",
     "m{n} = Less(x, far) u{n} = Add({x}, dt) {y} = Where(m{n}, u{n}, {x})",
-    "m{n} = Greater(x, far) u{n} = Add(x, dt) v{n} = Where(m{n}, u{n}, x) {y} = Sub(v{n}, far)",
+    # float32 holds this sum exactly, so that only the jump can differ
+    "m{n} = Greater(x, far) u{n} = Add(x, one) v{n} = Where(m{n}, u{n}, x) {y} = Sub(v{n}, far)",
     "m{n} = Greater({x}, {k}) {y} = CastLike(m{n}, x)",
 ]
 CONSTANTS = [
@@ -200,7 +202,7 @@ def random_model(folder, rng):
     kind, far, count = rng.choice(["float", "double"]), rng.choice([30.0, 1e3, 1e6]), rng.integers(3, 50)
     lines, depth = ["q = Div(one, dt) d = Sub(x, far) h0 = Relu(d)"], rng.integers(1, 4)
     for n in range(depth):
-        piece = rng.choice(JUMPING if rng.random() < 0.15 else SMOOTH)
+        piece = rng.choice(JUMPING if rng.random() < 0.4 else SMOOTH)
         lines.append(f"{rng.choice(CONSTANTS)} {piece}".format(x=f"h{n}", y=f"h{n + 1}", k=f"k{n}", n=n))
     matrix = ", ".join(map(str, rng.normal(size=4)))
     weights = (
@@ -224,5 +226,5 @@ def test_a_random_model_is_refused_or_equals_its_runtime_far_from_the_origin(tmp
         np.testing.assert_allclose(graph(points), run(path, points), rtol=0, atol=2000 * roundoff, err_msg=text)
         loaded += 1
     assert loaded > 100
-    assert len(refusals) > 30
-    assert all("unsupported operators" in refusal for refusal in refusals)
+    assert refusals
+    assert all("of a constant so near a jump" in refusal for refusal in refusals)

@@ -137,15 +137,15 @@ def test_several_inputs_and_outputs(tmp_path, batch):
 
 def test_all_unsupported_operators_are_listed_unless_they_are_dead(tmp_path, caplog):
     nodes = [
-        node("Floor", "x", "a", name="rounding"),
+        node("Det", "x", "a", name="volume"),
         node("Relu", "a", "b"),
         node("custom.Magic", "b", "c", name="spell"),
-        node("Sign", "c", "y"),
+        node("IsNaN", "c", "y"),
         node("Tanh", "x", "z"),
-        node("Hardmax", "x", "dead"),
+        node("NonZero", "x", "dead"),
     ]
     path = build(tmp_path, nodes, {"x": (1, 2)}, "y z")
-    with pytest.raises(InputError, match=r"Floor of a variable \(at rounding\); Sign .*; custom.Magic \(at spell\): "):
+    with pytest.raises(InputError, match=r"Det \(at volume\); IsNaN of a variable .*; custom.Magic \(at spell\): "):
         load_model(path)
     with caplog.at_level(logging.INFO, "nnsbf"):
         np.testing.assert_allclose(load_model(path, output="z")([1, 2]), np.tanh([1, 2]))

@@ -45,6 +45,8 @@ CASES = [
     case("Pow", (2, 3), X, np.array([0.0, 1.0, 2.0])),
     *(case(op, alpha=0.3) for op in ("LeakyRelu", "Elu", "Celu")),
     case("Celu", alpha=-2.0),
+    *(case(op) for op in ("ArgMax", "ArgMin", "Hardmax", "ThresholdedRelu")),
+    case("OneHot", (2,), np.array([0, -1, 2]), np.array(4), X),
     case("Swish", opset=24, alpha=1.5),
     case("Selu", alpha=2.0, gamma=3.0),
     case("Gelu", approximate="tanh"),
@@ -215,11 +217,9 @@ def test_a_branch_on_a_shape_is_folded(tmp_path):
 )
 def test_a_selection_between_branches_that_meet(tmp_path, condition):
     nodes = [condition, node("Mul", "x x", "square"), node("Where", "if square x", "y")]
-    assert_matches_runtime(build(tmp_path, nodes, {"x": [2, 2]}, c=[0.0, 1.0]))
-    with pytest.raises(InputError, match="Where with a jump"):
-        load_model(build(tmp_path, nodes, {"x": [2, 2]}, c=[0.0, 1.001]))
-    with pytest.raises(InputError, match="Cast of a comparison"):
-        load_model(build(tmp_path, [condition, node("Cast", "if", "y", to=1)], {"x": [2]}, c=0.0))
+    assert not assert_matches_runtime(build(tmp_path, nodes, {"x": [2, 2]}, c=[0.0, 1.0])).has_jumps
+    assert assert_matches_runtime(build(tmp_path, nodes, {"x": [2, 2]}, c=[0.0, 1.001])).has_jumps
+    assert_matches_runtime(build(tmp_path, [condition, node("Cast", "if", "y", to=1)], {"x": [2]}, c=0.0))
 
 
 def test_gemm_of_a_higher_rank(tmp_path):
@@ -266,11 +266,10 @@ def test_old_opsets_are_still_compared(tmp_path, caplog, op):
 @pytest.mark.parametrize(
     ("op", "inputs", "attributes", "message"),
     [
-        ("Cast", (X,), {"to": onnx.TensorProto.INT64}, "Cast of a variable to int64"),
-        ("Floor", (X,), {}, "Floor of a variable"),
+        ("Cast", (X,), {"to": onnx.TensorProto.INT8}, "Cast of a variable to int8"),
+        ("NonZero", (X,), {}, "NonZero of a variable"),
         ("Dropout", (X, 0.5, np.array(True)), {}, "Dropout in training mode"),
         ("BatchNormalization", (X, *[np.ones(3)] * 4), {"training_mode": 1}, "BatchNormalization in training mode"),
-        ("Shrink", (X,), {}, "Shrink with a jump"),
         ("Reshape", (X, X), {}, "Reshape whose shape depends on the input"),
         ("ScatterND", (X, np.array([[0]]), w(1, 3)), {"reduction": "add"}, "ScatterND with a reduction"),
     ],

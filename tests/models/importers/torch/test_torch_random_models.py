@@ -43,12 +43,6 @@ SUPPORTED = [
     lambda x, c: x[:, torch.ones(x.shape[1], dtype=torch.bool)].flip(1),
     lambda x, c: x + torch.relu(x - c).data.mean(1, keepdim=True),
     updated_in_place,
-]
-UNSUPPORTED = [
-    lambda x, c: x + (x - c)[x > c].sum(),
-    lambda x, c: x + len((x > c).nonzero()),
-    lambda x, c: x + len(x.clamp(min=c).unique()),
-    lambda x, c: x + (x - c).masked_select(x < c).sum().tanh(),
     lambda x, c: x.masked_fill(x > c, c - 2),
     lambda x, c: torch.where(x > c, x + 1, x),
     lambda x, c: x + (x > c),
@@ -56,10 +50,16 @@ UNSUPPORTED = [
     lambda x, c: x + (x / c).floor(),
     lambda x, c: x + x.clamp(min=c).argmax(1, keepdim=True),
     lambda x, c: c + F.threshold(x - c, 0.5, -1.0),
+    overwritten,
+]
+UNSUPPORTED = [
+    lambda x, c: x + (x - c)[x > c].sum(),
+    lambda x, c: x + len((x > c).nonzero()),
+    lambda x, c: x + len(x.clamp(min=c).unique()),
+    lambda x, c: x + (x - c).masked_select(x < c).sum().tanh(),
     lambda x, c: x + x.new([[torch.relu(x - c)[0, 0]]]),
     lambda x, c: x + torch.from_dlpack(torch.utils.dlpack.to_dlpack(x > c)),
     lambda x, c: x + 1 if x[0, 0] > c else x,
-    overwritten,
     forgiving,
 ]
 

@@ -252,13 +252,9 @@ def test_the_real_cause_is_named(module, message):
 @pytest.mark.parametrize(
     ("function", "name"),
     [
-        (lambda x: x.argmax(1), "argmax"),
-        (lambda x: torch.where(x > 21, 0, x), "where with a jump"),
-        (lambda x: x % 6.28, "remainder"),
-        (lambda x: torch.atan2(x, x + 1), "atan2"),
-        (torch.floor, "floor"),
-        (torch.round, "round"),
-        (torch.sign, "sign"),
+        (lambda x: x.sort(1).values, "sort"),
+        (lambda x: x.topk(1).indices, "topk"),
+        (lambda x: x.round(decimals=2), "round with decimals"),
     ],
 )
 def test_a_jump_is_not_blamed_on_training_mode(function, name):

@@ -255,14 +255,11 @@ class Counter(nn.Module):
 @pytest.mark.parametrize(
     ("module", "message"),
     [
-        (Function(lambda x: torch.where(x > 0, x.floor(), x.sign())), r"floor \(at .*gt \(at .*sign \(at .*where"),
-        (Function(lambda x: torch.where(x > 1000, 0, x)), "where with a jump"),
-        (Function(lambda x: torch.where(x > 0, x.flip(-1), x)), "where whose branches"),
-        (Function(lambda x: torch.where((x > 0).flip(-1), 2 * x, x)), "unsupported operators"),
+        (Function(lambda x: torch.where(x > 0, x.lgamma(), x.digamma())), r"digamma \(at .*lgamma \(at "),
         (Function(lambda x: x + torch.randn(2)), "unsupported operators: randn"),
         (Function(lambda x: F.dropout(x, training=True)), "unsupported operators: bernoulli"),
-        (Function(lambda x: x.long().float()), "_to_copy of a variable"),
-        (Function(lambda x: x.max(-1).indices), "side output of max"),
+        (Function(lambda x: x.byte().float()), "_to_copy of a variable"),
+        (Function(lambda x: F.max_pool1d(x[None], 2, return_indices=True)[1]), "side output of max"),
         (Function(lambda x: x.view(torch.int32)), "view as another type"),
         (Function(lambda x: F.softplus(x, threshold=1)), "threshold below 20"),
         (Function(lambda x: x if x.sum() < 1000 else -x), "reads the values of its input"),
