@@ -15,6 +15,7 @@ from .cells import invariant_cells, within
 from .chain import Chain
 
 _SETTLED = 1e-6  # of the risk: once no cell gains more in a step, further steps are not worth their room
+_NEGLIGIBLE = 1e-14  # what pruning costs in one step; with bounded noise, the risk may fall for ever
 _MOST_STEPS, _MOST_VALUES = 10_000, 20_000_000  # for ever; the second keeps the barrier to 160 MB
 
 
@@ -60,7 +61,7 @@ def _until_settled(chain: Chain, done: Bools, later: Floats, execution: Executio
         steps.append(now := _earlier(chain, done, later))
         execution.report("Synthesising the barrier", len(steps), most)
         risk = now[chain.initial].max()
-        if not risk or (later - now).max() <= _SETTLED * risk or execution.seconds_left < 0:
+        if risk <= _NEGLIGIBLE or (later - now).max() <= _SETTLED * risk or execution.seconds_left < 0:
             break
         later = now
     return np.array(steps[::-1])

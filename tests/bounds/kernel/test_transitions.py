@@ -9,6 +9,7 @@ from nnsbf.bounds import Execution, Grid, Inclusion, System, compute_bounds, com
 from nnsbf.bounds.inclusion.propagation import bound_regions
 from nnsbf.bounds.partition.grids import Partition
 from nnsbf.models import Box, Dynamics, GaussianNoise, InputError, ResourceError, load_model
+from nnsbf.models.noise.gaussian import GaussianAxes
 
 SQUARE = Box([-1, -1], [1, 1])
 
@@ -55,7 +56,7 @@ def test_uneven_regions_in_any_order():
 def test_masses_keep_their_relative_accuracy_in_the_tails(distance, width):
     for sign in (1, -1):
         edges = np.sort(0.3 + sign * 0.01 * np.array([distance, distance + width]))
-        (lower,), (upper,) = GaussianNoise(0.01).masses(0, edges, np.array(0.3))
+        (lower,), (upper,) = GaussianAxes.of(GaussianNoise(0.01)).masses(0, edges, np.array(0.3))
         with mp.workdps(80):
             assert lower <= exact_mass(edges[:, None], [0.3], [0.01]) <= upper <= lower * (1 + 1e-4)
 

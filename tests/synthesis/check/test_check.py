@@ -13,7 +13,7 @@ import pytest
 from systems import random_network, random_problem
 
 from nnsbf.bounds import Execution, Grid, Inclusion, System, compute_bounds, compute_kernel
-from nnsbf.bounds.inclusion.propagation import bound_regions
+from nnsbf.bounds.inclusion.propagation import bound_regions, bound_with_branches
 from nnsbf.bounds.partition.grids import Partition
 from nnsbf.models import Box, Dynamics, GaussianNoise, Specification
 from nnsbf.models.errors import InputError, NnsbfError
@@ -174,7 +174,7 @@ def test_refuses_a_lowered_claim(kind, check):
     with pytest.raises(CheckFailed, match="risk_by_horizon ends"):
         check(attributes, arrays)
     arrays["claim/risk_by_horizon"][-1], attributes["safety_bound"] = risk, safety_from_risk(risk)
-    with pytest.raises(CheckFailed, match="risk is 1" if kind == "trivial" else "risk_bound is .* barrier proves"):
+    with pytest.raises(CheckFailed, match=r"risk_bound is .* barrier proves"):
         check(attributes, arrays)
 
 
@@ -315,9 +315,10 @@ def test_other_last_digits_in_stage_one_are_accepted(kind, monkeypatch):
     rng = np.random.default_rng(0)
 
     def elsewhere(*arguments):
-        return [array * (1 + 2.0**-52 * rng.integers(-4, 5, array.shape)) for array in bound_regions(*arguments)]
+        *bounds, branches = bound_with_branches(*arguments)
+        return *(array * (1 + 2.0**-52 * rng.integers(-4, 5, array.shape)) for array in bounds), branches
 
-    monkeypatch.setattr(verdict.stage_one, "bound_regions", elsewhere)
+    monkeypatch.setattr(verdict.stage_one, "bound_with_branches", elsewhere)
     found = check_certificate(certificate)
     assert (found.certificate.result.barrier.kind, found.trusted) == (kind, ())
     assert "widened" in found.checked[0]
