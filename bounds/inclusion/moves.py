@@ -71,10 +71,12 @@ def _factored(graph: Graph, laws: Sequence[Law]) -> list[Move]:
     if not laws:
         return [Map.of(graph)]
     form = factor(graph, [not law.random for law in laws])
+    inner = [Add(axis, laws[source], scale) for source, axis, scale in form.inner]
     return [
         *([] if form.before is None else [Map.of(form.before)]),
+        *(move for move in inner if not move.law.random),
         *(Draw(laws[source]) for source in form.drawn),
-        *(Add(axis, laws[source], scale) for source, axis, scale in form.inner),
+        *(move for move in inner if move.law.random),
         Map.of(form.after),
         *(Add(axis, laws[source], scale) for source, axis, scale in form.outer),
     ]

@@ -13,7 +13,7 @@ from nnsbf.synthesis.barriers.result import BarrierResult
 
 from .request import Request
 
-_OF_GOAL, _OF_RISK = 30, 3000  # it then adds 3% to a bound at the goal, and nothing that shows to a larger one
+_OF_GOAL, _OF_RISK = 30, 500  # it then adds 3% to a bound at the goal, and 0.2% to a larger one
 _LEAST = 1e-24  # above the mass that the engines leave past their bands
 
 

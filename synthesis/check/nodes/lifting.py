@@ -22,7 +22,7 @@ from nnsbf.synthesis.check.enclosures import EPS
 from .simd import column_maxima
 
 _SLACK = 2.0**-20  # of the excess and of the largest value: it covers their rounding, and the differences' float32
-_OVERSHOOT, _RAMP = 0.02, 0.25  # the format's rule for λ, where no stored values show what it was
+_OVERSHOOT, _RAMP = 0.5, 0.25  # the format's rule for λ, where no stored values show what it was
 
 
 class Images(NamedTuple):

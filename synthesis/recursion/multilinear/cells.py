@@ -20,8 +20,8 @@ from .lanes import WIDTH, larger, store, zeros
 
 SLACK = 2.0**-20
 """Added to each excess, as a share of itself and of the largest value read. It covers the differences' float32."""
-OVERSHOOT = 0.02
-"""How far a corner may rise above the largest value read. At 0 the rule would jump; more lets fronts grow ridges."""
+OVERSHOOT = 0.5
+"""How far a corner may rise above the largest value read. With much less, a sharp front moves a cell a step."""
 RAMP = 0.25
 """Of the excess: the range of a cell's mean over which it passes from sloped to flat."""
 

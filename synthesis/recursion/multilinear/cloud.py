@@ -6,6 +6,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from statistics import NormalDist
 
 import numpy as np
 
@@ -22,7 +23,8 @@ _WORK = 6e9  # multiply-adds for all paths
 _POINTS = 300_000  # for all paths and steps, at most
 _FINEST = 3e6  # about the nodes of the last layer that a minute buys; the blur is that of such a lattice
 _SEEN = 16  # paths: only about one in this many is bold and has a given extreme start
-_RAREST = 1e-8  # with bounded noise, paths for a risk this small push as hard as they can
+_HELD = 40.0  # times the variance, for an adversary or for ever: a draw is then held for about ten steps
+_ANY_VALUE = 0.02  # of a bold path's draws are extreme at least, so that rare values of a discrete law are seen
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +33,10 @@ class Cloud:
 
     paths: list[Floats]
 
-    def points(self, boundary: int) -> Floats:
-        flat = self.paths[boundary].reshape(-1, self.paths[boundary].shape[2])
+    def points(self, boundary: int, time: int | None = None) -> Floats:
+        """At one time, or at all."""
+        paths = self.paths[boundary] if time is None else self.paths[boundary][time : time + 1]
+        flat = paths.reshape(-1, paths.shape[2])
         return flat[np.isfinite(flat).all(axis=1)]
 
     def ranges(self, boundary: int) -> Floats:
@@ -66,6 +70,8 @@ class _Sampler:
     def __init__(self, moves: tuple[Move, ...], spec: Specification, rare: float, count: int) -> None:
         self.moves, self.spec, self.rng = moves, spec, np.random.default_rng(0)
         self.rare, self.common = min(rare, _SEEN / count), _SEEN / count
+        self._stretch = NormalDist().inv_cdf(self.rare) / NormalDist().inv_cdf(self.common)
+        self._unending = spec.forever and not spec.target
 
     def run(self, steps: int, count: int, blur: Floats) -> Cloud:
         spec, rng = self.spec, self.rng
@@ -73,7 +79,6 @@ class _Sampler:
         held = [np.full(count, np.nan) for _ in self.moves]
         paths: list[list[Floats]] = [[] for _ in range(len(self.moves) + 1)]
         state = initial_points(spec, count, rng)
-        wide = math.sqrt(math.log(self.rare) / math.log(self.common))
         for time in range(steps):
             alive = spec.is_running(state) | (spec.is_safe(state) & (time == 0))
             if time and not alive.any():
@@ -92,19 +97,22 @@ class _Sampler:
                         move.scale * self._draws(move.law, boldness, held[number])[alive] + move.shift
                     )
             state = paths[-1][-1]
-            blurred = state + rng.standard_normal(state.shape) * blur * (np.sqrt(boldness) * wide)[:, None]
+            blurred = state + rng.standard_normal(state.shape) * blur * (np.sqrt(boldness) * self._stretch)[:, None]
             state = np.where(spec.is_safe(state)[:, None], blurred.clip(spec.safe.low, spec.safe.high), np.nan)
         return Cloud([np.array(own) for own in paths])
 
     def _draws(self, law: Law, boldness: Floats, held: Floats) -> Floats:
-        """Bold paths stretch an unbounded law. They take a bounded one at its extremes, and hold a draw for a while."""
+        """Bold paths stretch an unbounded law. A bounded one gains as much variance from extreme and held draws."""
         rng, count = self.rng, boldness.size
         draws = law.sample(rng, count)
         if not math.isfinite(sum(law.support)):
             stretch = (law.reach(self.rare)[1] - law.centre) / (law.reach(self.common)[1] - law.centre)
             return np.asarray(law.centre + (draws - law.centre) * (1 + (stretch - 1) * boldness))
-        share = min(math.log(self.rare / self.common) / math.log(_RAREST / self.common), 1.0) if law.random else 1.0
-        extremes = rng.choice(law.atoms[0] if isinstance(law, Discrete) else law.support, count)
-        draws = np.where(rng.random(count) < max(share, 0.02) * boldness, extremes, draws)
-        held[:] = np.where((rng.random(count) < 0.9 * share * boldness) & np.isfinite(held), held, draws)
+        choices = np.array(law.atoms[0] if isinstance(law, Discrete) else law.support)
+        wanted = 1 + (self._stretch**2 - 1) * boldness if law.random and not self._unending else 1 + _HELD * boldness
+        most = max(float(np.mean(((choices - law.centre) / (law.spread or 1.0)) ** 2)), 1.0)
+        share = np.maximum((wanted - 1) / max(most - 1, 1e-9), _ANY_VALUE * boldness)
+        draws = np.where(rng.random(count) < share, rng.choice(choices, count), draws)
+        left = np.maximum(wanted / most, 1.0)  # holding with the chance p multiplies a sum's variance by (1+p) / (1−p)
+        held[:] = np.where((rng.random(count) < (left - 1) / (left + 1)) & np.isfinite(held), held, draws)
         return held

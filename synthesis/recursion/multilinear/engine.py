@@ -78,13 +78,12 @@ class MultilinearEngine:
         spec, negligible = self._brief.spec, self._brief.negligible
         return Planner(self._moves, spec, sample_cloud(self._moves, spec, negligible), negligible)
 
-    def _level(self, states: Lattice, widening: float, share: float = _STAGE_ONE) -> _Level:
-        lattices = self._planner.lattices(states)
+    def _level(self, lattices: tuple[Lattice, ...], widening: float) -> _Level:
         windows = self._planner.windows(lattices, widening, whole=self._brief.request.grid is not None)
         steps = self._steps if len(windows) == 1 else len(windows)
         work = work_of(self._moves, windows) * steps
         values = steps * np.mean([math.prod(shape_of(own[0])) for own in windows])
-        return _Level(lattices, windows, widening, max(share * work, _FIRST_REGIONS), work, float(values))
+        return _Level(lattices, windows, widening, max(_STAGE_ONE * work, _FIRST_REGIONS), work, float(values))
 
     def _seconds(self, level: _Level) -> float:
         effort = level.effort if self._may_sharpen else 0.0
@@ -118,15 +117,15 @@ class MultilinearEngine:
             elif last.widening > earlier.widening or (
                 _FAR * self._brief.floor < risk < min(1.0, risk / _STALLED) and risk > _STALLED * before
             ):
-                wider = self._level(last.lattices[0], last.widening * _WIDER)
+                wider = self._level(last.lattices, last.widening * _WIDER)
                 if wider.work > last.work * 1.02:
                     return [wider]
-        finer = (self._planner.finer(last.lattices[0], self._errors, halvings) for halvings in (2, 1))
-        return [self._level(states, last.widening) for states in finer if states is not None]
+        finer = (self._planner.finer(last.lattices, self._errors, halvings) for halvings in (2, 1))
+        return [self._level(lattices, last.widening) for lattices in finer if lattices is not None]
 
     def advance(self, execution: Execution, bar: float) -> BarrierResult:
         brief, grid = self._brief, self._brief.request.grid
-        level = self._next or self._level(self._planner.first_lattice(None if grid is None else grid.shape), 1.0)
+        level = self._next or self._level(self._planner.lattices(self._planner.first_lattice(grid and grid.shape)), 1.0)
         execution.require_memory(16 * _largest(level), "a step of the recursion")
         began = CLOCK.now()
         effort = self._bound(level, execution)

@@ -24,7 +24,12 @@ from .cloud import Cloud, is_brief
 FIRST_NODES = 4096
 _PAD_SHARE, _PAD_CELLS = 0.04, 2  # around the paths' range, on each side
 _BLURRING = 8  # steps over which interpolation spreads the paths, before the dynamics take that over
-_DRAWN = 1.5  # a drawn axis multiplies the work of the largest stage alone, so it is this much coarser
+_FEWEST_ON_AXIS = 8
+_LAYERS = (
+    6  # of a barrier, at which its second differences are sampled: more of the last steps', which are the sharpest
+)
+_FAINT = 100  # times the negligible risk: the barrier's shape below that counts for less
+_EVEN = 0.2  # of the errors are put down to the axes with the fewest cells, for a barrier that shows nothing yet
 _SAMPLE = 2000  # points for slopes and curvatures
 _FINEST = 2.0**-20  # of a coordinate's size: finer cells would be lost in the margins for rounding
 _MOST_ON_AXIS = 1 << 14
@@ -42,10 +47,15 @@ class Planner:
         self._ranges[0] = states
         if not is_brief(spec):
             self._ranges = [_hull(own)[None] for own in self._ranges]
+        self._drawn, waiting = list[tuple[int, int]](), 0  # each drawn axis: the map that takes it in, and its place
+        for number, move in enumerate(moves):
+            if isinstance(move, Map):
+                self._drawn += [(number, axis) for axis in range(move.inputs - waiting, move.inputs)]
+            waiting = 0 if isinstance(move, Map) else waiting + isinstance(move, Draw)
         self._gains = {n: self._slopes(n, move) for n, move in enumerate(moves) if n and isinstance(move, Map)}
 
-    def _sample(self, boundary: int) -> Floats:
-        points = self.cloud.points(boundary)
+    def _sample(self, boundary: int, time: int | None = None) -> Floats:
+        points = self.cloud.points(boundary, time)
         return points[self._rng.integers(len(points), size=_SAMPLE)] if len(points) else points
 
     def _slopes(self, number: int, function: Map) -> Floats:
@@ -73,12 +83,17 @@ class Planner:
             return Lattice(low, high, np.array(given, dtype=np.float64))
         anchor = np.where(np.isfinite(low), low, np.where(np.isfinite(high), high, 0.0))
         other = np.where(np.isfinite(high - low), high, anchor + 2.0 ** np.ceil(np.log2(np.abs(anchor) + 1)))
-        cells = max(FIRST_NODES ** (1 / max(move.inputs for move in self.moves if isinstance(move, Map))), 8)
+        cells = max(
+            FIRST_NODES ** (1 / max(move.inputs for move in self.moves if isinstance(move, Map))), _FEWEST_ON_AXIS
+        )
         counts = _power_of_two((other - anchor) * cells / self._widths(0))
         return Lattice(anchor, other, np.where(np.isfinite(high - low), np.maximum(counts, 1.0), counts))
 
-    def lattices(self, states: Lattice) -> tuple[Lattice, ...]:
-        """Backward from the states: a map's input gets the cells that it takes to about one cell of its output."""
+    def lattices(self, states: Lattice, drawn: Floats | None = None) -> tuple[Lattice, ...]:
+        """Backward from the states: a map's input gets the cells that it takes to about one cell of its output.
+
+        ``drawn`` has the counts of the axes that draws add, once they are known.
+        """
         lattices = [states]
         for number in reversed(range(len(self.moves))):
             move, after = self.moves[number], lattices[0]
@@ -87,16 +102,17 @@ class Planner:
             elif isinstance(move, Draw):
                 lattices.insert(0, Lattice(after.low[:-1], after.high[:-1], after.counts[:-1]))
             else:
-                lattices.insert(0, self._input_lattice(number, move, after, states) if number else states)
+                lattices.insert(0, self._input_lattice(number, after, states, drawn) if number else states)
         return tuple(lattices[:-1])
 
-    def _input_lattice(self, number: int, move: Map, after: Lattice, states: Lattice) -> Lattice:
-        drawn = sum(isinstance(other, Draw) for other in self.moves[:number])
-        counts = (self._gains[number] / after.spacing[:, None]).max(axis=0)
-        counts[move.inputs - drawn :] /= _DRAWN
+    def _input_lattice(self, number: int, after: Lattice, states: Lattice, drawn: Floats | None) -> Lattice:
         widths = self._widths(number)
-        counts = _power_of_two(np.clip(counts, 4 / widths, _MOST_ON_AXIS / widths))
-        low, high = np.zeros(move.inputs), np.ones(move.inputs)
+        counts = (self._gains[number] / after.spacing[:, None]).max(axis=0)
+        counts = _power_of_two(np.clip(counts, _FEWEST_ON_AXIS / widths, _MOST_ON_AXIS / widths))
+        for place, (owner, axis) in enumerate(self._drawn):
+            if owner == number and drawn is not None:
+                counts[axis] = drawn[place]
+        low, high = np.zeros(widths.size), np.ones(widths.size)
         if not any(isinstance(other, Map) for other in self.moves[:number]):
             low[: states.dim], high[: states.dim], counts[: states.dim] = states.low, states.high, states.counts
         return Lattice(low, high, counts)
@@ -147,34 +163,45 @@ class Planner:
         return _hull(np.array([own[number] for own in windows]))
 
     def errors(self, barrier: NodeBarrier) -> Floats:
-        """For each state, what its spacing costs: the barrier's second differences along the paths, beside its size."""
-        lattice, paths, layers = barrier.lattices[0], self.cloud.paths[0], barrier.layers
-        errors, chosen = np.zeros(lattice.dim), np.unique(np.linspace(0, len(layers) - 1, 6).astype(int))
-        for layer in chosen.tolist():
-            points = (
-                self._sample(0) if len(barrier.windows) == 1 else paths[min(len(layers) - 1 - layer, len(paths) - 1)]
-            )
-            points, window = points[:: len(points) // _SAMPLE + 1], barrier.windows_of(layer)[0]
-            ends = lattice.points(window + np.array([[1], [-1]]))
-            points = points[((points >= ends[0]) & (points <= ends[1])).all(axis=1)]
-            offsets = np.concatenate([np.diag(lattice.spacing), -np.diag(lattice.spacing), np.zeros((1, lattice.dim))])
-            values = interpolated(lattice, window, layers[layer], points[:, None] + offsets).clip(max=1)
-            bends = np.abs(values[:, : lattice.dim] + values[:, lattice.dim : -1] - 2 * values[:, -1:])
-            errors += (bends / (values.max(axis=1, keepdims=True) + 100 * self._negligible) ** 0.5).sum(axis=0)
+        """For each state, then each drawn axis, what its spacing costs: the barrier's bends along the paths."""
+        states, count = barrier.lattices[0], len(barrier.layers)
+        errors = np.zeros(states.dim + len(self._drawn))
+        for layer in np.unique(np.geomspace(1, count, _LAYERS).round().astype(int) - 1).tolist():
+            time = None if len(barrier.windows) == 1 else max(self.spec.steps - layer - 2, 0)
+            centres = self._sample(len(self.moves), time)
+            lines = [centres + np.multiply.outer([-1, 0, 1], step)[:, None] for step in np.diag(states.spacing)]
+            for number, axis in self._drawn:
+                points, step = self._sample(number, time), np.diag(barrier.lattices[number].spacing)[axis]
+                lines.append(np.array([self._onward(number, points + sign * step) for sign in (-1, 0, 1)]))
+            ends = states.points(barrier.windows_of(layer)[0])
+            for place, line in enumerate(lines):
+                line = line[:, ((line >= ends[0]) & (line <= ends[1])).all(axis=(0, 2))]
+                values = interpolated(states, barrier.windows_of(layer)[0], barrier.layers[layer], line).clip(max=1)
+                bends = np.abs(values[0] - 2 * values[1] + values[2])
+                errors[place] += (bends / np.sqrt(values.max(axis=0) + _FAINT * self._negligible)).sum()
         return errors
 
-    def finer(self, states: Lattice, errors: Floats, halvings: int) -> Lattice | None:
+    def _onward(self, number: int, points: Floats) -> Floats:
+        """Through the remaining maps, with no more noise."""
+        for move in self.moves[number:]:
+            if not isinstance(move, Add):
+                points = move(points) if isinstance(move, Map) else np.c_[points, np.full(len(points), move.law.centre)]
+        return points
+
+    def finer(self, lattices: tuple[Lattice, ...], errors: Floats, halvings: int) -> tuple[Lattice, ...] | None:
         """With the costliest axes halved; None where no axis can be."""
-        counts, widths = states.counts.copy(), self._widths(0)
-        cells = widths / states.spacing
-        shares = errors / max(errors.sum(), 1e-300) + 0.1 * cells**-2 / (cells**-2).sum()
+        states, axes = lattices[0], [*((0, axis) for axis in range(lattices[0].dim)), *self._drawn]
+        spacing = np.array([lattices[number].spacing[axis] for number, axis in axes])
+        cells = np.array([self._widths(number)[axis] for number, axis in axes]) / spacing
+        sizes = np.array([np.abs(self._ranges[number][..., axis]).max() for number, axis in axes])
+        shares = errors / max(errors.sum(), 1e-300) + _EVEN * cells**-2 / (cells**-2).sum()
+        factors = np.ones(len(axes))
         for _ in range(halvings):
-            spacing = (states.high - states.low) / counts
-            open_ = (widths / spacing < _MOST_ON_AXIS) & (spacing > _FINEST * np.abs(self._ranges[0]).max(axis=(0, 1)))
-            if open_.any():
-                axis = int(np.argmax(np.where(open_, shares, -1)))
-                counts[axis], shares[axis] = 2 * counts[axis], shares[axis] / 4
-        return None if (counts == states.counts).all() else Lattice(states.low, states.high, counts)
+            if (open_ := (cells * factors < _MOST_ON_AXIS) & (spacing / factors > _FINEST * sizes)).any():
+                factors[np.argmax(np.where(open_, shares / factors**2, -1))] *= 2
+        counts = np.array([lattices[number].counts[axis] for number, axis in axes]) * factors
+        finer = self.lattices(Lattice(states.low, states.high, counts[: states.dim]), counts[states.dim :])
+        return finer if factors.max() > 1 else None
 
 
 def work_of(moves: tuple[Move, ...], windows: tuple[Windows, ...]) -> float:

@@ -4,74 +4,31 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nnsbf.bounds.partition.lattice import part_of, shape_of
 from nnsbf.bounds.runtime.execution import Execution
-from nnsbf.models.arrays import Floats
 from nnsbf.models.limits import MAX_HORIZON
 from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.barriers.cell_risks import cell_risks
-from nnsbf.synthesis.barriers.multilinear import NodeBarrier, grown
+from nnsbf.synthesis.barriers.multilinear import NodeBarrier
 from nnsbf.synthesis.barriers.result import BarrierResult
 
+from .course import Course, risks_by_horizon
 from .sets import Marks, Start
 from .step import Layout, Seal, Sealed
 from .tiles import TILE_NODES, Task, Tile, tiling
 
-_CLOSE = 1.02  # a growth that is carried to the horizon may cost this much beside going on step by step
-_PATIENCE = 16  # steps without progress, at least, before a recursion that could go on for long is ended
-_PROGRESS = 0.99
-_STEPWISE = 1000  # a horizon up to this is worth going through, if the growth does not settle
 _SETTLED = 50  # a horizon this many times the steps taken loses 2% if only the last layer is kept
-
-
-@dataclass(eq=False)
-class _Course:
-    """The layers so far, each one's largest value on the initial set, and the growth of all but the last."""
-
-    spec: Specification
-    layers: list[NDArray[np.float32]] = field(default_factory=list)
-    starts: list[float] = field(default_factory=list)
-    growths: list[tuple[float, float]] = field(default_factory=list)
-    totals: list[float] = field(default_factory=list)
-    carried: list[float] = field(default_factory=list)  # the risk that each growth proves
-    least: float = 0.0
-
-    def carry(self, layer: int, growth: tuple[float, float]) -> float:
-        if self.spec.forever:
-            return 1.0 if growth[1] else self.starts[layer]
-        return float(grown(self.starts[layer], growth, self.spec.steps - layer - 1))
-
-    def is_over(self, goal: float, bar: float) -> bool:
-        """For steps that are all alike. ``goal`` is a risk that is good enough, and ``bar`` one that is too large."""
-        spec, count, start = self.spec, len(self.layers), self.starts[-1]
-        back = max(_PATIENCE, count // 3)
-        if spec.goal.ends_early:
-            stalled = count > back and start >= _PROGRESS * self.starts[-back]
-            return start <= goal or (stalled and self.totals[-1] > (1 - 1e-4) * self.totals[-back])
-        if not self.carried:
-            return False
-        if not spec.goal.key and (start >= bar or (spec.forever and self.least > 0)):
-            return True
-        rate = max(start - self.starts[-2], 0.0) / max(1 - start, 1e-9)
-        hoped = start if spec.forever else float(grown(start, (min(rate, 0.5), rate), spec.steps - count))
-        if self.carried[-1] <= goal or (self.carried[-1] <= _CLOSE * hoped and start >= self.starts[-2] and hoped < 1):
-            return True
-        betas = [beta for _, beta in self.growths]
-        stalled = count > 2 * back and min(betas[-back:]) >= _PROGRESS * min(betas[:-back])
-        return stalled and (spec.forever or spec.steps > _STEPWISE) and (not spec.forever or count > _STEPWISE)
 
 
 def solve(
     layout: Layout, spec: Specification, execution: Execution, goal: float = 0.0, bar: float = 1.0
 ) -> tuple[BarrierResult, int]:
-    """It may stop early once it proves the risk ``goal``, or cannot get below ``bar``. Also returns the steps it took."""
-    course, alike = _Course(spec), len(layout.windows) == 1
+    """The result, and the steps taken. It may stop once it proves the risk ``goal``, or cannot get below ``bar``."""
+    course, alike = Course(spec), len(layout.windows) == 1
     steps = MAX_HORIZON if spec.forever else spec.steps
     for _ in _layers(layout, course, steps, execution):
         execution.report(f"Barrier on {course.layers[-1].size:,} nodes", len(course.layers), steps)
@@ -80,7 +37,7 @@ def solve(
     return _result(layout, course), len(course.starts)
 
 
-def _layers(layout: Layout, course: _Course, steps: int, execution: Execution) -> Iterator[None]:
+def _layers(layout: Layout, course: Course, steps: int, execution: Execution) -> Iterator[None]:
     spec, lattice, alike = course.spec, layout.lattices[0], len(layout.windows) == 1
     carries = alike and not spec.goal.ends_early
     marks = Marks.of(spec, lattice, layout.span(0))
@@ -128,7 +85,7 @@ def working_memory(windows: Any, execution: Execution) -> float:
     return 16.0 * nodes + 200.0 * execution.threads * min(nodes, TILE_NODES)
 
 
-def _result(layout: Layout, course: _Course) -> BarrierResult:
+def _result(layout: Layout, course: Course) -> BarrierResult:
     spec, starts = course.spec, np.array(course.starts)
     first, count, growth = 0, len(starts), None
     if spec.goal.ends_early:
@@ -147,22 +104,5 @@ def _result(layout: Layout, course: _Course) -> BarrierResult:
         values[filled : filled + layer.size], filled = layer.ravel(), filled + layer.size
     regions = tuple(regions for _, (regions, _) in sorted(layout.bounds.items()))
     barrier = NodeBarrier(spec, layout.lattices, regions, layout.windows, values, growth, settled)
-    risks = _risks(spec, starts[first:count], growth, settled)
+    risks = risks_by_horizon(spec, starts[first:count], growth, settled)
     return BarrierResult("auto", barrier, risks, cell_risk=cell_risks(barrier), forever=spec.forever)
-
-
-def _risks(spec: Specification, starts: Floats, growth: tuple[float, float] | None, settled: bool) -> Floats:
-    """For each horizon from 0 on. For ever, the last entry is the claim."""
-    known = np.append(starts[0] if settled else 1.0, [] if settled else starts)
-    more = 1 if spec.forever else spec.steps + 1 - known.size
-    if growth is not None:
-        later = grown(starts[-1], growth, np.arange(1, more + 1)) if not (spec.forever and growth[1]) else [1.0]
-    else:
-        later = np.ones(more)
-    risks = np.append(known, later)
-    if spec.goal.ends_early:
-        return np.minimum.accumulate(risks)
-    if not spec.goal.key:
-        risks = np.minimum.accumulate(risks[::-1])[::-1].copy()
-        risks[0] = risks[0] >= 1
-    return risks

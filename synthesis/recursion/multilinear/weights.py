@@ -14,9 +14,9 @@ from nnsbf.models.noise.normal import Enclosure
 from nnsbf.synthesis.barriers.multilinear import FLOOR
 
 _NUDGE = 2.0**-24
-"""More than rounding moves a position. A weight gains this share of the mass near it, and a cell's ends move out by it."""
+"""More than rounding moves a position. A weight gains this share of the mass near it, and cells widen by it."""
 _NEAR = 1 / 16  # what counts as near: wide enough that its mass does not hang on rounding
-_SUBSTEPS = 128  # of a cell, at which the mass past a face is sampled: that moves the face by about 1% of a cell
+_SUBSTEPS = 128  # of a cell, at which the mass past a face is sampled: that moves the face by 1% of a cell
 _FINEST = _NUDGE / (16 * EPS)  # nodes between 0 and a law's centre, past which rounding exceeds the nudge
 
 

@@ -1,0 +1,140 @@
+"""The second-order recursion against exact risks."""
+
+import dataclasses
+import itertools
+
+import numpy as np
+import pytest
+from exact import ATOMS, DENSITIES, chain_risk, initial_corners, quadrature_risk, random_problem, true_risk
+
+from nnsbf.bounds import Execution, Grid, System
+from nnsbf.models import Box, Dynamics, GaussianNoise, Specification
+from nnsbf.pipeline import load_problem
+from nnsbf.synthesis import Certificate, check_certificate
+from nnsbf.synthesis.engine.refining import Brief
+from nnsbf.synthesis.engine.request import Request
+from nnsbf.synthesis.recursion.multilinear.engine import MultilinearEngine
+
+
+def solve(system, spec, cells=None, levels=1, threads=1):
+    """The best of some levels, checked."""
+    request = Request(system, spec, Execution(threads), grid=cells and Grid.uniform(spec.safe, cells))
+    engine, results = MultilinearEngine(Brief(request, system, 1e-6, 0.0)), []
+    while len(results) < levels and engine.next_seconds(1e9) < np.inf:
+        results.append(engine.advance(request.execution, 1.0))
+    best = min(results, key=lambda result: result.risk_bound)
+    states = tuple(f"x{d}" for d in range(spec.dim))
+    check_certificate(Certificate(spec, system.noise, best, system.dynamics, states=states), None, Execution(1))
+    return best
+
+
+def stated(equations, **settings):
+    problem = load_problem({"dynamics": {"equations": equations}, **settings})
+    return System(problem.dynamics, problem.noise), problem.spec
+
+
+def span(low, high):
+    return {"low": np.atleast_1d(low).tolist(), "high": np.atleast_1d(high).tolist()}
+
+
+@pytest.mark.parametrize("goal", ["safe", "target", "final"])
+@pytest.mark.parametrize("kind", [*DENSITIES, *ATOMS])
+def test_one_state_is_sound_and_with_a_density_tight(kind, goal):
+    for seed in range(2):
+        system, spec = random_problem(seed, [kind], goal, constraints=bool(seed))
+        (truth, error), bound = true_risk(system, spec), solve(system, spec, 2048).risk_bound
+        assert truth - error <= bound
+        assert kind in ATOMS or bound <= 1.05 * truth + error + 0.005
+
+
+@pytest.mark.parametrize("seed", range(18))
+def test_two_states_are_sound_on_grids_that_atoms_land_on(seed):
+    rng = np.random.default_rng(seed)
+    kinds = rng.choice(ATOMS if seed % 2 else DENSITIES, 2)
+    system, spec = random_problem(seed, kinds, ["safe", "target", "final"][seed % 3], constraints=seed % 4 > 1)
+    truth, error = true_risk(system, spec)
+    assert all(truth - error <= solve(system, spec, cells).risk_bound for cells in (8, 64))
+
+
+def test_halving_the_cells_cuts_the_excess_by_more_than_three():
+    system, spec = stated(
+        ["0.9*x1 + 0.1*sin(3*x1)"], noise={"std": 0.1}, safe=span(-1, 1), initial=span(0.1, 0.1), horizon=20
+    )
+    coarse, fine = (quadrature_risk(system, spec, [[0.1]], cells)[0] for cells in (1024, 2048))
+    excess = [solve(system, spec, cells).risk_bound - (4 * fine - coarse) / 3 for cells in (40, 80, 160, 320)]
+    assert all(before > 3 * after > 0 for before, after in itertools.pairwise(excess))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_switched_systems_from_starts_on_the_surface(seed):
+    rng = np.random.default_rng(seed)
+    sign, (left, right) = rng.choice(["<", "<=", ">", ">="]), rng.integers(-3, 4, 2) / 8
+    jump = rng.choice(
+        [f"where(x1 {sign} 0.25, {left}, {right})", "floor(4*x1)/8", "sign(x1 - 0.25)/4", "mod(x1, 0.25)"]
+    )
+    system, spec = stated(
+        [f"0.5*x1 + {jump} + w"],
+        disturbances={"w": {"discrete": {"values": [-0.25, 0, 0.125], "probabilities": [0.2, 0.5, 0.3]}}},
+        safe=span(-1, 1),
+        obstacles=span(0.5, 0.625),
+        initial=span(0.25, 0.25),
+        horizon=4,
+    )
+    truth = chain_risk(system, spec, initial_corners(spec)).max()
+    assert all(solve(system, spec, cells).risk_bound >= truth for cells in (16, 256))
+
+
+def test_the_worst_action_is_taken_after_the_expectation():
+    """On the surface both actions are possible, and each alone fails with a chance of about a half."""
+    system, spec = stated(
+        ["sign(x1) + w"], disturbances={"w": {"normal": {"std": 0.1}}}, safe=span(-1, 1), initial=span(-0.1, 0.1)
+    )
+    assert 0.5 <= solve(system, spec, 512).risk_bound < 0.51
+
+
+def test_clipping_onto_the_safe_face_is_safe_and_onto_an_obstacle_is_not():
+    settings = {
+        "disturbances": {"w": {"uniform": [0, 1]}},
+        "safe": span(-0.7, 0.7),
+        "initial": span(0, 0),
+        "horizon": 3,
+    }
+    system, spec = stated(["clip(x1 + w, -0.7, 0.7)"], **settings)
+    assert solve(system, spec, levels=2).risk_bound < 1e-6
+    blocked = dataclasses.replace(spec, obstacles=Box(0.7, 0.8))
+    assert 1 - 0.7**3 / 6 <= solve(system, blocked, levels=2).risk_bound < 0.96
+
+
+def test_staying_safe_without_arriving_is_failure():
+    settings = {
+        "noise": {"laws": {"uniform": [-0.1, 0.1]}},
+        "safe": span(-1, 1),
+        "initial": span(0, 0),
+        "horizon": "forever",
+    }
+    assert solve(*stated(["0.5*x1"], target=span(0.5, 0.6), **settings), levels=2).risk_bound == 1
+    assert solve(*stated(["0.5*x1 + 0.275"], target=span(0.5, 0.6), **settings), levels=2).risk_bound < 1e-6
+
+
+@pytest.mark.parametrize(("face", "risk"), [(0.25, 0), (0.19, 1)])
+@pytest.mark.parametrize("law", ["interval", "uniform"])
+def test_safety_for_ever_under_bounded_noise(law, face, risk):
+    settings = {"safe": span(-face, face), "initial": span(0, 0), "horizon": "forever"}
+    assert solve(*stated(["0.5*x1"], noise={"laws": {law: [-0.1, 0.1]}}, **settings), levels=2).risk_bound == risk
+
+
+def test_a_long_horizon_costs_what_settling_costs():
+    system = System(Dynamics.linear([[0.5]]), GaussianNoise(0.1))
+    specs = [Specification(Box(-0.55, 0.55), Box(0, 0), horizon=horizon) for horizon in (100, 200, 100_000)]
+    first, second = (quadrature_risk(system, spec, [[0.0]])[0] for spec in specs[:2])
+    truth = 1 - (1 - first) * ((1 - second) / (1 - first)) ** 999
+    short, _, long = (solve(system, spec, 1024) for spec in specs)
+    assert truth <= long.risk_bound <= 1.05 * truth
+    assert first <= short.risk_bound <= 1.05 * first
+    assert (len(long.barrier.layers), len(short.barrier.layers) < 30) == (1, True)
+
+
+def test_threads_change_no_digit():
+    system, spec = random_problem(0, ["normal", "uniform"], "target")
+    one, two = (solve(system, spec, 200, threads=threads).barrier.values for threads in (1, 2))
+    assert np.array_equal(one, two)
