@@ -1,0 +1,1 @@
+"""The compiled walk that keeps second-order terms, so that they cancel."""

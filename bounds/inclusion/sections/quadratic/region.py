@@ -1,0 +1,223 @@
+"""The part of a section in one cell, enclosed by a box, a ball and a half-space; and polynomials' maxima on it.
+
+Its points are ``u = middle + half · t`` with t in ``[−1, 1]^u``, ``|u| ≤ radius`` and ``normal · t ≤ limit``.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from nnsbf.bounds.runtime.compiled import compiled
+from nnsbf.models.arrays import Floats
+
+SLACK = 1e-12
+"""Relative to the size of a sum, more than rounding does to a few thousand terms."""
+FLOOR = 1e-150
+"""More than underflow does to a sum of squares' root."""
+MIDDLE, HALF, NORMAL, WORK = range(4)
+RADIUS, LIMIT, REACH = range(3)
+_TURNS = 3  # of the search for the half-space; more hardly move it
+_PROBES = 16  # of the search for the ball's multiplier
+_GOLDEN = 0.6180339887
+
+
+class Region(NamedTuple):
+    vectors: Floats  # [row, u]
+    numbers: Floats  # REACH is the square of the farthest distance from the middle
+    matrix: Floats  # [u + 1, u + 1], work space
+
+    @classmethod
+    def allocate(cls, dim: int) -> Region:
+        return cls(np.zeros((4, dim)), np.zeros(3), np.zeros((dim + 1, dim + 1)))
+
+
+@compiled
+def enclose(region: Region, cell: Floats, generators: Floats, shapes: Floats, slop: float, radius: float) -> bool:
+    """False if the cell misses the section. ``generators`` is ``[g, u]``."""
+    middle, half, normal = region.vectors[MIDDLE], region.vectors[HALF], region.vectors[NORMAL]
+    dim, nearest, off_centre = middle.size, 0.0, False
+    for j in range(dim):
+        middle[j], half[j] = (cell[0, j] + cell[1, j]) / 2, (cell[1, j] - cell[0, j]) / 2
+        half[j] += SLACK * (half[j] + abs(middle[j])) + FLOOR
+        nearest += max(abs(middle[j]) - half[j], 0.0) ** 2
+        normal[j] = middle[j]
+        off_centre |= middle[j] != 0
+    if nearest > radius * radius * (1 + SLACK):
+        return False
+    spare = 1.0
+    if off_centre:
+        for _ in range(_TURNS):
+            _turn(region, generators, shapes)
+        spare = _support(normal, generators, shapes, slop)
+        for j in range(dim):
+            spare += abs(normal[j]) * (half[j] + SLACK * (half[j] + abs(middle[j]))) - normal[j] * middle[j]
+        if spare < 0:
+            return False
+    if not (off_centre and spare < math.inf):
+        spare = 1.0
+        for j in range(dim):
+            normal[j] = 0.0
+    limit, corner, distance = spare * (1 + SLACK), 0.0, 0.0
+    for j in range(dim):  # cut off what lies beyond the half-space, measured from the innermost corner
+        if spare < 2 * abs(normal[j]) * half[j]:
+            kept = spare / abs(normal[j]) / 2
+            middle[j] -= math.copysign(half[j] - kept, normal[j])
+            half[j] = kept + SLACK * (half[j] + abs(middle[j])) + FLOOR
+            limit += 4 * SLACK * abs(normal[j]) * (cell[1, j] - cell[0, j] + abs(middle[j]) + FLOOR)
+        normal[j] *= half[j]
+        limit -= abs(normal[j]) * (1 - SLACK)
+        corner, distance = corner + half[j] ** 2, distance + middle[j] ** 2
+    region.numbers[RADIUS], region.numbers[LIMIT] = radius, limit
+    region.numbers[REACH] = min(corner, (radius + math.sqrt(distance)) ** 2) * (1 + SLACK)
+    return True
+
+
+@compiled
+def _turn(region: Region, generators: Floats, shapes: Floats) -> None:
+    """Toward the direction that best separates the cell's middle from the section plus the cell's box: the normal,
+    at the middle, of the ellipsoid around that sum which touches it in the present direction."""
+    middle, half, normal, matrix = region.vectors[MIDDLE], region.vectors[HALF], region.vectors[NORMAL], region.matrix
+    dim, length = middle.size, 0.0
+    for j in range(dim):
+        length += normal[j] ** 2
+    for i in range(dim):
+        normal[i] /= math.sqrt(length)
+        for j in range(i):
+            matrix[i, j] = 0.0
+        matrix[i, i], matrix[dim, i] = half[i] / (abs(normal[i]) + 0.03), middle[i]
+    for g in range(len(generators)):
+        along = size = 0.0
+        for j in range(dim):
+            along, size = along + normal[j] * generators[g, j], size + abs(generators[g, j])
+        if size > 1e-6:
+            weight = 1 / (abs(along) + 0.02 * size)
+            for i in range(dim):
+                for j in range(i + 1):
+                    matrix[i, j] += weight * generators[g, i] * generators[g, j]
+    for shape in shapes:
+        weight = 1 / (math.sqrt(_form(shape, normal)) + 1e-9)
+        for i in range(dim):
+            for j in range(i + 1):
+                matrix[i, j] += weight * shape[i, j]
+    if _factor(matrix, dim):
+        for i in range(dim - 1, -1, -1):
+            total = matrix[dim, i]
+            for j in range(i + 1, dim):
+                total -= matrix[j, i] * normal[j]
+            normal[i] = total / matrix[i, i]
+
+
+@compiled
+def _form(shape: Floats, w: Floats) -> float:
+    """At least ``wᵀ shape w``."""
+    total = 0.0
+    for i in range(w.size):
+        for j in range(w.size):
+            term = w[i] * shape[i, j] * w[j]
+            total += term + SLACK * abs(term)
+    return max(total, 0.0)
+
+
+@compiled
+def _support(w: Floats, generators: Floats, shapes: Floats, slop: float) -> float:
+    total = 0.0
+    for g in range(len(generators)):
+        along = size = 0.0
+        for j in range(w.size):
+            along, size = along + w[j] * generators[g, j], size + abs(w[j] * generators[g, j])
+        total += abs(along) + SLACK * size
+    for shape in shapes:
+        total += math.sqrt(_form(shape, w))
+    for j in range(w.size):
+        total += abs(w[j]) * slop
+    return total * (1 + SLACK) + FLOOR
+
+
+@compiled
+def _factor(matrix: Floats, dim: int) -> bool:
+    """Cholesky's factor of the lower triangle, in place, with forward substitution in the row after it."""
+    for i in range(dim + 1):
+        for j in range(min(i + 1, dim)):
+            total = matrix[i, j]
+            for k in range(j):
+                total -= matrix[i, k] * matrix[j, k]
+            if i == j and not total > 1e-280:
+                return False
+            matrix[i, j] = math.sqrt(total) if i == j else total / matrix[j, j]
+    return True
+
+
+@compiled
+def linear_top(region: Region, slopes: Floats, sign: float) -> float:
+    """At least the maximum of ``sign · slopes · t``."""
+    middle, half, normal = region.vectors[MIDDLE], region.vectors[HALF], region.vectors[NORMAL]
+    top = length = shift = size = 0.0
+    for j in range(slopes.size):
+        steep = sign * slopes[j] / half[j]
+        top, length = top + abs(slopes[j]), length + steep * steep
+        shift, size = shift + steep * middle[j], size + abs(steep * middle[j])
+    best = top
+    ball = region.numbers[RADIUS] * (math.sqrt(length) + FLOOR) * (1 + SLACK) - shift + SLACK * size
+    if ball < best:
+        best = ball
+    for k in range(slopes.size):  # the best multiplier of the half-space cancels one slope
+        if sign * slopes[k] * normal[k] > 0:
+            multiplier = sign * slopes[k] / normal[k]
+            cut = multiplier * (region.numbers[LIMIT] + SLACK * abs(region.numbers[LIMIT]))
+            for j in range(slopes.size):
+                cut += abs(sign * slopes[j] - multiplier * normal[j]) + SLACK * multiplier * abs(normal[j])
+            if -math.inf < cut < best:
+                best = cut
+    return best + SLACK * top + FLOOR
+
+
+@compiled
+def ball_top(region: Region, slopes: Floats, squares: Floats, sign: float) -> float:
+    """At least the maximum of ``sign · (slopes · t + Σ squares[ij] tᵢ tⱼ)``, from the ball alone; j ≤ i."""
+    half, scale, term = region.vectors[HALF], 0.0, 0
+    for i in range(half.size):
+        scale += (slopes[i] / half[i] / region.numbers[RADIUS]) ** 2
+        for j in range(i + 1):
+            scale += (squares[term] / (half[i] * half[j])) ** 2
+            term += 1
+    low, high = 0.0, 2 * math.sqrt(scale)
+    left, right = high * (1 - _GOLDEN), high * _GOLDEN
+    at_left, at_right = _dual(region, slopes, squares, sign, left), _dual(region, slopes, squares, sign, right)
+    for _ in range(_PROBES):
+        if at_left < at_right:
+            high, right, at_right = right, left, at_left
+            left = high - _GOLDEN * (high - low)
+            at_left = _dual(region, slopes, squares, sign, left)
+        else:
+            low, left, at_left = left, right, at_right
+            right = low + _GOLDEN * (high - low)
+            at_right = _dual(region, slopes, squares, sign, right)
+    return min(at_left, at_right)
+
+
+@compiled
+def _dual(region: Region, slopes: Floats, squares: Floats, sign: float, multiplier: float) -> float:
+    """The maximum over all t of the polynomial plus ``multiplier · (radius² − |u|²)``, by completing the square.
+
+    The computed factor is exact for a matrix that differs by rounding, and ``|t| ≤ 1`` bounds what that changes.
+    """
+    middle, half, matrix = region.vectors[MIDDLE], region.vectors[HALF], region.matrix
+    dim, term = half.size, 0
+    top = size = multiplier * region.numbers[RADIUS] ** 2
+    for i in range(dim):
+        for j in range(i + 1):
+            matrix[i, j] = -sign * squares[term] / (1 if i == j else 2)
+            size, term = size + abs(squares[term]), term + 1
+        matrix[i, i] += multiplier * half[i] ** 2
+        matrix[dim, i] = sign * slopes[i] / 2 - multiplier * half[i] * middle[i]
+        top -= multiplier * middle[i] ** 2
+        size += abs(slopes[i]) + multiplier * (half[i] + abs(middle[i])) ** 2
+    if not _factor(matrix, dim):
+        return math.inf
+    for i in range(dim):
+        top, size = top + matrix[dim, i] ** 2, size + matrix[dim, i] ** 2
+    top += SLACK * size + FLOOR
+    return top if top < math.inf else math.inf

@@ -1,0 +1,111 @@
+"""From a piece's sections at successive times, the probability of being unsafe, and of missing the goal, at each."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from nnsbf.bounds.inclusion.pieces import bound_branches
+from nnsbf.models.arrays import Floats
+from nnsbf.models.properties.sets import Box, Constraints
+from nnsbf.models.properties.specification import Specification
+from nnsbf.synthesis.check.enclosures import EPS, TINY, tail
+
+from .noise import Split
+from .sections import GAMMA, Section, deviations
+
+_STRIPS = np.append(0.0, 2.0 ** np.arange(-6, 3.01, 0.125))  # of a tail, in units of its decay's length
+_SUMS = 2e-12  # relative; more than rounding does to a sum over all generators
+
+
+class Stretch:
+    """``box`` holds the first section's states exactly, if that is the initial one."""
+
+    def __init__(self, sections: Sequence[Section], parts: Split, box: Floats | None) -> None:
+        self._sections, self._parts = sections, parts
+        self._centres, self._bounded = np.array([s.centre for s in sections]), np.array([s.bounded for s in sections])
+        self._upper = np.array([section.upper for section in sections])
+        self._std = deviations(self._upper)
+        self._low, self._high = self.around(0.0).swapaxes(0, 1)
+        if box is not None:
+            self._low[0], self._high[0] = box
+
+    def around(self, radius: float) -> Floats:
+        """``[time, dir, x]``."""
+        reach = (self._bounded + radius * self._std) * (1 + _SUMS) + EPS * np.abs(self._centres)
+        return np.stack([self._centres - reach, self._centres + reach], axis=1)
+
+    def _beyond(self, room: Floats, std: Floats, touching: bool) -> Floats:
+        """That a variable of the Gaussian part passes ``room``, or with ``touching`` reaches it."""
+        z = np.minimum(room / std * (1 - _SUMS), 40.0)
+        chance = np.add(*tail(z)) if self._parts.normal else np.exp(-z * z / 2) + TINY
+        never = (std == 0) & ((room > 0) if touching else (room >= 0))
+        return np.where(never, 0.0, np.where(room > 0, chance, 1.0))
+
+    def _room(self, box: Box) -> Floats:
+        return np.stack([self._low - box.low, box.high - self._high], axis=1)
+
+    def unsafe(self, spec: Specification, slopes: Floats) -> Floats:
+        """``slopes`` lead from each section to the next. A run that was past the same face a step before is left out."""
+        room = self._room(spec.safe)
+        faces = self._beyond(room, self._std[:, None], False)
+        if self._parts.normal and len(slopes):
+            faces[1:] = np.fmin(faces[1:], self._fresh(room, slopes[:, :, : spec.dim], faces[1:]))
+        total = faces.sum(axis=(1, 2)) + self._violated(spec.safe)
+        for box in spec.obstacles:
+            apart = np.stack([box.low - self._high, self._low - box.high], axis=1)
+            entered = self._beyond(apart, self._std[:, None], True).min(axis=(1, 2))
+            if box.constraints is not None and entered.max() > 1e-300:
+                entered = np.minimum(entered, self._signs(box.constraints, False).min(axis=1))
+            total += entered
+        return np.asarray(total)
+
+    def missed(self, spec: Specification) -> Floats:
+        least = np.full(len(self._std), 1.0 if spec.goal.sets else 0.0)
+        for box in spec.goal.sets:
+            faces = self._beyond(self._room(box), self._std[:, None], False).sum(axis=(1, 2))
+            if faces.min() < 1:
+                least = np.minimum(least, faces + self._violated(box))
+        return least
+
+    def _violated(self, box: Box) -> Floats:
+        return np.zeros(len(self._std)) if box.constraints is None else self._signs(box.constraints, True).sum(axis=1)
+
+    def _signs(self, constraints: Constraints, positive: bool) -> Floats:
+        """``[time, constraint]``: that z is in its ellipsoid, and the constraint may be positive, or may not be."""
+        boxes = self.around(self._parts.radius)
+        chances = np.zeros((len(boxes), constraints.graph.outputs.size))
+        for time, A, b in zip(*bound_branches(constraints.graph, boxes, "crown"), strict=True):
+            own, (normals, offsets) = self._sections[time], (A[1], b[1]) if positive else (-A[0], -b[0])
+            old, std = (
+                np.sqrt(((normals @ S) * normals).sum(axis=1) + GAMMA * (np.abs(normals) @ deviations(S)) ** 2 + TINY)
+                for S in (own.old, own.upper)
+            )
+            most = normals @ own.centre + offsets + np.abs(normals @ own.generators).sum(axis=1) + old
+            size = np.abs(normals) @ (np.abs(own.centre) + self._bounded[time]) + np.abs(offsets)
+            chances[time] = np.maximum(chances[time], self._beyond(-most - _SUMS * size, std, True))
+        return chances
+
+    def _fresh(self, room: Floats, A: Floats, faces: Floats) -> Floats:
+        """At least ``P(X > h and Y ≤ k)``, for each face's variable X, and Y a step before; 1 where it is not worked out.
+
+        By Slepian's inequality a lower correlation only raises it. Each strip of X takes the chance at its start.
+        """
+        doubts = deviations(np.array([section.gap for section in self._sections[:-1]]))
+        before, after = self._std[:-1], self._std[1:]
+        covariance = np.einsum("tij,tji->ti", A, self._upper[:-1])
+        for sizes, share in ((doubts, 1 + _SUMS), (before, _SUMS)):
+            covariance -= share * np.einsum("tij,tj->ti", np.abs(A), sizes) * sizes
+        variance = before**2 * (1 - _SUMS) - doubts**2
+        chosen = (faces > 1e-16) & (room[1:] > 0) & (room[:-1] > 0) & ((covariance > 0) & (variance > 0))[:, None]
+        time, _, axis = np.nonzero(chosen)
+        rho = np.minimum(covariance / (before * after), 1 - 1e-6)[time, axis, None]
+        h = (room[1:][chosen] / after[time, axis] * (1 - _SUMS))[:, None]
+        k = (room[:-1][chosen] / np.sqrt(variance[time, axis]))[:, None]
+        edges = h + _STRIPS / (1 + h)
+        stays = np.add(*tail((rho * edges - k) / np.sqrt((1 - rho) * (1 + rho)) - 1e-9))
+        past = np.add(*tail(edges))
+        result = np.ones(faces.shape)  # summed by parts, with the margin for the chances that rounding left uneven
+        result[chosen] = stays[:, 0] * past[:, 0] + (np.diff(stays) * past[:, 1:]).sum(axis=1) + 1e-8 * past[:, 0]
+        return result

@@ -1,0 +1,116 @@
+"""The proof of a tube, piece by piece. docs/tube.md has the argument."""
+
+from __future__ import annotations
+
+from collections.abc import Generator, Iterator
+
+import numpy as np
+
+from nnsbf.bounds.inclusion.inclusion import System
+from nnsbf.bounds.inclusion.sections.residuals import ResidualBounds
+from nnsbf.bounds.runtime.execution import Execution
+from nnsbf.models.arrays import Floats
+from nnsbf.models.dynamics import Dynamics
+from nnsbf.models.properties.specification import Specification
+from nnsbf.synthesis.barriers.result import BarrierResult
+from nnsbf.synthesis.barriers.tube import DRAWN, TubeBarrier
+from nnsbf.synthesis.check.failure import CheckFailed
+
+from .cells import Steps, needed_pieces, require_residuals
+from .noise import split
+from .risks import Stretch
+from .sections import following, inputs_of, start
+
+_MOST_STEPS, _MOST_NODES = 128, 8192  # in one batch
+_SUMS = 1 + 1e-9  # more than rounding does to a sum over all faces, sets and steps
+
+
+def check(
+    result: BarrierResult, system: System, spec: Specification, method: str, execution: Execution
+) -> tuple[str, ...]:
+    barrier, dynamics = result.barrier, system.dynamics
+    assert isinstance(barrier, TubeBarrier)
+    if not isinstance(dynamics, Dynamics):
+        raise CheckFailed("a tube needs the model, and the certificate has only affine bounds")
+    if (spec.forever and not spec.target) or barrier.spec.initial != spec.initial:
+        raise CheckFailed("the tube is not about this property")
+    if len(barrier.slopes) and barrier.slopes.shape[2] != dynamics.modes[0].graph.inputs:
+        raise CheckFailed("the tube's fits do not have a slope for each state and disturbance")
+    needed, curves = needed_pieces(barrier), []
+    domain = np.hstack([spec.safe.corners, np.tile([[-np.inf], [np.inf]], len(dynamics.disturbances))])
+    bounds = {own: ResidualBounds(dynamics.modes, domain, method, bool(own)) for own in set(barrier.curved.tolist())}
+
+    def batches() -> Iterator[Steps]:
+        trees, firsts = np.split(barrier.trees, np.cumsum(barrier.tree_sizes)), np.cumsum(barrier.steps) - barrier.steps
+        for piece, first in enumerate(firsts.tolist()):
+            curves.append((yield from _follow(barrier, piece, first, trees, system, spec)))
+            execution.report("Checking the tubes", piece + 1, barrier.cells)
+
+    def confirm(steps: Steps) -> int:
+        return require_residuals(barrier, steps, bounds[barrier.curved[steps.piece]])
+
+    with np.errstate(all="ignore"):
+        cells = sum(execution.map(confirm, batches()))
+    _require_claims(result, barrier, spec, curves, needed)
+    return (
+        f"the initial set is covered by {barrier.cells:,} piece{'s' * (barrier.cells != 1)}",
+        f"each fit's residuals, over {len(barrier.slopes):,} sections built again and bounded on {cells:,} cells",
+        "the chance that the noise leaves a tube, and that a tube's runs are unsafe or miss the goal, at every step",
+    )
+
+
+def _follow(
+    barrier: TubeBarrier, piece: int, first: int, trees: list[np.ndarray], system: System, spec: Specification
+) -> Generator[Steps, None, Floats]:
+    """Yields the steps whose residuals are assumed, and returns the risk for each horizon that the tube reaches."""
+    noise, total, box = system.noise, int(barrier.steps[piece]), barrier.boxes[piece]
+    parts = split(noise, float(barrier.radii[piece]), float(barrier.cuts[piece]), bool(barrier.averaged[piece]))
+    section, time, unsafe, missed = start(box), 0, [], []
+    while time < total or not unsafe:
+        steps, sections, nodes = Steps(piece, time, first + time, [], []), [section], 0
+        while time < total and len(steps.inputs) < _MOST_STEPS and nodes < _MOST_NODES:
+            at, inputs = first + time, inputs_of(section, parts, len(noise.disturbances))
+            section = following(inputs, barrier.slopes[at], barrier.rows[at], barrier.residuals[at], noise, parts)
+            if not (np.abs(section.centre) + section.bounded + section.upper.diagonal() < 1e100).all():
+                raise CheckFailed(f"the tube of piece {piece + 1} is unbounded at step {time + 1}")
+            steps.inputs.append(inputs)
+            steps.trees.append(trees[at])
+            sections.append(section)
+            time, nodes = time + 1, nodes + len(trees[at])
+        stretch, new = Stretch(sections, parts, None if steps.time else box), slice(bool(steps.time), None)
+        unsafe.append(stretch.unsafe(spec, barrier.slopes[steps.first : first + time])[new])
+        missed.append(stretch.missed(spec)[new])
+        drawn, hulls = stretch.around(min(parts.radius, DRAWN)), barrier.hulls[steps.time : time + 1]
+        if not ((hulls[:, 0] <= drawn[:, 0]) & (drawn[:, 1] <= hulls[:, 1])).all():
+            raise CheckFailed(f"the tube of piece {piece + 1} leaves the stored envelope")
+        if steps.inputs:
+            yield steps
+    escaped = np.arange(total + 1) * (parts.past_radius + parts.past_cut)
+    if any(box.constraints for box in (spec.safe, *spec.obstacles, *spec.goal.sets)):
+        escaped += parts.past_radius
+    risks = np.fmin((escaped + np.cumsum(np.concatenate(unsafe)) + np.concatenate(missed)) * _SUMS, 1.0)
+    return np.minimum.accumulate(risks) if spec.target else risks
+
+
+def _require_claims(
+    result: BarrierResult, barrier: TubeBarrier, spec: Specification, curves: list[Floats], needed: np.ndarray
+) -> None:
+    """Past a tube's end nothing is known, unless a target has been reached by then."""
+    claimed = result.risk_by_horizon
+    if result.forever != spec.forever or (not spec.forever and claimed.size != spec.steps + 1):
+        raise CheckFailed("risk_by_horizon does not match the horizon")
+    if result.cell_risk is not None:
+        raise CheckFailed("a tube proves no cell_risk")
+    for piece, curve in enumerate(curves):
+        proved = np.full(claimed.size, curve[-1] if spec.target else 1.0)
+        known = min(len(curve), claimed.size - spec.forever)
+        proved[:known] = curve[:known]
+        if not barrier.risks[piece] >= proved[-1]:
+            raise CheckFailed(
+                f"piece {piece + 1} has the risk {barrier.risks[piece]}, but its tube proves {proved[-1]}"
+            )
+        if needed[piece] and not (holds := claimed >= proved).all():
+            entry = len(holds) - 1 - int(holds[::-1].argmin())
+            raise CheckFailed(
+                f"risk_by_horizon[{entry}] is {claimed[entry]}, but the tube of piece {piece + 1} proves {proved[entry]}"
+            )

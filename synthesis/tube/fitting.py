@@ -1,0 +1,103 @@
+"""A linear fit of one step on each piece's section, from samples. Nothing here enters the proof but as a choice."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from nnsbf.bounds.inclusion.sections.geometry import Sections
+from nnsbf.models.arrays import Floats
+from nnsbf.models.dynamics import Dynamics
+
+from .spread import Spread, diagonal, roots, scale_of
+
+_PAIRS, _PAIRS_EACH_AXIS = 24, 8  # of opposite samples
+_PROBES, _PROBE_STEP = 6, 0.2  # points at which the residual's gradient is taken, and over what part of the section
+_THINNEST = 1e-6  # added to the section's squared width in every direction, so that its frame can be inverted
+_EVEN = 0.03  # of the curvature is taken to be spread over all directions, since stage 1's gaps are
+
+
+class Fit(NamedTuple):
+    sections: Sections
+    sampled: Floats  # [piece, dir, residual]: the range of the residuals at the samples; NaN if one is undefined
+    weights: Floats  # [piece, residual]: of a unit of each, relative to the next section
+    curvature: Floats  # [piece, u]: how much the residual changes along each of the frame's axes
+
+
+@cache
+def _pattern(dim: int) -> tuple[Floats, Floats]:
+    """Directions, and how far toward the boundary each sample lies."""
+    rng, count = np.random.default_rng(0), _PAIRS + _PAIRS_EACH_AXIS * dim
+    return rng.normal(size=(count, dim)), np.where(np.arange(count) % 5 == 4, rng.random(count), 1.0)[:, None]
+
+
+def fit(dynamics: Dynamics, inputs: Spread, radius: Floats, added: Floats, domain: Floats) -> Fit:
+    """``added[piece, x, x]`` is the shape of the noise that the step adds."""
+    centre, generators = inputs.centre, inputs.generators
+    count, dim = centre.shape
+    shapes = np.stack([inputs.merged, inputs.covariance * (radius**2 * (1 + 1e-12))[:, None, None]], axis=1)
+    scale = scale_of(centre, np.abs(generators).sum(axis=2) + roots(shapes).sum(axis=1))
+    frame = scale[..., None] * _root(generators / scale[..., None], shapes / _outer(scale)[:, None])
+    inverse = np.linalg.inv(frame / scale[..., None]) / scale[:, None]
+
+    directions, depths = _pattern(dim)
+    normals = directions @ inverse
+    offsets = np.sign(normals @ generators) @ generators.transpose(0, 2, 1)
+    for shape in shapes.swapaxes(0, 1):
+        pushed = normals @ shape
+        offsets += pushed / np.sqrt(np.abs((pushed * normals).sum(axis=2, keepdims=True)) + 1e-200)
+    offsets = offsets * depths + 1e-2 * np.roll(directions, 1, axis=0) @ frame.transpose(0, 2, 1) / np.sqrt(dim)
+    steps = _PROBE_STEP * frame.transpose(0, 2, 1)
+    probes = (offsets[:, :_PROBES, None] - steps[:, None]).reshape(count, -1, dim)
+    offsets = np.concatenate([offsets, -offsets, np.zeros((count, 1, dim)), probes], axis=1)
+    points = np.clip(centre[:, None] + offsets, domain[0], domain[1])
+    images, offsets, samples = dynamics(points), points - centre[:, None], 2 * len(directions) + 1
+    defined = np.isfinite(images).all(axis=(1, 2)) & (np.abs(images).max(axis=(1, 2)) < 1e50)
+    images[~defined] = 0.0
+
+    design = offsets[:, :samples] @ inverse.transpose(0, 2, 1)
+    design -= design.mean(axis=1, keepdims=True)
+    rises = images[:, :samples] - images[:, samples - 1, None]
+    gram = design.transpose(0, 2, 1) @ design + 1e-13 * np.eye(dim)
+    turned = np.linalg.solve(gram, design.transpose(0, 2, 1) @ rises).transpose(0, 2, 1)
+    slopes = turned @ inverse
+    residuals = images - offsets @ slopes.transpose(0, 2, 1)
+
+    misses = residuals[:, :samples] - residuals[:, :samples].mean(axis=1, keepdims=True)
+    scatter = misses.transpose(0, 2, 1) @ misses / samples
+    following = turned @ turned.transpose(0, 2, 1) + added + 9 * scatter
+    units = scale_of(images[:, samples - 1], roots(following))
+    following = following / _outer(units) + _THINNEST * np.eye(units.shape[1])
+    axes = np.linalg.eigh(scatter / _outer(units))[1]
+    rows = axes.transpose(0, 2, 1) / units[:, None]
+    weights = roots(axes.transpose(0, 2, 1) @ np.linalg.inv(following) @ axes)
+    residuals = residuals @ rows.transpose(0, 2, 1)
+    sampled = np.stack([residuals[:, :samples].min(axis=1), residuals[:, :samples].max(axis=1)], axis=1)
+    sampled[~defined] = np.nan
+
+    changes = residuals[:, samples:].reshape(count, _PROBES, dim, -1) - residuals[:, :_PROBES, None]
+    changes = (changes * weights[:, None, None]).swapaxes(1, 2).reshape(count, dim, -1)
+    bends, turn = np.linalg.eigh(changes @ changes.transpose(0, 2, 1))
+    curvature = np.sqrt(np.abs(bends) / (bends.sum(axis=1, keepdims=True) + 1e-16) + _EVEN / dim)
+    return Fit(Sections(centre, generators, shapes, frame @ turn, slopes, rows), sampled, weights, curvature)
+
+
+def _outer(vectors: Floats) -> Floats:
+    return vectors[:, :, None] * vectors[:, None, :]
+
+
+def _root(generators: Floats, shapes: Floats) -> Floats:
+    """A matrix that maps the unit ball onto a small ellipsoid around a section of extents near 1."""
+    count, dim = generators.shape[:2]
+    metric = np.tile(np.eye(dim), (count, 1, 1))
+    for _ in range(3):
+        lengths = np.sqrt(np.abs((generators * (metric @ generators)).sum(axis=1))) + 1e-50
+        sizes = np.sqrt(np.abs((shapes * metric[:, None]).sum(axis=(2, 3)))) + 1e-50
+        shape = (generators / lengths[:, None]) @ generators.transpose(0, 2, 1)
+        shape += (shapes / sizes[..., None, None]).sum(axis=1)
+        shape *= (lengths.sum(axis=1) + sizes.sum(axis=1))[:, None, None]
+        shape += diagonal(_THINNEST * np.maximum(roots(shape) ** 2, 1.0))
+        metric = np.linalg.inv(shape)
+    return np.linalg.cholesky(shape)

@@ -1,0 +1,121 @@
+"""The probability that the state is unsafe, or not in a goal, at one time. Each is a normal tail past a plane."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from nnsbf.bounds.inclusion.pieces import bound_branches
+from nnsbf.models.arrays import TINY, Floats
+from nnsbf.models.properties.sets import Box, Constraints, stack_boxes
+from nnsbf.models.properties.specification import Specification
+
+from .sources import Sources
+from .spread import ROUNDING, Spread, roots, take, times
+
+_SIDES = np.array([-1.0, 1.0])[:, None]
+_SLICES = np.append(0.0, 2.0 ** np.arange(-6, 3.1, 0.25))  # of a tail, in units of its decay's length
+_NEGLIGIBLE = 1e-15  # a tail for which Hunter's bound is not worth its time
+_PAD = 1e-9  # relative; covers rounding, and keeps the checker's numbers below ours
+
+
+class Position(NamedTuple):
+    """``ends`` is the box around the bounded part."""
+
+    spread: Spread
+    ends: Floats
+    sources: Sources
+
+    def tails(self, gaps: Floats, std: Floats, closed: bool = False) -> Floats:
+        """That a variable of the Gaussian part is above the gap, or also on it if ``closed``. Pieces come first."""
+        exact = np.reshape(self.sources.exact, (-1, *[1] * (gaps.ndim - 1)))
+        z = gaps / std * (1 - _PAD)
+        tail = np.where(exact, ndtr(-z), np.exp(-z * z / 2)) + TINY
+        return np.where(gaps > 0, np.where(std > 0, tail, 0.0), 1.0 - ((gaps == 0) & (std == 0) & (not closed)))
+
+
+class Hazards:
+    def __init__(self, spec: Specification) -> None:
+        self._spec = spec
+        self._obstacles, self._goals = (stack_boxes(boxes, spec.dim) for boxes in (spec.obstacles, spec.goal.sets))
+        self.needs_ellipsoid = any(box.constraints for box in (spec.safe, *spec.obstacles, *spec.goal.sets))
+        """Whether the numbers hold only where the Gaussian part is in its ellipsoid at that time."""
+
+    def unsafe(self, now: Position, before: Position | None, slopes: Floats | None) -> Floats:
+        """Given where the state was ``before``, crossings that were counted then are left out."""
+        safe, std = self._spec.safe, roots(now.spread.covariance)[:, None]
+        gaps = _SIDES * (safe.corners - now.ends)
+        faces = now.tails(gaps, std)
+        if before is not None and slopes is not None:
+            faces = _first_crossings(faces, gaps, _SIDES * (safe.corners - before.ends), now, before, slopes)
+        total = faces.sum(axis=(1, 2)) + _violations(safe, now)
+        if len(self._obstacles):
+            gaps = _SIDES * (self._obstacles[:, ::-1] - now.ends[:, None])
+            entries = now.tails(gaps, std[:, None], closed=True).min(axis=(2, 3))
+            for number, box in enumerate(self._spec.obstacles):
+                if box.constraints is not None and entries[:, number].max() > 2 * TINY:
+                    entries[:, number] = np.minimum(entries[:, number], _sides(box.constraints, now, 0).min(axis=1))
+            total += entries.sum(axis=1)
+        return np.asarray(total)
+
+    def missed(self, now: Position) -> Floats:
+        """For the best of the goal's sets; 0 if there is no goal."""
+        if not len(self._goals):
+            return np.zeros(len(now.ends))
+        gaps = _SIDES * (self._goals - now.ends[:, None])
+        misses = now.tails(gaps, roots(now.spread.covariance)[:, None, None]).sum(axis=(2, 3))
+        for number, box in enumerate(self._spec.goal.sets):
+            if misses[:, number].min() < 1:
+                misses[:, number] += _violations(box, now)
+        return np.asarray(misses.min(axis=1))
+
+
+def _violations(box: Box, now: Position) -> Floats:
+    return np.zeros(len(now.ends)) if box.constraints is None else _sides(box.constraints, now, 1).sum(axis=1)
+
+
+def _sides(constraints: Constraints, now: Position, side: int) -> Floats:
+    """``[piece, constraint]``: that it is above 0 (``side`` 1), or not above (0), by its bounds around the section."""
+    around = now.spread.ends(np.reshape(now.sources.radius, (-1, 1)))
+    piece, A, b = bound_branches(constraints.graph, np.nan_to_num(around), "crown")
+    spread, normals, offsets = take(now.spread, piece), A[:, side] * (2 * side - 1), b[:, side] * (2 * side - 1)
+
+    def deviation(shape: Floats) -> Floats:
+        sizes = times(np.abs(normals), roots(shape))
+        return np.sqrt(((normals @ shape) * normals).sum(axis=2) + ROUNDING * sizes**2 + TINY)
+
+    top = times(normals, spread.centre) + offsets + np.abs(normals @ spread.generators).sum(axis=2)
+    size = times(np.abs(normals), np.abs(spread.centre) + spread.reach) + np.abs(offsets)
+    gaps = -(top + deviation(spread.merged) + _PAD * size)
+    own = now._replace(sources=take(now.sources, piece)).tails(gaps, deviation(spread.covariance), closed=True)
+    worst = np.zeros((len(around), own.shape[1]))
+    np.maximum.at(worst, piece, own)
+    return worst
+
+
+def _first_crossings(
+    tails: Floats, gaps: Floats, earlier: Floats, now: Position, before: Position, slopes: Floats
+) -> Floats:
+    """Hunter's bound: ``P(X > h, Y ≤ k)``, for a face's variable now and a step before, both of variance 1.
+
+    It rises as h and the correlation fall and as k rises. Given X, the chance of ``Y ≤ k`` falls as X rises.
+    """
+    worth = (tails > _NEGLIGIBLE) & (tails < 1) & np.reshape(now.sources.exact, (-1, 1, 1))
+    if not worth.any():
+        return tails
+    own, old = slopes[:, :, : slopes.shape[1]], before.spread
+    std, old_std = roots(now.spread.covariance), roots(old.covariance)
+    error = times(np.abs(own), roots(old.doubt)) * roots(old.doubt) + _PAD * times(np.abs(own), old_std) * old_std
+    correlation = ((own * old.covariance).sum(axis=2) - error) / (std * old_std)
+    least_std = np.sqrt(old_std**2 * (1 - _PAD) - roots(old.doubt) ** 2)
+    worth &= ((correlation > 0) & (least_std > 0))[:, None] & (earlier > 0)
+    h, k = (gaps / std[:, None])[worth, None] * (1 - _PAD), (earlier / least_std[:, None])[worth, None]
+    rho = np.minimum(np.broadcast_to(correlation[:, None], gaps.shape)[worth, None], 1 - 1e-6)
+    x = h + _SLICES / (h + 1)
+    given, masses = ndtr((k - rho * x) / np.sqrt(1 - rho * rho)), ndtr(-x)
+    joint = (given[:, :-1] * -np.diff(masses)).sum(axis=1) + given[:, -1] * masses[:, -1] + 1e-6 * masses[:, 0]
+    result = tails.copy()
+    result[worth] = np.minimum(tails[worth], joint)
+    return result
