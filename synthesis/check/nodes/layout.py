@@ -63,6 +63,7 @@ def _require_move(barrier: NodeBarrier, number: int, move: Move) -> None:
 
 def _require_steps(barrier: NodeBarrier) -> None:
     windows, repeats = barrier.windows, len(barrier.layers) > 1 or barrier.growth is not None
+    _require(barrier.spec.forever or len(barrier.layers) <= barrier.spec.steps, "it has more layers than steps")
     for later, own in itertools.pairwise(windows * 2 if len(windows) == 1 and repeats else windows):
         _require(np.array_equal(own[-1], later[0]), "a step does not end in the window of the next")
     if barrier.growth is not None:

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import itertools
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nnsbf.bounds.partition.lattice import grown_by, shape_of
 from nnsbf.models.arrays import Bools, Ints
@@ -34,11 +36,11 @@ def cells_of(windows: Ints, whole: Ints) -> Bools:
     return marked(grown_by(windows, 0, -1), grown_by(whole, 0, -1))
 
 
-def cells_at(nodes: Bools) -> Bools:
-    """The cells with a corner among the nodes."""
+def on_cells(nodes: NDArray[Any]) -> NDArray[Any]:
+    """The largest value at each cell's corners. For a mask, the cells with a corner in it."""
     for axis in range(nodes.ndim):
         before = (slice(None),) * axis
-        nodes = nodes[(*before, slice(-1))] | nodes[(*before, slice(1, None))]
+        nodes = np.maximum(nodes[(*before, slice(-1))], nodes[(*before, slice(1, None))])
     return nodes
 
 
@@ -46,4 +48,4 @@ def nodes_of(cells: Bools) -> Bools:
     """The corners of the cells."""
     framed = np.zeros(np.add(cells.shape, 2), dtype=bool)
     framed[(slice(1, -1),) * cells.ndim] = cells
-    return cells_at(framed)
+    return on_cells(framed)

@@ -18,7 +18,7 @@ from nnsbf.models.properties.sets import Box
 from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.check.enclosures import EPS, TINY
 
-from .masks import cells_at, cells_of, marked
+from .masks import cells_of, marked, on_cells
 from .samples import require_sorted
 
 
@@ -64,7 +64,7 @@ class Sets:
     def _off(self, windows: Ints, window: Ints) -> Bools:
         """The nodes with a cell of the span that is in none of the windows."""
         wider = grown_by(window, 1, 1)
-        return cells_at(cells_of(self.span[None], wider) & ~cells_of(windows, wider))
+        return on_cells(cells_of(self.span[None], wider) & ~cells_of(windows, wider))
 
 
 class Initial:

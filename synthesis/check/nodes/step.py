@@ -16,7 +16,7 @@ from nnsbf.models.arrays import Bools, Floats, Ints
 from nnsbf.synthesis.barriers.multilinear import Windows
 from nnsbf.synthesis.check.enclosures import EPS
 
-from .masks import cells_at, nodes_of
+from .masks import nodes_of, on_cells
 from .pullback import PullBack, bytes_to_read
 from .sets import Sets
 from .smoothing import Average, Worst
@@ -94,7 +94,7 @@ def _compare(
     (alpha, beta), ceiling = growth, layer.astype(np.float64)
     if beta:
         ceiling = ((1 - alpha) * ceiling + beta) * (1 - 4 * EPS)
-    wanted = running & cells_at(ceiling < 1)
+    wanted = running & on_cells(ceiling < 1)
     needed = task.work(later, ceiling, wanted) if is_map else task.work(later)
     missed = ~(needed <= ceiling)
     if not (missed.any() and (missed := missed & nodes_of(wanted)).any()):
