@@ -35,7 +35,9 @@ _WITH_BRANCHES = 2  # the format version of a file that has them
 def save_inclusion(inclusion: Inclusion, path: str | Path) -> None:
     """Write a bounds file. An existing file is replaced only by a complete one."""
     parts = (inclusion.partition.box.corners, inclusion.partition.regions, inclusion.A, inclusion.b)
-    arrays = {name: np.asarray(part, np.float64) for name, part in zip(_AXES, parts, strict=True)}
+    arrays: dict[str, np.ndarray] = {
+        name: np.asarray(part, np.float64) for name, part in zip(_AXES, parts, strict=True)
+    }
     if (branches := inclusion.branches) is not None:
         arrays |= zip(_BRANCH_AXES, branches._replace(region=branches.region + 1), strict=True)
     with netcdf.writing(path) as dataset:

@@ -99,7 +99,7 @@ class Inclusion:
         execution.require_memory(Inclusion.bytes_for(finer), f"bounds on {finer.size:,} cells")
         source = self.partition.owner[np.ix_(*self.partition.positions(finer))].ravel()
         partition = Partition.from_grid(finer)
-        branches = self.branches and _inherited(self.branches, source, partition.regions)
+        branches = self.branches and _inherited(self.branches, source.astype(np.int64), partition.regions)
         return Inclusion(partition, self.A[source], self.b[source], self.dynamics_hash, branches)
 
     def to_arrays(self) -> Arrays:

@@ -62,10 +62,11 @@ def bound_pieces(function: Map, regions: Floats, method: str, execution: Executi
     """For boxes ``[region, dir, x]``, in chunks whose size depends on the problem alone."""
     if isinstance(function.source, Inclusion):
         return _stored_pieces(function.source, regions)
+    modes = function.source
     size = int(np.clip(min(4e8 / max(graph.cost for graph in function.graphs), len(regions) / 8), 64, 16384))
 
     def job(index: int) -> Callable[[], Arrays]:
-        return partial(_bound_chunk, function.source, regions[index * size : (index + 1) * size], index * size, method)
+        return partial(_bound_chunk, modes, regions[index * size : (index + 1) * size], index * size, method)
 
     chunks = execution.chunks("Bounding the dynamics", job, max(1, -(-len(regions) // size)))
     return joined(Pieces(**chunk) for chunk in chunks)

@@ -87,6 +87,7 @@ class Margins:
         """The library draws its lines on an interval that may be short by the error, which triples that error."""
         if isinstance(node, Affine):
             return _weighted(size, node.weight) + np.abs(node.bias), _weighted(error, node.weight)
+        assert isinstance(node, Product | Unary)
         rule = "product" if isinstance(node, Product) else library_rule(node)
         if rule in ("product", "square"):
             sizes, errors = ((x[:, : node.size], x[:, -node.size :]) for x in (size + error, error))

@@ -53,6 +53,7 @@ def as_variable(value: Value) -> Value:
 
 def typed(name: str, call: Call, results: list[Value], computes: bool) -> list[Value]:
     """The results of a node with a variable input, each marked with its type. ``computes`` is for arithmetic."""
+    kind: np.dtype
     if name in ("ArgMax", "ArgMin"):
         kind = np.dtype(np.int64)
     elif name == "Cast":
