@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 import re
 import unicodedata
@@ -165,9 +166,16 @@ def evaluate_sides(expression: Expression, scope: Scope, algebra: Algebra) -> li
 
 
 def require_unambiguous(expression: Expression, names: Mapping[str, object]) -> None:
-    """``2x`` is a product, so ``2e1`` may be one where there is a name ``e1``."""
+    """``2x`` is a product, so ``2e1`` may be one where there is a name ``e1``.
+
+    Beside a plain ``e``, ``1e-3`` is still a number, as in Python and Julia.
+    """
     for written, name in expression.lookalikes:
-        if name in names:
+        if name in names and name in ("e", "E"):
+            logging.getLogger("nnsbf").info(
+                f"{written} in {expression} is read as a number, not a product with {name}."
+            )
+        elif name in names:
             raise InputError(
                 f"{written} in {expression} may be a power of ten, or a product with {name}: "
                 f"write the number without an exponent, or put * before {name}"

@@ -4,7 +4,7 @@ Raise one whenever its stage's output for the same input can change.
 """
 
 MODEL = 2
-COMPARISON = 1
+COMPARISON = 2
 BOUNDS = 4
 KERNEL = 2
 SYNTHESIS = 5

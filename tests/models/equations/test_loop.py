@@ -83,10 +83,7 @@ def test_inequalities_are_closed_and_may_be_chains():
     ("text", "context", "message"),
     [
         ("1.5e1", {"states": ["e1"]}, "product with e1"),
-        ("1.5e1", {"states": ["e"]}, "product with e"),
         ("2e1_dot", {"states": ["e1_dot"]}, "product with e1_dot"),
-        ("x + 2e-1", {"disturbances": ["e"]}, "product with e"),
-        ("a", {"let": {"a": "2E+1", "E": "x"}}, "product with E"),
         ("a", {"let": {"a": "pi", "pi": "3"}}, "pi is used before it is defined"),
         ("a", {"let": {"a": "u"}, "controller": Controller(net([1.0]), inputs=["a"])}, "circle"),
         ("x", {"networks": [Controller(net([1.0]))]}, "no outputs"),
@@ -100,3 +97,9 @@ def test_inequalities_are_closed_and_may_be_chains():
 def test_what_is_unclear_is_refused(text, context, message):
     with pytest.raises(InputError, match=message):
         from_equations([text], **context)
+
+
+def test_a_power_of_ten_beside_a_plain_e_is_a_number(caplog):
+    caplog.set_level("INFO", "nnsbf")
+    assert from_equations(["x + 2e-1*e"], parameters={"e": 3})([1.0]) == pytest.approx(1.6)
+    assert "read as a number" in caplog.text

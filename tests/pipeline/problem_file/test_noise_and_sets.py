@@ -106,8 +106,8 @@ def test_an_override_that_nothing_reads_is_refused(load, key):
 
 
 def test_an_override_keeps_the_text_of_an_equation(load):
-    with pytest.raises(InputError, match="product with e"):
-        load(**{"dynamics.equations": parse_value("[x, 2e-1]")})
+    with pytest.raises(InputError, match="product with e1"):
+        load(**{"dynamics.equations": parse_value("[x, 2e1]"), "dynamics.let": {"e1": "x"}})
 
 
 def test_a_mode_has_its_own_parameters_in_its_numbers():
