@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from nnsbf.pipeline.wording.text import count
 from nnsbf.synthesis.barriers.digits import risk_text
+from nnsbf.synthesis.barriers.tube import DRAWN
 
 from .barrier_map import shown_steps
 from .horizons import own_horizons
@@ -23,9 +24,10 @@ def barrier(scene: Scene) -> str:
 def _tube(scene: Scene) -> str:
     projected = ", projected on these states" if scene.hidden else ""
     return (
-        f"At each step, the shaded box holds the sections of all tubes{projected}. The certified risk covers the runs "
-        "that leave their tube, and those that fail inside it. The sections are slanted, so a box is wider than they "
-        "are, and may reach an unsafe state that they do not."
+        f"At each step, the shaded box holds the sections of all tubes{projected}, with their Gaussian part drawn to "
+        f"at most {DRAWN:g} standard deviations, and cut at the limits. The certified risk covers the runs that leave "
+        "their tube, and those that fail in it. A box is wider than the slanted sections, and may reach an unsafe "
+        "state that they do not."
     )
 
 

@@ -21,6 +21,7 @@ from nnsbf.models.properties.specification import Specification
 from nnsbf.pipeline.wording.summary import simulated_risk
 from nnsbf.synthesis.barriers.constant import GridBarrier, StationaryBarrier, StepBarrier
 from nnsbf.synthesis.barriers.multilinear import NodeBarrier
+from nnsbf.synthesis.barriers.tube import TubeBarrier
 from nnsbf.synthesis.certificate.certificate import Certificate
 from nnsbf.synthesis.simulation.estimates import initial_points, sample_paths
 
@@ -91,12 +92,10 @@ class Scene:
 
     @cached_property
     def tube(self) -> Floats | None:
-        """``[time, dir, x]``: a box around the tubes' sections; NaN where there is none."""
-        if self.barrier.kind != "tube":
+        """``[time, dir, x]``: a box around the tubes' sections, cut at the safe set's faces, which it would hide."""
+        if not isinstance(self.barrier, TubeBarrier):
             return None
-        barrier: Any = self.barrier
-        envelope = np.asarray(barrier.envelope()[: len(self.paths)], dtype=np.float64)
-        return np.where(envelope[:, :1] <= envelope[:, 1:], envelope, np.nan)
+        return np.asarray(np.clip(self.barrier.envelope()[: len(self.paths)], *self.spec.safe.corners))
 
     @property
     def simulates(self) -> bool:

@@ -26,7 +26,7 @@ _OBSTACLE: dict[str, Any] = {"facecolor": OBSTACLE_FILL, "linewidth": 0, "zorder
 _SHADOW = _OBSTACLE | {"alpha": 0.35, "label": "Obstacle, projected"}
 _INITIAL: dict[str, Any] = {"edgecolor": INITIAL, "linewidth": 1.5, "zorder": 5, "label": "Initial set"}
 _GOAL: dict[str, Any] = {"facecolor": (GOAL, 0.13), "edgecolor": GOAL, "linewidth": 1.2, "zorder": 1.9}
-_TUBE: dict[str, Any] = {"facecolor": TUBE_FILL, "linewidth": 0, "zorder": 1.5, "label": "The tube"}
+_TUBE: dict[str, Any] = {"facecolor": TUBE_FILL, "linewidth": 0, "zorder": 0.6, "label": "The tube"}
 
 
 def _marked_sets(scene: Scene, projected: bool) -> Iterator[tuple[tuple[Box, ...], dict[str, Any]]]:
@@ -64,7 +64,7 @@ def draw_line(ax: Axes, scene: Scene, axis: int, view: Floats, point: Floats | N
         if projected:  # a shadow over the whole range says nothing about this state
             low, high = np.clip(spec.safe.corners[:, axis], *view)
             found = found[(found[:, 0] > low) | (found[:, 1] < high)]
-        if boxes is spec.final and not upright:
+        if boxes and boxes is spec.final and not upright:
             _add_bars(ax, found, spec.steps, **look)
         else:
             add_bands(ax, found, upright, **look)
@@ -97,7 +97,7 @@ def draw_history(ax: Axes, scene: Scene, axis: int) -> None:
     """One state against time, between its limits."""
     view = scene.whole[:, axis]
     if scene.tube is not None:
-        low, high = np.clip(scene.tube[:, :, axis], 2 * view[0] - view[1], 2 * view[1] - view[0]).T
+        low, high = scene.tube[:, :, axis].T
         ax.fill_between(np.arange(len(low)), low, high, **_TUBE)
         view = _close_up(ax, scene, axis)
     draw_line(ax, scene, axis, view, None, upright=False)
@@ -126,6 +126,5 @@ def draw_overview(ax: Axes, scene: Scene) -> None:
     view = scene.whole[:, scene.shown]
     draw_plane(ax, scene, view)
     if scene.tube is not None:
-        sections = np.clip(scene.tube[:, :, scene.shown], *view)
-        add_boxes(ax, sections[np.isfinite(sections).all(axis=(1, 2))], **_TUBE)
+        add_boxes(ax, scene.tube[:, :, scene.shown], **_TUBE)
     draw_trajectories(ax, scene)

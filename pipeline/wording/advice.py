@@ -100,7 +100,8 @@ def _cause(certificate: Certificate, simulated: SimulatedRisk | None) -> str:
                 f"With {spec.dim} states a fine grid is very large, and a tube needs small noise, so a higher {flag} "
                 f"may not be enough: narrow the initial set{horizon}."
             )
-        coarse = "the tubes are still wide" if kind == "tube" else "the grid is still coarse"
+        causes = {"tube": "the tubes are still wide", "trivial": "the search ended too early"}
+        coarse = causes.get(kind, "the grid is still coarse")
         return f"{because} {coarse}: raise {flag}{horizon}."
     return f"{because} the grid is coarse: raise --cells, or leave the grid to --method auto."
 

@@ -59,7 +59,7 @@ def behaviour(spec: Specification) -> str:
 def claim(certificate: Certificate) -> str:
     spec, risk = certificate.spec, certificate.risk_bound
     if risk >= 1:
-        return f"Nothing is proved: the bound on the probability that the system {behaviour(spec)} is 0."
+        return f"Nothing is proved: 0 is the best bound on the probability that the system {behaviour(spec)}."
     comma = "," if spec.goal.sets else ""
     return (
         f"Proved: from every initial state, the system {behaviour(spec)}{comma} with probability at least "

@@ -1,0 +1,86 @@
+"""The noise margin, on a system whose risk is known: one step from 0 fails with the probability 2 Q(1 / σ)."""
+
+import pytest
+from command_line import nnsbf, nnsbf_json, write_problem
+from scipy import stats
+
+from nnsbf.bounds.runtime.execution import Execution
+from nnsbf.models import InputError
+from nnsbf.pipeline import load_problem, margin
+from nnsbf.pipeline.running.scales import FINEST, between
+
+LINE = {
+    "dynamics": {"equations": ["0.5*x1"]},
+    "noise": {"std": 0.1},
+    "safe": {"low": [-1], "high": [1]},
+    "initial": {"low": [0], "high": [0]},
+    "horizon": 1,
+    "grid": None,
+    "synthesis": None,
+}
+EDGE = 1 / stats.norm.isf(0.005) / 0.1
+
+
+def test_the_scales_enclose_the_true_margin_and_the_certificate_checks(here):
+    path = write_problem(here / "p.yaml", **LINE, noise_scale=0.3)
+    found = nnsbf_json("margin", path, "--require", 0.99, "--time-limit", 100, "--threads", 1, "-o", "out")
+    assert 0.85 * EDGE < found["proved_scale"] < EDGE < found["refuted_scale"] < 1.2 * EDGE
+    assert 2 * stats.norm.sf(10 / found["proved_scale"]) <= found["risk_bound"] <= 0.01
+    check = ("check", found["certificate"], "--problem", path)
+    nnsbf(*check, "--set", f"noise_scale={found['proved_scale']}")
+    nnsbf(*check, status=1)
+
+
+@pytest.mark.parametrize("scale", [0.037, 1.0, 13.0])
+def test_scaled_noise_is_the_loaders_to_the_last_bit(scale):
+    laws = {
+        "a": {"uniform": [0.1, 0.7]},
+        "b": {"discrete": {"values": [0.1, 0.3], "probabilities": [0.3, 0.7]}},
+        "c": {"truncated_normal": {"std": 0.3, "low": -0.1, "high": 0.7}},
+    }
+    source = {
+        "dynamics": {"equations": ["0.5*x1 + a + b", "0.5*x2 + c"]},
+        "noise": {"covariance": [[0.03, 0.01], [0.01, 0.07]]},
+        "disturbances": laws,
+        "noise_scale": 0.7,
+        "safe": {"low": [-1, -1], "high": [1, 1]},
+        "initial": {"low": [0, 0], "high": [0, 0]},
+    }
+    unit, scaled = (load_problem(source, {"noise_scale": value}).noise for value in (1, scale))
+    assert unit.scaled(scale).hash == scaled.hash
+
+
+def test_a_system_that_fails_without_noise_has_no_margin(here):
+    path = write_problem(here / "p.yaml", **LINE | {"dynamics": {"equations": ["x1 + 2"]}})
+    found = nnsbf_json("margin", path, "--require", 0.99, "--threads", 1, status=1)
+    assert (found["proved_scale"], found["certificate"], found["attempts"]) == (None, None, [])
+    assert found["refuted_scale"] <= 1e-6
+    assert not list(here.glob("**/*.nc"))
+
+
+def test_noise_that_cannot_break_a_system_is_never_refuted(here):
+    changes = {"dynamics": {"equations": ["clip(w, -0.5, 0.5)"]}, "disturbances": {"w": {"uniform": [-1, 1]}}}
+    path, labels = write_problem(here / "p.yaml", **LINE | changes | {"noise": None}), set()
+    found = margin(path, 0.99, execution=Execution(threads=1, progress=lambda label, *_: labels.add(label)))
+    assert found.refuted_scale is None
+    assert found.proved_scale > 100
+    assert "refutes no scale" in repr(found)
+    assert {"Simulating noise_scale 1", "Proving noise_scale 1"} <= labels
+
+
+def test_what_has_no_margin_is_refused(here):
+    path = write_problem(here / "p.yaml", **LINE)
+    assert "--require 0.999" in nnsbf("margin", path, status=2).stderr
+    assert "no noise to scale" in nnsbf("margin", path, "--require", 0.9, "--set", "noise.std=0", status=2).stderr
+    with pytest.raises(InputError, match="above 0 and at most 1"):
+        margin(path, 99.9)
+
+
+@pytest.mark.parametrize("edge", [3e-6, 0.0123, 0.97, 1.04, 77.7, 4e5])
+def test_bisection_closes_in_on_any_edge_with_short_decimals(edge):
+    good, bad, tried = 0.0, float("inf"), 0
+    while (scale := between(good, bad, FINEST)) is not None:
+        assert float(f"{scale:g}") == scale
+        good, bad, tried = (scale, bad, tried + 1) if scale < edge else (good, scale, tried + 1)
+    assert good < edge <= bad <= 1.11 * good
+    assert tried < 20
