@@ -53,7 +53,7 @@ def _require_move(barrier: NodeBarrier, number: int, move: Move) -> None:
         return
     _require(after.dim == before.dim + isinstance(move, Draw), f"the lattices of {name} have other axes")
     frames = [np.stack([own.low, own.high, own.counts])[:, : before.dim] for own in (before, after)]
-    _require(np.array_equal(*frames), f"{name} is noise, but changes the lattice")
+    _require(np.array_equal(frames[0], frames[1]), f"{name} is noise, but changes the lattice")
     _require(isinstance(move, Add) or after.low[-1] == 0, f"the axis that {name} draws does not start at 0")
     others = [axis for axis in range(before.dim) if not (isinstance(move, Add) and axis == move.axis)]
     for own in barrier.windows:

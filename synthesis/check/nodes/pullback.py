@@ -23,7 +23,7 @@ _MOST_READS = 4096  # a piece on which a cell's image may span more cells gets t
 
 @dataclass(frozen=True, eq=False)
 class PullBack:
-    """``lost`` lists the windows of the pieces that bound nothing. ``ranges`` has exact positions ``[y][dir]``."""
+    """``lost`` lists the windows of the pieces that bound nothing. ``ranges`` has the nodes around each output."""
 
     images: Images
     lost: Ints
@@ -64,7 +64,7 @@ def bytes_to_read(dim: int) -> int:
 def _whole(lattice: Lattice, axis: int, value: float) -> tuple[float, float]:
     """The nodes on each side, or infinities where those are past any window."""
     position = lattice.position(axis, value)
-    return (math.floor(position), math.ceil(position)) if abs(position) < 2**52 else (-math.inf, math.inf)
+    return (math.floor(position), math.ceil(position)) if -(2**52) < position < 2**52 else (-math.inf, math.inf)
 
 
 def _cells(boxes: Floats, regions: Ints, lattice: Lattice) -> Ints:
@@ -82,8 +82,8 @@ def _meet(windows: Ints, window: Ints) -> Bools:
 
 def _within(images: Images, window: Ints) -> Images:
     met = _meet(images.cells, window)
-    cells, *rest = (np.ascontiguousarray(part[met]) for part in images)
-    return Images(cells.clip(*window), *rest)
+    kept = Images._make(np.ascontiguousarray(part[met]) for part in images)
+    return kept._replace(cells=kept.cells.clip(*window))
 
 
 def _around(images: Images, later: Ints) -> Ints:

@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from nnsbf.models.arrays import Floats, Ints
 from nnsbf.synthesis.barriers.multilinear import NodeBarrier
@@ -55,7 +55,7 @@ def _require_cell_risks(claimed: NDArray[Any], barrier: NodeBarrier) -> None:
         raise CheckFailed("cell_risk is below what the barrier proves, or is not on its cells")
 
 
-def _grown(start: ArrayLike, alpha: float, beta: float, steps: Ints | float) -> Floats:
+def _grown(start: Floats | float, alpha: float, beta: float, steps: Ints | float) -> Floats:
     """``u ↦ (1 − α) u + β``, so many times."""
     if not beta:
         return np.asarray(start + np.zeros(np.shape(steps)))

@@ -28,7 +28,8 @@ def require_chain(moves: Sequence[Move], system: System, states: Floats) -> int:
     fresh ones, together with the one source that keeps the results equal. The sources that are left must not matter.
     """
     rng, sources = np.random.default_rng(0), system.noise.sources
-    points, shared = rng.uniform(*states, (_STEPS, system.dim)), {law: law.sample(rng, _STEPS) for law in sources}
+    points = rng.uniform(states[0], states[1], (_STEPS, system.dim))
+    shared = {law: law.sample(rng, _STEPS) for law in sources}
     draws, free = np.array([shared[law] for law in sources]).T, list(range(len(sources)))
     noises = {number: move.law for number, move in enumerate(moves) if not isinstance(move, Map)}
     taken = {number: shared.get(law, law.sample(rng, _STEPS)) for number, law in noises.items()}
@@ -107,7 +108,8 @@ def require_sorted(box: Box, lattice: Lattice, window: Ints, inside: Ints, cover
             raise CheckFailed(f"a cell is taken to lie in {box}, but holds {points[holds.argmin()].tolist()}")
     ends = lattice.points(window + np.array([[0.01], [-0.01]]))
     if box.meets(*ends):
-        points = rng.uniform(*ends.clip(box.low, box.high), shape).clip(box.low, box.high)
+        low, high = ends.clip(box.low, box.high)
+        points = rng.uniform(low, high, shape).clip(box.low, box.high)
         if box.constraints is not None:
             points = points[~(box.constraints.graph(points) > 0).any(axis=1)]
         low, high = np.ascontiguousarray(lattice.boxes(cover).transpose(1, 2, 0))

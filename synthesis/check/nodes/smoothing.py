@@ -70,8 +70,8 @@ class Average(_Noise):
         """``distances`` holds all from a node to one of its later window."""
         low, high = np.clip(np.add(spread.band(), [-_PAST_BAND, _PAST_BAND]), distances[0] - 1, distances[1] + 1)
         execution.require_memory(_TABLE_BYTES * float(high - low + 1), "checking the noise", "use a machine with more")
-        nodes, left = np.arange(low, high + 1), spread.mirrored
-        passing = Spread.passing_between if between else lambda own, nodes: own.passing(nodes + 0.0)
+        nodes, left = np.arange(low, high + 1, dtype=np.float64), spread.mirrored
+        passing = Spread.passing_between if between else Spread.passing
         tables = [
             *spread.mixing(nodes),
             np.array([left.beyond(-nodes[::-1])[::-1], spread.beyond(nodes)]),

@@ -12,7 +12,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from nnsbf.models.arrays import Floats, Ints
+from nnsbf.models.arrays import Floats
 from nnsbf.models.noise.laws import Discrete, Law
 from nnsbf.synthesis.check import laws
 from nnsbf.synthesis.check.enclosures import EPS, TINY
@@ -47,7 +47,7 @@ class Spread:
 
     def band(self) -> tuple[int, int]:
         low, high = -self.mirrored._top(), self._top()
-        if max(abs(low), abs(high), abs(Fraction(self.shift) / self.spacing)) >= _FARTHEST:
+        if max(-low, high) >= _FARTHEST or abs(self.shift) >= _FARTHEST * self.spacing:
             raise CheckFailed(f"the noise {self.law} reaches across more than {_FARTHEST:,} cells")
         return low, high
 
@@ -82,12 +82,12 @@ class Spread:
             (most[1, :-1] - least[0, 1:]) * unit * (1 + 4 * EPS),
         )
 
-    def mixing(self, nodes: Ints) -> tuple[Floats, Floats]:
+    def mixing(self, nodes: Floats) -> tuple[Floats, Floats]:
         """For a run of nodes: the expectation of each hat function, and ``E[s (1 − s)]`` on the worse of its cells."""
         if isinstance(self.law, Discrete):
             hats, left, right = self._from_atoms(self.law, nodes)
         else:
-            own, other = self._from_tails(nodes + 0.0), self.mirrored._from_tails(-nodes[::-1] + 0.0)
+            own, other = self._from_tails(nodes), self.mirrored._from_tails(-nodes[::-1])
             hats, left, right = (np.minimum(own[k], other[j][::-1]) for k, j in ((0, 0), (1, 2), (2, 1)))
         jensen = np.divide(left, left + right, out=np.zeros_like(left), where=left != 0) * right * (1 + _NUDGE)
         return hats, np.maximum(jensen[:-1], jensen[1:])
@@ -100,12 +100,12 @@ class Spread:
         left, right = self._tail(cells - _NUDGE)[1] - least, most - self._tail(cells + 1 + _NUDGE)[0]
         return most[:-1] - least[1:] + _NUDGE * near, left.clip(0), right.clip(0)
 
-    def _from_atoms(self, law: Discrete, nodes: Ints) -> tuple[Floats, Floats, Floats]:
+    def _from_atoms(self, law: Discrete, nodes: Floats) -> tuple[Floats, Floats, Floats]:
         """The same, but exactly 0 between atoms. The nudge of the hats covers the rounding of each atom's share."""
         kept = np.flatnonzero(np.array(law.probabilities) > 0)
         masses = np.array(law.probabilities)[kept, None] / math.fsum(law.probabilities) * (1 + (kept.size + 8) * EPS)
-        positions, steps = [self._exactly(law.values[atom]) for atom in kept], np.arange(-1, 2)
-        places = np.array([round(position) for position in positions])[:, None] + steps - (nodes[0] - 1)
+        positions, steps = [self._exactly(law.values[atom]) for atom in kept.tolist()], np.arange(-1, 2)
+        places = np.array([round(position) for position in positions])[:, None] + steps - int(nodes[0] - 1)
         past = np.array([float(position - round(position)) for position in positions])[:, None] - steps
         listed, in_cell = (places >= 0) & (places <= nodes.size), (past >= -_NUDGE) & (past <= 1 + _NUDGE)
 
@@ -115,15 +115,15 @@ class Spread:
         hats = total((1 - np.abs(past)).clip(0) + _NUDGE * (np.abs(past) <= _NEAR))[1:]
         return hats, total(in_cell * (1 - past).clip(0, 1)), total(in_cell * past.clip(0, 1))
 
-    def beyond(self, nodes: Ints) -> Floats:
+    def beyond(self, nodes: Floats) -> Floats:
         """For a run of nodes: the sum of the hats after each."""
-        return np.minimum(self._ramps(nodes + 0.0)[1] + _NUDGE * self._tail(nodes + 1 - _NEAR)[1], 1.0)
+        return np.minimum(self._ramps(nodes)[1] + _NUDGE * self._tail(nodes + 1 - _NEAR)[1], 1.0)
 
     def passing(self, positions: Floats) -> Floats:
         """At least ``P(w > position)``. Half a sub-step covers the rounding of the position."""
         return self._tail(positions - 0.5 / SUBSTEPS, 0)[1]
 
-    def passing_between(self, nodes: Ints) -> Floats:
+    def passing_between(self, nodes: Floats) -> Floats:
         """For a run of nodes: values whose interpolant is at least ``P(w > z)`` at every z, which falls with z."""
         shares = np.arange(SUBSTEPS + 1) / SUBSTEPS
         samples = self.passing(np.append(nodes[0] - 1, nodes)[:, None] + shares)
