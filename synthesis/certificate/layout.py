@@ -25,7 +25,14 @@ _CHOICES = {
     "imported": ("nothing", "bounds", "kernel"),
     "propagator": ("crown", "alpha-crown", "auto_lirpa"),
 }
-_MAY_BE_INFINITE = {"inclusion/b", "problem/safe", "problem/obstacles", "problem/target", "problem/final"}
+_MAY_BE_INFINITE = {
+    "inclusion/b",
+    "inclusion/branches/b",
+    "problem/safe",
+    "problem/obstacles",
+    "problem/target",
+    "problem/final",
+}
 _MOST_PARTS = 4096
 
 

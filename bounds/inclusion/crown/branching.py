@@ -59,7 +59,8 @@ def bound_branches(graph: Graph, regions: Floats, iterations: int = 0) -> tuple[
         np.empty((3, MAX_BRANCHES), np.int64),
         (np.empty(2, np.int64), np.empty(6)),
     )
-    regions, parts, done = np.array(regions, np.float64, order="C"), [], 0
+    regions, done = np.array(regions, np.float64, order="C"), 0
+    parts: list[tuple[Ints, Floats, Floats]] = []
     while not parts or done < len(regions):
         room = 2 * (len(regions) - done + MAX_BRANCHES)
         cells, A = np.empty(room, np.int64), np.zeros((room, 2, graph.outputs.size, graph.inputs))

@@ -26,6 +26,9 @@ COLUMN, DEPTH, SYMBOL = range(3)
 # Columns of `Forms.terms`. LEFT is the slope before a convex kink at 0, where the lower slope is free, else NaN.
 CENTRE, RADIUS, REACH, S0, C0, S1, C1, ARGUMENT_ERROR, ARGUMENT_SIZE, LEFT = range(10)
 
+LANES = 64
+"""Values that are bounded together: enough for long vector loops, and few enough to stay in the cache."""
+
 
 class Forms(NamedTuple):
     coefficients: Floats  # [term, value]
@@ -36,6 +39,7 @@ class Forms(NamedTuple):
     argument_depth: Ints  # [symbol]
     rows: Floats  # [4, term]: the row being bounded, the best one, its lower slopes, and a point
     first_symbol: int
+    block: Floats  # [term, lane]: the rows of several values that are bounded together, then three rows of work space
 
     @classmethod
     def allocate(cls, inputs: int, terms: int, values: int) -> Forms:
@@ -48,6 +52,7 @@ class Forms(NamedTuple):
             np.empty(terms, np.int64),
             np.empty((4, terms)),
             inputs + 1,
+            np.empty((terms + 3, LANES)),
         )
 
 

@@ -36,6 +36,7 @@ from .forms import (
     upper_line,
 )
 from .relaxations import SAMPLES, Relaxation, relax
+from .together import tighten_together
 
 
 class Tape(NamedTuple):
@@ -164,9 +165,10 @@ def unary(
 ) -> int:
     """Returns the next free symbol."""
     facts, layout = forms.facts, forms.layout
+    tight = code != LEAKY and not iterations and tighten_together(forms, sources)  # most ReLUs need no tightening
     for k in range(sources.size):
         source, value, p = sources[k], start + k, parameters[k]
-        if code != LEAKY or facts[LOW, source] < 0 < facts[HIGH, source]:
+        if not tight and (code != LEAKY or facts[LOW, source] < 0 < facts[HIGH, source]):
             tighten(forms, source, iterations)
         low, high = facts[LOW, source], facts[HIGH, source]
         if code == LEAKY and (low >= 0 or (p == 0 and high <= 0)):  # a stable neuron: its source, or zero
