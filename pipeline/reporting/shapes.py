@@ -53,7 +53,7 @@ def spans(scene: Scene, boxes: Sequence[Box], axis: int, view: Floats, point: Fl
     for box in (box for box in boxes if box.constraints is not None):
         (x,), excess = _excess(box, scene, [axis], view[:, None], point)
         changes = np.flatnonzero(np.diff(excess <= 0, prepend=False, append=False))
-        found.append(x[changes.reshape(-1, 2) - [0, 1]])
+        found.append(np.column_stack([x[changes[::2]], x[changes[1::2] - 1]]))
     return np.concatenate(found)
 
 
@@ -79,7 +79,8 @@ def _excess(
     if point is not None:
         layers = point[None]
     else:
-        tried = np.random.default_rng(0).uniform(*np.clip(scene.whole, box.low, box.high), (_TRIED, box.dim))
+        low, high = np.clip(scene.whole, box.low, box.high)
+        tried = np.random.default_rng(0).uniform(low, high, (_TRIED, box.dim))
         tried = tried[np.argsort(graph(tried).max(axis=1))]  # the deepest first
         inside = max(int(box.contains(tried).sum()), 1)
         count = _LAYERS[len(axes)] if np.delete(graph.reads_input, axes).any() else 1

@@ -29,13 +29,14 @@ from nnsbf.synthesis.simulation.estimates import SimulatedRisk, Simulator
 from .chaining import run
 from .margin_result import Margin
 from .outcome import Outcome
-from .scales import FINEST, between
+from .scales import FINEST, SMALLEST, between
 
 DEFAULT_SECONDS = 180.0
 _SIMULATION_SHARE = 0.2  # of the time, at most
 _EFFORT = 0.25  # of each scale's simulation: most scales are far from the edge, and a few runs settle them
 _FIRST_SHARE, _SHORTEST = 1 / 40, 3.0  # of an attempt at first; a run simulates for a second or two before it proves
 _GROWTH = 3.0  # of the time for an attempt, from one round to the next
+_RETREAT, _NEGLIGIBLE = 4, 100  # ratios to a hopeless scale; below the second, time is lacking and not less noise
 _RESOLUTIONS = (1.6, 1.25, FINEST)  # ratio of scales at which each round ends: short attempts only find the region
 
 
@@ -127,10 +128,12 @@ class _Search:
         """Rounds of bisection. Each gives more time to an attempt, and reopens the scales that ran out of it."""
         seconds, resolutions = max(_FIRST_SHARE * self.seconds, _SHORTEST), iter(_RESOLUTIONS)
         while True:
-            resolution, too_slow, settled = next(resolutions, FINEST), math.inf, True
-            while True:
-                proved = max(self.proofs, default=0.0)
-                scale = between(proved, min(self.hopeless, too_slow), resolution)
+            resolution, too_slow = next(resolutions, FINEST), math.inf
+            ceiling = self.hopeless if self.hopeless < math.inf else 1.0
+            if self.attempts and not self.proofs:  # any proof comes first, and is likelier with little noise
+                too_slow = max(ceiling / _RETREAT, min(ceiling, 2 * SMALLEST))
+            while self.proofs or too_slow > min(ceiling, self.hopeless) / _NEGLIGIBLE:
+                scale = between(max(self.proofs, default=0.0), min(self.hopeless, too_slow), resolution)
                 if scale is None:
                     break
                 left = self.execution.seconds_left
@@ -140,16 +143,17 @@ class _Search:
                 if stop == Stop.INTERRUPTED:
                     return
                 if scale not in self.proofs and stop == Stop.TIME:
-                    too_slow, settled = scale, False
+                    too_slow = scale
                 elif scale not in self.proofs:
                     self.hopeless = scale
-            if settled and resolution == FINEST:
+            if between(max(self.proofs, default=0.0), self.hopeless, FINEST) is None:
                 return
             seconds *= _GROWTH
 
     def _attempt(self, scale: float, seconds: float) -> str | None:
         """Why the run stopped."""
         before, execution = self.execution.seconds_left, self._reporting(f"Proving noise_scale {scale:g}")
+        stop: str | None
         try:
             with _only_warnings():
                 outcome = run(
@@ -159,7 +163,7 @@ class _Search:
                     execution=execution.within(max(seconds, 0.0)),
                     command=self.command,
                 )
-        except ResourceError as error:
+        except (ResourceError, MemoryError) as error:
             if not isinstance(error, TimeLimitError) and not self.attempts:
                 raise
             stop, risk = str(Stop.TIME if isinstance(error, TimeLimitError) else Stop.MEMORY), 1.0

@@ -97,8 +97,8 @@ def _cause(certificate: Certificate, simulated: SimulatedRisk | None) -> str:
         flag = "--memory-limit" if stop == Stop.MEMORY else "--time-limit"
         if certificate.risk_bound >= 1 and spec.dim >= _GRID_STATES:
             return (
-                f"With {spec.dim} states a fine grid is very large, and a tube needs small noise, so a higher {flag} "
-                f"may not be enough: narrow the initial set{horizon}."
+                f"The search reached its limit: raise {flag}, or narrow the initial set{horizon}. That may not be "
+                f"enough: with {spec.dim} states a fine grid is very large, and a tube needs small noise."
             )
         causes = {"tube": "the tubes are still wide", "trivial": "the search ended too early"}
         coarse = causes.get(kind, "the grid is still coarse")

@@ -1,13 +1,19 @@
 """The noise margin, on a system whose risk is known: one step from 0 fails with the probability 2 Q(1 / σ)."""
 
+import dataclasses
+import sys
+
+import numpy as np
 import pytest
 from command_line import nnsbf, nnsbf_json, write_problem
 from scipy import stats
 
 from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models import InputError
-from nnsbf.pipeline import load_problem, margin
+from nnsbf.pipeline import Outcome, load_problem, margin
 from nnsbf.pipeline.running.scales import FINEST, between
+from nnsbf.synthesis import Certificate
+from nnsbf.synthesis.barriers.constant import trivial_result
 
 LINE = {
     "dynamics": {"equations": ["0.5*x1"]},
@@ -66,6 +72,23 @@ def test_noise_that_cannot_break_a_system_is_never_refuted(here):
     assert found.proved_scale > 100
     assert "refutes no scale" in repr(found)
     assert {"Simulating noise_scale 1", "Proving noise_scale 1"} <= labels
+
+
+@pytest.mark.parametrize(("edge", "needed"), [(0.5, 0), (0.05, 10), (0, 0)])
+def test_scales_that_ran_out_of_time_get_more(here, monkeypatch, edge, needed):
+    """The prover is a stand-in, which needs some seconds and a scale below the edge. It says so if none would do."""
+
+    def prover(problem, execution, **_):
+        slow = execution.seconds_left < needed
+        proved = not slow and problem.noise.std[0] <= 0.1 * edge
+        result = dataclasses.replace(trivial_result("auto", problem.spec, ""), risk_by_horizon=np.full(2, 1.0 - proved))
+        record = {"stop": "time_limit" if slow else "converged"}
+        return Outcome(Certificate(problem.spec, problem.noise, result, record=record), require=0.99)
+
+    monkeypatch.setattr(sys.modules[margin.__module__], "run", prover)
+    found = margin(write_problem(here / "p.yaml", **LINE), 0.99, execution=Execution(threads=1))
+    assert 0.9 * edge <= (found.proved_scale or 0) <= edge
+    assert len(found.attempts) < 20
 
 
 def test_what_has_no_margin_is_refused(here):
