@@ -25,8 +25,11 @@ _SLACK = 2.0**-20  # of the excess and of the largest value: it covers their rou
 _OVERSHOOT, _RAMP = 0.5, 0.25  # the format's rule for λ, where no stored values show what it was
 
 
-class Images(NamedTuple):
-    """In nodes: on a piece's ``cells``, one branch takes the point t to within ``gap`` of ``origin + slope · t``."""
+class Branches(NamedTuple):
+    """In nodes: on a piece's ``cells``, one branch takes the point t to within ``gap`` of ``origin + slope · t``.
+
+    numba tells named tuples apart by their names and fields, so each call would be slow if the engine had the same.
+    """
 
     cells: Ints  # [piece, dir, x]
     origin: Floats  # [piece, y]
@@ -71,12 +74,15 @@ class Scratch(NamedTuple):
     levels: Floats  # L and e along one line
     excesses: Floats
     reads: Ints
+    inner: Ints  # for each read, a bit for each axis on which its lower face is inside the image's box
+    masks: NDArray[np.float32]
+    lines: Floats  # [y]: the affine image's half-width, the longest line in it, and what the other lines' kinks weigh
     weights: Floats  # of each difference
     most: NDArray[np.float32]
 
 
 @compiled
-def lift(images: Images, source: Source, tile: Tile, scratch: Scratch) -> None:
+def lift(images: Branches, source: Source, tile: Tile, scratch: Scratch) -> None:
     """Raises ``tile.needed`` for each piece, line by line along the last axis. The pieces' cells lie in the tile."""
     last = len(tile.strides) - 1
     for piece in range(len(images.cells)):
@@ -109,11 +115,14 @@ def _weigh(slope: Floats, gap: Floats, scratch: Scratch) -> None:
     weights, slot = scratch.weights, 0
     for y in range(outputs):
         scratch.steps[y], scratch.radii[y] = slope[y, inputs - 1], gap[y]
-        weights[slot], weights[slot + 1] = 0.0, gap[y]
+        weights[slot + 1], width, longest, others = gap[y], 0.0, 0, 0.0
         for x in range(inputs):
-            size = abs(slope[y, x])
-            scratch.radii[y] += size / 2
-            weights[slot] += size / 4 if size < 1 else (size * size + 1) / 8
+            width += abs(slope[y, x])
+            longest = x if abs(slope[y, x]) > abs(slope[y, longest]) else longest
+        for x in range(inputs):
+            others += 0.0 if x == longest else _anywhere(abs(slope[y, x]))
+        scratch.radii[y] += width / 2
+        scratch.lines[y, 0], scratch.lines[y, 1], scratch.lines[y, 2] = width / 2, abs(slope[y, longest]), others
         slot += 2
         for z in range(y + 1, outputs):
             weights[slot] = weights[slot + 1] = 0.0
@@ -121,6 +130,24 @@ def _weigh(slope: Floats, gap: Floats, scratch: Scratch) -> None:
                 product = slope[y, x] * slope[z, x]
                 weights[slot + (product < 0)] += abs(product) / 4
             slot += 2
+
+
+@compiled
+def _anywhere(length: float) -> float:
+    """The weight of the kinks along a line of this length."""
+    return length / 4 if length < 1 else (length * length + 1) / 8
+
+
+@compiled
+def _between(length: float, low: float, high: float) -> float:
+    """The same within a short range: a node at the depth d in it is within d of an end of the line."""
+    total, node = 0.0, np.floor(low) + 1
+    if not 0 < high - low < 3:
+        return _anywhere(length)
+    for _ in range(3):
+        depth, node = min(node - low, high - node, length / 2), node + 1
+        total += max(depth, 0.0) * (1 - depth / length)
+    return min(total, _anywhere(length))
 
 
 @compiled
@@ -161,12 +188,12 @@ def _interpolate(source: Source, scratch: Scratch, at: int, count: int) -> None:
 @compiled
 def _survey(source: Source, wanted: Bools, scratch: Scratch, at: int, count: int) -> None:
     """L and e, from the cells that meet the box around each image. L is 0 where nothing is needed."""
-    outputs, reads = len(source.shape), scratch.reads
+    outputs, reads, inner, lines = len(source.shape), scratch.reads, scratch.inner, scratch.lines
     for k in range(count):
         scratch.levels[k] = 0.0
         if not wanted[u(at + k)]:
             continue
-        stays, found, reads[0], base = True, 1, 0, 0
+        stays, found, reads[0], inner[0], base = True, 1, 0, 0, 0
         for y in range(outputs - 1, -1, -1):
             centre = scratch.starts[y] + k * scratch.steps[y]
             low, high = centre - scratch.radii[y], centre + scratch.radii[y]
@@ -174,7 +201,12 @@ def _survey(source: Source, wanted: Bools, scratch: Scratch, at: int, count: int
             first = _locate(low, source.first[y], source.shape[y])[0]
             more = found * (_locate(high, source.first[y], source.shape[y])[0] - first)
             for read in range(more):
-                reads[u(found + read)] = reads[u(read)] + source.strides[y]
+                reads[u(found + read)], inner[u(found + read)] = (
+                    reads[u(read)] + source.strides[y],
+                    inner[u(read)] | 1 << y,
+                )
+            kinks = _between(lines[y, 1], centre - lines[y, 0], centre + lines[y, 0]) + lines[y, 2]
+            scratch.weights[y * (2 * outputs + 1 - y)] = kinks
             base, found = base + first * source.strides[y], found + more
         if not stays:
             scratch.levels[k], scratch.excesses[k] = 1.0, np.inf
@@ -185,7 +217,9 @@ def _survey(source: Source, wanted: Bools, scratch: Scratch, at: int, count: int
             if source.peaks[u(cell)] < 0:
                 _differentiate(source, cell)
             peak = max(peak, source.peaks[u(cell)])
-        column_maxima(source.differences, reads, found, source.shape, scratch.most)
+        if peak == 0:
+            continue
+        column_maxima(source.differences, reads, scratch.masks, inner, found, source.shape, scratch.most)
         excess = 0.0
         for slot in range(outputs * (outputs + 1)):
             excess += scratch.weights[slot] * scratch.most[slot]
@@ -235,7 +269,7 @@ def _mix(tile: Tile, scratch: Scratch, at: int, count: int) -> None:
         else:
             sloped = _by_rule(tile.strides, scratch.pulled, cell, level, excess)
         sloped = min(sloped, 1.0) if sloped > 0 else 0.0
-        # The rounding of p and of this sum is within the slack in e, but for that of the flat part.
+        # The slack in e covers the rounding of p's share, and the factor that of the rest.
         rest = (sloped * excess + (1 - sloped) * level) * (1 + 8 * EPS) if sloped else level
         for corner in range(1 << len(tile.strides)):
             node = u(cell + _offset(tile.strides, corner))

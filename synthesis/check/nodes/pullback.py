@@ -12,9 +12,9 @@ from nnsbf.bounds.partition.lattice import Lattice, grown_by, shape_of
 from nnsbf.models.arrays import Bools, Floats, Ints
 from nnsbf.synthesis.check.enclosures import EPS, TINY
 
-from .lifting import Images, Scratch, Source, Tile, lift
+from .lifting import Branches, Scratch, Source, Tile, lift
 from .masks import cells_of, nodes_of
-from .simd import row_length
+from .simd import kink_masks, row_length
 from .tiles import Task, floored, tiles_of
 
 _MARGIN = 2.0**16 * EPS  # of the size of a position's terms: far more than all their rounding
@@ -25,7 +25,7 @@ _MOST_READS = 4096  # a piece on which a cell's image may span more cells gets t
 class PullBack:
     """``lost`` lists the windows of the pieces that bound nothing. ``ranges`` has the nodes around each output."""
 
-    images: Images
+    images: Branches
     lost: Ints
     ranges: list[tuple[float, float]]
 
@@ -42,7 +42,7 @@ class PullBack:
         slope = middle * (before.spacing / after.spacing[:, None])
         kept = ((np.abs(slope).sum(axis=2) + 2 * gap + 2).prod(axis=1) <= _MOST_READS) & np.isfinite(origin).all(axis=1)
         reach = [(_whole(after, y, low)[0], _whole(after, y, high)[1]) for y, (low, high) in enumerate(ranges.T)]
-        return cls(Images(cells[kept], origin[kept], slope[kept], gap[kept]), cells[~kept], reach)
+        return cls(Branches(cells[kept], origin[kept], slope[kept], gap[kept]), cells[~kept], reach)
 
     def tasks(self, window: Ints, later: Ints) -> list[Task]:
         """Past a side that no output can pass, the barrier continues flat."""
@@ -80,13 +80,13 @@ def _meet(windows: Ints, window: Ints) -> Bools:
     return np.asarray(((windows[:, 0] < window[1]) & (windows[:, 1] > window[0])).all(axis=1))
 
 
-def _within(images: Images, window: Ints) -> Images:
+def _within(images: Branches, window: Ints) -> Branches:
     met = _meet(images.cells, window)
-    kept = Images._make(np.ascontiguousarray(part[met]) for part in images)
+    kept = Branches._make(np.ascontiguousarray(part[met]) for part in images)
     return kept._replace(cells=kept.cells.clip(*window))
 
 
-def _around(images: Images, later: Ints) -> Ints:
+def _around(images: Branches, later: Ints) -> Ints:
     """The nodes of ``later`` around all images, and two more: one for rounding, and one that a kink reads."""
     if not len(images.cells):
         return later[[0, 0]]
@@ -100,7 +100,7 @@ def _around(images: Images, later: Ints) -> Ints:
 class _Work:
     tile: Ints
     source: Ints
-    images: Images
+    images: Branches
     lost: Ints
     limits: Floats
 
@@ -129,7 +129,9 @@ class _Work:
         scratch = Scratch._make(
             [
                 *map(np.empty, (dim, dim, dim, dim, 1 << dim, needed.size, shape[-1], shape[-1])),
-                np.empty(_MOST_READS * 2**dim, np.int64),  # rounding adds less than a factor of 2 on each axis
+                *np.empty((2, _MOST_READS * 2**dim), np.int64),  # rounding adds less than a factor of 2 on each axis
+                kink_masks(dim),
+                np.empty((dim, 3)),
                 np.empty(row_length(dim)),
                 np.empty(row_length(dim), np.float32),
             ]

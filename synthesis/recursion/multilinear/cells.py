@@ -25,6 +25,9 @@ OVERSHOOT = 0.5
 RAMP = 0.25
 """Of the excess: the range of a cell's mean over which it passes from sloped to flat."""
 
+# Rows of `Work.rows`. Of the slopes of an output: the largest, and the kinks' weight for it and for the others.
+RADIUS, START, SHARE, HALF_WIDTH, STEEPEST, MAIN, OTHERS = range(7)
+
 
 class Images(NamedTuple):
     """A piece's node ``cells[0] + t`` goes to within ``gap`` of ``origin + slope · t``."""
@@ -57,8 +60,10 @@ class Work(NamedTuple):
     covered: NDArray[np.uint8]  # at a cell's first node
     at_nodes: Floats  # the later barrier at the images of one piece's nodes
     offsets: Ints  # the cells around one image
+    lowest: Ints  # for each of those, a bit for each axis on which it is the first
+    masks: NDArray[np.float32]  # for each such set of bits, 0 for the kinks that lie below the image, and else 1
     place: Ints  # [x]
-    rows: Floats  # [3, y]: an image's radius, the position of a line's start, and a position's shares
+    rows: Floats  # [row, y]: see the rows' names
     corners: Floats
     weights: Floats  # of each difference, in the excess
     most: NDArray[np.float32]
@@ -72,7 +77,7 @@ def lanes_for(dim: int) -> int:
 def pull_back(images: Images, later: Later, work: Work) -> None:
     """``images.cells`` count from the first node of ``work``, and lie in it."""
     inputs, outputs, last = len(work.shape), len(later.shape), len(work.shape) - 1
-    index, start = work.place, work.rows[1]
+    index, start = work.place, work.rows[START]
     for piece in range(len(images.cells)):
         low, high, slope = images.cells[piece, 0], images.cells[piece, 1], images.slope[piece]
         _weigh(slope, images.gap[piece], later, work)
@@ -99,14 +104,15 @@ def pull_back(images: Images, later: Later, work: Work) -> None:
 
 @compiled
 def _weigh(slope: Floats, gap: Floats, later: Later, work: Work) -> None:
-    outputs, weights = len(later.shape), work.weights
+    outputs, weights, rows = len(later.shape), work.weights, work.rows
     pair = 2 * outputs
     for y in range(outputs):
-        radius, kinks = gap[y], 0.0
+        half = steepest = others = 0.0
         for x in range(len(work.shape)):
             a = abs(slope[y, x])
-            radius, kinks = radius + a / 2, kinks + (a / 4 if a < 1 else (a * a + 1) / 8)
-        work.rows[0, y], weights[y], weights[outputs + y] = radius, kinks, gap[y]
+            half, steepest, others = half + a / 2, max(steepest, a), others + _any_kinks(min(steepest, a))
+        rows[RADIUS, y], rows[HALF_WIDTH, y], rows[STEEPEST, y] = half + gap[y], half, steepest
+        rows[MAIN, y], rows[OTHERS, y], weights[outputs + y] = _any_kinks(steepest), others, gap[y]
         for z in range(y + 1, outputs):
             alike = opposed = 0.0
             for x in range(len(work.shape)):
@@ -114,6 +120,26 @@ def _weigh(slope: Floats, gap: Floats, later: Later, work: Work) -> None:
                 alike, opposed = alike + max(product, 0.0), opposed + max(-product, 0.0)
             weights[pair], weights[pair + 1] = alike, opposed
             pair += 2
+
+
+@compiled
+def _any_kinks(a: float) -> float:
+    """How far a line that is a long can be above its chord, for a unit kink at every node, wherever it lies."""
+    return a / 4 if a < 1 else (a * a + 1) / 8
+
+
+@compiled
+def _kinks(work: Work, y: int, centre: float) -> float:
+    """The same for all of a cell's lines. A short one can pass only its image's outer nodes, near its own ends."""
+    a, low, high = work.rows[STEEPEST, y], centre - work.rows[HALF_WIDTH, y], centre + work.rows[HALF_WIDTH, y]
+    main = work.rows[MAIN, y]
+    if 0 < high - low < 3:
+        total = 0.0
+        for node in range(3):
+            depth = min(max(min(math.floor(low) + node + 1 - low, high - math.floor(low) - node - 1), 0.0), a / 2)
+            total += depth * (a - depth)
+        main = min(main, total / a)
+    return main + work.rows[OTHERS, y]
 
 
 @compiled
@@ -126,11 +152,11 @@ def _corner(strides: tuple[int, ...], corner: int) -> int:
 
 @compiled
 def _read_line(later: Later, work: Work, slope: Floats, at: int, count: int) -> None:
-    outputs, last, shares, corners = len(later.shape), len(work.shape) - 1, work.rows[2], work.corners
+    outputs, last, shares, corners = len(later.shape), len(work.shape) - 1, work.rows[SHARE], work.corners
     for k in range(count):
         first = 0
         for y in range(outputs):
-            position = min(max(work.rows[1, y] + slope[y, last] * k, 1.0), later.shape[y] - 1.0)
+            position = min(max(work.rows[START, y] + slope[y, last] * k, 1.0), later.shape[y] - 1.0)
             node = min(int(position), later.shape[y] - 2)
             first, shares[y] = first + node * later.strides[y], position - node
         half, t = 1 << outputs - 1, shares[outputs - 1]
@@ -147,20 +173,24 @@ def _read_line(later: Later, work: Work, slope: Floats, at: int, count: int) -> 
 @compiled
 def _lift_line(later: Later, work: Work, slope: Floats, at: int, count: int) -> None:
     outputs, last, offsets, most = len(later.shape), len(work.shape) - 1, work.offsets, work.most
+    lowest = work.lowest
     used, corners = outputs * (outputs + 1), 1 << len(work.shape)
     lanes = -(-used // WIDTH) * WIDTH
     for k in range(count):
         work.covered[u(at + k)] = 1
-        inside, reads, offsets[0] = True, 1, 0
+        inside, reads, offsets[0], lowest[0] = True, 1, 0, 0
         for y in range(outputs - 1, -1, -1):
-            centre = work.rows[1, y] + slope[y, last] * k
-            low, high, end = centre - work.rows[0, y], centre + work.rows[0, y], later.shape[y] - 2.0
+            centre = work.rows[START, y] + slope[y, last] * k
+            low, high, end = centre - work.rows[RADIUS, y], centre + work.rows[RADIUS, y], later.shape[y] - 2.0
             inside &= (later.limits[0, y] <= low) & (high <= later.limits[1, y])
             first, final = int(min(max(low, 1.0), end)), int(min(max(high, 1.0), end))
             for read in range(u(reads)):
                 offsets[read] += first * later.strides[y]
             for read in range(u(reads * (final - first))):
-                offsets[u(reads) + read] = offsets[read] + later.strides[y]
+                offsets[u(reads) + read], lowest[u(reads) + read] = offsets[read] + later.strides[y], lowest[read]
+            for read in range(u(reads)):
+                lowest[read] += lanes << y
+            work.weights[y] = _kinks(work, y, centre)
             reads *= final - first + 1
         if not inside:
             _flatten(work, at + k, 1.0)
@@ -175,7 +205,7 @@ def _lift_line(later: Later, work: Work, slope: Floats, at: int, count: int) -> 
         for lane in range(0, lanes, WIDTH):
             peak = zeros()
             for read in range(u(reads)):
-                peak = larger(peak, later.differences, offsets[read] * lanes + lane)
+                peak = larger(peak, later.differences, offsets[read] * lanes + lane, work.masks, lowest[read] + lane)
             store(most, lane, peak)
         excess, level = 0.0, min(top, 1.0)
         for slot in range(used):
@@ -255,8 +285,10 @@ def new_work(shape: tuple[int, ...], outputs: int, reads: int) -> Work:
         np.zeros(nodes, np.uint8),
         np.empty(nodes),
         np.empty(reads, np.int64),
+        np.empty(reads, np.int64),
+        (1 - (np.arange(1 << outputs)[:, None] >> np.arange(lanes) & 1)).astype(np.float32).ravel(),
         np.empty(len(shape), np.int64),
-        np.empty((3, outputs)),
+        np.empty((OTHERS + 1, outputs)),
         np.empty(1 << outputs),
         np.zeros(lanes),
         np.empty(lanes, np.float32),

@@ -41,14 +41,16 @@ def zeros(_typing: Any) -> Any:
 
 
 @intrinsic
-def larger(_typing: Any, lanes: Any, array: Any, start: Any) -> Any:
-    """Of the lanes and ``array[start : start + WIDTH]``."""
+def larger(_typing: Any, lanes: Any, array: Any, start: Any, factors: Any, first: Any) -> Any:
+    """Of the lanes, and ``array[start : start + WIDTH]`` times ``factors[first : first + WIDTH]``."""
 
     def emit(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        loaded = builder.load(_pointer(context, builder, *arguments[1:]), align=4)
+        loaded = builder.fmul(
+            *(builder.load(_pointer(context, builder, *arguments[k : k + 2]), align=4) for k in (1, 3))
+        )
         return builder.select(builder.fcmp_ordered(">", arguments[0], loaded), arguments[0], loaded)
 
-    return _LANES(_LANES, _ARRAY, types.intp), emit
+    return _LANES(_LANES, _ARRAY, types.intp, _ARRAY, types.intp), emit
 
 
 @intrinsic
