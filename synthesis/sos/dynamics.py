@@ -31,7 +31,7 @@ def is_polynomial(dynamics: Dynamics) -> bool:
 
 def degree_of(graph: Graph) -> int | None:
     """A bound on the degree, at least 1; None unless the graph is a polynomial that is small enough to expand."""
-    if graph.cost > _MAX_COST:
+    if graph.cost > _MAX_COST or graph.has_jumps:
         return None
     degrees = np.ones(graph.starts[-1])
     for node, start in zip(graph.nodes, graph.starts, strict=False):

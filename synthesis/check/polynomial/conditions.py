@@ -107,6 +107,8 @@ def _affine(weights: Floats, bias: float, values: Sequence[Polynomial]) -> Polyn
 
 
 def _evaluate(graph: Graph, state: Sequence[Polynomial]) -> list[Polynomial]:
+    if graph.has_jumps:
+        raise CheckFailed("the dynamics are not a polynomial: they jump")
     values = list(state)
     for node in graph.nodes:
         given = [values[source] for source in node.sources]

@@ -297,3 +297,11 @@ def test_a_solvers_crash_is_explained(monkeypatch):
     monkeypatch.setattr(cvxpy.Problem, "solve", crash)
     with pytest.raises(SolverError, match=r"clarabel crashed .*index out of bounds"):
         synthesize_barrier(SumOfSquares(2, sdp_solver="clarabel"), *contraction())
+
+
+def test_a_jump_is_no_polynomial():
+    dynamics = from_equations(["0.5*x1 + where(x1 > 0.1, 0.8, 0)"])
+    spec = Specification(Box(-1, 1), Box(0.2, 0.2), horizon=2)
+    bounds = compute_bounds(dynamics, Grid.uniform(spec.safe, 8))
+    assert not is_polynomial(dynamics)
+    assert synthesize_barrier(SumOfSquares(), System(bounds, GaussianNoise(0.02)), spec).risk_bound == 1
