@@ -23,7 +23,7 @@ from nnsbf.models.errors import NnsbfError, ResourceError
 from nnsbf.pipeline.problem import Problem
 from nnsbf.pipeline.problem_file import load_problem
 from nnsbf.synthesis.algorithms import SumOfSquares, synthesize_barrier
-from nnsbf.synthesis.check.polynomial import check_polynomial
+from nnsbf.synthesis.check.polynomial.verdict import check_polynomial
 
 OPTIMA = {
     "contraction-1": {4: 0.06069, 8: 0.01870, 12: 0.01417, 20: 0.01381, 30: 0.01314},
@@ -75,7 +75,7 @@ def run(name: str, problem: Problem, method: SumOfSquares, optimum: float | None
         return optimum is None and isinstance(error, ResourceError)
     solved = time.process_time()
     if result.barrier.kind == "polynomial":
-        check_polynomial(result.barrier.to_arrays(), problem.spec, problem.noise.std, problem.dynamics)
+        check_polynomial(result.barrier.to_arrays(), problem.spec, problem.noise, problem.dynamics)
     target = 1.0 if optimum is None else 1.05 * optimum + 1e-6 if method.barrier_degree <= 12 else 1.25 * optimum
     met = result.risk_bound <= target
     times = f"{solved - started:8.1f} {time.process_time() - solved:8.1f}"

@@ -35,7 +35,7 @@ def describe(path: str | Path, *, weights: str | None = None, allow_pickle: bool
         return _matlab(Path(path))
     if suffix != ".nc" and not _is_netcdf(Path(path)):
         return {"kind": "model", **describe_model(path, weights=weights, allow_pickle=allow_pickle)}
-    with netcdf.reading(path) as dataset:
+    with netcdf.reading(path, 2) as dataset:
         is_certificate, is_bounds = (
             str(netcdf.attribute(dataset, "format")) == FORMAT,
             "nominal_dynamics_A" in dataset.variables,

@@ -49,11 +49,13 @@ class Stages:
     def grid(self, cells: int = DEFAULT_CELLS) -> Grid:
         """The problem's grid, or one that does not depend on the noise, so that a new σ reuses stage 1."""
         spec, grid = self.problem.spec, self.problem.grid
+        if not spec.safe.is_bounded:
+            raise InputError("the safe set has an infinite face, so it has no grid: make it finite, or use `nnsbf run`")
         if grid is None:
             grid = Grid.uniform(spec.safe, max(1, int(cells ** (1 / spec.dim) + 1e-9)))
             shape = " × ".join(map(str, grid.shape))
             logging.getLogger("nnsbf").info(f"No grid was given, so this uses {shape} cells; --cells changes that.")
-        return grid.snapped_to(spec.obstacles)
+        return grid.snapped_to([*spec.obstacles, *spec.goal.sets])
 
     def propagate(self, dynamics: Dynamics, grid: Grid) -> Inclusion:
         from nnsbf.bounds.inclusion.propagation import compute_bounds
@@ -157,6 +159,11 @@ def write_stage(
         inclusion = stages.bounds(source)
         save_inclusion(inclusion, path)
         return inclusion.partition.size, stages.times
+    if not isinstance(source, Kernel):
+        from nnsbf.bounds.kernel.transitions import require_kernel
+
+        assert problem.noise is not None
+        require_kernel(problem.noise, problem.spec.safe)
     kernel = source if isinstance(source, Kernel) else stages.kernel(stages.bounds(source))
     save_kernel(kernel, path)
     return kernel.size, stages.times

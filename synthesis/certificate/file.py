@@ -88,7 +88,7 @@ def _write(dataset: netcdf.Dataset, name: str, values: NDArray[Any]) -> None:
     folder, _, leaf = name.rpartition("/")
     group = dataset.createGroup(folder)
     values = values.astype(np.uint8) if values.dtype == bool else values
-    axes = [group.createDimension(f"{leaf}_{number}", size).name for number, size in enumerate(values.shape)]
+    axes = [group.createDimension(f"{leaf}_axis_{number}", size).name for number, size in enumerate(values.shape)]
     packing: dict[str, Any] = {}
     if values.size >= _COMPRESSED:
         rows = min(len(values), max(1, _CHUNK // values[0].size))

@@ -121,7 +121,7 @@ def _require_result(certificate: Certificate) -> None:
     elif isinstance(barrier, StationaryBarrier):
         cells = (barrier.cells,)
         _require(barrier.partition.regions.shape[1:] == (2, spec.dim), "the barrier's cells do not match the safe set")
-        shape = (spec.steps, *cells) if stepwise else cells
+        shape = (max(len(barrier.values), 1) if spec.forever else spec.steps, *cells) if stepwise else cells
         _require(barrier.values.shape == shape, "the barrier does not have one value for each cell and step")
     for name, wanted in (("cell_risk", cells), ("cell_beta", None if stepwise else cells)):
         claim = getattr(result, name)
