@@ -19,7 +19,7 @@ from .sections import Section
 
 def needed_pieces(barrier: TubeBarrier) -> Bools:
     """Each piece holds its leaf of the initial set's trees. One is not needed if its leaf has no initial state."""
-    nodes, needed = iter(barrier.splits.tolist()), []
+    nodes, needed = iter(barrier.splits.tolist()), list[bool]()
     for initial in barrier.spec.initial:
         waiting = [initial.corners]
         while waiting:

@@ -65,7 +65,7 @@ def _follow(
     """Yields the steps whose residuals are assumed, and returns the risk for each horizon that the tube reaches."""
     noise, total, box = system.noise, int(barrier.steps[piece]), barrier.boxes[piece]
     parts = split(noise, float(barrier.radii[piece]), float(barrier.cuts[piece]), bool(barrier.averaged[piece]))
-    section, time, unsafe, missed = start(box), 0, [], []
+    section, time, unsafe, missed = start(box), 0, list[Floats](), list[Floats]()
     while time < total or not unsafe:
         steps, sections, nodes = Steps(piece, time, first + time, [], []), [section], 0
         while time < total and len(steps.inputs) < _MOST_STEPS and nodes < _MOST_NODES:

@@ -13,11 +13,13 @@ import numpy as np
 from nnsbf.bounds.runtime.compiled import compiled
 from nnsbf.models.arrays import Floats
 
+from .vectors import add, dot, length
+
 SLACK = 1e-12
 """Relative to the size of a sum, more than rounding does to a few thousand terms."""
 FLOOR = 1e-150
 """More than underflow does to a sum of squares' root."""
-MIDDLE, HALF, NORMAL, WORK = range(4)
+MIDDLE, HALF, NORMAL, INVERSE = range(4)  # the last is 1 / half
 RADIUS, LIMIT, REACH = range(3)
 _TURNS = 3  # of the search for the half-space; more hardly move it
 _PROBES = 16  # of the search for the ball's multiplier
@@ -28,15 +30,16 @@ class Region(NamedTuple):
     vectors: Floats  # [row, u]
     numbers: Floats  # REACH is the square of the farthest distance from the middle
     matrix: Floats  # [u + 1, u + 1], work space
+    along: Floats  # [2, g], work space
 
     @classmethod
-    def allocate(cls, dim: int) -> Region:
-        return cls(np.zeros((4, dim)), np.zeros(3), np.zeros((dim + 1, dim + 1)))
+    def allocate(cls, dim: int, generators: int) -> Region:
+        return cls(np.zeros((4, dim)), np.zeros(3), np.zeros((dim + 1, dim + 1)), np.zeros((2, generators)))
 
 
 @compiled
 def enclose(region: Region, cell: Floats, generators: Floats, shapes: Floats, slop: float, radius: float) -> bool:
-    """False if the cell misses the section. ``generators`` is ``[g, u]``."""
+    """False if the cell misses the section. ``generators[u, g]`` has one more row, with each one's 1-norm."""
     middle, half, normal = region.vectors[MIDDLE], region.vectors[HALF], region.vectors[NORMAL]
     dim, nearest, off_centre = middle.size, 0.0, False
     for j in range(dim):
@@ -51,7 +54,7 @@ def enclose(region: Region, cell: Floats, generators: Floats, shapes: Floats, sl
     if off_centre:
         for _ in range(_TURNS):
             _turn(region, generators, shapes)
-        spare = _support(normal, generators, shapes, slop)
+        spare = _support(region, generators, shapes, slop)
         for j in range(dim):
             spare += abs(normal[j]) * (half[j] + SLACK * (half[j] + abs(middle[j]))) - normal[j] * middle[j]
         if spare < 0:
@@ -67,7 +70,7 @@ def enclose(region: Region, cell: Floats, generators: Floats, shapes: Floats, sl
             middle[j] -= math.copysign(half[j] - kept, normal[j])
             half[j] = kept + SLACK * (half[j] + abs(middle[j])) + FLOOR
             limit += 4 * SLACK * abs(normal[j]) * (cell[1, j] - cell[0, j] + abs(middle[j]) + FLOOR)
-        normal[j] *= half[j]
+        normal[j], region.vectors[INVERSE, j] = normal[j] * half[j], 1 / half[j]
         limit -= abs(normal[j]) * (1 - SLACK)
         corner, distance = corner + half[j] ** 2, distance + middle[j] ** 2
     region.numbers[RADIUS], region.numbers[LIMIT] = radius, limit
@@ -80,23 +83,19 @@ def _turn(region: Region, generators: Floats, shapes: Floats) -> None:
     """Toward the direction that best separates the cell's middle from the section plus the cell's box: the normal,
     at the middle, of the ellipsoid around that sum which touches it in the present direction."""
     middle, half, normal, matrix = region.vectors[MIDDLE], region.vectors[HALF], region.vectors[NORMAL], region.matrix
-    dim, length = middle.size, 0.0
-    for j in range(dim):
-        length += normal[j] ** 2
+    dim, norm, weights, scaled = middle.size, math.sqrt(dot(normal, normal)), region.along[0], region.along[1]
     for i in range(dim):
-        normal[i] /= math.sqrt(length)
-        for j in range(i):
-            matrix[i, j] = 0.0
-        matrix[i, i], matrix[dim, i] = half[i] / (abs(normal[i]) + 0.03), middle[i]
-    for g in range(len(generators)):
-        along = size = 0.0
-        for j in range(dim):
-            along, size = along + normal[j] * generators[g, j], size + abs(generators[g, j])
-        if size > 1e-6:
-            weight = 1 / (abs(along) + 0.02 * size)
-            for i in range(dim):
-                for j in range(i + 1):
-                    matrix[i, j] += weight * generators[g, i] * generators[g, j]
+        normal[i] /= norm
+    _project(weights, normal, generators)
+    for g in range(weights.size):
+        weights[g] = 1 / (abs(weights[g]) + 0.02 * generators[dim, g] + 1e-9)
+    for i in range(dim):
+        for g in range(weights.size):
+            scaled[g] = weights[g] * generators[i, g]
+        for j in range(i + 1):
+            matrix[i, j] = dot(scaled, generators[j])
+        matrix[i, i] += half[i] / (abs(normal[i]) + 0.03)
+        matrix[dim, i] = middle[i]
     for shape in shapes:
         weight = 1 / (math.sqrt(_form(shape, normal)) + 1e-9)
         for i in range(dim):
@@ -122,17 +121,20 @@ def _form(shape: Floats, w: Floats) -> float:
 
 
 @compiled
-def _support(w: Floats, generators: Floats, shapes: Floats, slop: float) -> float:
-    total = 0.0
-    for g in range(len(generators)):
-        along = size = 0.0
-        for j in range(w.size):
-            along, size = along + w[j] * generators[g, j], size + abs(w[j] * generators[g, j])
-        total += abs(along) + SLACK * size
+def _project(along: Floats, w: Floats, generators: Floats) -> None:
+    for g in range(along.size):
+        along[g] = 0.0
+    for j in range(w.size):
+        add(along, w[j], generators[j])
+
+
+@compiled
+def _support(region: Region, generators: Floats, shapes: Floats, slop: float) -> float:
+    w = region.vectors[NORMAL]
+    _project(region.along[0], w, generators)
+    total = length(region.along[0]) + length(w) * (slop + SLACK * length(generators[w.size]))
     for shape in shapes:
         total += math.sqrt(_form(shape, w))
-    for j in range(w.size):
-        total += abs(w[j]) * slop
     return total * (1 + SLACK) + FLOOR
 
 
@@ -153,14 +155,14 @@ def _factor(matrix: Floats, dim: int) -> bool:
 @compiled
 def linear_top(region: Region, slopes: Floats, sign: float) -> float:
     """At least the maximum of ``sign · slopes · t``."""
-    middle, half, normal = region.vectors[MIDDLE], region.vectors[HALF], region.vectors[NORMAL]
-    top = length = shift = size = 0.0
+    middle, inverse, normal = region.vectors[MIDDLE], region.vectors[INVERSE], region.vectors[NORMAL]
+    top = norm = shift = size = 0.0
     for j in range(slopes.size):
-        steep = sign * slopes[j] / half[j]
-        top, length = top + abs(slopes[j]), length + steep * steep
+        steep = sign * slopes[j] * inverse[j]
+        top, norm = top + abs(slopes[j]), norm + steep * steep
         shift, size = shift + steep * middle[j], size + abs(steep * middle[j])
     best = top
-    ball = region.numbers[RADIUS] * (math.sqrt(length) + FLOOR) * (1 + SLACK) - shift + SLACK * size
+    ball = region.numbers[RADIUS] * (math.sqrt(norm) + FLOOR) * (1 + SLACK) - shift + SLACK * size
     if ball < best:
         best = ball
     for k in range(slopes.size):  # the best multiplier of the half-space cancels one slope

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from nnsbf.bounds.inclusion.crown.curves import (
     AT_LEAST,
     ATAN,
@@ -25,35 +27,16 @@ from nnsbf.bounds.inclusion.crown.curves import (
     value,
 )
 from nnsbf.bounds.inclusion.crown.relaxations import relax
-from nnsbf.bounds.runtime.compiled import compiled
-from nnsbf.models.arrays import EPS
+from nnsbf.models.arrays import EPS, Floats, Ints
 
-from .forms import COLUMN, DEPTH, ERROR, HIGH, LOW, SIZE, Forms, combine, measure
+from .compiling import compiled
+from .forms import DEPTH, HIGH, LOW, PLACE, Forms, combine, constant, copy, measure
 from .region import FLOOR, Region
 
 _NODE = 0.8660254037844386  # Chebyshev's outer nodes, for which interpolation misses by at most max |f‴| h³ / 24
 _ERROR = 256 * EPS  # of library functions, and of the few operations on their values
 _POOR = 0.0437  # a parabola that misses by this share of the function's rise is compared with CROWN's lines
 _WORTH = 0.713  # products are kept if they leave a symbol of less than this share of what a line would
-
-
-@compiled
-def copy(forms: Forms, source: int, result: int) -> None:
-    for fact in range(4):
-        forms.facts[fact, result] = forms.facts[fact, source]
-    forms.layout[COLUMN, result] = forms.layout[COLUMN, source]
-    forms.layout[DEPTH, result] = forms.layout[DEPTH, source]
-
-
-@compiled
-def constant(forms: Forms, result: int, number: float) -> None:
-    facts = forms.facts
-    facts[LOW, result], facts[HIGH, result], facts[ERROR, result], facts[SIZE, result] = number, number, 0, abs(number)
-    forms.coefficients[0, result], forms.layout[COLUMN, result], forms.layout[DEPTH, result] = (
-        number,
-        result,
-        number != 0,
-    )
 
 
 @compiled
@@ -71,7 +54,22 @@ def product(forms: Forms, region: Region, a: int, b: int, result: int) -> None:
 
 
 @compiled
-def kink(forms: Forms, region: Region, corner: float, left: float, source: int, result: int) -> None:
+def kinks(forms: Forms, region: Region, code: int, parameters: Floats, sources: Ints, start: int) -> None:
+    """Most neurons are plainly on or off, and are dealt with here, without a call."""
+    facts, layout = forms.facts, forms.layout
+    for k in range(sources.size):
+        source, result, p = np.uint64(sources[k]), np.uint64(start + k), parameters[k]
+        on = facts[LOW, source] >= 0
+        if code == LEAKY and (on or (p == 0 and facts[HIGH, source] <= 0)):
+            for fact in range(4):
+                facts[fact, result] = facts[fact, source] * on
+            layout[PLACE, result], layout[DEPTH, result] = layout[PLACE, source], layout[DEPTH, source] * on
+        else:
+            _kink(forms, region, p if code == AT_LEAST else 0.0, p if code == LEAKY else 0.0, sources[k], start + k)
+
+
+@compiled
+def _kink(forms: Forms, region: Region, corner: float, left: float, source: int, result: int) -> None:
     """``z`` right of the corner, and the line of slope ``left`` before it. The corner or ``left`` is 0."""
     facts = forms.facts
     if facts[LOW, source] < corner < facts[HIGH, source]:
@@ -94,11 +92,8 @@ def kink(forms: Forms, region: Region, corner: float, left: float, source: int, 
 
 
 @compiled
-def unary(forms: Forms, region: Region, code: int, p: float, source: int, result: int) -> bool:
+def smooth(forms: Forms, region: Region, code: int, p: float, source: int, result: int) -> bool:
     """False where the function may be undefined."""
-    if code in (LEAKY, AT_LEAST):
-        kink(forms, region, p if code == AT_LEAST else 0.0, p if code == LEAKY else 0.0, source, result)
-        return True
     centre, linear, rest = measure(forms, region, source)
     low, high = forms.facts[LOW, source], forms.facts[HIGH, source]
     if not (low <= high and defined(code, p, low, high)):
@@ -126,7 +121,7 @@ def unary(forms: Forms, region: Region, code: int, p: float, source: int, result
     factors = slope, 0.0, 0.0, at_middle - slope * middle + bend * half * half / 2
     radius = miss + abs(bend) * half * half / 2 + _ERROR * abs(slope) * reach
     if not miss <= _POOR * (most - least):
-        s0, c0, s1, c1, _, _ = relax(code, p, low, high, forms.sums[0])
+        s0, c0, s1, c1, _, _ = relax(code, p, low, high, forms.work[0])
         s = (s0 + s1) / 2
         bottom, top = c0 + min((s0 - s) * low, (s0 - s) * high), c1 + max((s1 - s) * low, (s1 - s) * high)
         own = (top - bottom) / 2 + _ERROR * (abs(c0) + abs(c1) + (abs(s0) + abs(s1)) * reach)

@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 import math
+import threading
 from typing import NamedTuple
 
 import numpy as np
 
+from nnsbf.bounds.inclusion.crown.curves import AT_LEAST, LEAKY
 from nnsbf.bounds.inclusion.crown.relaxations import SAMPLES
 from nnsbf.bounds.inclusion.sections.geometry import Framed, Sections
-from nnsbf.bounds.runtime.compiled import compiled
 from nnsbf.models.arrays import Floats, Ints
 from nnsbf.models.graph.graph import AFFINE, PRODUCT, Affine, Graph
 
-from .forms import COLUMN, DEPTH, ERROR, HIGH, LOW, SIZE, SQUARES, USED, Forms, affine, curved_range
-from .region import HALF, MIDDLE, RADIUS, SLACK, WORK, Region, ball_top, enclose, linear_top
-from .rules import product, unary
+from .compiling import compiled
+from .forms import DEPTH, ERROR, FILLED, HIGH, LOW, PLACE, SIZE, SQUARES, USED, Forms, affine, curved_range
+from .jumps import jump
+from .region import HALF, MIDDLE, RADIUS, SLACK, Region, ball_top, enclose, linear_top
+from .rules import kinks, product, smooth
+from .vectors import add
 
 _LARGE = 0.413  # of the ball's squared radius: on a smaller cell, the ball does not tighten a residual's bound
 _SLOPE_BLAME, _SQUARE_BLAME = 0.1, 0.25  # a symbol's is 1: halving a cell helps these terms less
@@ -35,7 +39,7 @@ class Tape(NamedTuple):
 class Batch(NamedTuple):
     """For each section."""
 
-    generators: Floats  # [section, g, u]
+    generators: Floats  # [section, u, g], and a row of their lengths
     shapes: Floats
     slop: Floats
     radius: Floats
@@ -53,8 +57,9 @@ class Walk:
             arrays["nodes"], arrays["sources"], arrays["weights"], np.abs(arrays["weights"]), ends, values
         )
         symbols = sum(node.size for node in graph.nodes if not isinstance(node, Affine))
-        width = max(SAMPLES + 1, dim * (dim + 1), dim + outputs, int(arrays["nodes"][:, 1:].max(initial=0)))
+        width = max(SAMPLES + 1, dim + outputs, int(arrays["nodes"][:, 1:].max(initial=0)))
         self._sizes = dim, 1 + dim * (dim + 3) // 2 + symbols, values + 2 * (dim + outputs), width
+        self._own = threading.local()
 
     def __call__(self, sections: Sections, frames: Framed, owner: Ints, cells: Floats) -> tuple[Floats, Floats]:
         """Upper bounds ``[cell, dir, residual]`` on minus the residual and on itself, and the blame."""
@@ -66,10 +71,13 @@ class Walk:
             *(np.zeros((count, outputs)), sections.rows.transpose(0, 2, 1)),
         )
         weights = np.ascontiguousarray(np.hstack([block.reshape(count, -1) for block in blocks]))
-        parts = frames.generators.transpose(0, 2, 1), frames.shapes, frames.slop, frames.radius, frames.hull
+        generators = np.hstack([frames.generators, np.abs(frames.generators).sum(axis=1, keepdims=True)])
+        parts = generators, frames.shapes, frames.slop, frames.radius, frames.hull
         batch = Batch(*map(np.ascontiguousarray, (*parts, weights, np.abs(weights))))
         tops, blame = np.full((len(cells), 2, outputs), np.inf), np.zeros((len(cells), dim))
-        work = Forms.allocate(*self._sizes), Region.allocate(dim)
+        if not hasattr(self._own, "forms"):
+            self._own.forms = Forms.allocate(*self._sizes)
+        work = self._own.forms, Region.allocate(dim, generators.shape[2])
         _bound_cells(self._tape, batch, *work, np.ascontiguousarray(owner), np.ascontiguousarray(cells), tops, blame)
         return tops, blame
 
@@ -101,17 +109,17 @@ def _bound_cells(
 @compiled
 def _start(tape: Tape, forms: Forms, region: Region, weights: Floats, magnitudes: Floats, hull: Floats) -> bool:
     """The forms of the graph's inputs; False if they miss the hull."""
-    facts, dim = forms.facts, hull.shape[1]
-    forms.counts[USED], forms.counts[SQUARES] = dim + 1, 0
+    facts, dim, first = forms.facts, hull.shape[1], np.int64(0)  # a literal 0 would compile `affine` once more
+    forms.counts[FILLED], forms.counts[USED], forms.counts[SQUARES] = dim * (dim + 1), dim + 1, 0
     for j in range(dim):
         u, middle, half = tape.values + j, region.vectors[MIDDLE, j], region.vectors[HALF, j]
         for term in range(dim + 1):
-            forms.coefficients[term, u] = middle if term == 0 else half if term == j + 1 else 0.0
+            forms.coefficients[j * (dim + 1) + term] = middle if term == 0 else half if term == j + 1 else 0.0
         size = (abs(middle) + half) * (1 + SLACK)
         facts[LOW, u], facts[HIGH, u], facts[ERROR, u], facts[SIZE, u] = -size, size, 0.0, size
-        forms.layout[COLUMN, u], forms.layout[DEPTH, u] = u, dim + 1
+        forms.layout[PLACE, u], forms.layout[DEPTH, u] = j * (dim + 1), dim + 1
     affine(forms, tape.ends[:dim], weights, magnitudes, tape.values + dim, dim)
-    affine(forms, tape.ends[dim : 2 * dim], weights[dim * (dim + 1) :], magnitudes[dim * (dim + 1) :], 0, dim)
+    affine(forms, tape.ends[dim : 2 * dim], weights[dim * (dim + 1) :], magnitudes[dim * (dim + 1) :], first, dim)
     for x in range(dim):
         facts[LOW, x], facts[HIGH, x] = max(facts[LOW, x], hull[0, x]), min(facts[HIGH, x], hull[1, x])
         if facts[LOW, x] > facts[HIGH, x] and facts[SIZE, x] < math.inf:
@@ -121,9 +129,9 @@ def _start(tape: Tape, forms: Forms, region: Region, weights: Floats, magnitudes
 
 @compiled
 def _walk(tape: Tape, forms: Forms, region: Region) -> bool:
-    """The forms of all values; False if one may be undefined or overflow, or jumps."""
+    """The forms of all values; False if one may be undefined or overflow, or may jump."""
     start, read, stored = forms.shares.shape[1], 0, 0
-    if not _finite(forms, 0, start):
+    if not _finite(forms, np.int64(0), start):
         return False
     for node in range(len(tape.nodes)):
         code, size, count = tape.nodes[node, 0], tape.nodes[node, 1], tape.nodes[node, 2]
@@ -134,13 +142,17 @@ def _walk(tape: Tape, forms: Forms, region: Region) -> bool:
         elif code == PRODUCT:
             for k in range(size):
                 product(forms, region, sources[k], sources[size + k], start + k)
-        elif code >= 0:
-            for k in range(size):
-                if not unary(forms, region, code, weights[k], sources[k], start + k):
-                    return False
-            stored += size
+        elif code in (LEAKY, AT_LEAST):
+            kinks(forms, region, code, weights, sources, start)
         else:
-            return False
+            for k in range(size):
+                if code >= 0:
+                    known = smooth(forms, region, code, weights[k], sources[k], start + k)
+                else:
+                    known = jump(forms, region, code, sources[k:], size, start + k)
+                if not known:
+                    return False
+        stored += size if code >= 0 else 0
         if not _finite(forms, start, size):
             return False
         start, read = start + size, read + count
@@ -159,24 +171,22 @@ def _finite(forms: Forms, start: int, size: int) -> bool:
 
 @compiled
 def _conclude(forms: Forms, region: Region, value: int, blame: Floats) -> tuple[float, float]:
-    coefficients, slopes, squares = forms.coefficients, region.vectors[WORK], forms.sums[0]
-    dim, depth, first = slopes.size, forms.layout[DEPTH, value], forms.counts[SQUARES]
-    corner, last = 0.0, first
+    dim, place, first = blame.size, forms.layout[PLACE, value], forms.counts[SQUARES]
+    row = forms.coefficients[place : place + forms.layout[DEPTH, value]]
+    slopes, corner, last = row[1 : dim + 1], 0.0, first
     for i in range(dim):
-        slopes[i] = coefficients[i + 1, value]
         blame[i] += _SLOPE_BLAME * abs(slopes[i])
         corner += region.vectors[HALF, i] ** 2
-        for j in range(i + 1 if 0 < first < depth else 0):
-            squares[last - first] = coefficients[last, value]
-            blame[i] += _SQUARE_BLAME / 2 * abs(coefficients[last, value])
-            blame[j] += _SQUARE_BLAME / 2 * abs(coefficients[last, value])
+        for j in range(i + 1 if 0 < first < row.size else 0):
+            blame[i] += _SQUARE_BLAME / 2 * abs(row[last])
+            blame[j] += _SQUARE_BLAME / 2 * abs(row[last])
             last += 1
-    for term in range(dim + 1, depth):
+    for term in range(dim + 1, row.size):
         if not first <= term < last:
-            for j in range(dim):
-                blame[j] += abs(coefficients[term, value]) * forms.shares[term, j]
-    below, above, symbols = curved_range(forms, region, value)
+            add(blame, abs(row[term]), forms.shares[term])
+    below, above, symbols = curved_range(row, first, region, forms.facts[ERROR, value], forms.facts[SIZE, value])
     down, up = linear_top(region, slopes, -1.0) - below, linear_top(region, slopes, 1.0) + above
     if last > first and corner > _LARGE * region.numbers[RADIUS] ** 2:
-        down, up = min(down, ball_top(region, slopes, squares, -1.0)), min(up, ball_top(region, slopes, squares, 1.0))
-    return down + symbols - coefficients[0, value], up + symbols + coefficients[0, value]
+        down = min(down, ball_top(region, slopes, row[first:], -1.0))
+        up = min(up, ball_top(region, slopes, row[first:], 1.0))
+    return down + symbols - row[0], up + symbols + row[0]
