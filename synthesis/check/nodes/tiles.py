@@ -48,4 +48,5 @@ def hull(windows: list[Ints]) -> Ints:
 def floored(values: NDArray[Any]) -> Floats:
     """A contiguous float64 copy."""
     copy = np.array(values, dtype=np.float64, order="C")
-    return np.maximum(copy, FLOOR, out=copy, where=copy > 0)
+    copy[(copy < FLOOR) & (copy > 0)] = FLOOR
+    return copy
