@@ -6,6 +6,8 @@ Each job also carries the digest of this machine's source, so a worker with othe
 from __future__ import annotations
 
 import time
+import uuid
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
@@ -14,14 +16,17 @@ from typing import Any, TypeVar
 
 from nnsbf.models.errors import InputError, ResourceError
 
-from . import worker
+from . import machine, worker
 from .clock import CLOCK
+from .pool import Handle
 from .source import running_code
 
 Outcome = TypeVar("Outcome")
 
 _CONNECT_SECONDS = 4
 _WORKERLESS_SECONDS = 30
+_ROLL_SECONDS = 2.0  # between two looks at which workers there are
+_WORKER_SHARE = 0.6  # of a worker's memory: past that, dask moves results to disk
 
 
 @contextmanager
@@ -46,25 +51,84 @@ def connect(address: str) -> Iterator[Any]:
         yield client
 
 
+class ClusterPool:
+    """A `Pool` of dask's futures. The scheduler keeps each call, and repeats those whose results are lost."""
+
+    remote = True
+
+    def __init__(self, client: Any, check_time: Callable[[], None] | None) -> None:
+        self._client, self._check_time, self._run_job = client, check_time, _remote("run_job")
+        with _explained():
+            self._code = _require_same_code(client)
+            self._call_roll()
+        self.threads = max(1, len(self._seats))
+
+    def _call_roll(self) -> None:
+        """A worker has a seat for each of its threads."""
+        workers = sorted(self._client.nthreads().items())
+        self._seats, self._rolled = [address for address, count in workers for _ in range(count)], time.monotonic()
+
+    def put(self, value: Any, place: float | None = None) -> Handle:
+        """As a call, since data that is scattered is lost with its worker."""
+        return self.submit(_given, value, place=place)
+
+    def submit(self, function: Callable[..., Any], *arguments: Any, place: float | None = None) -> Handle:
+        import cloudpickle
+        from distributed import Future
+
+        if self._client.status != "running":
+            raise ResourceError("the cluster's client is closed: read the barrier from the certificate's file instead")
+        earlier = {position: given for position, given in enumerate(arguments) if isinstance(given, Future)}
+        plain = [None if position in earlier else given for position, given in enumerate(arguments)]
+        job = cloudpickle.dumps((function, plain, list(earlier)))
+        # The scheduler learns how long calls take by the first part of their keys.
+        options: dict[str, Any] = {"key": f"nnsbf_{getattr(function, '__name__', 'job').strip('_')}-{uuid.uuid4().hex}"}
+        with _explained(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            if place is not None and time.monotonic() - self._rolled > _ROLL_SECONDS:
+                self._call_roll()
+            if place is not None and self._seats:
+                options |= {"workers": [self._seats[int(place * len(self._seats))]], "allow_other_workers": True}
+            return self._client.submit(self._run_job, self._code, job, *earlier.values(), **options)
+
+    def select(self, function: Callable[..., Any], *arguments: Any) -> Handle:
+        return self.submit(function, *arguments)
+
+    def result(self, handle: Handle) -> Any:
+        with _explained():
+            return _result(self._client, handle, self._check_time)
+
+    def close(self) -> None:
+        """The scheduler cancels a call that no future refers to."""
+        self._check_time = None
+
+
+def _given(value: Any) -> Any:
+    return value
+
+
 def map_on_cluster(
     client: Any, jobs: Iterable[Callable[[], Outcome]], check_time: Callable[[], None] | None
 ) -> Iterator[Outcome]:
-    """Results in order. The scheduler gives a lost worker's jobs to the others."""
-    import cloudpickle
-
-    waiting: deque[Any] = deque()
+    """Results in order, with only a few jobs under way for each thread."""
+    waiting: deque[Handle] = deque()
     try:
-        with _explained():
-            code, run_job = _require_same_code(client), _remote("run_job")
-            window = 4 * max(2, sum(client.nthreads().values()))
-            for job in jobs:
-                waiting.append(client.submit(run_job, code, cloudpickle.dumps(job), pure=False))
-                if len(waiting) >= window:
-                    yield _result(client, waiting.popleft(), check_time)
-            while waiting:
-                yield _result(client, waiting.popleft(), check_time)
+        pool = ClusterPool(client, check_time)
+        for job in jobs:
+            waiting.append(pool.submit(job))
+            if len(waiting) >= 4 * max(2, pool.threads):
+                yield pool.result(waiting.popleft())
+        while waiting:
+            yield pool.result(waiting.popleft())
     finally:
-        waiting.clear()  # the scheduler cancels a job that no future refers to
+        waiting.clear()
+
+
+def worker_memories(client: Any) -> list[float]:
+    """The bytes that each worker can hold. One with no limit, or yet to come, counts as this machine does."""
+    with _explained():
+        workers = client.sync(client.scheduler.identity)["workers"].values()
+    return [_WORKER_SHARE * (limit or machine.memory()) for limit in [own["memory_limit"] for own in workers] or [0]]
 
 
 @contextmanager

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import operator
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, TypeVar
 
@@ -15,7 +17,8 @@ from nnsbf.models.errors import InputError, ResourceError, TimeLimitError
 from . import machine
 from .blas import single_threaded_blas as single_threaded_blas
 from .clock import CLOCK
-from .cluster import map_on_cluster
+from .cluster import ClusterPool, map_on_cluster, worker_memories
+from .pool import Pool, ThreadPool
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -39,7 +42,8 @@ class Execution:
 
     ``deadline`` is a reading of ``time.monotonic()``; time spent compiling after it was set is added to it. To derive
     one deadline from another, use `within` and `seconds_left`. ``memory_limit`` is in bytes. ``progress`` is called
-    with a label, the work done and the total. ``client`` is a ``distributed.Client``.
+    with a label, the work done and the total. ``client`` is a ``distributed.Client``; the memory limit then
+    holds for each of its workers too.
     """
 
     threads: int = field(default_factory=machine.cores)
@@ -74,11 +78,18 @@ class Execution:
         """Bytes that one piece of work may use."""
         return _MEMORY_SHARE * machine.memory() if self.memory_limit is None else self.memory_limit
 
-    def require_memory(self, needed: float, work: str, fix: str = "use fewer cells") -> None:
-        if needed > self.memory:
+    @property
+    def pooled_memory(self) -> float:
+        """Bytes that the results in a `pool` may take together."""
+        if self.client is None:
+            return self.memory
+        return sum(min(own, self.memory_limit or own) for own in worker_memories(self.client))
+
+    def require_memory(self, needed: float, work: str, fix: str = "use fewer cells", *, room: float = 0.0) -> None:
+        """``room`` stands in for `memory`."""
+        if needed > (room := room or self.memory):
             raise ResourceError(
-                f"{work} needs about {needed / 1e9:.3g} GB of memory, past the limit of "
-                f"{self.memory / 1e9:.3g} GB: {fix}"
+                f"{work} needs about {needed / 1e9:.3g} GB of memory, past the limit of {room / 1e9:.3g} GB: {fix}"
             )
 
     def report(self, label: str, done: int, total: int) -> None:
@@ -113,6 +124,23 @@ class Execution:
         """`map`, for a function that writes its results in place."""
         deque(self.map(function, items), maxlen=0)
 
+    @contextmanager
+    def pool(self) -> Iterator[Pool]:
+        """The cluster if there is one, else this machine's threads."""
+        pool: Pool = (
+            ThreadPool(self.threads, self.check_time)
+            if self.client is None
+            else ClusterPool(self.client, None if self.deadline is None else self.check_time)
+        )
+        with single_threaded_blas(), closing(pool):
+            yield pool
+
+    def spread(self, jobs: Iterable[Callable[[], Outcome]]) -> Iterator[Outcome]:
+        """The results in order of jobs that can be pickled: from the cluster if there is one, else as by `map`."""
+        if self.client is None:
+            return self.map(operator.call, jobs)
+        return map_on_cluster(self.client, jobs, None if self.deadline is None else self.check_time)
+
     def chunks(self, label: str, make_job: Callable[[int], Job], count: int) -> Iterator[Arrays]:
         """The result of each job in order: from the store, else from the cluster or the threads."""
         kept = {} if self.store is None else {i: a for i in range(count) if (a := self.store.load(i)) is not None}
@@ -130,5 +158,4 @@ class Execution:
     def _run(self, make_job: Callable[[int], Job], indices: Sequence[int]) -> Iterator[Arrays]:
         if self.client is None:
             return self.map(lambda index: make_job(index)(), indices)
-        check_time = None if self.deadline is None else self.check_time
-        return map_on_cluster(self.client, map(make_job, indices), check_time)
+        return self.spread(map(make_job, indices))

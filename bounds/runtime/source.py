@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -31,6 +32,7 @@ def _modules(folder: str, package: str) -> Iterator[tuple[str, bytes]]:
 
 
 _AT_START = source_digest(_ROOT)
+_modules_vouched_for = 0
 
 
 def running_code() -> str | None:
@@ -39,3 +41,13 @@ def running_code() -> str | None:
     None if the files have changed since it started: modules load on first use, so it may then hold some of each.
     """
     return _AT_START if source_digest(_ROOT) == _AT_START else None
+
+
+def loaded_code() -> str | None:
+    """`running_code`, but quick: the files are read again only if a module has been loaded since they last were."""
+    global _modules_vouched_for
+    if (count := len(sys.modules)) != _modules_vouched_for:
+        if running_code() is None:
+            return None
+        _modules_vouched_for = count
+    return _AT_START

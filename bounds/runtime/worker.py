@@ -2,28 +2,35 @@
 
 import pickle
 import socket
+from collections.abc import Callable
 from typing import Any
 
 from nnsbf.models.errors import ResourceError
 
 from .blas import single_threaded_blas
 from .clock import CLOCK
-from .source import running_code
+from .source import loaded_code, running_code
 
 FIX = "install the same nnsbf on every machine, and start the workers again"
 
 
-def require_code(expected: str) -> None:
-    if running_code() != expected:
+def require_code(expected: str, own: Callable[[], str | None] = running_code) -> None:
+    if own() != expected:
         raise ResourceError(f"a worker on {socket.gethostname()} runs other nnsbf code than this machine: {FIX}")
 
 
-def run_job(expected: str, job: bytes) -> Any:
-    """The job is unpacked only once the code is known, and its result is withheld if the code changed meanwhile."""
-    require_code(expected)
+def run_job(expected: str, job: bytes, *results: Any) -> Any:
+    """The job is unpacked only once the code is known, and its result is withheld if the code changed meanwhile.
+
+    It holds a function, its arguments, and the positions among them of the earlier ``results``.
+    """
+    require_code(expected, loaded_code)
+    function, arguments, positions = pickle.loads(job)
+    for position, earlier in zip(positions, results, strict=True):
+        arguments[position] = earlier
     with single_threaded_blas():
-        result = pickle.loads(job)()
-    require_code(expected)
+        result = function(*arguments)
+    require_code(expected, loaded_code)
     return result
 
 

@@ -4,21 +4,22 @@ from __future__ import annotations
 
 import math
 import mmap
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from nnsbf.models.errors import InputError
 
 _HEAP = b"GCOL\x01\0\0\0"
+_BLOCK = 1 << 20
 
 
 def check_heaps(path: str | Path) -> None:
     """Walk each HDF5 global heap. The library loops for ever over one whose object sizes do not add up."""
     with open(path, "rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
-        start = -1
-        while (start := content.find(_HEAP, start + 1)) >= 0:
+        for start in _heaps(file):
             position, end = start + 16, start + int.from_bytes(content[start + 8 : start + 16], "little")
             while position + 16 <= end:
                 size = int.from_bytes(content[position + 8 : position + 16], "little")
@@ -27,6 +28,16 @@ def check_heaps(path: str | Path) -> None:
                 if not step or not position + step <= end <= len(content):
                     raise InputError("the file is cut short or damaged (a broken heap): copy or make it again")
                 position += step
+
+
+def _heaps(file: BinaryIO) -> Iterator[int]:
+    """Found a block at a time: searching the mapped file would make all of it count as this process's memory."""
+    block, offset = b"", 0
+    while more := file.read(_BLOCK):
+        tail = block[1 - len(_HEAP) :]
+        block, offset, found = tail + more, offset + len(block) - len(tail), -1
+        while (found := block.find(_HEAP, found + 1)) >= 0:
+            yield offset + found
 
 
 def classic_size(dataset: Any) -> int:

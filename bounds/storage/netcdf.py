@@ -56,18 +56,26 @@ def writing(path: str | Path) -> Iterator[Dataset]:
 @contextmanager
 def reading(path: str | Path, newest: int = FORMAT_VERSION) -> Iterator[Dataset]:
     """A local file of a format version up to ``newest``. An `InputError` from the block gets the file's name."""
-    try:
+    with guarded(path):
         if os.path.isfile(path) and os.access(path, os.R_OK):  # else `file_head` names the fault
             require_no_writer(path)
         head = file_head(path)
         if not head.startswith((b"CDF", b"\x89HDF")):
             raise InputError(f"{path} is not a NetCDF file: check the path, or copy the file again")
         check_heaps(path)
-        with _LOCK, opened(Path(path), "r") as dataset:
+        with opened(Path(path), "r") as dataset:
             if head.startswith(b"CDF") and os.path.getsize(path) < classic_size(dataset):
                 raise InputError("the file is cut short: copy it again")
             check_version(dataset, newest)
             yield dataset
+
+
+@contextmanager
+def guarded(path: str | Path) -> Iterator[None]:
+    """For calls that read a file: one thread at a time, and a fault gets the file's name."""
+    try:
+        with _LOCK:
+            yield
     except InputError as error:
         raise InputError(str(error) if str(error).startswith(str(path)) else f"{path}: {error}") from None
     except _LIBRARY_ERRORS as error:

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import NDArray
 
+from nnsbf.bounds.storage.lazy import LazyArray
 from nnsbf.models.arrays import Floats
 from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.barriers.multilinear import grown
@@ -22,7 +22,7 @@ class Course:
     """The layers so far, each one's largest value on the initial set, and the growth of all but the last."""
 
     spec: Specification
-    layers: list[NDArray[np.float32]] = field(default_factory=list)
+    layers: list[LazyArray] = field(default_factory=list)
     starts: list[float] = field(default_factory=list)
     growths: list[tuple[float, float]] = field(default_factory=list)
     totals: list[float] = field(default_factory=list)

@@ -2,26 +2,33 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Iterator
-from typing import Any
+from functools import partial
 
 import numpy as np
 
-from nnsbf.bounds.partition.lattice import part_of, shape_of
+from nnsbf.bounds.partition.lattice import shape_of
 from nnsbf.bounds.runtime.execution import Execution
+from nnsbf.bounds.runtime.pool import Pool
+from nnsbf.bounds.storage import lazy
 from nnsbf.models.limits import MAX_HORIZON
 from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.barriers.cell_risks import cell_risks
-from nnsbf.synthesis.barriers.multilinear import NodeBarrier
+from nnsbf.synthesis.barriers.multilinear import NodeBarrier, Windows
 from nnsbf.synthesis.barriers.result import BarrierResult
 
+from .blocks import Blocks, Stage
 from .course import Course, risks_by_horizon
+from .layers import Layer
 from .sets import Marks, Start
-from .step import Layout, Seal, Sealed
-from .tiles import TILE_NODES, Task, Tile, tiling
+from .step import Layout, Seal, Summary, start_tasks
+from .tiles import TILE_NODES
 
 _SETTLED = 50  # a horizon this many times the steps taken loses 2% if only the last layer is kept
+FEWEST_REMOTE = 1 << 18
+"""Nodes in a step's largest window. A smaller step is done here sooner than a cluster's scheduler hands it out."""
 
 
 def solve(
@@ -30,66 +37,86 @@ def solve(
     """The result, and the steps taken. It may stop once it proves the risk ``goal``, or cannot get below ``bar``."""
     course, alike = Course(spec), len(layout.windows) == 1
     steps = MAX_HORIZON if spec.forever else spec.steps
-    for _ in _layers(layout, course, steps, execution):
-        execution.report(f"Barrier on {course.layers[-1].size:,} nodes", len(course.layers), steps)
-        if alike and course.is_over(goal, bar):
-            break
+    if max(map(_largest, layout.windows)) < FEWEST_REMOTE:
+        execution = dataclasses.replace(execution, client=None)
+    with execution.pool() as pool:
+        for _ in _layers(layout, course, steps, execution, pool):
+            execution.report(f"Barrier on {course.layers[-1].size:,} nodes", len(course.layers), steps)
+            if alike and course.is_over(goal, bar):
+                break
     return _result(layout, course), len(course.starts)
 
 
-def _layers(layout: Layout, course: Course, steps: int, execution: Execution) -> Iterator[None]:
-    spec, lattice, alike = course.spec, layout.lattices[0], len(layout.windows) == 1
+class _Step:
+    """The stages of a step, planned once for all the steps with these windows."""
+
+    def __init__(self, layout: Layout, windows: Windows, spec: Specification, marks: Marks, pool: Pool) -> None:
+        blocks, rising = [Blocks(window, pool) for window in reversed(windows)], not spec.goal.key
+        tasks, self._blocks = layout.tasks(windows), blocks[-1]
+        tasks[-1] = [
+            task._replace(work=Seal(task.work, marks, tile, rising))
+            for task, tile in zip(tasks[-1], self._blocks.tiles, strict=True)
+        ]
+        *self._moves, self._seal = map(Stage, tasks, blocks, (own.groups for own in blocks[1:]))
+        starts = start_tasks(Start(spec, layout.lattices[0], windows[0]), windows[0])
+        self._start = Stage(starts, self._blocks)
+
+    def __call__(self, later: Layer, compare: bool, alphas: list[float]) -> tuple[Layer, float, list[Summary]]:
+        """The next layer, its largest value on the initial set, and a summary of each tile, in their order."""
+        handles, pool = later.handles, self._blocks.pool
+        for stage in self._moves:
+            handles = stage(handles)
+        handles = self._seal.noting(handles, later.handles if compare else None, alphas)
+        peaks = self._start(handles)
+        summaries = self._blocks.notes(handles)
+        start = max((peak for handle in peaks for peak in pool.result(handle).tiles), default=1.0)
+        return Layer(self._blocks, handles), start, summaries
+
+
+def _layers(layout: Layout, course: Course, steps: int, execution: Execution, pool: Pool) -> Iterator[None]:
+    spec, alike = course.spec, len(layout.windows) == 1
     carries = alike and not spec.goal.ends_early
-    marks = Marks.of(spec, lattice, layout.span(0))
-    tiles: list[Tile] = [marks.last(tile) for tile in tiling(layout.windows[0][-1])]
-    stored = 0
+    marks, stored, room = Marks.of(spec, layout.lattices[0], layout.span(0)), 0, execution.pooled_memory
     for number in range(steps):
+        windows = layout.windows[0 if alike else number]
         if not (alike and number):
-            windows = layout.windows[number]
-            *stages, final = layout.tasks(windows)
-            seals = [Seal(marks, tile, carries and not spec.goal.key) for tile in tiling(windows[0])]
-            start, passing = Start(spec, lattice, windows[0]), working_memory(windows, execution)
-        stored += 4 * math.prod(shape_of(windows[0]))
-        execution.require_memory(stored + passing, f"a barrier of {stored // 4:,} values")
-        before = tiles if carries and number else [None] * len(seals)
+            size, passing = math.prod(shape_of(windows[0])), working_memory(windows, pool.threads)
+        stored += size
+        execution.require_memory(4 * stored + passing, f"a barrier of {stored:,} values", room=room)
+        if not (alike and number):
+            step = _Step(layout, windows, spec, marks, pool)
+        if not number:
+            last = Blocks(windows[-1], pool)
+            layer = Layer(last, last.made([partial(marks.last, tile) for tile in last.tiles]))
         alphas = [0.0, min(course.growths[-1][1], 0.5)] if course.growths and not spec.forever else [0.0]
-        for tasks in stages:
-            tiles = list(execution.map(lambda task, given=tiles: _run(task, given), tasks))  # type: ignore[misc]
-
-        def seal(index: int, given: list[Tile] = tiles) -> Sealed:
-            return seals[index](_run(final[index], given), before[index], alphas)  # noqa: B023
-
-        sealed = list(execution.map(seal, range(len(seals))))
-        tiles, layer = [own.values for own in sealed], np.empty(shape_of(windows[0]), np.float32)
-        for own, values in zip(seals, tiles, strict=True):
-            layer[part_of(own.tile, windows[0])] = values
+        layer, start, summaries = step(layer, carries and number > 0, alphas)
         if carries and number:
-            betas = np.max([own.growth for own in sealed], axis=0).tolist()
+            betas = np.max([own.growth for own in summaries], axis=0).tolist()
             options = [(alpha, max(beta * (1 + 1e-9), alpha)) for alpha, beta in zip(alphas, betas, strict=True)]
             course.growths.append(min(options, key=lambda growth: (course.carry(number - 1, growth), growth[0])))
             course.carried.append(course.carry(number - 1, course.growths[-1]))
         course.layers.append(layer)
-        course.starts.append(start(layer))
-        course.totals.append(sum(own.total for own in sealed))
-        course.least = min(own.least for own in sealed)
+        course.starts.append(start)
+        course.totals.append(sum(own.total for own in summaries))
+        course.least = min(own.least for own in summaries)
         yield
 
 
-def _run(task: Task, tiles: list[Tile]) -> Any:
-    return task(*(tiles[index] for index in task.reads))
+def _largest(windows: Windows) -> int:
+    return max(math.prod(shape_of(window)) for window in windows)
 
 
-def working_memory(windows: Any, execution: Execution) -> float:
+def working_memory(windows: Windows, threads: int) -> float:
     """Bytes: two stages' values, and each thread's differences."""
-    nodes = max(math.prod(shape_of(window)) for window in windows)
-    return 16.0 * nodes + 200.0 * execution.threads * min(nodes, TILE_NODES)
+    nodes = _largest(windows)
+    return 16.0 * nodes + 200.0 * threads * min(nodes, TILE_NODES)
 
 
 def _result(layout: Layout, course: Course) -> BarrierResult:
     spec, starts = course.spec, np.array(course.starts)
     first, count, growth = 0, len(starts), None
     if spec.goal.ends_early:
-        count = int(starts.argmin()) + 1
+        count -= int(starts[::-1].argmin())
     elif course.carried and (spec.forever or count < spec.steps):
         count = int(np.argmin(course.carried[::-1]))
         count = len(course.carried) - count
@@ -97,11 +124,7 @@ def _result(layout: Layout, course: Course) -> BarrierResult:
         if not spec.goal.key and (spec.forever or spec.steps >= _SETTLED * count):
             first = count - 1
     settled = growth is not None and first == count - 1 and not spec.goal.key
-    values, filled = np.empty(sum(layer.size for layer in course.layers[first:count]), np.float32), 0
-    del course.layers[count:], course.layers[:first]
-    while course.layers:  # one at a time, so that memory does not double
-        layer = course.layers.pop(0)
-        values[filled : filled + layer.size], filled = layer.ravel(), filled + layer.size
+    values = np.asarray(lazy.Joined(course.layers[first:count]))
     regions = tuple(regions for _, (regions, _) in sorted(layout.bounds.items()))
     barrier = NodeBarrier(spec, layout.lattices, regions, layout.windows, values, growth, settled)
     risks = risks_by_horizon(spec, starts[first:count], growth, settled)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,15 +14,15 @@ from numpy.typing import NDArray
 from nnsbf.bounds.inclusion.moves import Add, Draw, Move
 from nnsbf.bounds.inclusion.pieces import Map, Pieces
 from nnsbf.bounds.inclusion.ranges import output_ranges
-from nnsbf.bounds.partition.lattice import Lattice
+from nnsbf.bounds.partition.lattice import Lattice, grown_by
 from nnsbf.models.arrays import Bools, Floats, Ints
 from nnsbf.synthesis.barriers.multilinear import Windows
 
 from .cells import Images
 from .pullback import clamped_sides, images_of, pull_back_tasks
-from .sets import Marks
+from .sets import Marks, Start
 from .smoothing import Weights, smoothing_tasks, worst_case_tasks
-from .tiles import Task
+from .tiles import Task, tiling
 from .weights import Spread
 
 HEADROOM = 1 + 2.0**-15
@@ -91,19 +92,19 @@ class Layout:
         return stages
 
 
-class Sealed(NamedTuple):
-    """A tile of a layer; the least β for each α that was tried; and the tile's least value and its sum."""
+class Summary(NamedTuple):
+    """Of a tile of a layer: the least β for each α that was tried, its least value, and its sum."""
 
-    values: NDArray[np.float32]
-    growth: Floats
+    growth: list[float]
     least: float
     total: float
 
 
 @dataclass(frozen=True, eq=False)
 class Seal:
-    """Makes a tile of a layer from what the moves give there. If ``rising``, it is never below the layer before."""
+    """Makes a tile of a layer from what the last ``move`` gives. If ``rising``, it is never below the layer before."""
 
+    move: Callable[[Floats], Floats]
     marks: Marks
     tile: Ints
     rising: bool
@@ -113,8 +114,10 @@ class Seal:
         unsafe, arrived = self.marks.unsafe(self.tile), self.marks.arrived(self.tile)
         return unsafe if unsafe.any() else None, arrived if arrived.any() else None
 
-    def __call__(self, needed: Floats, before: NDArray[np.float32] | None, alphas: Sequence[float]) -> Sealed:
-        unsafe, arrived = self._masks
+    def __call__(
+        self, later: Floats, before: NDArray[np.float32] | None, alphas: Sequence[float]
+    ) -> tuple[NDArray[np.float32], Summary]:
+        needed, (unsafe, arrived) = self.move(later), self._masks
         if arrived is not None:
             needed = np.where(arrived, 0.0, needed)
         if unsafe is not None:
@@ -129,4 +132,35 @@ class Seal:
             growth = [(rise + np.float64(alpha) * before).max() if alpha else rise.max() for alpha in alphas]
             if self.rising:
                 np.maximum(values, before, out=values)
-        return Sealed(values, np.array(growth), float(values.min()), float(values.sum(dtype=np.float64)))
+        return values, Summary(list(map(float, growth)), float(values.min()), float(values.sum(dtype=np.float64)))
+
+
+class _StartWithin(Start):
+    """For the part of the initial set that lies in a smaller window."""
+
+    def __init__(self, whole: Start, window: Ints) -> None:
+        self.holds, self.window, self._painted = True, window, None
+        self.curved = whole.curved[_meets(whole.curved, window)]
+        self.boxes = [
+            (around.clip(*window), [_clipped(own, *sides) for own, sides in zip(ends, window.T.tolist(), strict=True)])
+            for around, ends in whole.boxes
+            if _meets(around, window)
+        ]
+
+
+def _meets(windows: Ints, other: Ints) -> Any:
+    return ((windows[..., 0, :] <= other[1]) & (windows[..., 1, :] >= other[0])).all(axis=-1)
+
+
+def _clipped(ends: list[Fraction], low: int, high: int) -> list[Fraction]:
+    return [Fraction(min(max(end, low), high)) for end in ends]
+
+
+def start_tasks(start: Start, window: Ints) -> list[Task]:
+    """The largest of their results is a layer's on the initial set. There are none if the window does not hold it."""
+    if not start.holds:
+        return []
+    met = np.concatenate([start.curved, *(around[None] for around, _ in start.boxes)])
+    hull, tiles = np.array([met[:, 0].min(axis=0), met[:, 1].max(axis=0)]), tiling(window)
+    parts = [part for part in grown_by(tiling(hull), 0, 1).clip(*hull) if _meets(met, part).any()]
+    return [Task.reading(_StartWithin(start, part), part, tiles) for part in parts]

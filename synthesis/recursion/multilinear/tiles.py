@@ -5,8 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +14,7 @@ from nnsbf.bounds.partition.lattice import part_of, shape_of
 from nnsbf.models.arrays import Floats, Ints
 
 Tile = NDArray[Any]
+Slices = tuple[slice, ...]
 
 TILE_NODES = 1 << 19
 """In one tile, at most. Smaller ones spend more on their borders; larger ones share out less evenly."""
@@ -36,35 +36,50 @@ def tiling(window: Ints) -> Ints:
     return np.array(list(itertools.product(*sides)), dtype=np.int64).swapaxes(1, 2).copy()
 
 
-@dataclass(frozen=True, eq=False)
-class Task:
-    """``work`` turns the values on the window ``source`` into one tile.
+class Read(NamedTuple):
+    """The part ``taken`` of a tile goes to the part ``placed`` of a task's values."""
 
-    The values are those of the tiles numbered in ``reads``. Past the window that they tile, the last node repeats.
+    tile: int
+    taken: Slices
+    placed: Slices
+
+    @property
+    def nodes(self) -> int:
+        return math.prod(own.stop - own.start for own in self.taken)
+
+
+def reads_of(source: Ints, tiles: Ints) -> list[Read]:
+    """What a window takes from each tile that it meets."""
+    met = np.flatnonzero(((tiles[:, 0] <= source[1]) & (tiles[:, 1] >= source[0])).all(axis=1))
+    shared = tiles[met].clip(*source) + np.array([[0], [1]])
+    ends = zip(met.tolist(), (shared - tiles[met, :1]).tolist(), (shared - source[0]).tolist(), strict=True)
+    return [Read(tile, tuple(map(slice, *taken)), tuple(map(slice, *placed))) for tile, taken, placed in ends]
+
+
+class Task(NamedTuple):
+    """``work`` turns the values on a window of this ``shape`` into one tile.
+
+    The ``reads`` fill its part ``inner``. Past that, which is past the window that is tiled, the last node repeats.
     """
 
-    work: Callable[[Floats], Any]
-    source: Ints
-    reads: tuple[int, ...]
-    _tiles: Ints
+    work: Callable[..., Any]
+    shape: tuple[int, ...]
+    inner: Slices
+    reads: list[Read]
 
     @classmethod
-    def reading(cls, work: Callable[[Floats], Any], source: Ints, tiles: Ints) -> Task:
+    def reading(cls, work: Callable[..., Any], source: Ints, tiles: Ints) -> Task:
         inner = source.clip(tiles[0, 0], tiles[-1, 1])
-        reads = np.flatnonzero(((tiles[:, 0] <= inner[1]) & (tiles[:, 1] >= inner[0])).all(axis=1))
-        return cls(work, source, tuple(reads.tolist()), tiles[reads])
+        return cls(work, shape_of(source), part_of(inner, source), reads_of(inner, tiles))
 
-    def __call__(self, *tiles: Tile) -> Any:
-        return self.work(_assembled(self.source, self._tiles, tiles))
-
-
-def _assembled(source: Ints, windows: Ints, tiles: Sequence[Tile]) -> Floats:
-    inner = source.clip(windows[0, 0], windows[-1, 1])
-    values = np.empty(shape_of(source))
-    for window, tile in zip(windows, tiles, strict=True):
-        shared = window.clip(*inner)
-        values[part_of(shared, source)] = tile[part_of(shared, window)]
-    for axis, own in enumerate(part_of(inner, source)):
-        line = np.moveaxis(values, axis, 0)
-        line[: own.start], line[own.stop :] = line[own.start], line[own.stop - 1]
-    return values
+    def values(self, parts: Sequence[Tile]) -> Floats:
+        """From the part that each read takes."""
+        values = np.empty(self.shape)
+        inner = values[self.inner]
+        for read, part in zip(self.reads, parts, strict=True):
+            inner[read.placed] = part
+        for axis, own in enumerate(self.inner):
+            if own.start or own.stop < self.shape[axis]:
+                line = values.swapaxes(0, axis)
+                line[: own.start], line[own.stop :] = line[own.start], line[own.stop - 1]
+        return values

@@ -76,11 +76,11 @@ def test_the_digest_covers_every_module_and_nothing_else(tmp_path, monkeypatch):
     same = source.source_digest(tmp_path)
     monkeypatch.setattr(source, "_ROOT", tmp_path)
     monkeypatch.setattr(source, "_AT_START", same)
-    (path := tmp_path / "models/noise.py").write_bytes(path.read_bytes().replace(b"\n", b"\r\n"))
+    (path := tmp_path / "models/dynamics.py").write_bytes(path.read_bytes().replace(b"\n", b"\r\n"))
     (tmp_path / "models/notes.txt").touch()
     worker.require_code(same)
     seen = {same}
-    for name in ("models/noise.py", "bounds/crown/curves.py", "synthesis/pwc/dp.py", "pipeline/new.py"):
+    for name in ("models/dynamics.py", "bounds/runtime/pool.py", "synthesis/pwc/dp.py", "pipeline/new.py"):
         with open(tmp_path / name, "a") as file:
             file.write("\n")
         seen.add(source.source_digest(tmp_path))

@@ -1,0 +1,65 @@
+"""Calls whose arguments may be earlier calls' results: on this machine's threads here, on a cluster in `cluster`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, Protocol
+
+Handle = Any
+"""A result, which may be unfinished or on another machine. As an argument of a call, it stands for that result."""
+
+
+class Pool(Protocol):
+    """A call may be run twice, so it must not change its arguments. A result is kept as long as its handle.
+
+    ``place``, from 0 to below 1, is a hint: calls with places close together had best run on the same machine.
+    """
+
+    threads: int
+    remote: bool
+
+    def put(self, value: Any, place: float | None = None) -> Handle:
+        """Send a value once, for many calls."""
+
+    def submit(self, function: Callable[..., Any], *arguments: Any, place: float | None = None) -> Handle: ...
+
+    def select(self, function: Callable[..., Any], *arguments: Any) -> Handle:
+        """A quick call that takes a part of a result, where that is. It may wait, and still works after closing."""
+
+    def result(self, handle: Handle) -> Any: ...
+
+    def close(self) -> None:
+        """No more is to be submitted. The results stay, and can be read at any time."""
+
+
+class ThreadPool:
+    """Calls start in the order given, so those that one waits for are under way already."""
+
+    remote = False
+
+    def __init__(self, threads: int, check_time: Callable[[], None]) -> None:
+        self.threads, self._check_time = threads, check_time
+        self._executor = ThreadPoolExecutor(threads) if threads > 1 else None
+
+    def put(self, value: Any, place: float | None = None) -> Handle:
+        return value
+
+    def submit(self, function: Callable[..., Any], *arguments: Any, place: float | None = None) -> Handle:
+        if self._executor is None:
+            return self._call(function, *arguments)
+        return self._executor.submit(self._call, function, *arguments)
+
+    def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        self._check_time()
+        return self.select(function, *arguments)
+
+    def select(self, function: Callable[..., Any], *arguments: Any) -> Handle:
+        return function(*map(self.result, arguments))
+
+    def result(self, handle: Handle) -> Any:
+        return handle.result() if isinstance(handle, Future) else handle
+
+    def close(self) -> None:
+        if self._executor is not None:
+            self._executor.shutdown(cancel_futures=True)
