@@ -19,6 +19,7 @@ from nnsbf.bounds.runtime.compiled import compiled
 from nnsbf.models.arrays import Bools, Floats, Ints
 from nnsbf.synthesis.check.enclosures import EPS
 
+from .bends import anywhere, between, differentiate, offset
 from .simd import column_maxima
 
 _SLACK = 2.0**-20  # of the excess and of the largest value: it covers their rounding, and the differences' float32
@@ -120,7 +121,7 @@ def _weigh(slope: Floats, gap: Floats, scratch: Scratch) -> None:
             width += abs(slope[y, x])
             longest = x if abs(slope[y, x]) > abs(slope[y, longest]) else longest
         for x in range(inputs):
-            others += 0.0 if x == longest else _anywhere(abs(slope[y, x]))
+            others += 0.0 if x == longest else anywhere(abs(slope[y, x]))
         scratch.radii[y] += width / 2
         scratch.lines[y, 0], scratch.lines[y, 1], scratch.lines[y, 2] = width / 2, abs(slope[y, longest]), others
         slot += 2
@@ -130,32 +131,6 @@ def _weigh(slope: Floats, gap: Floats, scratch: Scratch) -> None:
                 product = slope[y, x] * slope[z, x]
                 weights[slot + (product < 0)] += abs(product) / 4
             slot += 2
-
-
-@compiled
-def _anywhere(length: float) -> float:
-    """The weight of the kinks along a line of this length."""
-    return length / 4 if length < 1 else (length * length + 1) / 8
-
-
-@compiled
-def _between(length: float, low: float, high: float) -> float:
-    """The same within a short range: a node at the depth d in it is within d of an end of the line."""
-    total, node = 0.0, np.floor(low) + 1
-    if not 0 < high - low < 3:
-        return _anywhere(length)
-    for _ in range(3):
-        depth, node = min(node - low, high - node, length / 2), node + 1
-        total += max(depth, 0.0) * (1 - depth / length)
-    return min(total, _anywhere(length))
-
-
-@compiled
-def _offset(strides: tuple[int, ...], corner: int) -> int:
-    total = 0
-    for axis in range(len(strides)):
-        total += (corner >> axis & 1) * strides[axis]
-    return total
 
 
 @compiled
@@ -176,7 +151,7 @@ def _interpolate(source: Source, scratch: Scratch, at: int, count: int) -> None:
             cell += own * source.strides[y]
         share = scratch.shares[outputs - 1]
         for corner in range(1 << outputs - 1):
-            node = cell + _offset(source.strides, corner)
+            node = cell + offset(source.strides, corner)
             corners[corner] = (1 - share) * source.values[u(node)] + share * source.values[u(node + 1)]
         for y in range(outputs - 2, -1, -1):
             share = scratch.shares[y]
@@ -205,7 +180,7 @@ def _survey(source: Source, wanted: Bools, scratch: Scratch, at: int, count: int
                     reads[u(read)] + source.strides[y],
                     inner[u(read)] | 1 << y,
                 )
-            kinks = _between(lines[y, 1], centre - lines[y, 0], centre + lines[y, 0]) + lines[y, 2]
+            kinks = between(lines[y, 1], centre - lines[y, 0], centre + lines[y, 0]) + lines[y, 2]
             scratch.weights[y * (2 * outputs + 1 - y)] = kinks
             base, found = base + first * source.strides[y], found + more
         if not stays:
@@ -215,7 +190,7 @@ def _survey(source: Source, wanted: Bools, scratch: Scratch, at: int, count: int
         for read in range(found):
             cell = reads[u(read)] = reads[u(read)] + base
             if source.peaks[u(cell)] < 0:
-                _differentiate(source, cell)
+                source.peaks[u(cell)] = differentiate(source.values, source.strides, cell, source.differences[u(cell)])
             peak = max(peak, source.peaks[u(cell)])
         if peak == 0:
             continue
@@ -224,35 +199,6 @@ def _survey(source: Source, wanted: Bools, scratch: Scratch, at: int, count: int
         for slot in range(outputs * (outputs + 1)):
             excess += scratch.weights[slot] * scratch.most[slot]
         scratch.levels[k], scratch.excesses[k] = min(peak, 1.0), excess + _SLACK * (excess + peak)
-
-
-@compiled
-def _differentiate(source: Source, cell: int) -> None:
-    outputs, values, strides = len(source.shape), source.values, source.strides
-    row, slot, peak = source.differences[u(cell)], 0, 0.0
-    for y in range(outputs):
-        kink = slope = 0.0
-        for corner in range(1 << outputs):
-            if not corner >> y & 1:
-                node = cell + _offset(strides, corner)
-                below, here, above = values[u(node - strides[y])], values[u(node)], values[u(node + strides[y])]
-                kink, slope = max(kink, (here - below) + (here - above)), max(slope, abs(above - here))
-                peak = max(peak, here, above)
-        row[slot], row[slot + 1] = kink, slope
-        slot += 2
-        for z in range(y + 1, outputs):
-            least = most = 0.0
-            for corner in range(1 << outputs):
-                if not corner & (1 << y | 1 << z):
-                    node = cell + _offset(strides, corner)
-                    across = values[u(node)] + values[u(node + strides[y] + strides[z])]
-                    mixed = across - (values[u(node + strides[y])] + values[u(node + strides[z])])
-                    least, most = min(least, mixed), max(most, mixed)
-            row[slot], row[slot + 1] = -least, most
-            slot += 2
-    for spare in range(slot, len(row)):
-        row[spare] = 0.0
-    source.peaks[u(cell)] = peak
 
 
 @compiled
@@ -272,7 +218,7 @@ def _mix(tile: Tile, scratch: Scratch, at: int, count: int) -> None:
         # The slack in e covers the rounding of p's share, and the factor that of the rest.
         rest = (sloped * excess + (1 - sloped) * level) * (1 + 8 * EPS) if sloped else level
         for corner in range(1 << len(tile.strides)):
-            node = u(cell + _offset(tile.strides, corner))
+            node = u(cell + offset(tile.strides, corner))
             tile.needed[node] = max(tile.needed[node], sloped * scratch.pulled[node] + rest)
 
 
@@ -283,14 +229,14 @@ def _fitting(
     """A λ that keeps every corner under the ceiling, if there is one."""
     sloped = flat = True
     for corner in range(1 << len(strides)):
-        node = u(cell + _offset(strides, corner))
+        node = u(cell + offset(strides, corner))
         sloped &= pulled[node] + excess * (1 + 8 * EPS) <= ceiling[node]
         flat &= level <= ceiling[node]
     if sloped or flat:
         return 1.0 if sloped else 0.0
     least, most = 0.0, 1.0
     for corner in range(1 << len(strides)):
-        node = u(cell + _offset(strides, corner))
+        node = u(cell + offset(strides, corner))
         rise, room = pulled[node] + excess - level, ceiling[node] - level
         if rise > 0:
             most = min(most, room / rise)
@@ -304,7 +250,7 @@ def _by_rule(strides: tuple[int, ...], pulled: Floats, cell: int, level: float, 
     """As sloped as can be while no corner is far over L, and the mean stays below it."""
     total = highest = 0.0
     for corner in range(1 << len(strides)):
-        value = pulled[u(cell + _offset(strides, corner))]
+        value = pulled[u(cell + offset(strides, corner))]
         total, highest = total + value, max(highest, value)
     room, allowed = level - excess - total / (1 << len(strides)), _OVERSHOOT * level
     return min(room / (_RAMP * excess), allowed / max(highest + excess - level, allowed))
