@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from fractions import Fraction
@@ -127,15 +128,21 @@ def _require_steps(barrier: NodeBarrier, operators: list[Operator], sets: Sets, 
             layer = layers[min(number, len(layers) - 1)]
             yield partial(step.miss, later, layer, growth, map if whole else execution.map)
 
-    misses = execution.map(operator.call, jobs()) if whole else map(operator.call, jobs())
-    for number, miss in zip(numbers, misses, strict=True):
+    # A miss ends the supply of jobs. Raising it at once would leave the threads to the garbage collector.
+    misses: list[tuple[int, Miss]] = []
+    supply = itertools.takewhile(lambda _: not misses, jobs())
+    outcomes = execution.map(operator.call, supply) if whole else map(operator.call, supply)
+    for number, miss in enumerate(outcomes, numbers.start):
         if miss is not None:
-            condition = "growth" if number == len(layers) else "expectation"
-            raise CheckFailed(
-                f"the {condition} condition fails {_place(barrier, min(number, len(layers) - 1), miss.node)}: "
-                f"the barrier allows {miss.allowed:.9g}, but a step needs {miss.needed:.9g}"
-            )
-        execution.report("Checking the barrier", number - numbers[0] + 1, len(numbers))
+            misses.append((number, miss))
+        execution.report("Checking the barrier", number - numbers.start + 1, len(numbers))
+    if misses:
+        number, miss = misses[0]
+        condition = "growth" if number == len(layers) else "expectation"
+        raise CheckFailed(
+            f"the {condition} condition fails {_place(barrier, min(number, len(layers) - 1), miss.node)}: "
+            f"the barrier allows {miss.allowed:.9g}, but a step needs {miss.needed:.9g}"
+        )
 
 
 def _place(barrier: NodeBarrier, layer: int, node: Ints) -> str:
