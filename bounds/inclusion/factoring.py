@@ -85,7 +85,7 @@ class _Analysis:
         sums: dict[int, Sum] = {}
         terms = 0
         for value, reads, weights, bias in reversed(opened):
-            sums[value] = {_ONE: Fraction(bias)}
+            sums[value] = {_ONE: Fraction(bias)} if bias else {}
             for read, weight in zip(reads.tolist(), weights.tolist(), strict=True):
                 sums[value] = _plus(sums[value], Fraction(weight), sums.get(read, {read: Fraction(1)}))
                 if (terms := terms + len(sums.get(read, "1"))) > _MOST_TERMS:

@@ -44,7 +44,7 @@ class PiecesMemo:
 
     def save(self) -> None:
         """Regions in the order of their keys, and pieces in the order of their regions."""
-        if len(self._parts) <= (self._known is not None):
+        if not self.misses:
             return
         starts = np.cumsum([0, *(len(regions) for regions, _ in self._parts)])
         regions = np.concatenate([regions for regions, _ in self._parts])

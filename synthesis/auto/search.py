@@ -6,11 +6,12 @@ import dataclasses
 import logging
 from typing import Any
 
-from nnsbf.bounds.inclusion.inclusion import System
+from nnsbf.bounds.inclusion.inclusion import Inclusion, System
 from nnsbf.bounds.runtime.blas import single_threaded_blas
 from nnsbf.bounds.runtime.clock import CLOCK
 from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.errors import InputError, ResourceError, TimeLimitError
+from nnsbf.models.properties.sets import Box
 from nnsbf.synthesis.barriers.constant import trivial_result
 from nnsbf.synthesis.barriers.digits import risk_text
 from nnsbf.synthesis.barriers.result import BarrierResult, proves
@@ -28,8 +29,10 @@ _CLOSE = 1.05  # times the simulated risk: a bound below this is final
 _RESOLVED = 1000  # failures that fix an estimate to about 3%
 _SETTLED = 1.03  # an engine's last two levels lowered its bound by less than this
 _GRACE = 20.0  # seconds past the limit, so that even a short limit gives one level
+_SECONDS_TO_REFINE = 1.5  # about what an estimate of a rare risk takes
 _MORE_RUNS = 3  # times as many, each time that the estimate is too rough to tell
 _MOST_RUNS = 100  # times the usual number
+_EFFORT_FOR_REQUIREMENT = 0.25  # of the simulation, which then only has to refute, and not to measure
 _BUG = "this is a bug in nnsbf; please report it"
 
 
@@ -43,6 +46,16 @@ def search(options: SearchOptions, request: Request, only: str = "") -> Proof:
     return Proof(
         found.best, found.best.inclusion, Record(stop=stop, levels=found.levels, simulated=simulated.to_json())
     )
+
+
+def _require_cover(system: System, safe: Box) -> None:
+    """The engines take a piece that meets a cell to show that the dynamics are defined in it."""
+    if not isinstance(system.dynamics, Inclusion):
+        from nnsbf.bounds.inclusion.propagation import require_tiling
+
+        require_tiling(system.dynamics, safe)
+    elif not (box := system.dynamics.partition.box).encloses(safe):
+        raise InputError(f"the bounds cover {box}, not all of {safe}: use a smaller safe set")
 
 
 class _Search:
@@ -62,10 +75,12 @@ class _Search:
         request, given = self._request, self._request.grid is not None and not self._only
         goal = self._options.target_risk if request.require is None else 1 - request.require
         brief = Brief(request, self._system, goal, 0.0, self._execution.memory)
+        _require_cover(self._system, request.spec.safe)
         engines, refusals = engines_for(brief, self._only)
         if self._only and not engines:
             raise InputError(f"the method {self._only} does not take {refusals[self._only]}: use --method auto")
-        self._simulator = Simulator(self._system, request.spec, 0, request.execution)
+        effort = 1.0 if request.require is None else _EFFORT_FOR_REQUIREMENT
+        self._simulator = Simulator(self._system, request.spec, 0, request.execution, effort)
         self._simulated = self._simulator.estimate(self._simulator.default_runs // 4)
         if (hopeless := unbounded_noise(self._system, request.spec)) is not None:
             self.best = dataclasses.replace(self.best, notes=(hopeless[1],))
@@ -151,17 +166,18 @@ class _Search:
             return Stop.CLOSE if risk <= _CLOSE * simulated.estimate else None
         # Too rare to measure. A bound that the simulation allows, and that two levels hardly lowered, is final.
         settled = len(bounds) >= 3 and bounds[-3] > bounds[-2] > bounds[-1] > bounds[-3] / _SETTLED
-        return Stop.CONVERGED if settled and risk <= simulated.high else None
+        return Stop.CONVERGED if settled and risk <= simulated.high and not simulated.undecided else None
 
     def _resolve(self, risk: float) -> SimulatedRisk:
         """Sample more while the bound may be close to the truth, and the estimate is too rough to tell."""
         affordable = self._simulator.default_runs * min(2 ** len(self.levels), _MOST_RUNS)
         wanted = 1.2 * _RESOLVED / max(risk, 1e-300)
-        while self._simulated.runs < wanted <= affordable and risk <= _CLOSE * self._simulated.high:
+        while self._simulated.runs < wanted <= affordable and risk <= _CLOSE * self._simulated.high < _CLOSE:
             runs = int(min(_MORE_RUNS * self._simulated.runs, wanted + 1))
             self._simulated = self._simulator.estimate(runs, self._execution)
         return self._simulated
 
     def final_estimate(self, stop: Stop) -> SimulatedRisk:
         """A search that was cut short has no time left to look for rare failures."""
-        return self._simulated if stop in (Stop.TIME, Stop.INTERRUPTED) else self._simulator.refined(self._simulated)
+        hurried = stop == Stop.INTERRUPTED or self._execution.seconds_left < _SECONDS_TO_REFINE
+        return self._simulated if hurried else self._simulator.refined(self._simulated)

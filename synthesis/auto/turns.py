@@ -28,10 +28,7 @@ def engines_for(brief: Brief, only: str) -> tuple[list[type[Engine]], dict[str, 
     engines, refusals = [], {}
     for name in names:
         module, _, kind = _ENGINES[name].rpartition(".")
-        try:
-            engine = getattr(import_module(f"nnsbf.synthesis.{module}"), kind)
-        except ModuleNotFoundError:
-            continue
+        engine = getattr(import_module(f"nnsbf.synthesis.{module}"), kind)
         if reason := engine.refusal(brief):
             refusals[name] = reason
         else:

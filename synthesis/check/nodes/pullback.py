@@ -18,6 +18,7 @@ from .simd import kink_masks, row_length
 from .tiles import Task, floored, tiles_of
 
 _MARGIN = 2.0**16 * EPS  # of the size of a position's terms: far more than all their rounding
+_LEAST_GAP = 2.0**-30  # in nodes, as the format has it
 _MOST_READS = 4096  # a piece on which a cell's image may span more cells gets the value 1
 
 
@@ -37,7 +38,7 @@ class PullBack:
         apart = np.maximum(ends.max(axis=1).sum(axis=2) + (pieces.b[:, 1] / 2 - pieces.b[:, 0] / 2), 0.0)
         farthest = np.abs(before.points(cells)).max(axis=1) + np.abs(before.low)
         size = (np.abs(pieces.A).max(axis=1) * farthest[:, None]).sum(axis=2) + np.abs(pieces.b).max(axis=1)
-        gap = (apart + _MARGIN * (size + np.abs(after.low)) + TINY) / after.spacing + TINY
+        gap = (apart + _MARGIN * (size + np.abs(after.low)) + TINY) / after.spacing + _LEAST_GAP
         origin = (middle @ before.low + (pieces.b[:, 0] / 2 + pieces.b[:, 1] / 2) - after.low) / after.spacing
         slope = middle * (before.spacing / after.spacing[:, None])
         kept = ((np.abs(slope).sum(axis=2) + 2 * gap + 2).prod(axis=1) <= _MOST_READS) & np.isfinite(origin).all(axis=1)

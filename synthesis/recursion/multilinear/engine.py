@@ -27,7 +27,9 @@ from .planner import Planner, work_of
 from .regions import Regions, cost_of
 from .step import Layout
 
-_STAGE_ONE = 0.6  # its work at a level, beside the recursion's
+_STAGE_ONE, _MOST_STAGE_ONE = 0.4, 3.0  # its work at a level, beside the recursion's
+_WIDE_GAP = 0.03  # in cells. A gap moves the paths at every step, so from here on it costs more than interpolation
+_DOUBT = {True: 0.15, False: 0.7}  # of what a barrier says about the axes' errors, by whether it proves anything
 _FIRST_REGIONS = 5e7  # nanoseconds of stage 1 that any level may take
 _GIVEN_REGIONS = 1 << 17  # for a grid that was given
 _TYPICAL_STEPS = 30  # for a horizon that may end early, until a level has shown how many it takes
@@ -82,8 +84,10 @@ class MultilinearEngine:
         windows = self._planner.windows(lattices, widening, whole=self._brief.request.grid is not None)
         steps = self._steps if len(windows) == 1 else len(windows)
         work = work_of(self._moves, windows) * steps
+        gap = sum(regions.typical_gap for regions in self._regions.values())
+        share = float(np.clip(_STAGE_ONE * gap / _WIDE_GAP, _STAGE_ONE, _MOST_STAGE_ONE))
         values = steps * np.mean([math.prod(shape_of(own[0])) for own in windows])
-        return _Level(lattices, windows, widening, max(_STAGE_ONE * work, _FIRST_REGIONS), work, float(values))
+        return _Level(lattices, windows, widening, max(share * work, _FIRST_REGIONS), work, float(values))
 
     def _seconds(self, level: _Level) -> float:
         effort = level.effort if self._may_sharpen else 0.0
@@ -120,7 +124,7 @@ class MultilinearEngine:
                 wider = self._level(last.lattices, last.widening * _WIDER)
                 if wider.work > last.work * 1.02:
                     return [wider]
-        finer = (self._planner.finer(last.lattices, self._errors, halvings) for halvings in (2, 1))
+        finer = (self._planner.finer(last.lattices, self._errors, _DOUBT[risk < 1], halvings) for halvings in (2, 1))
         return [self._level(lattices, last.widening) for lattices in finer if lattices is not None]
 
     def advance(self, execution: Execution, bar: float) -> BarrierResult:

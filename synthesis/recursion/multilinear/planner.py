@@ -29,7 +29,7 @@ _LAYERS = (
     6  # of a barrier, at which its second differences are sampled: more of the last steps', which are the sharpest
 )
 _FAINT = 100  # times the negligible risk: the barrier's shape below that counts for less
-_EVEN = 0.2  # of the errors are put down to the axes with the fewest cells, for a barrier that shows nothing yet
+_LEAST_SHARE = 0.01  # of the errors, for an axis on which the sample shows none
 _SAMPLE = 2000  # points for slopes and curvatures
 _FINEST = 2.0**-20  # of a coordinate's size: finer cells would be lost in the margins for rounding
 _MOST_ON_AXIS = 1 << 14
@@ -188,13 +188,16 @@ class Planner:
                 points = move(points) if isinstance(move, Map) else np.c_[points, np.full(len(points), move.law.centre)]
         return points
 
-    def finer(self, lattices: tuple[Lattice, ...], errors: Floats, halvings: int) -> tuple[Lattice, ...] | None:
-        """With the costliest axes halved; None where no axis can be."""
+    def finer(
+        self, lattices: tuple[Lattice, ...], errors: Floats, doubt: float, halvings: int
+    ) -> tuple[Lattice, ...] | None:
+        """With the costliest axes halved; None where none can be. With a ``doubt`` of 1, those with the fewest cells."""
         states, axes = lattices[0], [*((0, axis) for axis in range(lattices[0].dim)), *self._drawn]
         spacing = np.array([lattices[number].spacing[axis] for number, axis in axes])
         cells = np.array([self._widths(number)[axis] for number, axis in axes]) / spacing
         sizes = np.array([np.abs(self._ranges[number][..., axis]).max() for number, axis in axes])
-        shares = errors / max(errors.sum(), 1e-300) + _EVEN * cells**-2 / (cells**-2).sum()
+        shares, even = errors / max(errors.sum(), 1e-300) + _LEAST_SHARE, cells**-2 / (cells**-2).sum()
+        shares = shares ** (1 - doubt) * even**doubt
         factors = np.ones(len(axes))
         for _ in range(halvings):
             if (open_ := (cells * factors < _MOST_ON_AXIS) & (spacing / factors > _FINEST * sizes)).any():

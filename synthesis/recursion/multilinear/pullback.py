@@ -17,6 +17,7 @@ from .tiles import Task, tiling
 
 _MARGIN = 2.0**16 * EPS
 """Of the size of a position's terms. Far more than their rounding, so that a checker's own rounding hardly moves it."""
+_LEAST_GAP = 2.0**-30  # in nodes: more than counting positions from another node rounds away
 
 
 def images_of(pieces: Pieces, regions: Ints, before: Lattice, after: Lattice) -> Images:
@@ -36,7 +37,11 @@ def images_of(pieces: Pieces, regions: Ints, before: Lattice, after: Lattice) ->
         size = np.einsum("pyx,px->py", np.abs(pieces.A).max(axis=1), reach) + np.abs(pieces.b).max(axis=1)
         gap = (widest + pieces.b[:, 1] / 2 - pieces.b[:, 0] / 2).clip(0) + _MARGIN * (size + np.abs(after.low))
         origin = np.einsum("pyx,px->py", A, before.points(cells[:, 0])) + b - after.low
-        origin, slope, gap = origin / after.spacing, A * before.spacing / after.spacing[:, None], gap / after.spacing
+        origin, slope, gap = (
+            origin / after.spacing,
+            A * before.spacing / after.spacing[:, None],
+            gap / after.spacing + _LEAST_GAP,
+        )
         usable = (np.abs(slope).sum(axis=2) + 2 * gap + 2).prod(axis=1) <= MOST_READS
     usable &= np.isfinite(origin).all(axis=1)
     origin[~usable], slope[~usable], gap[~usable] = 0.0, 0.0, np.inf

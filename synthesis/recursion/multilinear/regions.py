@@ -47,6 +47,8 @@ class Regions:
         self.function, self.lattice, self._points, self._bound = function, lattice, points, bound
         self.windows = np.empty((0, 2, lattice.dim), np.int64)
         self._span: Ints | None = None
+        self.typical_gap = 0.0
+        """In cells, where the paths go and a split could still narrow it."""
         self.pieces = self._bounded(self.windows)
         self._home, self._visits = np.full(len(points), -1), np.empty(0)
 
@@ -100,6 +102,8 @@ class Regions:
             gains = widths[chosen] * self._influence(chosen, need, after) * (widths[chosen] > 1)
             self._split(chosen, gains.argmax(axis=1))
             spent += 2 * count
+        need = _need(self.pieces, len(self.windows), after, 1.0) * (np.ptp(self.windows, axis=1).max(axis=1) > 1)
+        self.typical_gap = float(np.average(need, weights=self._visits)) * bool(self.function.graphs)
         return spent
 
     def _influence(self, chosen: Ints, need: Floats, after: Lattice) -> Floats:

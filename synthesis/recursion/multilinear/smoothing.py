@@ -7,9 +7,11 @@ result is a banded product with the values, and one with the concave kinks and t
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from nnsbf.bounds.partition.lattice import shape_of
 from nnsbf.models.arrays import Floats, Ints
 
 from .pullback import floored
@@ -17,6 +19,7 @@ from .tiles import Task, tiling
 from .weights import Spread
 
 _OUTWARD = np.array([-1, 1])
+_LEAST_WEIGHT = 1e-200  # but for 0, so that no product with a value underflows
 _ROWS = 48  # of a matrix: enough for BLAS to be quick, and few beside a short band
 
 
@@ -44,7 +47,7 @@ class Weights:
             if columns[-side] == ends[side] + sign:
                 matrices[0, :, -side] = self.beyond[side].take(places[:, -side], mode="clip")
                 matrices[1, :, -side] = self.passing[side].take(places[:, -side] - sign, mode="clip")
-        return matrices
+        return np.maximum(matrices, _LEAST_WEIGHT * (matrices > 0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +122,10 @@ class _Worst:
         return np.ascontiguousarray(np.moveaxis(worst, 0, self.axis) if self.between else worst[0])
 
 
+def _ones(shape: tuple[int, ...], _values: Floats) -> Floats:
+    return np.ones(shape)
+
+
 def worst_case_tasks(band: tuple[int, int], axis: int, window: Ints, later: Ints) -> list[Task]:
     """The same for an adversary within the band. A cell from which it can leave the window gets 1 at both ends."""
     tasks, (first, last), between, sources = [], later[:, axis], axis < window.shape[1], tiling(later)
@@ -127,7 +134,10 @@ def worst_case_tasks(band: tuple[int, int], axis: int, window: Ints, later: Ints
         source = tile.copy() if between else np.c_[tile, [0, 0]]
         nodes = np.arange(source[0, axis], source[1, axis] + 1)
         leaving = (nodes + low - between < first) | (nodes + high + between > last)
-        source[:, axis] = (first, first + nodes.size - 1) if leaving.all() else source[:, axis] + (low, high)
-        width = 1 if leaving.all() else int(high - low + 1)
-        tasks.append(Task.reading(_Worst(axis, width, leaving, between), source, sources))
+        cells = np.arange(nodes[0] - between, nodes[-1] + 1)
+        if ((cells + low < first) | (cells + high + between > last)).all():  # the band may be far too wide to read
+            tasks.append(Task.reading(partial(_ones, shape_of(tile)), later[[0, 0]], sources))
+            continue
+        source[:, axis] += (low, high)
+        tasks.append(Task.reading(_Worst(axis, int(high - low + 1), leaving, between), source, sources))
     return tasks

@@ -57,9 +57,10 @@ class Spread:
         return law.tail(z)
 
     def ramp(self, starts: Floats) -> Enclosure:
-        """``E[clip(w − start, 0, 1)]``, but for rounding in the positions."""
+        """``E[clip(w − start, 0, 1)]``."""
         law, z = self._rising(np.stack([starts, starts + 1]))
-        (least, most), unit = law.excess(z), abs(self.scale) / self.spacing
+        error, unit = 4 * EPS * (np.abs(z) + abs(self.shift / self.scale)), abs(self.scale) / self.spacing
+        least, most = law.excess(z + error)[0], law.excess(z - error)[1]
         return (least[0] - most[1]) * unit * (1 - 4 * EPS), (most[0] - least[1]) * unit * (1 + 4 * EPS)
 
     def _halves(self, cells: Floats) -> Floats:

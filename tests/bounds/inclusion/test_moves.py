@@ -45,6 +45,7 @@ def axes(system):
         (["x + y + 0.5*(a - y)", "y + (a - y)/3"], [2, 2]),
         (["x + 0.05*clip(y + tanh(x) + 0.15*a, -1, 1)", "clip(y + tanh(x) + 0.15*a, -1, 1)"], [2, 2]),
         (["clip(x*y + a + b, -1, 1)", "clip(y + c, 0, 1)"], [2, 2]),
+        (["x + y + a", "where(x + clip(y + a, -1, 1) <= -1.2, 0, y + a)"], [2, 2]),
         (["x + 0.1*y", "y - (2*x + y)*(1 + b) + a"], [3]),
         (["x + y", "y - tanh(x + a) + sin(x)"], [3]),
         (["where(x > y, x, -y) + a", "floor(4*x + b)"], [2, 2]),

@@ -22,8 +22,8 @@ from nnsbf.models import (
 )
 from nnsbf.pipeline import Auto, Problem, load_problem, run, simulate
 from nnsbf.synthesis import check_certificate, synthesize_barrier
-from nnsbf.synthesis.recursion.constant import recursion
 from nnsbf.synthesis.recursion.constant.splitting import Demand, split_where_wide
+from nnsbf.synthesis.recursion.multilinear.engine import MultilinearEngine
 
 AUTO = {key: value for key, value in PROBLEM.items() if key not in ("grid", "synthesis")}
 NOISY = {"noise.std": 0.2}
@@ -138,13 +138,13 @@ def test_an_unsafe_system_is_shown_with_a_trajectory(here):
 
 
 def test_a_bound_that_the_simulation_contradicts_is_withheld(here, monkeypatch):
-    honest = recursion.solve
+    honest = MultilinearEngine.advance
 
     def too_good(*arguments):
         result = honest(*arguments)
         return dataclasses.replace(result, risk_by_horizon=result.risk_by_horizon / 2)
 
-    monkeypatch.setattr(recursion, "solve", too_good)
+    monkeypatch.setattr(MultilinearEngine, "advance", too_good)
     with pytest.raises(SoundnessError, match="contradicts"):
         run(load_problem(AUTO, NOISY), "certificate.nc")
     assert not list(here.iterdir())

@@ -138,3 +138,8 @@ def test_threads_change_no_digit():
     system, spec = random_problem(0, ["normal", "uniform"], "target")
     one, two = (solve(system, spec, 200, threads=threads).barrier.values for threads in (1, 2))
     assert np.array_equal(one, two)
+
+
+def test_an_image_just_past_a_face_at_zero_has_left():
+    system, spec = stated(["1e-20*x1 - 1e-19"], noise={"std": 0}, safe=span(0, 1), initial=span(0.5, 0.5))
+    assert solve(system, spec, 8).risk_bound == 1
