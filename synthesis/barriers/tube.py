@@ -41,7 +41,7 @@ class TubeBarrier:
     steps: Ints  # [piece]
     radii: Floats  # [piece]: of the Gaussian part's ellipsoids, in standard deviations
     cuts: Floats  # [piece]: where Laplace laws are cut off, in units of their scale
-    averaged: Ints  # [piece]: 1 if bounded random laws are in the Gaussian part, as sub-Gaussian
+    averaged: Ints  # [piece]: 1 if other random laws are in the Gaussian part, as sub-Gaussian
     curved: Ints  # [piece]: 1 if stage 1 propagates second-order forms
     frames: Floats  # [step, input, u]
     slopes: Floats  # [step, x, input]

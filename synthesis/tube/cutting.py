@@ -79,6 +79,7 @@ def cut(bounds: ResidualBounds, fit: Fit, budgets: Ints, execution: Execution) -
         nodes.append((parents.owner, parents.path, parents.axis))
         left = left - np.bincount(parents.owner, minlength=count)
         children = bounded(*_halves(parents))
+        np.minimum(children.tops, np.repeat(parents.tops, 2, axis=0), out=children.tops)
         cells = take(cells, np.repeat(np.arange(len(chosen)), 1 + chosen))
         for mine, theirs in zip(cells, children, strict=True):
             mine[np.repeat(chosen, 1 + chosen)] = theirs

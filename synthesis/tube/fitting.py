@@ -14,6 +14,8 @@ from nnsbf.models.dynamics import Dynamics
 from .spread import Spread, diagonal, roots, scale_of
 
 _PAIRS, _PAIRS_EACH_AXIS = 24, 8  # of opposite samples
+_MOST_EXTRA = 512  # further pairs, one for each cell that the section may get
+_REWEIGHTINGS = 5  # more hardly narrow the residuals
 _PROBES, _PROBE_STEP = 6, 0.2  # points at which the residual's gradient is taken, and over what part of the section
 _THINNEST = 1e-6  # added to the section's squared width in every direction, so that its frame can be inverted
 _EVEN = 0.03  # of the curvature is taken to be spread over all directions, since stage 1's gaps are
@@ -27,13 +29,13 @@ class Fit(NamedTuple):
 
 
 @cache
-def _pattern(dim: int) -> tuple[Floats, Floats]:
+def _pattern(dim: int, extra: int) -> tuple[Floats, Floats]:
     """Directions, and how far toward the boundary each sample lies."""
-    rng, count = np.random.default_rng(0), _PAIRS + _PAIRS_EACH_AXIS * dim
+    rng, count = np.random.default_rng(0), _PAIRS + _PAIRS_EACH_AXIS * dim + extra
     return rng.normal(size=(count, dim)), np.where(np.arange(count) % 5 == 4, rng.random(count), 1.0)[:, None]
 
 
-def fit(dynamics: Dynamics, inputs: Spread, radius: Floats, added: Floats, domain: Floats) -> Fit:
+def fit(dynamics: Dynamics, inputs: Spread, radius: Floats, added: Floats, domain: Floats, cells: int) -> Fit:
     """``added[piece, x, x]`` is the shape of the noise that the step adds."""
     centre, generators = inputs.centre, inputs.generators
     count, dim = centre.shape
@@ -42,7 +44,7 @@ def fit(dynamics: Dynamics, inputs: Spread, radius: Floats, added: Floats, domai
     frame = scale[..., None] * _root(generators / scale[..., None], shapes / _outer(scale)[:, None])
     inverse = np.linalg.inv(frame / scale[..., None]) / scale[:, None]
 
-    directions, depths = _pattern(dim)
+    directions, depths = _pattern(dim, min(cells, _MOST_EXTRA))
     normals = directions @ inverse
     offsets = np.sign(normals @ generators) @ generators.transpose(0, 2, 1)
     for shape in shapes.swapaxes(0, 1):
@@ -74,6 +76,9 @@ def fit(dynamics: Dynamics, inputs: Spread, radius: Floats, added: Floats, domai
     rows = axes.transpose(0, 2, 1) / units[:, None]
     weights = roots(axes.transpose(0, 2, 1) @ np.linalg.inv(following) @ axes)
     residuals = residuals @ rows.transpose(0, 2, 1)
+    correction = _toward_minimax(design, residuals[:, :samples]) @ inverse
+    slopes = slopes + (units[..., None] * axes) @ correction
+    residuals -= offsets @ correction.transpose(0, 2, 1)
     sampled = np.stack([residuals[:, :samples].min(axis=1), residuals[:, :samples].max(axis=1)], axis=1)
     sampled[~defined] = np.nan
 
@@ -82,6 +87,20 @@ def fit(dynamics: Dynamics, inputs: Spread, radius: Floats, added: Floats, domai
     bends, turn = np.linalg.eigh(changes @ changes.transpose(0, 2, 1))
     curvature = np.sqrt(np.abs(bends) / (bends.sum(axis=1, keepdims=True) + 1e-16) + _EVEN / dim)
     return Fit(Sections(centre, generators, shapes, frame @ turn, slopes, rows), sampled, weights, curvature)
+
+
+def _toward_minimax(design: Floats, residuals: Floats) -> Floats:
+    """``[piece, residual, u]``: slopes that narrow each residual's range, by Lawson's reweighting."""
+    design = np.concatenate([design, np.ones((*design.shape[:2], 1))], axis=2)[:, None]
+    values = misses = (residuals - residuals[:, :1]).transpose(0, 2, 1)[..., None]
+    weights, solution = np.ones(values.shape), np.zeros((*values.shape[:2], design.shape[3], 1))
+    for _ in range(_REWEIGHTINGS):
+        weights *= np.abs(misses - (misses.max(axis=2, keepdims=True) + misses.min(axis=2, keepdims=True)) / 2) + 1e-30
+        weights = weights / weights.sum(axis=2, keepdims=True) + 0.02 / values.shape[2]
+        weighted = (design * weights).swapaxes(2, 3)
+        solution = np.linalg.solve(weighted @ design + 1e-12 * np.eye(design.shape[3]), weighted @ values)
+        misses = values - design @ solution
+    return np.asarray(solution[:, :, :-1, 0] * (np.ptp(misses, axis=2) < np.ptp(values, axis=2)))
 
 
 def _outer(vectors: Floats) -> Floats:

@@ -66,7 +66,7 @@ def risk_of(tube: Arrays, spec: Specification) -> float:
 
 def overhead(inputs: int) -> float:
     """A step's fit takes about as long as stage 1 on so many cells."""
-    return 2 + 400 / inputs**2
+    return 2 + 800 / inputs**2
 
 
 def refined(piece: Piece, inputs: int, growth: float) -> list[Piece]:

@@ -6,7 +6,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, chdtri
+from scipy.special import chdtrc, chdtri, ndtri
 
 from nnsbf.models.arrays import EPS, TINY, Floats
 from nnsbf.models.noise.laws import Discrete, Laplace, Law, Normal, Triangular, TruncatedNormal, Uniform
@@ -31,16 +31,17 @@ class Sources(NamedTuple):
 
 
 def can_average(noise: Noise) -> bool:
-    return any(_proxy(law) for law in noise.sources)
+    return any(_proxy(law, 1.0) for law in noise.sources)
 
 
 def sources_for(noise: Noise, escape: float, averaged: bool) -> Sources:
     """``escape`` is the probability to spend on each step."""
     laplaces = sum(isinstance(law, Laplace) for law in noise.sources)
     exact = not (averaged and can_average(noise))
-    std = np.array([law.std if isinstance(law, Normal) else 0.0 if exact else _proxy(law) for law in noise.sources])
-    share = (_LAPLACE_SHARE if std.any() else 1.0) if laplaces else 0.0
-    cut = math.log(laplaces / (share * escape)) if laplaces else 0.0
+    gaussian = not exact or any(isinstance(law, Normal) for law in noise.sources)
+    share = (_LAPLACE_SHARE if gaussian else 1.0) if laplaces else 0.0
+    cut = max(math.log(laplaces / (share * escape)), 1.0) if laplaces else 0.0
+    std = np.array([law.std if isinstance(law, Normal) else _proxy(law, cut) * (not exact) for law in noise.sources])
     centre, reach = np.array([_bounded(law, cut, own > 0) for law, own in zip(noise.sources, std, strict=True)]).T
     radius = outside = 0.0
     if std.any():
@@ -49,8 +50,10 @@ def sources_for(noise: Noise, escape: float, averaged: bool) -> Sources:
     return Sources(centre, reach, std, exact, radius, cut, outside, laplaces * math.exp(-cut))
 
 
-def _proxy(law: Law) -> float:
-    """A σ for which the law is sub-Gaussian about its centre, or 0."""
+def _proxy(law: Law, cut: float) -> float:
+    """A σ for which the law is sub-Gaussian about its centre, or 0. A Laplace variable counts as 0 past its cut."""
+    if isinstance(law, Laplace):
+        return law.scale * cut / -float(ndtri(math.exp(-cut) / 2)) * (1 + 1e-9)
     half = (law.support[1] - law.support[0]) / 2 * (1 + 8 * EPS)
     if isinstance(law, Uniform | Triangular):
         return half / math.sqrt(3 if isinstance(law, Uniform) else 6)
@@ -63,7 +66,7 @@ def _bounded(law: Law, cut: float, gaussian: bool) -> tuple[float, float]:
     if isinstance(law, Normal):
         return law.mean, 0.0
     if isinstance(law, Laplace):
-        return 0.0, cut * law.scale * (1 + 8 * EPS)
+        return 0.0, 0.0 if gaussian else cut * law.scale * (1 + 8 * EPS)
     low, high = law.support
     if low == high:
         return low, 0.0

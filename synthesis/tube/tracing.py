@@ -102,7 +102,8 @@ class _Tracer:
         radius = np.asarray(sources.radius)
         inputs = with_disturbances(self._spread, sources, first)
         added = noise.matrix * (sources.reach + sources.std * radius[:, None])[:, None, first:]
-        fitted = fit(self._course.dynamics, inputs, radius, added @ added.transpose(0, 2, 1), self._domain)
+        shape, cells = added @ added.transpose(0, 2, 1), int(self._budgets.min())
+        fitted = fit(self._course.dynamics, inputs, radius, shape, self._domain, cells)
         if self._curved is None:
             found = Cut(fitted.sampled, [np.full(1, LEAF, np.int8)] * len(radius), np.zeros(len(radius), dtype=bool))
         else:

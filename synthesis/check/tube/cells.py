@@ -40,23 +40,33 @@ def needed_pieces(barrier: TubeBarrier) -> Bools:
     return np.array(needed)
 
 
-def leaves(trees: Sequence[np.ndarray], dim: int) -> tuple[Ints, Floats]:
-    """The tree and the box of each leaf. Whatever the entries are, the leaves of a tree cover ``[−1, 1]^dim``."""
-    nodes, sizes = np.concatenate(trees).astype(np.int64), np.array([len(tree) for tree in trees])
+class Nodes(NamedTuple):
+    """Of several trees. A root's parent is −1."""
+
+    tree: Ints
+    parent: Ints
+    is_leaf: Bools
+    boxes: Floats
+
+
+def unfolded(trees: Sequence[np.ndarray], dim: int) -> Nodes:
+    """Whatever the entries are, each root is ``[−1, 1]^dim``, and a node that is no leaf is covered by its children."""
+    entries, sizes = np.concatenate(trees).astype(np.int64), np.array([len(tree) for tree in trees])
     ends = np.cumsum(sizes)
-    unread, owner = ends - sizes, np.arange(len(trees))
-    boxes, found = np.tile([[-1.0], [1.0]], (len(trees), 1, dim)), []
-    while owner.size:
-        places = unread[owner] + np.arange(owner.size) - np.searchsorted(owner, owner)
-        unread = unread + np.bincount(owner, minlength=len(trees))
+    unread, tree, parent = ends - sizes, np.arange(len(trees)), np.full(len(trees), -1)
+    boxes, levels, count = np.tile([[-1.0], [1.0]], (len(trees), 1, dim)), [], 0
+    while tree.size:
+        places = unread[tree] + np.arange(tree.size) - np.searchsorted(tree, tree)
+        unread = unread + np.bincount(tree, minlength=len(trees))
         if (unread > ends).any():
             raise CheckFailed("a section's tree ends before its cells cover the section")
-        axes = nodes[places]
-        found.append((owner[axes == LEAF], boxes[axes == LEAF]))
-        owner, boxes, axes = (np.repeat(part[axes != LEAF], 2, axis=0) for part in (owner, boxes, axes))
-        each = np.arange(owner.size)
+        axes = entries[places]
+        levels.append(Nodes(tree, parent, axes == LEAF, boxes))
+        halved = np.repeat(np.flatnonzero(axes != LEAF), 2)
+        tree, parent, boxes, axes, count = tree[halved], count + halved, boxes[halved], axes[halved], count + tree.size
+        each = np.arange(tree.size)
         boxes[each, 1 - each % 2, axes] = (boxes[each, 0, axes] + boxes[each, 1, axes]) / 2
-    return np.concatenate([own for own, _ in found]), np.concatenate([own for _, own in found])
+    return Nodes(*map(np.concatenate, zip(*levels, strict=True)))
 
 
 class Steps(NamedTuple):
@@ -70,7 +80,7 @@ class Steps(NamedTuple):
 
 
 def require_residuals(barrier: TubeBarrier, steps: Steps, bounds: ResidualBounds) -> int:
-    """Returns the number of cells."""
+    """Each bound must be confirmed on each leaf, or on a node above it. Returns the number of leaves."""
     own, radius = slice(steps.first, steps.first + len(steps.inputs)), barrier.radii[steps.piece]
     generators = np.zeros((len(steps.inputs), *max(section.generators.shape for section in steps.inputs)))
     for padded, section in zip(generators, steps.inputs, strict=True):
@@ -78,12 +88,23 @@ def require_residuals(barrier: TubeBarrier, steps: Steps, bounds: ResidualBounds
     shapes = np.array([(section.old, section.upper * (radius**2 * (1 + 1e-12))) for section in steps.inputs])
     centres = np.array([section.centre for section in steps.inputs])
     sections = Sections(centres, generators, shapes, barrier.frames[own], barrier.slopes[own], barrier.rows[own])
-    owner, cells = leaves(steps.trees, centres.shape[1])
-    found, stored = bounds(sections, bounds.prepare(sections), owner, cells).bounds, barrier.residuals[own][owner]
-    if not (holds := (stored[:, 0] <= found[:, 0]) & (found[:, 1] <= stored[:, 1])).all():
-        cell, row = np.argwhere(~holds)[0]
-        raise CheckFailed(
-            f"residual {row + 1} of piece {steps.piece + 1} at step {steps.time + owner[cell] + 1} is said to lie in "
-            f"{stored[cell, :, row].tolist()}, but stage 1 gives {found[cell, :, row].tolist()} on one of its cells"
-        )
-    return len(cells)
+    nodes, frames = unfolded(steps.trees, centres.shape[1]), bounds.prepare(sections)
+    stored = barrier.residuals[own]
+    known, holds = np.zeros(nodes.tree.size, dtype=bool), np.zeros((nodes.tree.size, *stored.shape[1:]), dtype=bool)
+    at = np.flatnonzero(nodes.is_leaf)
+    doubted = ~holds[at]
+    while at.size:
+        if (fresh := np.unique(at[~known[at]])).size:
+            found = bounds(sections, frames, nodes.tree[fresh], nodes.boxes[fresh]).bounds
+            claimed, known[fresh] = stored[nodes.tree[fresh]], True
+            holds[fresh, 0], holds[fresh, 1] = claimed[:, 0] <= found[:, 0], found[:, 1] <= claimed[:, 1]
+        doubted &= ~holds[at]
+        at, doubted = at[doubted.any(axis=(1, 2))], doubted[doubted.any(axis=(1, 2))]
+        if (roots := np.flatnonzero(nodes.parent[at] < 0)).size:
+            step, row = nodes.tree[at[roots[0]]], doubted[roots[0]].any(axis=0).argmax()
+            raise CheckFailed(
+                f"residual {row + 1} of piece {steps.piece + 1} at step {steps.time + step + 1} is said to lie in "
+                f"{stored[step, :, row].tolist()}, which stage 1 does not confirm on one of its cells"
+            )
+        at = nodes.parent[at]
+    return int(nodes.is_leaf.sum())

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
-from scipy.special import gammaincc
+from scipy.special import erfcinv, gammaincc
 
 from nnsbf.models.arrays import Floats
 from nnsbf.models.noise.laws import Discrete, Interval, Laplace, Law, Normal, Triangular, TruncatedNormal, Uniform
@@ -50,6 +50,9 @@ def split(noise: Noise, radius: float, cut: float, averaged: bool) -> Split:
 def _parts(law: Law, cut: float, averaged: bool) -> tuple[float, float, float]:
     if isinstance(law, Normal):
         return law.mean, 0.0, law.std
+    if isinstance(law, Laplace) and averaged and 1 <= cut <= 600:
+        # This normal law's tail equals the Laplace tail at 0 and at the cut, and being log-concave is above it between.
+        return 0.0, 0.0, law.scale * cut / (math.sqrt(2) * float(erfcinv(math.exp(-cut)))) * (1 + 1e-9)
     if isinstance(law, Laplace):
         return 0.0, law.scale * cut * (1 + 8 * EPS), 0.0
     if isinstance(law, Discrete):

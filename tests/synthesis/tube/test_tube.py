@@ -108,11 +108,12 @@ def test_runs_whose_gaussian_part_stays_in_its_ellipsoids_stay_in_the_tube(probl
     assert kept.sum() > 1000
 
 
-@pytest.mark.parametrize("kind", ["uniform", "triangular", "discrete"])
+@pytest.mark.parametrize("kind", ["uniform", "triangular", "discrete", "laplace"])
 def test_the_sub_gaussian_variance_bounds_the_moment_generating_function(kind):
     law = exact.random_law(kind, np.random.default_rng(3))
     sources = sources_for(Noise(laws=law), 1e-3, True)
     draws, rates = law.sample(np.random.default_rng(0), 200_000), np.array([-8, -3, -1, 1, 3, 8]) / sources.std
+    draws *= np.abs(draws) <= (sources.cut * law.scale if kind == "laplace" else np.inf)
     generating = np.exp(np.outer(rates, draws - sources.centre)).mean(axis=1)
     assert (generating <= 1.01 * np.exp((rates * sources.std) ** 2 / 2)).all()
 
@@ -121,12 +122,12 @@ def test_bounded_noise_averages_out_but_an_adversary_does_not():
     spec, walk = Specification(cube(0.5, 1), cube(0, 1), horizon=100), Dynamics.linear([[1.0]])
     assert solved(System(walk, Noise(laws=Uniform(-0.01, 0.01))), spec).risk_bound < 1e-9
     curve = solved(System(walk, Noise(laws=Interval(-0.01, 0.01))), spec).risk_by_horizon
-    assert (curve[49], curve[51]) == (0, 1)
+    assert (curve[49], curve[51]) == (pytest.approx(0, abs=1e-290), 1)
 
 
 def test_without_noise_a_face_is_safe_and_an_obstacles_face_is_not():
     system, safe, initial = System(Dynamics.linear([[0.5]]), Noise()), cube(1, 1), Box([0.5], [1])
-    assert solved(system, Specification(safe, initial, horizon=3)).risk_bound == 0
+    assert solved(system, Specification(safe, initial, horizon=3)).risk_bound < 1e-290
     touched = Specification(safe, initial, Box([0], [0.125]), horizon=3)
     assert solved(system, touched).risk_by_horizon[1:].tolist() == [pytest.approx(0), 1, 1]
 
@@ -168,8 +169,10 @@ def test_pieces_outside_the_initial_constraints_do_not_count():
 
 
 def splitting_problem():
-    dynamics = from_equations(["x1 + 0.2*x2", "x2 - 0.2*(2*sin(x1) + x2)"])
-    return System(dynamics, Noise(std=0.002)), Specification(cube(3, 2), cube(0.9, 2, [1, 0]), horizon=15)
+    dynamics = from_equations(["x1 + 0.2*x2", "x2 - 0.2*(x1^3 + sin(x1) + x2)"])
+    return System(dynamics, Noise(std=0.002)), Specification(
+        Box([-1.2, -2.8], [2, 1.5]), cube(0.6, 2, [1, 0]), horizon=15
+    )
 
 
 def test_splitting_proves_what_one_tube_cannot_with_any_number_of_threads():

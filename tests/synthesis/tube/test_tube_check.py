@@ -7,15 +7,15 @@ from tubes import ONE, cube, solved
 from nnsbf.bounds import System
 from nnsbf.models import Box, InputError, Laplace, Noise, Normal, Specification, from_equations
 from nnsbf.pipeline import load_problem, run
-from nnsbf.synthesis import check_certificate
+from nnsbf.synthesis import check_certificate, save_certificate
 from nnsbf.synthesis.barriers.tube import LEAF, TubeBarrier
 from nnsbf.synthesis.check.failure import CheckFailed
-from nnsbf.synthesis.check.tube.cells import leaves
+from nnsbf.synthesis.check.tube.cells import unfolded
 from nnsbf.synthesis.check.tube.verdict import check
 
-EQUATIONS = ["x1 + 0.2*x2", "x2 - 0.2*(2*sin(x1) + x2)"]
+EQUATIONS = ["x1 + 0.2*x2", "x2 - 0.2*(x1^3 + sin(x1) + x2)"]
 SYSTEM = System(from_equations(EQUATIONS), Noise(laws=[Normal(0.004), Laplace(0.0003)]))
-SPEC = Specification(cube(3, 2), cube(0.9, 2, [1, 0]), horizon=15)
+SPEC = Specification(Box([-1.2, -2.8], [2, 1.5]), cube(0.6, 2, [1, 0]), horizon=15)
 
 
 @pytest.fixture(scope="module")
@@ -77,7 +77,7 @@ def test_a_lowered_risk_is_rejected(result, entry):
     [
         (System(SYSTEM.dynamics, SYSTEM.noise.scaled(1.2)), SPEC),
         (System(from_equations([EQUATIONS[0] + " + 0.001", EQUATIONS[1]]), SYSTEM.noise), SPEC),
-        (SYSTEM, Specification(Box([-3, -1], [3, 3]), SPEC.initial, horizon=15)),
+        (SYSTEM, Specification(Box([-1.2, -1], [2, 1.5]), SPEC.initial, horizon=15)),
         (SYSTEM, Specification(SPEC.safe, SPEC.initial, cube(0.05, 2, [-0.2, 0]), 15)),
         (SYSTEM, Specification(SPEC.safe, SPEC.initial, horizon=15, final=cube(0.05, 2))),
     ],
@@ -100,7 +100,9 @@ def test_a_damaged_array_is_an_input_error(result, change):
 
 
 def test_the_leaves_of_a_tree_tile_the_box():
-    owner, boxes = leaves([np.array([LEAF]), np.array([0, 1, LEAF, LEAF, 0, LEAF, LEAF])], 2)
+    nodes = unfolded([np.array([LEAF]), np.array([0, 1, LEAF, LEAF, 0, LEAF, LEAF])], 2)
+    owner, boxes = nodes.tree[nodes.is_leaf], nodes.boxes[nodes.is_leaf]
+    assert nodes.parent.tolist() == [-1, -1, 1, 1, 2, 2, 5, 5]
     assert owner.tolist() == [0, 1, 1, 1, 1]
     assert boxes[1:].tolist() == [[[0, -1], [1, 1]], [[-1, -1], [0, 0]], [[-1, 0], [-0.5, 1]], [[-0.5, 0], [0, 1]]]
 
@@ -117,6 +119,6 @@ def test_a_certificate_is_written_and_checked(here):
         }
     )
     certificate = run(problem).certificate
-    certificate.save(here / "tube.nc")
+    save_certificate(certificate, here / "tube.nc")
     assert certificate.risk_bound <= 1e-6
     assert any("residuals" in sentence for sentence in check_certificate(here / "tube.nc", problem).checked)

@@ -20,7 +20,8 @@ SLACK = 1e-12
 FLOOR = 1e-150
 """More than underflow does to a sum of squares' root."""
 MIDDLE, HALF, NORMAL, INVERSE = range(4)  # the last is 1 / half
-RADIUS, LIMIT, REACH = range(3)
+RADIUS, LIMIT, REACH, LARGE = range(4)
+_LARGE = 0.413  # of the ball's squared radius: on a smaller cell, the ball is hardly tighter than the half-space
 _TURNS = 3  # of the search for the half-space; more hardly move it
 _PROBES = 16  # of the search for the ball's multiplier
 _GOLDEN = 0.6180339887
@@ -34,7 +35,7 @@ class Region(NamedTuple):
 
     @classmethod
     def allocate(cls, dim: int, generators: int) -> Region:
-        return cls(np.zeros((4, dim)), np.zeros(3), np.zeros((dim + 1, dim + 1)), np.zeros((2, generators)))
+        return cls(np.zeros((4, dim)), np.zeros(4), np.zeros((dim + 1, dim + 1)), np.zeros((2, generators)))
 
 
 @compiled
@@ -63,7 +64,7 @@ def enclose(region: Region, cell: Floats, generators: Floats, shapes: Floats, sl
         spare = 1.0
         for j in range(dim):
             normal[j] = 0.0
-    limit, corner, distance = spare * (1 + SLACK), 0.0, 0.0
+    limit, corner, distance, in_ball = spare * (1 + SLACK), 0.0, 0.0, radius * radius * (1 + SLACK)
     for j in range(dim):  # cut off what lies beyond the half-space, measured from the innermost corner
         if spare < 2 * abs(normal[j]) * half[j]:
             kept = spare / abs(normal[j]) / 2
@@ -73,8 +74,10 @@ def enclose(region: Region, cell: Floats, generators: Floats, shapes: Floats, sl
         normal[j], region.vectors[INVERSE, j] = normal[j] * half[j], 1 / half[j]
         limit -= abs(normal[j]) * (1 - SLACK)
         corner, distance = corner + half[j] ** 2, distance + middle[j] ** 2
+        in_ball += abs(middle[j]) * (2 * half[j] * (1 + SLACK) - abs(middle[j]) * (1 - SLACK))  # |u − middle|² − |u|²
     region.numbers[RADIUS], region.numbers[LIMIT] = radius, limit
-    region.numbers[REACH] = min(corner, (radius + math.sqrt(distance)) ** 2) * (1 + SLACK)
+    region.numbers[REACH] = max(min(corner, in_ball, (radius + math.sqrt(distance)) ** 2), 0.0) * (1 + SLACK)
+    region.numbers[LARGE] = corner > _LARGE * radius * radius
     return True
 
 
@@ -165,6 +168,8 @@ def linear_top(region: Region, slopes: Floats, sign: float) -> float:
     ball = region.numbers[RADIUS] * (math.sqrt(norm) + FLOOR) * (1 + SLACK) - shift + SLACK * size
     if ball < best:
         best = ball
+    if region.numbers[LARGE] and ball < 1.7 * top:
+        best = min(best, _box_and_ball(region, slopes, sign, math.sqrt(norm) / region.numbers[RADIUS]))
     for k in range(slopes.size):  # the best multiplier of the half-space cancels one slope
         if sign * slopes[k] * normal[k] > 0:
             multiplier = sign * slopes[k] / normal[k]
@@ -174,6 +179,28 @@ def linear_top(region: Region, slopes: Floats, sign: float) -> float:
             if -math.inf < cut < best:
                 best = cut
     return best + SLACK * top + FLOOR
+
+
+@compiled
+def _box_and_ball(region: Region, slopes: Floats, sign: float, multiplier: float) -> float:
+    """The maximum over the box of the line plus ``multiplier · (radius² − |u|²) / 2``, for two multipliers."""
+    middle, half, inverse = region.vectors[MIDDLE], region.vectors[HALF], region.vectors[INVERSE]
+    square, best = region.numbers[RADIUS] ** 2, math.inf
+    for _ in range(2):
+        if not multiplier > 1e-100:
+            break
+        top = size = multiplier * square / 2
+        free = held = 0.0
+        for j in range(slopes.size):
+            steep = sign * slopes[j] * inverse[j]
+            u = min(max(steep / multiplier, middle[j] - half[j]), middle[j] + half[j])
+            top += steep * (u - middle[j]) - multiplier * u * u / 2
+            size += (abs(middle[j]) + half[j]) * (abs(steep) + multiplier * (abs(middle[j]) + half[j]))
+            share = min(max((half[j] - abs(u - middle[j])) * inverse[j] * 20, 0.0), 1.0)
+            free, held = free + share * steep * steep, held + (1 - share) * u * u
+        best = min(best, top + SLACK * size)
+        multiplier = math.sqrt(free / max(square - held, square / 20))
+    return best
 
 
 @compiled

@@ -17,11 +17,10 @@ from nnsbf.models.graph.graph import AFFINE, PRODUCT, Affine, Graph
 from .compiling import compiled
 from .forms import DEPTH, ERROR, FILLED, HIGH, LOW, PLACE, SIZE, SQUARES, USED, Forms, affine, curved_range
 from .jumps import jump
-from .region import HALF, MIDDLE, RADIUS, SLACK, Region, ball_top, enclose, linear_top
+from .region import HALF, LARGE, MIDDLE, SLACK, Region, ball_top, enclose, linear_top
 from .rules import kinks, product, smooth
 from .vectors import add
 
-_LARGE = 0.413  # of the ball's squared radius: on a smaller cell, the ball does not tighten a residual's bound
 _SLOPE_BLAME, _SQUARE_BLAME = 0.1, 0.25  # a symbol's is 1: halving a cell helps these terms less
 
 
@@ -173,10 +172,9 @@ def _finite(forms: Forms, start: int, size: int) -> bool:
 def _conclude(forms: Forms, region: Region, value: int, blame: Floats) -> tuple[float, float]:
     dim, place, first = blame.size, forms.layout[PLACE, value], forms.counts[SQUARES]
     row = forms.coefficients[place : place + forms.layout[DEPTH, value]]
-    slopes, corner, last = row[1 : dim + 1], 0.0, first
+    slopes, last = row[1 : dim + 1], first
     for i in range(dim):
         blame[i] += _SLOPE_BLAME * abs(slopes[i])
-        corner += region.vectors[HALF, i] ** 2
         for j in range(i + 1 if 0 < first < row.size else 0):
             blame[i] += _SQUARE_BLAME / 2 * abs(row[last])
             blame[j] += _SQUARE_BLAME / 2 * abs(row[last])
@@ -186,7 +184,7 @@ def _conclude(forms: Forms, region: Region, value: int, blame: Floats) -> tuple[
             add(blame, abs(row[term]), forms.shares[term])
     below, above, symbols = curved_range(row, first, region, forms.facts[ERROR, value], forms.facts[SIZE, value])
     down, up = linear_top(region, slopes, -1.0) - below, linear_top(region, slopes, 1.0) + above
-    if last > first and corner > _LARGE * region.numbers[RADIUS] ** 2:
+    if last > first and region.numbers[LARGE]:
         down = min(down, ball_top(region, slopes, row[first:], -1.0))
         up = min(up, ball_top(region, slopes, row[first:], 1.0))
     return down + symbols - row[0], up + symbols + row[0]
