@@ -98,7 +98,7 @@ class MultilinearEngine:
             return _FIRST_SECONDS
         options = [] if self._brief.request.grid is not None else self._options()
         affordable = [level for level in options if self._seconds(level) <= available]
-        memory = self._brief.memory
+        memory = dataclasses.replace(self._brief.request.execution, memory_limit=self._brief.memory).pooled_memory
         self._next = next(
             (level for level in affordable if 4 * level.values + 16 * _largest(level) < 0.6 * memory), None
         )
@@ -130,7 +130,7 @@ class MultilinearEngine:
     def advance(self, execution: Execution, bar: float) -> BarrierResult:
         brief, grid = self._brief, self._brief.request.grid
         level = self._next or self._level(self._planner.lattices(self._planner.first_lattice(grid and grid.shape)), 1.0)
-        execution.require_memory(16 * _largest(level), "a step of the recursion")
+        execution.require_memory(16 * _largest(level), "a step of the recursion", room=execution.pooled_memory)
         began = CLOCK.now()
         effort = self._bound(level, execution)
         bounded = CLOCK.now()
