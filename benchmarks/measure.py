@@ -27,11 +27,16 @@ def best_time(work: Callable[[], object], repeats: int = 3) -> float:
     return min(times[1:])
 
 
-def run_command(problem: str | Settings, *options: str) -> dict[str, Any]:
-    """The JSON of `nnsbf run` in a process of its own with no cache, or its ``error``; and what it took."""
+def run_command(problem: str | Settings, *options: str, check: bool = False) -> dict[str, Any]:
+    """The JSON of `nnsbf run` in a process of its own with no cache, or its ``error``; and what it took.
+
+    With ``check``, also ``check_seconds`` for `nnsbf check`, or its ``error``.
+    """
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile() as out, tempfile.TemporaryFile() as errors:
         if not isinstance(problem, str):
-            Path(folder, "problem.json").write_text(json.dumps(problem))
+            Path(folder, "problem.json").write_text(
+                json.dumps(problem).replace("-Infinity", '"-inf"').replace("Infinity", '"inf"')
+            )
             problem = f"{folder}/problem.json"
         began = time.perf_counter()
         command = [NNSBF, "run", problem, "-o", folder, "--no-cache", "--json", "--quiet", *options]
@@ -44,6 +49,13 @@ def run_command(problem: str | Settings, *options: str) -> dict[str, Any]:
             stream.seek(0)
         if process.returncode:
             return took | {"error": errors.read().decode().strip().removeprefix("Error: ") or "killed"}
+        if check:
+            began = time.perf_counter()
+            verdict = subprocess.run([NNSBF, "check", folder, "--quiet"], capture_output=True, text=True, check=False)
+            took |= {
+                "check_seconds": time.perf_counter() - began,
+                **({"error": verdict.stderr} if verdict.returncode else {}),
+            }
         return took | json.load(out) | {"certificate_megabytes": Path(folder, "certificate.nc").stat().st_size / 1e6}
 
 

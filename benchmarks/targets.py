@@ -11,6 +11,7 @@ import sys
 from collections.abc import Iterator
 
 from cases import NO_REFERENCE, REFERENCE, Settings, controlled_pendulum, network, stored
+from loops import LINEAR, LONG_HORIZONS, NOISE_SETS_AND_GOALS
 from measure import print_table, run_command
 
 from nnsbf.synthesis.barriers.digits import risk_text
@@ -23,7 +24,7 @@ TARGETS: dict[str, tuple[str | Settings, float]] = {
     "unicycle, 1,250 stored cells": (stored("unicycle", 1250), 1e-4),
     "controlled pendulum, N = 20": (controlled_pendulum(), 0.036),
     "cartpole": (network("cartpole_2layer"), 1e-5),
-    "husky": (network("husky_4d_1layer"), 0.999),
+    "husky": (network("husky_4d_1layer"), 0.45),
     "acrobot": (network("acrobot_1layer"), 1),
     **{
         f"`{name}`": (name, target)
@@ -32,11 +33,14 @@ TARGETS: dict[str, tuple[str | Settings, float]] = {
             "contraction-1": 3.5e-4,
             "contraction-2": 1.6e-4,
             "two-tank": 1e-6,
-            "room": 0.6,
+            "room": 0.25,
             "pendulum-controller": 0.01,
             "unicycle-controller": 0.01,
         }.items()
     },
+    **NOISE_SETS_AND_GOALS,
+    **LONG_HORIZONS,
+    **LINEAR,
 }
 
 
@@ -47,19 +51,23 @@ def main(words: list[str]) -> int:
         for name, (problem, target) in TARGETS.items():
             if words and not any(word in name for word in words):
                 continue
-            skipped = REFERENCE is None and not isinstance(problem, str)
-            result = {"error": f"skipped: {NO_REFERENCE}"} if skipped else run_command(problem)
+            skipped = REFERENCE is None and "None/" in str(problem)
+            result = {"error": f"skipped: {NO_REFERENCE}"} if skipped else run_command(problem, check=True)
             if not skipped and result.get("risk_bound", 2) > target:
                 missed.append(name)
             if "error" in result:
-                yield [name, "", "", target, "", "", result["error"]]
+                yield [name, "", "", target, "", "", "", result["error"]]
                 continue
             simulated = result["simulated_risk"]
-            estimate = f"{simulated['estimate']:.3g}" if simulated["failures"] else f"0 in {simulated['runs']:,}"
+            estimate = f"{simulated['estimate']:.3g}" if simulated["estimate"] else f"0 in {simulated['runs']:,}"
             risk, cells = risk_text(result["risk_bound"]), f"{result['cells']:,}"
-            yield [name, estimate, risk, f"{target:g}", cells, f"{result['seconds']:.0f}", f"`{result['stop']}`"]
+            times = f"{result['seconds']:.0f}; {result['check_seconds']:.0f}"
+            sizes = f"{result['megabytes']:.0f}; {result['certificate_megabytes']:.1f}"
+            yield [name, estimate, risk, f"{target:g}", cells, times, sizes, f"`{result['stop']}`"]
 
-    print_table(["Case", "Simulated", "Certified", "Target", "Cells", "Seconds", "Stop"], rows())
+    print_table(
+        ["Case", "Simulated", "Certified", "Target", "Cells", "Run; check (s)", "Memory; file (MB)", "Stop"], rows()
+    )
     return 1 if missed else 0
 
 
