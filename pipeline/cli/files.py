@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import shlex
 from collections import Counter
+from contextlib import nullcontext
 from dataclasses import asdict
 from pathlib import Path
 
@@ -22,6 +23,7 @@ from .console import progress_bar, show
 @click.option("--set", "settings", metavar="KEY=VALUE", multiple=True, help="Change a key of that problem.")
 @click.option("--strict", is_flag=True, help="Fail if anything is taken on trust.")
 @click.option("--threads", type=click.IntRange(1, 1024), metavar="N", help="[default: all cores]")
+@click.option("--scheduler", metavar="ADDRESS", help="Check on this dask.distributed cluster, which you then trust.")
 @options.allow_pickle
 @options.as_json
 @options.quiet
@@ -31,6 +33,7 @@ def check(
     settings: tuple[str, ...],
     strict: bool,
     threads: int | None,
+    scheduler: str | None,
     allow_pickle: bool,
     as_json: bool,
     quiet: bool,
@@ -42,6 +45,7 @@ def check(
       nnsbf check nnsbf-out/certificate.nc --problem pendulum
     """
     from nnsbf.bounds import Execution
+    from nnsbf.bounds.runtime.cluster import connect
     from nnsbf.pipeline.problem_file import load_problem, parse_value
     from nnsbf.pipeline.wording.summary import claim, problem_facts
     from nnsbf.synthesis import CheckFailed, check_certificate
@@ -52,8 +56,9 @@ def check(
     overrides = {key: parse_value(text) for key, text in (options.split_setting(item, "--set") for item in settings)}
     problem = None if source is None else load_problem(source, overrides, allow_pickle=allow_pickle)
     try:
-        with progress_bar(quiet) as bar:
-            verdict = check_certificate(certificate, problem, Execution(threads or Execution().threads, progress=bar))
+        with connect(scheduler) if scheduler else nullcontext() as client, progress_bar(quiet) as bar:
+            execution = Execution(threads or Execution().threads, progress=bar, client=client)
+            verdict = check_certificate(certificate, problem, execution)
         if strict and verdict.trusted:
             raise CheckFailed(
                 f"the certificate takes on trust {'; and '.join(verdict.trusted)}: "

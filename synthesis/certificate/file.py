@@ -5,8 +5,10 @@ from __future__ import annotations
 import json
 import math
 import os
+import tempfile
 from collections.abc import Mapping
-from dataclasses import asdict
+from contextlib import ExitStack
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +18,8 @@ from numpy.typing import NDArray
 from nnsbf.bounds.inclusion.inclusion import Inclusion
 from nnsbf.bounds.kernel.kernel import Kernel
 from nnsbf.bounds.runtime.execution import Execution
-from nnsbf.bounds.storage import netcdf
+from nnsbf.bounds.storage import lazy, netcdf
+from nnsbf.bounds.storage.lazy_variable import CHUNK, LazyVariable, OpenFile
 from nnsbf.models.arrays import Arrays, nest, section
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError
@@ -33,6 +36,8 @@ from .layout import require_shapes, require_types
 FORMAT = "nnsbf-certificate"
 _COMPRESSED = 1024  # entries from which a variable is compressed
 _CHUNK = 1 << 20
+_MOST_COMPRESSED = 1 << 28  # lazy values. zlib has one thread, and for more it would take longer than a cluster did.
+_VALUES = "barrier/values"
 
 
 def save_certificate(certificate: Certificate, path: str | Path) -> None:
@@ -40,7 +45,23 @@ def save_certificate(certificate: Certificate, path: str | Path) -> None:
     with netcdf.writing(path) as dataset:
         dataset.setncatts(attributes)
         for name, values in arrays.items():
-            _write(dataset, name, values)
+            (_stream if isinstance(values, lazy.LazyArray) else _write)(dataset, name, values)
+
+
+def detached(certificate: Certificate, path: Path | None) -> Certificate:
+    """The same, with no need of a cluster. A barrier on one is read from the file ``path``, or from a temporary one."""
+    barrier: Any = certificate.result.barrier
+    if not isinstance(values := getattr(barrier, "values", None), lazy.LazyArray) or not values.remote:
+        return certificate
+    if path is not None:
+        file = OpenFile(path)
+    else:
+        with ExitStack() as removal:
+            path = Path(removal.enter_context(tempfile.TemporaryDirectory(prefix="nnsbf-")), "certificate.nc")
+            save_certificate(certificate, path)
+            file = OpenFile(path, removal.pop_all())
+    barrier = replace(barrier, values=LazyVariable(file, _VALUES, values.shape))
+    return replace(certificate, result=replace(certificate.result, barrier=barrier))
 
 
 def to_stored(certificate: Certificate) -> tuple[dict[str, Any], Arrays]:
@@ -81,7 +102,12 @@ def to_stored(certificate: Certificate) -> tuple[dict[str, Any], Arrays]:
         **certificate.hashes,
         "about": json.dumps(about),
     }
-    return attributes, {name: np.asarray(values) for name, values in (arrays | optional).items() if values is not None}
+    given = {name: values for name, values in (arrays | optional).items() if values is not None}
+    return attributes, {name: _as_stored(values) for name, values in given.items()}
+
+
+def _as_stored(values: Any) -> Any:
+    return values if isinstance(values, lazy.LazyArray) else np.asarray(values)
 
 
 def _write(dataset: netcdf.Dataset, name: str, values: NDArray[Any]) -> None:
@@ -98,9 +124,26 @@ def _write(dataset: netcdf.Dataset, name: str, values: NDArray[Any]) -> None:
         variable[...] = values
 
 
+def _stream(dataset: netcdf.Dataset, name: str, values: Any) -> None:
+    """As `_write` would store the whole array."""
+    folder, _, leaf = name.rpartition("/")
+    group = dataset.createGroup(folder)
+    packing: dict[str, Any] = {}
+    if values.size <= _MOST_COMPRESSED:
+        packing = {"compression": "zlib", "complevel": 1, "chunksizes": (min(CHUNK, values.size),)}
+    axis = group.createDimension(f"{leaf}_0", values.size)
+    variable, filled = group.createVariable(leaf, values.dtype, (axis,), fill_value=False, **packing), 0
+    for part in values.parts():
+        variable[filled : filled + part.size], filled = part, filled + part.size
+
+
 def read_stored(path: str | Path) -> tuple[dict[str, Any], Arrays]:
-    """A certificate file's attributes and arrays, as they are. A folder means its certificate.nc."""
-    with netcdf.reading(Path(path, "certificate.nc") if os.path.isdir(path) else path) as dataset:
+    """A certificate file's attributes and arrays, as they are. A folder means its certificate.nc.
+
+    The values of a large multilinear barrier stay in the file.
+    """
+    path = Path(path, "certificate.nc") if os.path.isdir(path) else path
+    with netcdf.reading(path) as dataset:
         if str(netcdf.attribute(dataset, "format")) != FORMAT:
             raise InputError("this is not an nnsbf certificate: give the file that `nnsbf run` wrote")
         variables: dict[str, Any] = {}
@@ -108,12 +151,19 @@ def read_stored(path: str | Path) -> tuple[dict[str, Any], Arrays]:
         for group in groups:
             groups += group.groups.values()
             variables |= {f"{group.path}/{name}".lstrip("/"): variable for name, variable in group.variables.items()}
+        left: dict[str, Any] = {}
+        if str(netcdf.attribute(dataset, "barrier_kind")) == "nodes" and _is_large(variables.get(_VALUES)):
+            left[_VALUES] = LazyVariable(OpenFile(Path(path)), _VALUES, variables.pop(_VALUES).shape)
         needed = sum(np.prod(v.shape, dtype=float) * np.dtype(v.dtype).itemsize for v in variables.values())
         Execution().require_memory(1.5 * needed, "reading the certificate", "use a machine with more")
         dataset.set_auto_maskandscale(False)
         arrays = {name: np.asarray(variable[...]) for name, variable in variables.items()}
         arrays = {name: array.astype(array.dtype.newbyteorder("="), copy=False) for name, array in arrays.items()}
-        return {name: dataset.getncattr(name) for name in dataset.ncattrs()}, arrays
+        return {name: dataset.getncattr(name) for name in dataset.ncattrs()}, arrays | left
+
+
+def _is_large(variable: Any) -> bool:
+    return variable is not None and variable.ndim == 1 and variable.dtype == "f4" and variable.size > lazy.MOST_EAGER
 
 
 def load_certificate(path: str | Path) -> Certificate:
@@ -128,7 +178,7 @@ def load_certificate(path: str | Path) -> Certificate:
 def from_stored(attributes: Mapping[str, Any], arrays: Arrays) -> Certificate:
     """Refuses contents whose types and shapes do not fit together. Whether they prove anything is left open."""
     try:
-        require_types(attributes, arrays)
+        require_types(attributes, {name: own for name, own in arrays.items() if isinstance(own, np.ndarray)})
         with np.errstate(all="ignore"):
             certificate = _from_stored(attributes, arrays)
         require_shapes(certificate)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import operator
 from functools import partial
 
 import numpy as np
@@ -90,7 +89,7 @@ class Simulator:
         sizes = {first: min(batch, runs - first) for first in range(self._done, runs, batch)}
         jobs = [partial(self._runs.count, self._start, (self._seed, 0, first), size) for first, size in sizes.items()]
         execution = execution or self._execution
-        for size, (failures, undecided, path) in zip(sizes.values(), execution.map(operator.call, jobs), strict=True):
+        for size, (failures, undecided, path) in zip(sizes.values(), execution.spread(jobs), strict=True):
             self._done += size
             self._failures += failures
             self._undecided += undecided

@@ -9,7 +9,6 @@ sizes of the moves beforehand, so each further population gives an unbiased esti
 from __future__ import annotations
 
 import math
-import operator
 from dataclasses import dataclass
 from functools import partial
 
@@ -51,7 +50,7 @@ def rare_risk(
     if levels is None:
         return None
     jobs = [partial(splitter.estimates, (seed, 7, job), chains, levels) for job in range(_JOBS)]
-    estimates = np.concatenate(list(execution.map(operator.call, jobs)))
+    estimates = np.concatenate(list(execution.spread(jobs)))
     if np.count_nonzero(estimates) < len(estimates) / 2:
         return None
     mean = float(estimates.mean())

@@ -46,7 +46,7 @@ def require_risks(result: BarrierResult, barrier: NodeBarrier, starts: Floats) -
 
 def _require_cell_risks(claimed: NDArray[Any], barrier: NodeBarrier) -> None:
     """They are for the whole horizon, on the cells of the last layer, which is not past the horizon."""
-    spec, proved = barrier.spec, on_cells(barrier.layers[-1])
+    spec, proved = barrier.spec, on_cells(np.asarray(barrier.layers[-1]))
     left = math.inf if spec.forever else spec.steps - (0 if barrier.settled else len(barrier.layers))
     if left and not (spec.target or barrier.growth == (0.0, 0.0)):
         growth = None if spec.forever else barrier.growth

@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
-import itertools
-import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
+from contextlib import closing
 from fractions import Fraction
-from functools import partial
 
 import numpy as np
 
@@ -19,7 +17,7 @@ from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import Floats, Ints
 from nnsbf.models.errors import InputError
 from nnsbf.models.properties.specification import Specification
-from nnsbf.synthesis.barriers.multilinear import NodeBarrier
+from nnsbf.synthesis.barriers.multilinear import NodeBarrier, require_range
 from nnsbf.synthesis.barriers.result import BarrierResult
 from nnsbf.synthesis.check.failure import CheckFailed
 
@@ -27,15 +25,13 @@ from .layout import require_layout, span_of
 from .pullback import PullBack
 from .risks import require_risks
 from .samples import require_chain, require_pieces
+from .schedule import FIX, WORK, largest_window, misses
 from .sets import Initial, Sets
 from .smoothing import Average, Worst
-from .step import Miss, Operator, Step
-from .tiles import nodes_in
+from .step import Operator
 from .weights import Spread
 
-_WORK, _FIX = "checking the certificate", "use a machine with more"
-_NODE_BYTES = 20  # the values before and after a move, and a few masks
-_WHOLE_STEPS = 1 << 20  # nodes up to which a job is a whole step. Past that it is one tile of one move.
+_HELD_BYTES = 8  # for each node: one layer, and a few masks
 
 
 @np.errstate(all="ignore")
@@ -49,7 +45,7 @@ def check(
         raise CheckFailed(str(error)) from None
     moves, states = moves_of(system), barrier.lattices[0]
     require_layout(barrier, moves, system)
-    execution.require_memory(_NODE_BYTES * _largest(barrier), _WORK, _FIX)
+    execution.require_memory(_HELD_BYTES * largest_window(barrier), WORK, FIX)
     sets = Sets.of(spec, states, span_of(barrier, 0))
     require_risks(result, barrier, _starts(barrier, sets))
 
@@ -67,14 +63,14 @@ def check(
     return _sentences(barrier, moves, method, samples)
 
 
-def _largest(barrier: NodeBarrier) -> float:
-    return max(nodes_in(window) for own in barrier.windows for window in own)
-
-
 def _starts(barrier: NodeBarrier, sets: Sets) -> Floats:
     """Each layer's largest value on the initial set, once it is known to be at least 1 at unsafe states."""
     starts = []
-    for number, layer in enumerate(barrier.layers):
+    for number, layer in enumerate(map(np.asarray, barrier.layers)):
+        try:
+            require_range(layer)
+        except InputError as error:
+            raise CheckFailed(str(error)) from None
         if number < len(barrier.windows):
             window = barrier.windows[number][0]
             unsafe, initial = sets.unsafe(window), Initial(barrier.spec, barrier.lattices[0], window)
@@ -91,7 +87,7 @@ def _bounded(
 ) -> tuple[PullBack, int]:
     """Stage 1 again, and the number of samples that guard it."""
     before, after = barrier.lattices[number], barrier.lattices[(number + 1) % len(barrier.lattices)]
-    execution.require_memory(100.0 * len(regions) * (before.dim + 2) * after.dim, _WORK, _FIX)
+    execution.require_memory(100.0 * len(regions) * (before.dim + 2) * after.dim, WORK, FIX)
     boxes, ranges = before.boxes(regions), output_ranges(function)
     pieces = bound_pieces(function, boxes, method, dataclasses.replace(execution, store=None))
     extent = np.abs(after.points(span_of(barrier, number + 1))).max(axis=0)
@@ -112,37 +108,18 @@ def _noise(barrier: NodeBarrier, number: int, move: Add | Draw, execution: Execu
 
 
 def _require_steps(barrier: NodeBarrier, operators: list[Operator], sets: Sets, execution: Execution) -> None:
-    """Each layer from the one before, and then the growth of the last. Given the stored layers, all are independent."""
-    layers, largest = barrier.layers, _largest(barrier)
-    numbers = range(barrier.settled, len(layers) + (barrier.growth is not None))
-    whole = largest <= _WHOLE_STEPS and len(numbers) >= execution.threads
-
-    def jobs() -> Iterator[Callable[[], Miss | None]]:
-        for number in numbers:
-            if number == numbers[0] or len(barrier.windows) > 1:
-                step = Step.of(operators, barrier.windows_of(number), sets)
-                held = _NODE_BYTES * largest * (execution.threads if whole else 1)
-                execution.require_memory(held + execution.threads * step.task_bytes, _WORK, _FIX)
-            later = layers[number - 1] if number else sets.last(step.windows[-1])
-            growth = barrier.growth if barrier.growth is not None and number == len(layers) else (0.0, 0.0)
-            layer = layers[min(number, len(layers) - 1)]
-            yield partial(step.miss, later, layer, growth, map if whole else execution.map)
-
-    # A miss ends the supply of jobs. Raising it at once would leave the threads to the garbage collector.
-    misses: list[tuple[int, Miss]] = []
-    supply = itertools.takewhile(lambda _: not misses, jobs())
-    outcomes = execution.map(operator.call, supply) if whole else map(operator.call, supply)
-    for number, miss in enumerate(outcomes, numbers.start):
-        if miss is not None:
-            misses.append((number, miss))
-        execution.report("Checking the barrier", number - numbers.start + 1, len(numbers))
-    if misses:
-        number, miss = misses[0]
-        condition = "growth" if number == len(layers) else "expectation"
-        raise CheckFailed(
-            f"the {condition} condition fails {_place(barrier, min(number, len(layers) - 1), miss.node)}: "
-            f"the barrier allows {miss.allowed:.9g}, but a step needs {miss.needed:.9g}"
-        )
+    """Each layer from the one before, and then the growth of the last."""
+    count = len(barrier.layers)
+    numbers = range(barrier.settled, count + (barrier.growth is not None))
+    with closing(misses(barrier, operators, sets, numbers, execution)) as found:
+        for number, miss in zip(numbers, found, strict=True):
+            if miss is not None:
+                condition = "growth" if number == count else "expectation"
+                raise CheckFailed(
+                    f"the {condition} condition fails {_place(barrier, min(number, count - 1), miss.node)}: "
+                    f"the barrier allows {miss.allowed:.9g}, but a step needs {miss.needed:.9g}"
+                )
+            execution.report("Checking the barrier", number - numbers[0] + 1, len(numbers))
 
 
 def _place(barrier: NodeBarrier, layer: int, node: Ints) -> str:

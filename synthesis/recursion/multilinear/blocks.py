@@ -13,12 +13,11 @@ import numpy as np
 
 from nnsbf.bounds.partition.lattice import shape_of
 from nnsbf.bounds.runtime.pool import Handle, Pool
-from nnsbf.models.arrays import Ints
+from nnsbf.models.arrays import Floats, Ints
 
 from .tiles import Read, Slices, Task, Tile, tiling
 
 _MOST_TILES = 16  # in a block on a cluster: far more work than handing out its calls, and 64 MB at most
-_BLOCKS_EACH = 2  # for each of a cluster's threads, at least, so that it has one to work on while borders travel
 _WHOLE = 0.5  # of a block: a call that reads more takes all of it, which costs nothing on the same worker
 
 Cut = list[tuple[int, Slices]]
@@ -33,13 +32,18 @@ class Block(NamedTuple):
 
 
 class Blocks:
-    """How a window is shared out. ``groups`` has the tiles of each block; ``homes`` each tile's block and position."""
+    """How a window is shared out. ``groups`` has the tiles of each block; ``homes`` each tile's block and position.
 
-    def __init__(self, window: Ints, pool: Pool) -> None:
+    All windows of a recursion are cut as if they had the shape ``guide``. If two were cut along different axes, half
+    of all values would travel between them.
+    """
+
+    def __init__(self, window: Ints, pool: Pool, guide: tuple[int, ...]) -> None:
         self.window, self.pool, self.tiles = window, pool, tiling(window)
         count = len(self.tiles)
-        most = min(_MOST_TILES, count // (_BLOCKS_EACH * pool.threads)) if pool.remote else 1
-        self.groups = _bisected(self.tiles, np.arange(count), max(most, 1)) if pool.remote else _singly(count)
+        blocks = min(count, pool.threads * math.ceil(count / (_MOST_TILES * pool.threads)))
+        sides = np.append(guide, np.ones(window.shape[1]))[: window.shape[1]]
+        self.groups = _bisected(self.tiles, np.arange(count), blocks, sides) if pool.remote else _singly(count)
         self.homes = {tile: (block, at) for block, group in enumerate(self.groups) for at, tile in enumerate(group)}
         self.nodes = [sum(math.prod(shape_of(self.tiles[tile])) for tile in group) for group in self.groups]
 
@@ -71,14 +75,15 @@ def _singly(count: int) -> list[list[int]]:
     return [[number] for number in range(count)]
 
 
-def _bisected(tiles: Ints, chosen: Ints, most: int) -> list[list[int]]:
-    """Halved across the longest side, so that blocks have short borders, and those close in the list are neighbours."""
-    if len(chosen) <= most:
+def _bisected(tiles: Ints, chosen: Ints, count: int, sides: Floats) -> list[list[int]]:
+    """Cut across the longest side, so that blocks have short borders, and those close in the list are neighbours."""
+    if count == 1:
         return [chosen.tolist()]
-    firsts = tiles[chosen, 0]
-    sides = (tiles[chosen, 1].max(axis=0) - firsts.min(axis=0) + 1) * (np.ptp(firsts, axis=0) > 0)
-    halves = np.array_split(chosen[np.argsort(firsts[:, sides.argmax()], kind="stable")], 2)
-    return [group for half in halves for group in _bisected(tiles, half, most)]
+    firsts, lower = tiles[chosen, 0], count // 2
+    axis = np.argmax(sides * (np.ptp(firsts, axis=0) > 0))
+    below, above = np.split(chosen[np.argsort(firsts[:, axis], kind="stable")], [len(chosen) * lower // count])
+    sides = sides / np.where(np.arange(sides.size) == axis, 2, 1)
+    return _bisected(tiles, below, lower, sides) + _bisected(tiles, above, count - lower, sides)
 
 
 class _Plan(NamedTuple):

@@ -59,8 +59,8 @@ class Layer(lazy.LazyArray):
             wanted.setdefault(block, []).append((own, at, nodes[own] - tiles[tile, 0]))
         asked = [self._pool.select(_at_nodes, self.handles[at], [one[1:] for one in own]) for at, own in wanted.items()]
         values = np.empty(places.size, self.dtype)
-        for own, handle in zip(wanted.values(), asked, strict=True):
-            values[np.concatenate([one[0] for one in own])] = self._pool.result(handle)
+        for parts, handle in zip(wanted.values(), asked, strict=True):
+            values[np.concatenate([one[0] for one in parts])] = self._pool.result(handle)
         return values
 
 

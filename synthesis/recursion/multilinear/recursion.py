@@ -51,7 +51,7 @@ class _Step:
     """The stages of a step, planned once for all the steps with these windows."""
 
     def __init__(self, layout: Layout, windows: Windows, spec: Specification, marks: Marks, pool: Pool) -> None:
-        blocks, rising = [Blocks(window, pool) for window in reversed(windows)], not spec.goal.key
+        blocks, rising = [Blocks(own, pool, shape_of(marks.window)) for own in reversed(windows)], not spec.goal.key
         tasks, self._blocks = layout.tasks(windows), blocks[-1]
         tasks[-1] = [
             task._replace(work=Seal(task.work, marks, tile, rising))
@@ -86,7 +86,7 @@ def _layers(layout: Layout, course: Course, steps: int, execution: Execution, po
         if not (alike and number):
             step = _Step(layout, windows, spec, marks, pool)
         if not number:
-            last = Blocks(windows[-1], pool)
+            last = Blocks(windows[-1], pool, shape_of(marks.window))
             layer = Layer(last, last.made([partial(marks.last, tile) for tile in last.tiles]))
         alphas = [0.0, min(course.growths[-1][1], 0.5)] if course.growths and not spec.forever else [0.0]
         layer, start, summaries = step(layer, carries and number > 0, alphas)
@@ -124,7 +124,8 @@ def _result(layout: Layout, course: Course) -> BarrierResult:
         if not spec.goal.key and (spec.forever or spec.steps >= _SETTLED * count):
             first = count - 1
     settled = growth is not None and first == count - 1 and not spec.goal.key
-    values = np.asarray(lazy.Joined(course.layers[first:count]))
+    joined = lazy.Joined(course.layers[first:count])
+    values = joined if joined.size > lazy.MOST_EAGER else np.asarray(joined)
     regions = tuple(regions for _, (regions, _) in sorted(layout.bounds.items()))
     barrier = NodeBarrier(spec, layout.lattices, regions, layout.windows, values, growth, settled)
     risks = risks_by_horizon(spec, starts[first:count], growth, settled)

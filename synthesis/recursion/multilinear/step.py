@@ -153,7 +153,7 @@ def _meets(windows: Ints, other: Ints) -> Any:
 
 
 def _clipped(ends: list[Fraction], low: int, high: int) -> list[Fraction]:
-    return [Fraction(min(max(end, low), high)) for end in ends]
+    return [min(max(end, Fraction(low)), Fraction(high)) for end in ends]
 
 
 def start_tasks(start: Start, window: Ints) -> list[Task]:

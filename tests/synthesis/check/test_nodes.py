@@ -21,7 +21,7 @@ from nnsbf.synthesis import Certificate, CheckFailed, check_certificate, save_ce
 from nnsbf.synthesis.barriers.multilinear import NodeBarrier
 from nnsbf.synthesis.barriers.result import BarrierResult
 from nnsbf.synthesis.certificate.file import from_stored, to_stored
-from nnsbf.synthesis.check.nodes import samples, sets, tiles, verdict
+from nnsbf.synthesis.check.nodes import samples, schedule, sets, tiles, verdict
 from nnsbf.synthesis.recursion.multilinear import engine
 
 replace = dataclasses.replace
@@ -124,7 +124,7 @@ def test_jobs_on_small_tiles_can_be_pickled_and_give_the_same_verdicts(name, who
 
     certificate = honest(name)
     monkeypatch.setattr(tiles, "_TILE_CELLS", 50 if name != "drawn" else 2000)
-    monkeypatch.setattr(verdict, "_WHOLE_STEPS", whole_steps)
+    monkeypatch.setattr(schedule, "_WHOLE_STEPS", whole_steps)
     check_certificate(certificate, execution=Pickling(threads=2))
     with pytest.raises(CheckFailed, match="expectation condition"):
         check_certificate(replace(certificate, noise=certificate.noise.scaled(1.01)), execution=Pickling(threads=2))
