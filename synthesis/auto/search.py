@@ -133,7 +133,7 @@ class _Search:
                 return stop
         if failure is not None and not self.levels:
             raise failure
-        return Stop.MEMORY if turns.leader_retired else Stop.TIME if turns.wants_time else Stop.CONVERGED
+        return Stop.MEMORY if turns.wants_memory else Stop.TIME if turns.wants_time else Stop.CONVERGED
 
     def _for_level(self) -> Execution:
         """The best barrier so far stays in memory meanwhile."""

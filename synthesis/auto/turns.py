@@ -66,12 +66,13 @@ class Turns:
 
     @property
     def leader_bounds(self) -> list[float]:
-        return self._leader.bounds
+        """Those of its levels, if it is a recursion: a tube's bound can settle far above the true risk."""
+        return [] if self._leader is self._accounts.get("tube") else self._leader.bounds
 
     @property
-    def leader_retired(self) -> bool:
-        """Whether memory ended the engine with the best bound."""
-        return self._leader.retired
+    def wants_memory(self) -> bool:
+        """Whether memory ended the engine with the best bound, or the last one that could go on."""
+        return self._leader.retired or (not self.wants_time and any(own.retired for own in self._accounts.values()))
 
     def note(self, engine: Engine, bound: float, seconds: float) -> None:
         account = self._accounts[engine.name]

@@ -146,7 +146,9 @@ class MultilinearEngine:
         self._steps = max(steps, self._steps) if result.risk_bound < 1 or not brief.spec.goal.key else self._steps
         self._errors, self._next = self._planner.errors(result.barrier), None
         self._done.append((level, result.risk_bound))
-        return result
+        unbounded = sum(regions.unbounded for regions in self._regions.values())
+        note = f"The dynamics have no finite bound in {unbounded:,} region{'s' * (unbounded > 1)}, treated as unsafe."
+        return dataclasses.replace(result, notes=(note,)) if unbounded else result
 
     def _bound(self, level: _Level, execution: Execution) -> float:
         """Stage 1 for the level. Returns the effort that it took."""

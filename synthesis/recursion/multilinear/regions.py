@@ -77,6 +77,10 @@ class Regions:
         self.pieces = joined([self.pieces, fresh._replace(region=fresh.region + first)])
         self._visits = np.append(self._visits, visits + _STRAY * max(len(self._points), 1))
 
+    @property
+    def unbounded(self) -> int:
+        return np.unique(self.pieces.region[~np.isfinite(self.pieces.b).all(axis=(1, 2))]).size
+
     def _bounded(self, windows: Ints) -> Pieces:
         return self._bound(self.function, self.lattice.boxes(windows))
 
