@@ -51,9 +51,12 @@ def rollout_cost(
     return torch.stack(costs).mean()
 
 
-def save_onnx(network: nn.Sequential, path: Path, output: str) -> None:
-    """Write the layers and weights, and none of the paths and stack traces that torch's exporter records."""
-    names = ["state", *(f"layer{number}" for number in range(1, len(network))), output]
+def save_onnx(network: nn.Sequential, path: Path, output: str, *, argmax: bool = False) -> None:
+    """Write the layers and weights, and none of the paths and stack traces that torch's exporter records.
+
+    With ``argmax``, the output is the place of the network's largest score.
+    """
+    names = ["state", *(f"layer{number}" for number in range(1, len(network))), "scores" if argmax else output]
     nodes, weights = [], []
     for layer, (source, result) in zip(network, itertools.pairwise(names), strict=True):
         own = [numpy_helper.from_array(p.detach().numpy(), f"{result}.{name}") for name, p in layer.named_parameters()]
@@ -61,9 +64,10 @@ def save_onnx(network: nn.Sequential, path: Path, output: str) -> None:
         inputs = [source, *(weight.name for weight in own)]
         nodes.append(helper.make_node(operator, inputs, [result], transB=1 if own else None))
         weights += own
-    first, last = (
-        helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, ["batch", width])
-        for name, width in (("state", network[0].in_features), (output, network[-1].out_features))
-    )
+    if argmax:
+        nodes.append(helper.make_node("ArgMax", ["scores"], [output], axis=1))
+    kind, width = (onnx.TensorProto.INT64, 1) if argmax else (onnx.TensorProto.FLOAT, network[-1].out_features)
+    first = helper.make_tensor_value_info("state", onnx.TensorProto.FLOAT, ["batch", network[0].in_features])
+    last = helper.make_tensor_value_info(output, kind, ["batch", width])
     graph = helper.make_graph(nodes, path.stem, [first], [last], weights)
     onnx.save(helper.make_model(graph, opset_imports=[helper.make_opsetid("", 17)], ir_version=8), path)

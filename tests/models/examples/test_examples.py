@@ -1,18 +1,24 @@
 """The built-in examples are what their files say."""
 
+import importlib
 import itertools
 import math
 
 import numpy as np
 import onnx
+import onnxruntime
 import pytest
 from systems import points_in
 
+from nnsbf.bounds import Execution
 from nnsbf.models import InputError
 from nnsbf.models.examples import copy_example, example_description, example_names, example_path
-from nnsbf.pipeline.problem_file import load_problem
+from nnsbf.pipeline import load_problem, run
+from nnsbf.synthesis import check_certificate
 
-LEARNED = ["pendulum", "pendulum-controller", "unicycle-controller"]
+SETTLING = ["pendulum", "pendulum-controller", "unicycle-controller"]
+SHOWCASES = ["hover", "ferry", "satellite", "planar-drone"]
+LEARNED = SETTLING + SHOWCASES
 
 
 @pytest.mark.parametrize("name", example_names())
@@ -30,7 +36,7 @@ def test_copying_never_overwrites(tmp_path):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
 
 
-@pytest.mark.parametrize("name", LEARNED)
+@pytest.mark.parametrize("name", SETTLING)
 def test_a_learned_loop_settles_without_noise_and_stays_far_from_danger_with_it(name):
     problem, rng = load_problem(name), np.random.default_rng(0)
     corners = np.array(list(itertools.product(*problem.spec.initial[0].corners.T)))
@@ -61,6 +67,30 @@ def test_the_pendulum_network_fits_its_training_target():
     problem = load_problem("pendulum")
     points = points_in(problem.spec.safe.corners[None], 500)[0]
     np.testing.assert_allclose(problem.dynamics(points), step(torch.tensor(points)), atol=0.03)
+
+
+@pytest.mark.parametrize("name", SHOWCASES)
+def test_a_policy_was_trained_on_the_plant_of_its_file(name):
+    torch = pytest.importorskip("torch")
+    script = importlib.import_module(f"nnsbf.models.examples.train_{name.replace('-', '_')}")
+    problem = load_problem(name)
+    points = points_in(problem.spec.safe.corners[None], 200)[0].astype(np.float32)
+    session = onnxruntime.InferenceSession(example_path(name).with_suffix(".onnx"))
+    actions = torch.tensor(session.run(None, {"state": points})[0])
+    if name == "satellite":
+        assert set(actions[:, 0].tolist()) == {0, 1, 2}
+        actions = script.TORQUES[actions[:, 0]]
+    calm = np.pad(points, [(0, 0), (0, len(problem.dynamics.disturbances))])
+    np.testing.assert_allclose(
+        problem.dynamics.modes[0].graph(calm), script.step(torch.tensor(points), actions), atol=1e-5
+    )
+
+
+@pytest.mark.parametrize("name", SHOWCASES)
+def test_an_example_proves_a_tiny_risk_that_the_checker_accepts(name, tmp_path):
+    problem, execution = load_problem(name), Execution(threads=1)
+    assert run(problem, tmp_path / "c.nc", execution=execution).risk_bound <= 1e-6
+    assert check_certificate(tmp_path / "c.nc", problem, execution).trusted == ()
 
 
 def test_the_unicycle_is_the_published_system():

@@ -101,10 +101,11 @@ def check(monkeypatch):
 
 
 METHODS = [Auto(), DynamicProgramming(), Dual(), Cegis(), GradientDescent(num_iterations=20), SumOfSquares(2)]
+NOT_FOR_EVERY_METHOD = {"ferry", "hover", "planar-drone"}  # a goal or a disturbance; the examples' tests check these
 
 
 @pytest.mark.parametrize("method", METHODS, ids=lambda method: method.name)
-@pytest.mark.parametrize("name", example_names())
+@pytest.mark.parametrize("name", [name for name in example_names() if name not in NOT_FOR_EVERY_METHOD])
 def test_accepts_every_example_and_method(name, method, tmp_path):
     problem = load_problem(name)
     spec, system = problem.spec, System(problem.dynamics, problem.noise)
