@@ -20,11 +20,23 @@ BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 SCHEDULER = "tcp://head:8786"
 
 
+def without_figures(text):
+    return re.sub(r"-?\d[\d.,]*(e-\d+)?", "#", text).split()
+
+
+def headings(output):
+    """A result's sentences, and the labels of its rows."""
+    return {" ".join(without_figures(line.strip().split("  ")[0])) for line in output.splitlines()}
+
+
 def run_block(language, code, names):
-    """Lines that install or start something are left to `.ci/run` and to the cluster's fixture."""
+    """Returns what is printed. Lines that install or start something are left to `.ci/run` and to a fixture."""
+    printed = ""
     if language == "python":
         exec(code, names)
     elif language == "yaml" and (named := re.match(r"# (\S+\.yaml)\n", code)):
+        if Path(named[1]).exists():  # the page shows what a command wrote
+            assert yaml.safe_load(code) == yaml.safe_load(Path(named[1]).read_text(encoding="utf-8"))
         Path(named[1]).write_text(code, encoding="utf-8")
     elif language == "yaml":
         load_problem({key: PROBLEM[key] for key in PROBLEM.keys() - {"grid"}} | yaml.safe_load(code))
@@ -32,30 +44,30 @@ def run_block(language, code, names):
         for program, *arguments in (shlex.split(line, comments=True) for line in code.splitlines()):
             assert program in ("nnsbf", "make", "python3", "source", "pip", "dask")
             if program == "nnsbf":
-                nnsbf(*arguments)
+                printed += nnsbf(*arguments).stdout
     else:
         assert language in ("text", "")
         assert not re.search(r"^nnsbf ", code, re.MULTILINE)
+    return printed
 
 
 @pytest.mark.parametrize("page", [name for name, text in TEXTS.items() if BLOCK.search(text)])
 def test_the_commands_and_code_of_a_page_run_in_order(page, here, request):
     import matplotlib.pyplot as plt
 
-    text, names = TEXTS[page], {}
+    text, names, printed = TEXTS[page], {}, ""
     if SCHEDULER in text:
         text = text.replace(SCHEDULER, request.getfixturevalue("client").scheduler.address)
     if "policy.onnx" in text:
         (here / "policy.onnx").write_bytes((ROOT / "models/examples/pendulum-controller.onnx").read_bytes())
     for language, code in BLOCK.findall(text):
-        run_block(language, code, names)
+        if page == "tutorial.md" and language == "text":
+            assert headings(code) <= headings(printed)
+        printed = run_block(language, code, names)
     plt.close("all")
 
 
 def test_the_readme_shows_real_output(here):
-    def without_figures(text):
-        return re.sub(r"-?\d[\d.,]*(e-\d+)?", "#", text).split()
-
     def risk(text):
         return float(re.search(r"at most (\d\S+)", text)[1])
 
