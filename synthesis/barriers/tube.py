@@ -47,6 +47,7 @@ class TubeBarrier:
     slopes: Floats  # [step, x, input]
     rows: Floats  # [step, residual, x]
     residuals: Floats  # [step, dir, residual]
+    normals: Floats  # [step, x]: of a plane that may part the state after the step from an obstacle
     tree_sizes: Ints  # [step]
     trees: NDArray[np.int8]
     hulls: Floats  # [time, dir, x]
@@ -85,6 +86,7 @@ class TubeBarrier:
             "slopes": (steps, dim, inputs),
             "rows": (steps, dim, dim),
             "residuals": (steps, 2, dim),
+            "normals": (steps, dim),
             "tree_sizes": (steps,),
             "trees": (np.size(arrays.get("trees", ())),),
             "hulls": (*np.shape(arrays.get("hulls", ()))[:1], 2, dim),

@@ -6,32 +6,34 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from nnsbf.bounds.runtime.clock import CLOCK
-from nnsbf.bounds.runtime.execution import Execution, Job
-from nnsbf.models.arrays import Arrays, Floats, nest
+from nnsbf.bounds.runtime.execution import Execution
+from nnsbf.models.arrays import Floats
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.synthesis.barriers.result import BarrierResult
 from nnsbf.synthesis.engine.refining import Brief
 
+from .batches import trace_all
 from .pieces import Piece, overhead, refined, result_of, risk_of
 from .sources import can_average
-from .tracing import Attempt, Course, trace
+from .tracing import Attempt, Course
 
 _ESCAPES = (0.3, 0.05, 0.008, 9e-4, 2e-5, 4e-7, 1e-9, 1e-12)  # the choices, beside those just below the goal
-_OF_GOAL = (0.95, 0.5, 0.1)
+_OF_GOAL = (0.75, 0.3, 0.05)
 _FIRST = 1e-3  # a lower escape probability is tried only once this one has been proved
 _LINEAR = 1e-30  # a linear step's residual is only rounding, however wide its ellipsoid
 _GROWTHS = (3.0, 1.5)  # of a piece's work in a round; the second if the first does not fit
 _NEAR = 1.03  # a bound this close to what is attainable is final
 _STALLED = 1.08  # and so is one that two rounds lowered by less than this
 _WORST = 0.5  # of the highest risk: pieces below it wait
-_TOGETHER, _FEW = 16, 4  # pieces in one job, at most; with fewer than the second, the threads share a piece's cells
+_FEW = 4  # initial boxes, which are followed together in about the time of one
 _STEP_SECONDS = 2e-3  # a first guess
+_PROBE = 300  # steps: a longer horizon is tried this far first, so that the first level is always short
+_PATIENCE = 1000  # steps for which a tube looks for the target, if the horizon is forever
 _SCOUTED_STEPS = 600  # in all, from the points at which each choice is tried; there is at least one
 
 
@@ -55,12 +57,14 @@ class TubeEngine:
     def __init__(self, brief: Brief) -> None:
         assert isinstance(brief.system.dynamics, Dynamics)
         self._brief, self._spec = brief, brief.spec
-        self._course = Course(brief.system.dynamics, brief.system.noise, brief.spec, brief.propagator)
+        steps = _PATIENCE if brief.spec.forever else brief.spec.steps
+        self._course = Course(brief.system.dynamics, brief.system.noise, brief.spec, brief.propagator, steps)
         self._modes = self._course.dynamics.modes
         self._inputs = self._modes[0].graph.inputs
         self._linear = len(self._modes) == 1 and self._modes[0].graph.is_affine
         self._pieces = [Piece(box, box.corners) for box in brief.spec.initial]
-        self._levels, self._unit_seconds = 0, 0.0
+        self._opening = [min(steps, _PROBE), 0]  # the steps of each first try still to come, then 0 for the scouts
+        self._unit_seconds = 0.0
         self._choices: list[_Choice] = []  # those not tried yet, by falling escape probability
         self._choice: _Choice | None = None
         self._risks: list[float] = []  # after each round with the present choice
@@ -78,9 +82,11 @@ class TubeEngine:
         return max(piece.risk(self._spec) for piece in self._pieces)
 
     def next_seconds(self, available: float) -> float:
-        if self._levels < 2:
-            done = self._levels and self._risk <= self._brief.goal
-            return math.inf if done else _STEP_SECONDS * min(self._course.steps, 200) * (1 + 2 * self._levels)
+        if self._pieces[0].tube is not None and self._risk <= self._brief.goal:
+            return math.inf
+        if self._opening:
+            scouting = 3 * (_PROBE if self._spec.forever else self._course.steps)
+            return _STEP_SECONDS * (self._opening[0] or scouting) * max(1, len(self._pieces) / _FEW)
         seconds, self._next = math.inf, None
         for growth in (*_GROWTHS, 1.0):
             if growth not in self._plans:
@@ -93,30 +99,35 @@ class TubeEngine:
         return seconds
 
     def advance(self, execution: Execution, bar: float) -> BarrierResult:
-        if self._levels == 0:
-            self._first_try(execution)
-        elif self._levels == 1:
+        if self._opening and self._opening[0]:
+            self._first_try(self._opening.pop(0), execution)
+        elif self._opening:
+            self._opening.pop()
             self._scout(execution, bar)
         elif self._next is not None or self.next_seconds(math.inf) < math.inf:
             assert self._next is not None
             self._run(self._next, execution)
-        self._levels, self._plans, self._next = self._levels + 1, {}, None
+        self._plans, self._next = {}, None
         return result_of(self._pieces, self._spec)
 
     def _options(self, escapes: Sequence[float]) -> list[_Choice]:
         noise = self._course.noise
-        if self._linear and all(law.kind != "laplace" for law in noise.sources):
+        sets = self._spec.safe, *self._spec.obstacles, *self._spec.goal.sets
+        flat = all(box.constraints is None or box.constraints.graph.is_affine for box in sets)
+        if self._linear and flat and all(law.kind != "laplace" for law in noise.sources):
             escapes = [_LINEAR]
         ways = (False, True)[: 1 + can_average(noise)]
         return [_Choice(*both) for both in itertools.product(sorted(set(escapes), reverse=True), ways)]
 
-    def _first_try(self, execution: Execution) -> None:
+    def _first_try(self, steps: int, execution: Execution) -> None:
         """Without cells, and with nothing to compile."""
         least = max(self._brief.goal, _ESCAPES[-1]) * _OF_GOAL[1]
         options = self._options([least, max(least, _FIRST)])
         attempts = [Attempt(piece.box, *option[:2], 1) for piece in self._pieces for option in options]
-        for number, tube in enumerate(self._trace(attempts, False, execution)):
+        for number, tube in enumerate(trace_all(replace(self._course, steps=steps), attempts, False, execution)):
             self._pieces[number // len(options)] = self._pieces[number // len(options)].given(tube, self._spec)
+        if steps < self._course.steps and any(piece.tube and piece.tube["steps"] == steps for piece in self._pieces):
+            self._opening.insert(0, self._course.steps)
 
     def _scout(self, execution: Execution, bar: float) -> None:
         """Sampled tubes from single points show which choices can beat the bar."""
@@ -124,11 +135,13 @@ class TubeEngine:
         lowest = self._brief.floor / 100
         options = self._options([*(e for e in _ESCAPES if e > max(goal, lowest)), *(goal * s for s in _OF_GOAL)])
         attempts = [Attempt(np.array([point, point]), *option[:2], 1) for option in options for point in points]
-        risks = np.reshape(
-            [risk_of(tube, self._spec) for tube in self._trace(attempts, None, execution)], (len(options), -1)
-        )
+        tubes = trace_all(self._course, attempts, None, execution)
+        risks = np.reshape([risk_of(tube, self._spec) for tube in tubes], (len(options), -1))
         scouted = [option._replace(attainable=risk) for option, risk in zip(options, risks.max(axis=1), strict=True)]
         best = min(scouted, key=lambda choice: choice.attainable)
+        if self._spec.forever:  # a tube that takes far longer than its scout will not arrive
+            arrivals = [int(tube["steps"]) for tube in tubes if risk_of(tube, self._spec) < 1]
+            self._course = replace(self._course, steps=min(2 * max(arrivals, default=0) + 20, _PATIENCE))
         bar = min(bar, self._risk) / _NEAR
         self._choices = [c for c in scouted if c.averaged == best.averaged and c.attainable < bar]
         enough = [c for c in self._choices if c.attainable <= goal and self._brief.request.require is not None]
@@ -192,32 +205,9 @@ class TubeEngine:
         execution.require_memory(4 * size, f"tubes for {len(plan.pieces):,} pieces", "raise the memory limit")
         attempts = [Attempt(plan.pieces[i].box, *choice[:2], plan.pieces[i].cells) for i in plan.traced]
         curved = not self._linear
-        for i, tube in zip(plan.traced, self._trace(attempts, curved, execution), strict=True):
+        for i, tube in zip(plan.traced, trace_all(self._course, attempts, curved, execution), strict=True):
             plan.pieces[i] = plan.pieces[i].given(tube, self._spec)
         if plan.traced:
             self._unit_seconds = (CLOCK.now() - began) / sum(self._work(plan.pieces[i], True) for i in plan.traced)
         self._pieces, self._choices = plan.pieces, [other for other in self._choices if other != choice]
         self._risks, self._choice = [*(self._risks if choice == self._choice else ()), self._risk], choice
-
-    def _trace(self, attempts: Sequence[Attempt], curved: bool | None, execution: Execution) -> list[Arrays]:
-        """In batches that depend on the attempts alone."""
-        cells = sum(attempt.cells for attempt in attempts)
-        if len(attempts) < _FEW or (len(attempts) <= _TOGETHER and cells == len(attempts)):
-            return trace(self._course, attempts, curved, execution) if attempts else []
-        count = 2 * math.ceil(len(attempts) / (2 * _TOGETHER))
-        inner = Execution(threads=1) if execution.client else replace(execution, threads=1, progress=None, store=None)
-
-        def job(index: int) -> Job:
-            return partial(_job, self._course, attempts[index::count], curved, inner)
-
-        tubes: list[dict[str, np.ndarray]] = [{} for _ in attempts]
-        for index, arrays in enumerate(replace(execution, store=None).chunks("Following the tubes", job, count)):
-            for key, array in arrays.items():
-                number, _, name = key.partition("/")
-                tubes[index + count * int(number)][name] = array
-        return list(tubes)
-
-
-def _job(course: Course, attempts: Sequence[Attempt], curved: bool | None, execution: Execution) -> Arrays:
-    tubes = trace(course, attempts, curved, execution)
-    return {key: array for number, tube in enumerate(tubes) for key, array in nest(str(number), tube).items()}

@@ -8,11 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from nnsbf.bounds.inclusion.sections.geometry import Sections
+from nnsbf.bounds.inclusion.sections.residuals import ResidualBounds
 from nnsbf.models.arrays import Floats
 from nnsbf.models.dynamics import Dynamics
 
-from .spread import Spread, diagonal, roots, scale_of
+from .axes import HANDICAPS, candidates
+from .spread import Spread, diagonal, roots, scale_of, take
 
+CELL_ORDER = 1.5
+"""Stage 1's excess falls with about this power of the cells' width."""
 _PAIRS, _PAIRS_EACH_AXIS = 24, 8  # of opposite samples
 _MOST_EXTRA = 512  # further pairs, one for each cell that the section may get
 _REWEIGHTINGS = 5  # more hardly narrow the residuals
@@ -35,8 +39,16 @@ def _pattern(dim: int, extra: int) -> tuple[Floats, Floats]:
     return rng.normal(size=(count, dim)), np.where(np.arange(count) % 5 == 4, rng.random(count), 1.0)[:, None]
 
 
-def fit(dynamics: Dynamics, inputs: Spread, radius: Floats, added: Floats, domain: Floats, cells: int) -> Fit:
-    """``added[piece, x, x]`` is the shape of the noise that the step adds."""
+def fit(
+    dynamics: Dynamics,
+    inputs: Spread,
+    radius: Floats,
+    added: Floats,
+    domain: Floats,
+    cells: int,
+    bounds: ResidualBounds | None,
+) -> Fit:
+    """``added[piece, x, x]`` is the shape of the noise that the step adds. ``bounds`` helps to choose the rows."""
     centre, generators = inputs.centre, inputs.generators
     count, dim = centre.shape
     shapes = np.stack([inputs.merged, inputs.covariance * (radius**2 * (1 + 1e-12))[:, None, None]], axis=1)
@@ -62,7 +74,7 @@ def fit(dynamics: Dynamics, inputs: Spread, radius: Floats, added: Floats, domai
     design = offsets[:, :samples] @ inverse.transpose(0, 2, 1)
     design -= design.mean(axis=1, keepdims=True)
     rises = images[:, :samples] - images[:, samples - 1, None]
-    gram = design.transpose(0, 2, 1) @ design + 1e-13 * np.eye(dim)
+    gram = design.transpose(0, 2, 1) @ design + 1e-11 * np.eye(dim)
     turned = np.linalg.solve(gram, design.transpose(0, 2, 1) @ rises).transpose(0, 2, 1)
     slopes = turned @ inverse
     residuals = images - offsets @ slopes.transpose(0, 2, 1)
@@ -72,9 +84,15 @@ def fit(dynamics: Dynamics, inputs: Spread, radius: Floats, added: Floats, domai
     following = turned @ turned.transpose(0, 2, 1) + added + 9 * scatter
     units = scale_of(images[:, samples - 1], roots(following))
     following = following / _outer(units) + _THINNEST * np.eye(units.shape[1])
-    axes = np.linalg.eigh(scatter / _outer(units))[1]
-    rows = axes.transpose(0, 2, 1) / units[:, None]
-    weights = roots(axes.transpose(0, 2, 1) @ np.linalg.inv(following) @ axes)
+    axes = candidates(scatter / _outer(units))
+    rows = np.linalg.inv(axes) / units[:, None, None]
+    weights = roots(axes.swapaxes(2, 3) @ np.linalg.inv(following)[:, None] @ axes)
+    widths = np.ptp(rows @ misses.transpose(0, 2, 1)[:, None], axis=3)
+    if bounds is not None:
+        whole = _whole(bounds, Sections(centre, generators, shapes, frame, slopes, rows))
+        widths += np.nan_to_num(np.maximum(whole - widths, 0), posinf=0) * cells ** (-CELL_ORDER / dim)
+    best = np.arange(count), ((widths * weights).sum(axis=2) * HANDICAPS).argmin(axis=1)
+    axes, rows, weights = axes[best], rows[best], weights[best]
     residuals = residuals @ rows.transpose(0, 2, 1)
     correction = _toward_minimax(design, residuals[:, :samples]) @ inverse
     slopes = slopes + (units[..., None] * axes) @ correction
@@ -87,6 +105,16 @@ def fit(dynamics: Dynamics, inputs: Spread, radius: Floats, added: Floats, domai
     bends, turn = np.linalg.eigh(changes @ changes.transpose(0, 2, 1))
     curvature = np.sqrt(np.abs(bends) / (bends.sum(axis=1, keepdims=True) + 1e-16) + _EVEN / dim)
     return Fit(Sections(centre, generators, shapes, frame @ turn, slopes, rows), sampled, weights, curvature)
+
+
+def _whole(bounds: ResidualBounds, sections: Sections) -> Floats:
+    """``[piece, candidate, residual]``: the widths that stage 1 proves with one cell, for each candidate's rows."""
+    count, ways, dim = sections.rows.shape[:3]
+    which = np.repeat(np.arange(count), ways)
+    frames, each = take(bounds.prepare(sections), which), take(sections._replace(rows=sections.slopes), which)
+    cells = np.tile([[-1.0], [1.0]], (which.size, 1, sections.centre.shape[1]))
+    found = bounds(each._replace(rows=sections.rows.reshape(-1, dim, dim)), frames, np.arange(which.size), cells)
+    return np.diff(found.bounds, axis=1).reshape(count, ways, dim)
 
 
 def _toward_minimax(design: Floats, residuals: Floats) -> Floats:

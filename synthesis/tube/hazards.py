@@ -13,11 +13,13 @@ from nnsbf.models.properties.sets import Box, Constraints, stack_boxes
 from nnsbf.models.properties.specification import Specification
 
 from .sources import Sources
-from .spread import ROUNDING, Spread, roots, take, times
+from .spread import ROUNDING, Spread, diagonal, roots, scale_of, take, times
 
 _SIDES = np.array([-1.0, 1.0])[:, None]
 _SLICES = np.append(0.0, 2.0 ** np.arange(-6, 3.1, 0.25))  # of a tail, in units of its decay's length
-_NEGLIGIBLE = 1e-15  # a tail for which Hunter's bound is not worth its time
+_NEGLIGIBLE = 1e-15  # a tail that is not worth lowering
+_TYPICAL = 4.0  # standard deviations, at which a plane's tail matters
+_TURNS, _SWEEPS = 3, 2
 _PAD = 1e-9  # relative; covers rounding, and keeps the checker's numbers below ours
 
 
@@ -43,10 +45,13 @@ class Hazards:
         self.needs_ellipsoid = any(box.constraints for box in (spec.safe, *spec.obstacles, *spec.goal.sets))
         """Whether the numbers hold only where the Gaussian part is in its ellipsoid at that time."""
 
-    def unsafe(self, now: Position, before: Position | None, slopes: Floats | None) -> Floats:
-        """Given where the state was ``before``, crossings that were counted then are left out."""
+    def unsafe(self, now: Position, before: Position | None, slopes: Floats | None) -> tuple[Floats, Floats]:
+        """The probability, and the normal of the plane that was tried against the obstacles.
+
+        Given where the state was ``before``, crossings that were counted then are left out.
+        """
         safe, std = self._spec.safe, roots(now.spread.covariance)[:, None]
-        gaps = _SIDES * (safe.corners - now.ends)
+        gaps, normal = _SIDES * (safe.corners - now.ends), np.zeros(now.spread.centre.shape)
         faces = now.tails(gaps, std)
         if before is not None and slopes is not None:
             faces = _first_crossings(faces, gaps, _SIDES * (safe.corners - before.ends), now, before, slopes)
@@ -57,8 +62,15 @@ class Hazards:
             for number, box in enumerate(self._spec.obstacles):
                 if box.constraints is not None and entries[:, number].max() > 2 * TINY:
                     entries[:, number] = np.minimum(entries[:, number], _sides(box.constraints, now, 0).min(axis=1))
+            if before is not None and entries.max() > _NEGLIGIBLE:
+                each, worst = np.arange(len(entries)), entries.argmax(axis=1)
+                normal = _parting(now.spread, self._obstacles[worst])
+                nearest = normal * np.where(normal > 0, *self._obstacles[worst].swapaxes(0, 1))
+                nearest[normal == 0] = 0.0
+                offset = _PAD * np.abs(nearest).sum(axis=1, keepdims=True) - nearest.sum(axis=1, keepdims=True)
+                entries[each, worst] = np.fmin(entries[each, worst], _past(now, normal[:, None], offset)[:, 0])
             total += entries.sum(axis=1)
-        return np.asarray(total)
+        return np.asarray(total), normal
 
     def missed(self, now: Position) -> Floats:
         """For the best of the goal's sets; 0 if there is no goal."""
@@ -80,7 +92,15 @@ def _sides(constraints: Constraints, now: Position, side: int) -> Floats:
     """``[piece, constraint]``: that it is above 0 (``side`` 1), or not above (0), by its bounds around the section."""
     around = now.spread.ends(np.reshape(now.sources.radius, (-1, 1)))
     piece, A, b = bound_branches(constraints.graph, np.nan_to_num(around), "crown")
-    spread, normals, offsets = take(now.spread, piece), A[:, side] * (2 * side - 1), b[:, side] * (2 * side - 1)
+    own = Position(take(now.spread, piece), now.ends[piece], take(now.sources, piece))
+    worst = np.zeros((len(around), A.shape[2]))
+    np.maximum.at(worst, piece, _past(own, A[:, side] * (2 * side - 1), b[:, side] * (2 * side - 1)))
+    return worst
+
+
+def _past(now: Position, normals: Floats, offsets: Floats) -> Floats:
+    """``[piece, plane]``: that ``normal · x + offset`` is 0 or more."""
+    spread = now.spread
 
     def deviation(shape: Floats) -> Floats:
         sizes = times(np.abs(normals), roots(shape))
@@ -88,11 +108,27 @@ def _sides(constraints: Constraints, now: Position, side: int) -> Floats:
 
     top = times(normals, spread.centre) + offsets + np.abs(normals @ spread.generators).sum(axis=2)
     size = times(np.abs(normals), np.abs(spread.centre) + spread.reach) + np.abs(offsets)
-    gaps = -(top + deviation(spread.merged) + _PAD * size)
-    own = now._replace(sources=take(now.sources, piece)).tails(gaps, deviation(spread.covariance), closed=True)
-    worst = np.zeros((len(around), own.shape[1]))
-    np.maximum.at(worst, piece, own)
-    return worst
+    return now.tails(-(top + deviation(spread.merged) + _PAD * size), deviation(spread.covariance), closed=True)
+
+
+def _parting(spread: Spread, boxes: Floats) -> Floats:
+    """The normal at the box's point that is nearest, in the metric of an ellipsoid around the section; by coordinate
+    ascent on the dual. The ellipsoid is then made to touch the section in that direction, and this is repeated."""
+    generators, gaps = spread.generators, boxes - spread.centre[:, None]
+    shapes = np.stack([spread.merged, _TYPICAL**2 * spread.covariance], axis=1)
+    scale = scale_of(spread.centre, spread.reach + _TYPICAL * roots(spread.covariance))
+    normal, lengths = np.zeros(scale.shape), np.linalg.norm(generators / scale[..., None], axis=1) + 1e-50
+    sizes = np.linalg.norm(roots(shapes) / scale[:, None], axis=2) + 1e-50
+    for _ in range(_TURNS):
+        shape = (generators / lengths[:, None]) @ generators.transpose(0, 2, 1)
+        shape += (shapes / sizes[..., None, None]).sum(axis=1) + diagonal(1e-6 * scale**2)
+        for x in [*range(scale.shape[1])] * _SWEEPS:
+            others = (shape[:, x] * normal).sum(axis=1) - shape[:, x, x] * normal[:, x]
+            normal[:, x] = (np.clip(others, gaps[:, 0, x], gaps[:, 1, x]) - others) / shape[:, x, x]
+        unit = normal / (np.linalg.norm(normal * scale, axis=1, keepdims=True) + 1e-100)
+        lengths = np.abs(unit[:, None] @ generators)[:, 0] + lengths / 20
+        sizes = np.sqrt(np.abs((times(shapes, unit[:, None]) * unit[:, None]).sum(axis=2))) + sizes / 20
+    return np.nan_to_num(unit, posinf=0.0, neginf=0.0)
 
 
 def _first_crossings(

@@ -15,11 +15,11 @@ from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.barriers.result import BarrierResult
 from nnsbf.synthesis.barriers.tube import LEAF, TubeBarrier
 
+from .fitting import CELL_ORDER
 from .levers import CELLS, NOISE
 from .tracing import BY_STEP
 
 _USELESS = 0.002  # a refinement that is worth less than this share of the noise is not made
-_CELL_ORDER = 1.5  # stage 1's excess falls with this power of the cells' width
 _MOST_CELLS = 1 << 18
 _BY_PIECE = ("boxes", "steps", "radii", "cuts", "averaged", "curved")
 
@@ -46,7 +46,7 @@ class Piece:
         return 0.0 if self.outside else 1.0 if self.tube is None else risk_of(self.tube, spec)
 
     def given(self, tube: Arrays, spec: Specification) -> Piece:
-        kept = self.tube is not None and risk_of(self.tube, spec) < risk_of(tube, spec)
+        kept = self.tube is not None and _rank(self.tube, spec) < _rank(tube, spec)
         return replace(self, tube=self.tube if kept else tube, last=tube)
 
     def halves(self, axis: int) -> list[Piece]:
@@ -64,6 +64,11 @@ def risk_of(tube: Arrays, spec: Specification) -> float:
     return float(tube["curve"][-1]) if spec.target or tube["steps"] == spec.steps else 1.0
 
 
+def _rank(tube: Arrays, spec: Specification) -> tuple[float, int]:
+    """Of two that prove nothing, the longer one proves more of the shorter horizons."""
+    return risk_of(tube, spec), -int(tube["steps"])
+
+
 def overhead(inputs: int) -> float:
     """A step's fit takes about as long as stage 1 on so many cells."""
     return 2 + 800 / inputs**2
@@ -73,7 +78,7 @@ def refined(piece: Piece, inputs: int, growth: float) -> list[Piece]:
     """With about ``growth`` times the work, spent on the best levers; empty if none would help."""
     assert piece.last is not None
     levers, parts, cells, work = piece.last["levers"], [piece], piece.cells, 1.0
-    gains = np.append(levers[:CELLS] / 2, levers[CELLS] * (1 - 2 ** (-_CELL_ORDER / inputs)))
+    gains = np.append(levers[:CELLS] / 2, levers[CELLS] * (1 - 2 ** (-CELL_ORDER / inputs)))
     middle = piece.box[0] / 2 + piece.box[1] / 2
     gains[:-1] *= (piece.box[0] < middle) & (middle < piece.box[1])
     while work < growth:
@@ -82,7 +87,7 @@ def refined(piece: Piece, inputs: int, growth: float) -> list[Piece]:
         if not worth[lever := int(worth.argmax())] > _USELESS * levers[NOISE]:
             break
         if lever == len(gains) - 1:
-            cells, work, gains[lever] = 2 * cells, work * dearer, gains[lever] * 2 ** (-_CELL_ORDER / inputs)
+            cells, work, gains[lever] = 2 * cells, work * dearer, gains[lever] * 2 ** (-CELL_ORDER / inputs)
         else:
             parts = [half for part in parts for half in ([part] if part.outside else part.halves(lever))]
             work, gains[lever] = 2 * work, gains[lever] / 2

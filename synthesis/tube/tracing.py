@@ -23,12 +23,11 @@ from .levers import Levers
 from .sources import Sources, sources_for
 from .spread import Spread, born_each_step, moved, take, with_disturbances
 
-_PATIENCE = 1000  # steps for which a tube looks for the target, if the horizon is forever
-_EXPECTED = 200  # and the steps over which its escape probability is then shared out
+_EXPECTED = 200  # steps over which the escape probability is shared out, if the horizon is forever
 _ARRIVED = 1e-3  # of the risk so far: a tube that misses the target by less ends there
 _WIDEST = 1e40
 _PAD = 1 + 1e-6  # on a risk; covers rounding, and keeps the checker's numbers below ours
-BY_STEP = ("frames", "slopes", "rows", "residuals", "tree_sizes", "trees")
+BY_STEP = ("frames", "slopes", "rows", "residuals", "tree_sizes", "trees", "normals")
 
 
 class Attempt(NamedTuple):
@@ -48,10 +47,8 @@ class Course:
     noise: Noise
     spec: Specification
     method: str
-
-    @property
-    def steps(self) -> int:
-        return _PATIENCE if self.spec.forever else self.spec.steps
+    steps: int
+    """After which a tube is given up."""
 
     @property
     def domain(self) -> Floats:
@@ -59,7 +56,7 @@ class Course:
         return np.hstack([self.spec.safe.corners, np.tile([[-np.inf], [np.inf]], len(self.dynamics.disturbances))])
 
     def sources(self, attempt: Attempt) -> Sources:
-        charged = _EXPECTED if self.spec.forever else self.steps + self.spec.has_constraints
+        charged = _EXPECTED if self.spec.forever else self.spec.steps + self.spec.has_constraints
         return sources_for(self.noise, attempt.escape / charged, attempt.averaged)
 
 
@@ -103,7 +100,9 @@ class _Tracer:
         inputs = with_disturbances(self._spread, sources, first)
         added = noise.matrix * (sources.reach + sources.std * radius[:, None])[:, None, first:]
         shape, cells = added @ added.transpose(0, 2, 1), int(self._budgets.min())
-        fitted = fit(self._course.dynamics, inputs, radius, shape, self._domain, cells)
+        fitted = fit(
+            self._course.dynamics, inputs, radius, shape, self._domain, cells, self._bounds if self._curved else None
+        )
         if self._curved is None:
             found = Cut(fitted.sampled, [np.full(1, LEAF, np.int8)] * len(radius), np.zeros(len(radius), dtype=bool))
         else:
@@ -117,7 +116,7 @@ class _Tracer:
         self._gains[self.alive[~sound]] += self._levers.section[~sound]
         for row in np.flatnonzero(sound):
             tree, own = found.trees[row], (sections.frame, sections.slopes, sections.rows, found.residuals)
-            for name, value in zip(BY_STEP, (*(part[row] for part in own), tree.size, tree), strict=True):
+            for name, value in zip(BY_STEP[:-1], (*(part[row] for part in own), tree.size, tree), strict=True):
                 self._kept[self.alive[row]][name].append(value)
         self._risk[self.alive] += sources.outside + sources.lost
         if self._keep(sound):
@@ -126,7 +125,8 @@ class _Tracer:
 
     def _account(self, time: int, before: Position | None, slopes: Floats | None) -> None:
         now, alive, spec = self._position, self.alive, self._course.spec
-        unsafe, missed = np.fmin(self._hazards.unsafe(now, before, slopes), 1), np.fmin(self._hazards.missed(now), 1)
+        unsafe, normals = self._hazards.unsafe(now, before, slopes)
+        unsafe, missed = np.fmin(unsafe, 1), np.fmin(self._hazards.missed(now), 1)
         self._risk[alive] += unsafe
         risk = self._risk[alive]
         total = np.fmin((risk + missed + self._hazards.needs_ellipsoid * now.sources.outside) * _PAD, 1.0)
@@ -137,7 +137,8 @@ class _Tracer:
         self._gains[alive] += (unsafe + ~going * np.minimum(missed, total))[:, None] * self._levers.section
         hulls = self._spread.ends(np.minimum(now.sources.radius, DRAWN)[:, None] + 1e-6)
         hulls += 1e-6 * (hulls - hulls[:, ::-1]) + [[-1e-12], [1e-12]] * np.abs(hulls).max(axis=(1, 2), keepdims=True)
-        for piece, value, hull in zip(alive, total, hulls, strict=True):
+        for piece, value, hull, normal in zip(alive, total, hulls, normals, strict=True):
+            self._kept[piece]["normals"] += [normal] * (time > 0)
             self._kept[piece]["curve"].append(value)
             self._kept[piece]["hulls"].append(hull)
         self._keep(going)

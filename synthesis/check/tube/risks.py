@@ -46,8 +46,11 @@ class Stretch:
     def _room(self, box: Box) -> Floats:
         return np.stack([self._low - box.low, box.high - self._high], axis=1)
 
-    def unsafe(self, spec: Specification, slopes: Floats) -> Floats:
-        """``slopes`` lead from each section to the next. A run that was past the same face a step before is left out."""
+    def unsafe(self, spec: Specification, slopes: Floats, normals: Floats) -> Floats:
+        """``slopes`` lead to each section but the first, and ``normals`` are of planes to try there on the obstacles.
+
+        A run that was past the same face a step before is left out.
+        """
         room = self._room(spec.safe)
         faces = self._beyond(room, self._std[:, None], False)
         if self._parts.normal and len(slopes):
@@ -58,6 +61,11 @@ class Stretch:
             entered = self._beyond(apart, self._std[:, None], True).min(axis=(1, 2))
             if box.constraints is not None and entered.max() > 1e-300:
                 entered = np.minimum(entered, self._signs(box.constraints, False).min(axis=1))
+            for time in np.flatnonzero(normals.any(axis=1) & (entered[1:] > 1e-300)):
+                normal = normals[time]
+                terms = (normal * np.where(normal > 0, box.low, box.high))[normal != 0]  # at the box's first corner
+                offset = np.array([_SUMS * np.abs(terms).sum() - terms.sum()])
+                entered[time + 1] = min(entered[time + 1], self._reaches(time + 1, normal[None], offset)[0])
             total += entered
         return np.asarray(total)
 
@@ -77,18 +85,23 @@ class Stretch:
         boxes = self.around(self._parts.radius)
         chances = np.zeros((len(boxes), constraints.graph.outputs.size))
         for time, A, b in zip(*bound_branches(constraints.graph, boxes, "crown"), strict=True):
-            own, (normals, offsets) = self._sections[time], (A[1], b[1]) if positive else (-A[0], -b[0])
-            old, std = (
-                np.sqrt(((normals @ S) * normals).sum(axis=1) + GAMMA * (np.abs(normals) @ deviations(S)) ** 2 + TINY)
-                for S in (own.old, own.upper)
-            )
-            most = normals @ own.centre + offsets + np.abs(normals @ own.generators).sum(axis=1) + old
-            size = np.abs(normals) @ (np.abs(own.centre) + self._bounded[time]) + np.abs(offsets)
-            chances[time] = np.maximum(chances[time], self._beyond(-most - _SUMS * size, std, True))
+            planes = (A[1], b[1]) if positive else (-A[0], -b[0])
+            chances[time] = np.maximum(chances[time], self._reaches(time, *planes))
         return chances
 
+    def _reaches(self, time: int | np.integer, normals: Floats, offsets: Floats) -> Floats:
+        """For each plane, that ``normal · x + offset ≥ 0``."""
+        own = self._sections[time]
+        old, std = (
+            np.sqrt(((normals @ S) * normals).sum(axis=1) + GAMMA * (np.abs(normals) @ deviations(S)) ** 2 + TINY)
+            for S in (own.old, own.upper)
+        )
+        most = normals @ own.centre + offsets + np.abs(normals @ own.generators).sum(axis=1) + old
+        size = np.abs(normals) @ (np.abs(own.centre) + self._bounded[time]) + np.abs(offsets)
+        return self._beyond(np.where(np.isfinite(size + std), -most - _SUMS * size, -1.0), std, True)
+
     def _fresh(self, room: Floats, A: Floats, faces: Floats) -> Floats:
-        """At least ``P(X > h and Y ≤ k)``, for each face's variable X, and Y a step before; 1 where it is not worked out.
+        """At least ``P(X > h and Y ≤ k)``, for each face's variable X, and Y a step before; or 1.
 
         By Slepian's inequality a lower correlation only raises it. Each strip of X takes the chance at its start.
         """

@@ -78,7 +78,8 @@ def _follow(
             sections.append(section)
             time, nodes = time + 1, nodes + len(trees[at])
         stretch, new = Stretch(sections, parts, None if steps.time else box), slice(bool(steps.time), None)
-        unsafe.append(stretch.unsafe(spec, barrier.slopes[steps.first : first + time])[new])
+        own = slice(steps.first, first + time)
+        unsafe.append(stretch.unsafe(spec, barrier.slopes[own], barrier.normals[own])[new])
         missed.append(stretch.missed(spec)[new])
         drawn, hulls = stretch.around(min(parts.radius, DRAWN)), barrier.hulls[steps.time : time + 1]
         if not ((hulls[:, 0] <= drawn[:, 0]) & (drawn[:, 1] <= hulls[:, 1])).all():
@@ -112,5 +113,5 @@ def _require_claims(
         if needed[piece] and not (holds := claimed >= proved).all():
             entry = len(holds) - 1 - int(holds[::-1].argmin())
             raise CheckFailed(
-                f"risk_by_horizon[{entry}] is {claimed[entry]}, but the tube of piece {piece + 1} proves {proved[entry]}"
+                f"risk_by_horizon[{entry}] is {claimed[entry]}, but piece {piece + 1} proves {proved[entry]}"
             )

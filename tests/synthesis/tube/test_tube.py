@@ -152,6 +152,13 @@ def test_a_jump_that_the_tube_straddles(dynamics):
     assert result.risk_bound < 0.05
 
 
+def test_an_obstacles_corner_is_parted_by_a_slanted_plane():
+    system = System(Dynamics.linear(np.zeros((2, 2))), Noise(std=0.1))
+    spec = Specification(cube(9, 2), cube(0, 2), Box([0.25, 0.25], [np.inf, 1]), horizon=1)
+    face = stats.norm.sf(2.5)
+    assert face**2 <= solved(system, spec).risk_bound <= 1.01 * stats.norm.sf(2.5 * math.sqrt(2)) < face / 10
+
+
 def test_a_target_is_reached_at_some_time():
     system = System(from_equations(["0.9*x1 + 0.05*sin(x2)", "0.8*x2"]), Noise(std=0.005))
     result = solved(system, Specification(cube(3, 2), cube(0.1, 2, 2), horizon="forever", target=cube(0.2, 2)))
@@ -188,7 +195,7 @@ def test_splitting_proves_what_one_tube_cannot_with_any_number_of_threads():
 def test_a_long_horizon_forgets_old_generators_and_stays_tight():
     turn = 0.995 * np.array([[0.8, -0.6], [0.6, 0.8]])
     spec = Specification(cube(2, 2), cube(0.1, 2), horizon=4 * remembered_steps(2))
-    barrier = solved(System(Dynamics.linear(turn), Noise(laws=Interval(-1e-3, 1e-3))), spec, 1).barrier
+    barrier = solved(System(Dynamics.linear(turn), Noise(laws=Interval(-1e-3, 1e-3))), spec, 2).barrier
     powers = [np.linalg.matrix_power(turn, k) for k in range(spec.steps + 1)]
     reach = 1e-3 * np.abs(powers[:-1]).sum(axis=(0, 2)) + 0.1 * np.abs(powers[-1]).sum(axis=1)
     assert (reach <= barrier.envelope()[-1, 1]).all()
