@@ -51,7 +51,7 @@ def margins(files: list[Path]) -> Rows:
 
 
 def stage1(files: list[Path]) -> Rows:
-    """On a ball of a third of the noise's σ times 5, about the initial set's middle. Widths are over the samples'."""
+    """On the ellipsoid of 5 σ of a third of the noise, about the initial set's middle. Widths are over the samples'."""
     for file in files:
         problem = load_problem(file)
         course = Course(problem.dynamics, problem.noise.fitted(problem.spec.dim), problem.spec, "crown", 1)

@@ -108,7 +108,7 @@ def _worst(owner: Ints, excess: Floats, left: Ints) -> Bools:
 def _halves(cells: _Cells) -> tuple[Ints, Ints, Floats]:
     boxes, each = np.repeat(cells.boxes, 2, axis=0), np.arange(len(cells.axis))
     boxes[2 * each, 1, cells.axis] = boxes[2 * each + 1, 0, cells.axis] = cells.boxes[each, :, cells.axis].mean(axis=1)
-    return np.repeat(cells.owner, 2), (2 * cells.path[:, None] + [0, 1]).ravel(), boxes
+    return np.repeat(cells.owner, 2), np.column_stack([2 * cells.path, 2 * cells.path + 1]).ravel(), boxes
 
 
 def _padded(tops: Floats, fit: Fit) -> Floats:

@@ -94,9 +94,10 @@ def fit(
     best = np.arange(count), ((widths * weights).sum(axis=2) * HANDICAPS).argmin(axis=1)
     axes, rows, weights = axes[best], rows[best], weights[best]
     residuals = residuals @ rows.transpose(0, 2, 1)
-    correction = _toward_minimax(design, residuals[:, :samples]) @ inverse
-    slopes = slopes + (units[..., None] * axes) @ correction
-    residuals -= offsets @ correction.transpose(0, 2, 1)
+    if cells > 1:  # with one, stage 1's excess dwarfs what this gains
+        correction = _toward_minimax(design, residuals[:, :samples]) @ inverse
+        slopes = slopes + (units[..., None] * axes) @ correction
+        residuals -= offsets @ correction.transpose(0, 2, 1)
     sampled = np.stack([residuals[:, :samples].min(axis=1), residuals[:, :samples].max(axis=1)], axis=1)
     sampled[~defined] = np.nan
 

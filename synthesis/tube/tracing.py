@@ -112,7 +112,7 @@ class _Tracer:
         self._ends = self._spread.ends(0.0)
         self._levers = self._levers.after(fitted, found, born_each_step(noise), self._spread.generators.shape[2])
 
-        sound = (np.abs(self._spread.ends(1.0)) < _WIDEST).all(axis=(1, 2))
+        sound = np.asarray((np.abs(self._spread.ends(1.0)) < _WIDEST).all(axis=(1, 2)))
         self._gains[self.alive[~sound]] += self._levers.section[~sound]
         for row in np.flatnonzero(sound):
             tree, own = found.trees[row], (sections.frame, sections.slopes, sections.rows, found.residuals)

@@ -87,7 +87,7 @@ class ResidualBounds:
 
         pieces = bound_pieces(Map(self._modes), boxes[met], self._method, Execution(threads=1))
         cell = met[pieces.region]
-        known = np.isfinite(pieces.b).all(axis=(1, 2))
+        known = np.asarray(np.isfinite(pieces.b).all(axis=(1, 2)))
         fit, centre, rows = sections.slopes[owner[cell]], centre[cell], sections.rows[owner[cell]]
         signed = np.concatenate([-rows, rows], axis=1)
         weights = np.concatenate([np.minimum(signed, 0.0), np.maximum(signed, 0.0)], axis=2)

@@ -61,7 +61,7 @@ class Stretch:
             entered = self._beyond(apart, self._std[:, None], True).min(axis=(1, 2))
             if box.constraints is not None and entered.max() > 1e-300:
                 entered = np.minimum(entered, self._signs(box.constraints, False).min(axis=1))
-            for time in np.flatnonzero(normals.any(axis=1) & (entered[1:] > 1e-300)):
+            for time in np.flatnonzero(normals.any(axis=1) & (entered[1:] > 1e-300)).tolist():
                 normal = normals[time]
                 terms = (normal * np.where(normal > 0, box.low, box.high))[normal != 0]  # at the box's first corner
                 offset = np.array([_SUMS * np.abs(terms).sum() - terms.sum()])
@@ -89,7 +89,7 @@ class Stretch:
             chances[time] = np.maximum(chances[time], self._reaches(time, *planes))
         return chances
 
-    def _reaches(self, time: int | np.integer, normals: Floats, offsets: Floats) -> Floats:
+    def _reaches(self, time: int, normals: Floats, offsets: Floats) -> Floats:
         """For each plane, that ``normal · x + offset ≥ 0``."""
         own = self._sections[time]
         old, std = (

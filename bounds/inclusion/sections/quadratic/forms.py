@@ -53,7 +53,7 @@ class Forms(NamedTuple):
 def affine(forms: Forms, sources: Ints, weights: Floats, magnitudes: Floats, start: int, size: int) -> None:
     """``weights`` is the bias, then a row for each source; ``magnitudes`` is its absolute value."""
     facts, layout, work, live = forms.facts, forms.layout, forms.work, forms.chosen[0]
-    rounding, lives, depth = (sources.size + 16) * EPS, np.int64(0), np.int64(1)
+    rounding, lives, depth = (sources.size + 16) * EPS, int(np.int64(0)), 1  # a literal 0 would compile callees twice
     for i in range(sources.size):
         source = np.uint64(sources[i])
         low, high, at = facts[LOW, source], facts[HIGH, source], np.uint64(lives)
@@ -86,7 +86,7 @@ def affine(forms: Forms, sources: Ints, weights: Floats, magnitudes: Floats, sta
     else:
         total, picked, factors = work[7, :size], forms.chosen[3], work[0]
         for term in range(depth):
-            count, constant_term = np.int64(0), 1.0 if term == 0 else 0.0
+            count, constant_term = int(np.int64(0)), 1.0 if term == 0 else 0.0
             for i in range(lives):
                 factor = pool[np.uint64(places[i] + term)] if term < depths[i] else 0.0
                 picked[np.uint64(count)], factors[np.uint64(count)] = live[i], factor

@@ -108,7 +108,7 @@ def _bound_cells(
 @compiled
 def _start(tape: Tape, forms: Forms, region: Region, weights: Floats, magnitudes: Floats, hull: Floats) -> bool:
     """The forms of the graph's inputs; False if they miss the hull."""
-    facts, dim, first = forms.facts, hull.shape[1], np.int64(0)  # a literal 0 would compile `affine` once more
+    facts, dim, first = forms.facts, hull.shape[1], int(np.int64(0))  # a literal 0 would compile `affine` once more
     forms.counts[FILLED], forms.counts[USED], forms.counts[SQUARES] = dim * (dim + 1), dim + 1, 0
     for j in range(dim):
         u, middle, half = tape.values + j, region.vectors[MIDDLE, j], region.vectors[HALF, j]
@@ -130,7 +130,7 @@ def _start(tape: Tape, forms: Forms, region: Region, weights: Floats, magnitudes
 def _walk(tape: Tape, forms: Forms, region: Region) -> bool:
     """The forms of all values; False if one may be undefined or overflow, or may jump."""
     start, read, stored = forms.shares.shape[1], 0, 0
-    if not _finite(forms, np.int64(0), start):
+    if not _finite(forms, int(np.int64(0)), start):
         return False
     for node in range(len(tape.nodes)):
         code, size, count = tape.nodes[node, 0], tape.nodes[node, 1], tape.nodes[node, 2]
