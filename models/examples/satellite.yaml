@@ -9,7 +9,7 @@ dynamics:
     - angle + dt*next_rate
     - next_rate
   parameters: {dt: 0.25, thruster: 0.6, gravity_gradient: 0.1}
-noise: {std: [0.02, 0.04]}
+noise: {std: [0.03, 0.05]}
 safe: {low: [-0.7, -1], high: [0.7, 1]}
 initial: {low: [-0.2, -0.1], high: [0.2, 0.1]}
 horizon: 50
