@@ -41,9 +41,11 @@ class Blocks:
     def __init__(self, window: Ints, pool: Pool, guide: tuple[int, ...]) -> None:
         self.window, self.pool, self.tiles = window, pool, tiling(window)
         count = len(self.tiles)
-        blocks = min(count, pool.threads * math.ceil(count / (_MOST_TILES * pool.threads)))
-        sides = np.append(guide, np.ones(window.shape[1]))[: window.shape[1]]
-        self.groups = _bisected(self.tiles, np.arange(count), blocks, sides) if pool.remote else _singly(count)
+        self.groups = [[tile] for tile in range(count)]
+        if pool.remote:
+            blocks = min(count, pool.threads * math.ceil(count / (_MOST_TILES * pool.threads)))
+            sides = np.append(guide, np.ones(window.shape[1]))[: window.shape[1]]
+            self.groups = _bisected(self.tiles, np.arange(count), blocks, sides)
         self.homes = {tile: (block, at) for block, group in enumerate(self.groups) for at, tile in enumerate(group)}
         self.nodes = [sum(math.prod(shape_of(self.tiles[tile])) for tile in group) for group in self.groups]
 
@@ -60,6 +62,13 @@ class Blocks:
         notes = list(map(self.pool.result, asked))
         return [notes[block][at] for _, (block, at) in sorted(self.homes.items())]
 
+    def nearest(self, tasks: Sequence[Task]) -> list[list[int]]:
+        """For each block, the tasks whose largest read is from it."""
+        groups: list[list[int]] = [[] for _ in self.groups]
+        for number, task in enumerate(tasks):
+            groups[self.homes[max(task.reads, key=lambda read: read.nodes).tile][0]].append(number)
+        return groups
+
     def cuts(self, reads: Sequence[Read]) -> tuple[dict[int, Cut], list[tuple[int, int]]]:
         """What the reads take from each block; and for each read, its block and its position in that cut."""
         cuts: dict[int, Cut] = {}
@@ -69,10 +78,6 @@ class Blocks:
             found.append((block, len(cuts.setdefault(block, []))))
             cuts[block].append((at, read.taken))
         return cuts, found
-
-
-def _singly(count: int) -> list[list[int]]:
-    return [[number] for number in range(count)]
 
 
 def _bisected(tiles: Ints, chosen: Ints, count: int, sides: Floats) -> list[list[int]]:
@@ -95,12 +100,15 @@ class _Plan(NamedTuple):
 
 
 class Stage:
-    """Tasks that read the blocks of ``sources``, with a call for each of ``groups``. Its plans are sent only once."""
+    """Tasks that read the blocks of ``sources``, with a call for each of ``groups``. Its plans are sent only once.
+
+    With no groups, each task runs beside the block that it reads most of.
+    """
 
     def __init__(self, tasks: list[Task], sources: Blocks, groups: list[list[int]] | None = None) -> None:
         self._pool, self._calls = sources.pool, []
-        groups = _singly(len(tasks)) if groups is None else groups
-        for number, group in enumerate(groups):
+        groups = sources.nearest(tasks) if groups is None else groups
+        for number, group in filter(lambda numbered: numbered[1], enumerate(groups)):
             own, place = [tasks[index] for index in group], number / len(groups)
             reads = [read for task in own for read in task.reads]
             cuts, found = sources.cuts(reads)
