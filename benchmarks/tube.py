@@ -118,7 +118,8 @@ def main(arguments: list[str]) -> None:
     if arguments[0] == "margins":
         print_table(["Loop", "noise_scale", "Seconds", "Memory (MB)", "Certificate (MB)"], margins(files))
     else:
-        print_table(["Loop", "auto_LiRPA, box", "CROWN, box", "Forms", "Forms, 256 cells"], stage1(files))
+        with np.errstate(invalid="ignore"):  # a dropped cell's bounds are infinite
+            print_table(["Loop", "auto_LiRPA, box", "CROWN, box", "Forms", "Forms, 256 cells"], stage1(files))
 
 
 if __name__ == "__main__":

@@ -6,8 +6,6 @@ import numpy as np
 
 from nnsbf.models.arrays import Floats
 
-HANDICAPS = (1.0, 1.0, 1.15)
-"""On each candidate's size: the principal axes suit the samples at hand better than they suit the section."""
 _ALIKE = 0.6  # the squared correlation from which one state's residual is measured relative to another's
 
 

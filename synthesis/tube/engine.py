@@ -78,6 +78,11 @@ class TubeEngine:
         return "safety for ever" if brief.spec.forever and not brief.spec.target else ""
 
     @property
+    def outlook(self) -> float:
+        """The risk that the scouts found attainable, which is optimistic; 1 before they have run."""
+        return min((choice.attainable for choice in (*self._choices, self._choice) if choice), default=1.0)
+
+    @property
     def _risk(self) -> float:
         return max(piece.risk(self._spec) for piece in self._pieces)
 

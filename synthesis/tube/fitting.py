@@ -12,7 +12,7 @@ from nnsbf.bounds.inclusion.sections.residuals import ResidualBounds
 from nnsbf.models.arrays import Floats
 from nnsbf.models.dynamics import Dynamics
 
-from .axes import HANDICAPS, candidates
+from .axes import candidates
 from .spread import Spread, diagonal, roots, scale_of, take
 
 CELL_ORDER = 1.5
@@ -91,7 +91,7 @@ def fit(
     if bounds is not None:
         whole = _whole(bounds, Sections(centre, generators, shapes, frame, slopes, rows))
         widths += np.nan_to_num(np.maximum(whole - widths, 0), posinf=0) * cells ** (-CELL_ORDER / dim)
-    best = np.arange(count), ((widths * weights).sum(axis=2) * HANDICAPS).argmin(axis=1)
+    best = np.arange(count), np.sqrt(widths * weights).sum(axis=2).argmin(axis=1)  # thin directions add up too
     axes, rows, weights = axes[best], rows[best], weights[best]
     residuals = residuals @ rows.transpose(0, 2, 1)
     if cells > 1:  # with one, stage 1's excess dwarfs what this gains

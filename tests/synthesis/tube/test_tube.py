@@ -1,5 +1,7 @@
 import itertools
 import math
+import pickle
+from functools import partial
 
 import exact
 import numpy as np
@@ -23,6 +25,7 @@ from nnsbf.models.arrays import digest
 from nnsbf.synthesis.barriers.tube import remembered_steps
 from nnsbf.synthesis.check.tube import noise, sections
 from nnsbf.synthesis.tube.sources import sources_for
+from nnsbf.synthesis.tube.tracing import Attempt, Course, trace
 
 KINDS = ("normal", "uniform", "triangular", "truncated_normal", "laplace", "discrete", "none", "interval")
 
@@ -206,4 +209,11 @@ def test_the_search_ends_where_no_tube_can_hold():
     system = System(from_equations(["0.5*x1 + 3*sin(5*x2)", "0.5*x2 + x1^2"]), Noise(std=0.5))
     engine = engine_for(system, Specification(cube(9, 2), cube(0.1, 2), horizon=10))
     assert [engine.advance(ONE, 1.0).risk_bound for _ in range(2)] == [1, 1]
-    assert engine.next_seconds(math.inf) == math.inf
+    assert (engine.next_seconds(math.inf), engine.outlook) == (math.inf, 1)
+
+
+def test_a_job_survives_pickling():
+    system, spec = splitting_problem()
+    course = Course(system.dynamics, system.noise, spec, "crown", spec.steps)
+    job = partial(trace, course, [Attempt(spec.initial[0].corners, 1e-3, False, 8)], True, ONE)
+    assert digest(pickle.loads(pickle.dumps(job))()) == digest(job())
