@@ -129,7 +129,7 @@ def _image(slopes: Floats, shape: Floats, fresh: Floats | None = None) -> tuple[
     if fresh is not None:
         image, sizes = image + fresh @ fresh.transpose(0, 2, 1), sizes + (fresh**2).sum(axis=2)
     margin = diagonal(slopes.shape[1] * ROUNDING * sizes + TINY)
-    return np.asarray((image + image.transpose(0, 2, 1)) / 2 + margin), margin
+    return np.asarray((image + image.transpose(0, 2, 1)) / 2 + margin, np.float64), margin
 
 
 def _reduced(spread: Spread, error: Floats, count: int) -> Spread:

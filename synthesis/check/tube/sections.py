@@ -113,7 +113,7 @@ def _mapped(A: Floats, shape: Floats, factor: Floats) -> tuple[Floats, Floats]:
     """
     image = A @ shape @ A.T + factor @ factor.T
     allowance = np.diag(len(A) * GAMMA * ((np.abs(A) @ deviations(shape)) ** 2 + (factor**2).sum(axis=1)) + _UNDER)
-    return np.asarray((image + image.T) / 2 + allowance), allowance
+    return np.asarray((image + image.T) / 2 + allowance, np.float64), allowance
 
 
 def _summed(shape: Floats, segments: Floats, half_axes: Floats, units: Floats) -> Floats:
