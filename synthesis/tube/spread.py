@@ -115,7 +115,7 @@ def born_each_step(noise: Noise) -> int:
 
 def _inverse(rows: Floats, most: Floats) -> tuple[Floats, Floats]:
     """U near the inverse, and a bound on ``r − U · rows · r`` for any r with ``|rows · r| ≤ most``."""
-    axes = np.linalg.inv(rows)
+    axes = np.asarray(np.linalg.inv(rows), np.float64)
     weights = np.abs(axes).sum(axis=2)
     defect = np.abs(np.eye(rows.shape[1]) - axes @ rows) + ROUNDING * (np.abs(axes) @ np.abs(rows))
     pull = times(defect, weights)
@@ -129,7 +129,7 @@ def _image(slopes: Floats, shape: Floats, fresh: Floats | None = None) -> tuple[
     if fresh is not None:
         image, sizes = image + fresh @ fresh.transpose(0, 2, 1), sizes + (fresh**2).sum(axis=2)
     margin = diagonal(slopes.shape[1] * ROUNDING * sizes + TINY)
-    return np.asarray((image + image.transpose(0, 2, 1)) / 2 + margin, np.float64), margin
+    return np.asarray((image + image.transpose(0, 2, 1)) / 2 + margin), margin
 
 
 def _reduced(spread: Spread, error: Floats, count: int) -> Spread:

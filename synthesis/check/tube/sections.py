@@ -103,7 +103,7 @@ def _inverse(T: Floats, most: float) -> tuple[Floats, Floats]:
     left = (np.abs(np.eye(len(T)) - U @ T) + GAMMA * (np.abs(U) @ np.abs(T))) @ units
     if not (left < units / 3).all():
         raise CheckFailed("the directions of a step's residuals are not independent, so they do not bound it")
-    return U, 2 * most * left
+    return np.asarray(U, np.float64), 2 * most * left
 
 
 def _mapped(A: Floats, shape: Floats, factor: Floats) -> tuple[Floats, Floats]:
@@ -113,7 +113,7 @@ def _mapped(A: Floats, shape: Floats, factor: Floats) -> tuple[Floats, Floats]:
     """
     image = A @ shape @ A.T + factor @ factor.T
     allowance = np.diag(len(A) * GAMMA * ((np.abs(A) @ deviations(shape)) ** 2 + (factor**2).sum(axis=1)) + _UNDER)
-    return np.asarray((image + image.T) / 2 + allowance, np.float64), allowance
+    return np.asarray((image + image.T) / 2 + allowance), allowance
 
 
 def _summed(shape: Floats, segments: Floats, half_axes: Floats, units: Floats) -> Floats:
