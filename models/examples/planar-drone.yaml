@@ -15,4 +15,3 @@ safe: {low: [-1, -1, -0.4, -1.5, -1.5, -2], high: [1, 1, 0.4, 1.5, 1.5, 2]}
 initial: {low: [0.45, -0.55, -0.01, -0.02, -0.02, -0.02], high: [0.55, -0.45, 0.01, 0.02, 0.02, 0.02]}
 final: {low: [-0.15, -0.15, -inf, -inf, -inf, -inf], high: [0.15, 0.15, inf, inf, inf, inf]}
 horizon: 25
-synthesis: {method: tube}   # a grid in six states is too large

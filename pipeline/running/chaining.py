@@ -23,7 +23,7 @@ from nnsbf.pipeline.storage.output import copy_file, prepare_output
 from nnsbf.synthesis.algorithms import answer
 from nnsbf.synthesis.auto.stops import Stop
 from nnsbf.synthesis.certificate.certificate import Certificate, problem_hash
-from nnsbf.synthesis.certificate.file import load_certificate, save_certificate
+from nnsbf.synthesis.certificate.file import detached, load_certificate, save_certificate
 from nnsbf.synthesis.engine.options import SearchOptions
 from nnsbf.synthesis.engine.request import Record, Request
 from nnsbf.synthesis.simulation.estimates import require_agreement
@@ -73,7 +73,7 @@ def run(
     stop = certificate.record.get("stop")
     keep = stop not in _LIMITS if stop else execution.deadline is None
     _store(certificate, path, store if keep else None, key)
-    return Outcome(certificate, stages.times, path, require)
+    return Outcome(detached(certificate, path), stages.times, path, require)
 
 
 def _store(certificate: Certificate, path: Path | None, cache: Cache | None, key: str) -> None:

@@ -33,6 +33,7 @@ _SECONDS_TO_REFINE = 1.5  # about what an estimate of a rare risk takes
 _MORE_RUNS = 3  # times as many, each time that the estimate is too rough to tell
 _MOST_RUNS = 100  # times the usual number
 _EFFORT_FOR_REQUIREMENT = 0.25  # of the simulation, which then only has to refute, and not to measure
+_MOST_FOR_BOTH = 1 << 22  # cells of a given grid. Past that, the constant engine, which is local, is left out.
 _BUG = "this is a bug in nnsbf; please report it"
 
 
@@ -105,12 +106,15 @@ class _Search:
             return Stop.TIME
 
     def _on_given_grid(self, turns: Turns) -> Stop:
-        """One level of each engine. Only the first must fit the limits."""
-        for engine in reversed(turns.engines):
+        """One level of each engine that fits the limits. A cluster changes nothing here, so that results agree."""
+        engines, grid = turns.engines, self._request.grid
+        if grid is not None and grid.size > _MOST_FOR_BOTH:
+            engines = engines[:1]
+        for engine in reversed(engines):
             try:
                 self._record(engine.name, engine.advance(self._execution, self.best.risk_bound))
             except (ResourceError, MemoryError):
-                if not self.levels:
+                if not self.levels and engine is engines[0]:
                     raise
         return Stop.GIVEN_GRID
 

@@ -18,7 +18,9 @@ _ENGINES = {
 _OPEN = {"tube": 0.5, "multilinear": 1.0, "constant": 0.7}  # shares of the time while nothing is proved
 _CATCHING_UP, _BEHIND = 0.7, 0.06  # the shares of other engines, beside the leader's 1
 _FEW_STATES, _HEAD_START = 3, 8.0
-"""With this few states the multilinear engine nearly always wins, so it gets these seconds first."""
+"""With this few states the multilinear engine nearly always wins, so it gets these seconds first. With more, a tube
+gets them, and keeps a share for as long as its scouts promise a better bound."""
+_PROMISING = 0.1  # of the best bound: scouts leave out stage 1's error, so they must promise much less
 _LOOK_AHEAD = 2  # levels, within which an engine's progress must take it past the leader for it to be catching up
 
 
@@ -57,8 +59,9 @@ class Turns:
     def __init__(self, engines: list[Engine], dim: int) -> None:
         self.engines, self.wants_time = engines, False
         self._accounts = {engine.name: _Account() for engine in engines}
-        if dim <= _FEW_STATES and "multilinear" in self._accounts:
-            self._accounts["multilinear"].seconds = -_HEAD_START
+        self._favourite = "multilinear" if dim <= _FEW_STATES else "tube"
+        if self._favourite in self._accounts:
+            self._accounts[self._favourite].seconds = -_HEAD_START
 
     @property
     def _leader(self) -> _Account:
@@ -105,6 +108,8 @@ class Turns:
 
     def _share(self, engine: Engine) -> float:
         account, leader = self._accounts[engine.name], self._leader
+        if engine.name == self._favourite and getattr(engine, "outlook", 1.0) < _PROMISING * leader.best:
+            return 1.0
         if leader.best >= 1:
             return _OPEN[engine.name]
         if account is leader:

@@ -6,11 +6,11 @@ import numpy as np
 from numba import uint64 as u
 from numpy.typing import NDArray
 
-from nnsbf.bounds.runtime.compiled import compiled
+from nnsbf.bounds.runtime.inlining import inlined
 from nnsbf.models.arrays import Floats
 
 
-@compiled
+@inlined
 def offset(strides: tuple[int, ...], corner: int) -> int:
     total = 0
     for axis in range(len(strides)):
@@ -18,7 +18,7 @@ def offset(strides: tuple[int, ...], corner: int) -> int:
     return total
 
 
-@compiled
+@inlined
 def differentiate(values: Floats, strides: tuple[int, ...], cell: int, row: NDArray[np.float32]) -> float:
     """Fills in the cell's row of differences, and returns its largest value. Kinks are those of its lower faces."""
     outputs, slot, peak = len(strides), 0, 0.0
@@ -47,13 +47,13 @@ def differentiate(values: Floats, strides: tuple[int, ...], cell: int, row: NDAr
     return peak
 
 
-@compiled
+@inlined
 def anywhere(length: float) -> float:
     """The weight of the kinks along a line of this length."""
     return length / 4 if length < 1 else (length * length + 1) / 8
 
 
-@compiled
+@inlined
 def between(length: float, low: float, high: float) -> float:
     """The same within a short range: a node at the depth d in it is within d of an end of the line."""
     total, node = 0.0, np.floor(low) + 1

@@ -16,6 +16,7 @@ from numba import uint64 as u
 from numpy.typing import NDArray
 
 from nnsbf.bounds.runtime.compiled import compiled
+from nnsbf.bounds.runtime.inlining import inlined
 from nnsbf.models.arrays import Bools, Floats, Ints
 from nnsbf.synthesis.check.enclosures import EPS
 
@@ -110,7 +111,7 @@ def lift(images: Branches, source: Source, tile: Tile, scratch: Scratch) -> None
                     _mix(tile, scratch, at, count)
 
 
-@compiled
+@inlined
 def _weigh(slope: Floats, gap: Floats, scratch: Scratch) -> None:
     outputs, inputs = slope.shape
     weights, slot = scratch.weights, 0
@@ -133,7 +134,7 @@ def _weigh(slope: Floats, gap: Floats, scratch: Scratch) -> None:
             slot += 2
 
 
-@compiled
+@inlined
 def _locate(position: float, first: int, nodes: int) -> tuple[int, float]:
     """The cell in the source, and the share of it."""
     inside = min(max(position, first + 1.0), first + nodes - 1.0)
@@ -141,10 +142,22 @@ def _locate(position: float, first: int, nodes: int) -> tuple[int, float]:
     return int(start) - first, inside - start
 
 
-@compiled
+@inlined
+def _is_still(source: Source, scratch: Scratch) -> bool:
+    """Whether all of a line has one image."""
+    still = True
+    for y in range(len(source.shape)):
+        still &= scratch.steps[y] == 0
+    return still
+
+
+@inlined
 def _interpolate(source: Source, scratch: Scratch, at: int, count: int) -> None:
     outputs, corners = len(source.shape), scratch.corners
     for k in range(count):
+        if k and _is_still(source, scratch):
+            scratch.pulled[u(at + k)] = corners[0]
+            continue
         cell = 0
         for y in range(outputs):
             own, scratch.shares[y] = _locate(scratch.starts[y] + k * scratch.steps[y], source.first[y], source.shape[y])
@@ -160,13 +173,16 @@ def _interpolate(source: Source, scratch: Scratch, at: int, count: int) -> None:
         scratch.pulled[u(at + k)] = corners[0]
 
 
-@compiled
+@inlined
 def _survey(source: Source, wanted: Bools, scratch: Scratch, at: int, count: int) -> None:
     """L and e, from the cells that meet the box around each image. L is 0 where nothing is needed."""
     outputs, reads, inner, lines = len(source.shape), scratch.reads, scratch.inner, scratch.lines
     for k in range(count):
         scratch.levels[k] = 0.0
         if not wanted[u(at + k)]:
+            continue
+        if k and wanted[u(at + k - 1)] and _is_still(source, scratch):
+            scratch.levels[k], scratch.excesses[k] = scratch.levels[k - 1], scratch.excesses[k - 1]
             continue
         stays, found, reads[0], inner[0], base = True, 1, 0, 0, 0
         for y in range(outputs - 1, -1, -1):
@@ -201,7 +217,7 @@ def _survey(source: Source, wanted: Bools, scratch: Scratch, at: int, count: int
         scratch.levels[k], scratch.excesses[k] = min(peak, 1.0), excess + _SLACK * (excess + peak)
 
 
-@compiled
+@inlined
 def _mix(tile: Tile, scratch: Scratch, at: int, count: int) -> None:
     for k in range(count):
         cell, level, excess = at + k, scratch.levels[k], scratch.excesses[k]
@@ -222,7 +238,7 @@ def _mix(tile: Tile, scratch: Scratch, at: int, count: int) -> None:
             tile.needed[node] = max(tile.needed[node], sloped * scratch.pulled[node] + rest)
 
 
-@compiled
+@inlined
 def _fitting(
     strides: tuple[int, ...], ceiling: Floats, pulled: Floats, cell: int, level: float, excess: float
 ) -> float:
@@ -245,7 +261,7 @@ def _fitting(
     return (least + most) / 2
 
 
-@compiled
+@inlined
 def _by_rule(strides: tuple[int, ...], pulled: Floats, cell: int, level: float, excess: float) -> float:
     """As sloped as can be while no corner is far over L, and the mean stays below it."""
     total = highest = 0.0

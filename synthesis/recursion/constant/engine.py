@@ -25,6 +25,7 @@ _FIRST_ON_AXIS = 12.0  # cells; fewer on an axis show the planner nothing
 _GROWTH = 3.0  # the levels before the last then take half of its time
 _LEAST_GROWTH, _MOST_GROWTH = 1.5, 2.4  # of the time from one level to the next, since some of it is fixed
 _SECONDS_FOR_VALUE, _SECONDS_FOR_STEP = 2e-7, 2e-3  # of the first level, before anything has been timed
+_CHEAP_STATES, _FOR_STATE = 4, 3.0  # each further state makes a value this many times as slow
 _SECONDS_TO_STORE = 4e-8  # one value of the barrier
 _GIVEN_NODES = 1 << 17  # on a grid that was given, the expectation is bounded at this many nodes if they are of use
 _STAGE_ONE = 80  # multiply-adds of the model for each value and state: stage 1 then takes half a level's time at most
@@ -39,7 +40,8 @@ class ConstantEngine:
     def __init__(self, brief: Brief) -> None:
         self._brief, spec = brief, brief.spec
         self._cells = min(max(_FIRST_CELLS, _FIRST_ON_AXIS**spec.dim), _MOST_FIRST_CELLS)
-        self._seconds = [(_SECONDS_FOR_VALUE * self._cells + _SECONDS_FOR_STEP) * spec.steps]
+        value = _SECONDS_FOR_VALUE * _FOR_STATE ** max(spec.dim - _CHEAP_STATES, 0)
+        self._seconds = [(value * self._cells + _SECONDS_FOR_STEP) * spec.steps]
         self._planner: Planner | None = None
         self._last: tuple[GridBarrier, Inclusion] | None = None
         self._stuck = 0

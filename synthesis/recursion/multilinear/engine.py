@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnsbf.bounds.inclusion.moves import moves_of
+from nnsbf.bounds.inclusion.moves import Move, moves_of
 from nnsbf.bounds.inclusion.pieces import Map, Pieces, bound_pieces
 from nnsbf.bounds.partition.grids import Grid
 from nnsbf.bounds.partition.lattice import Lattice, shape_of
@@ -35,9 +35,11 @@ _GIVEN_REGIONS = 1 << 17  # for a grid that was given
 _TYPICAL_STEPS = 30  # for a horizon that may end early, until a level has shown how many it takes
 _STALLED = 0.75  # finer cells leave more than this share of the bound: something else must be limiting it
 _FAR = 2.0  # times the simulated risk, from which on a bound that stalls is suspect
+_HIGH = 0.5  # a bound above this stalls because it cannot pass 1
 _WIDER, _WIDER_GAIN = 1.4, 0.9  # how windows grow, and what that must leave of the bound at most, to be kept
 _SECONDS_TO_STORE = 3e-8  # one value of the barrier
-_FIRST_SECONDS = 0.3
+_FIRST_SECONDS, _FIRST_ON_AXIS = 0.3, 13  # the first level has about this many nodes on an axis, at least
+_FIRST_RATE = 2.5e-8  # seconds for each corner of each of those cells, at each step
 _SPARE = 1.15  # times a level's expected seconds must fit, since one that is cut short gives nothing
 
 
@@ -72,7 +74,7 @@ class MultilinearEngine:
             even = zip(grid.edges, Grid.uniform(safe, grid.shape).edges, strict=True)
             if any(np.abs(own - other).max() > 1e-6 * np.diff(other).min() for own, other in even):
                 return "an uneven grid"
-        axes = max(max(move.inputs, move.outputs) for move in moves_of(brief.system) if isinstance(move, Map))
+        axes = _most_axes(moves_of(brief.system))
         return f"more than {MOST_AXES} states and disturbances that need an axis" if axes > MOST_AXES else ""
 
     @cached_property
@@ -95,7 +97,8 @@ class MultilinearEngine:
 
     def next_seconds(self, available: float) -> float:
         if not self._done:
-            return _FIRST_SECONDS
+            axes = _most_axes(self._moves)
+            return _FIRST_SECONDS + _FIRST_RATE * (2 * _FIRST_ON_AXIS) ** axes * self._steps
         options = [] if self._brief.request.grid is not None else self._options()
         affordable = [level for level in options if self._seconds(level) <= available]
         memory = dataclasses.replace(self._brief.request.execution, memory_limit=self._brief.memory).pooled_memory
@@ -118,9 +121,7 @@ class MultilinearEngine:
             earlier, before = self._done[-2]
             if last.widening > earlier.widening and risk > _WIDER_GAIN * before:
                 self._may_widen, self._done[-1] = False, (last := earlier, risk)
-            elif last.widening > earlier.widening or (
-                _FAR * self._brief.floor < risk < min(1.0, risk / _STALLED) and risk > _STALLED * before
-            ):
+            elif last.widening > earlier.widening or max(_FAR * self._brief.floor, _STALLED * before) < risk < _HIGH:
                 wider = self._level(last.lattices, last.widening * _WIDER)
                 if wider.work > last.work * 1.02:
                     return [wider]
@@ -170,6 +171,10 @@ class MultilinearEngine:
             budget = _GIVEN_REGIONS if request.grid is not None else int(share / cost_of(move))
             effort += cost_of(move) * regions.refine(level.lattices[(number + 1) % len(self._moves)], budget)
         return effort
+
+
+def _most_axes(moves: tuple[Move, ...]) -> int:
+    return max(max(move.inputs, move.outputs) for move in moves if isinstance(move, Map))
 
 
 def _largest(level: _Level) -> int:

@@ -191,7 +191,7 @@ class Planner:
     def finer(
         self, lattices: tuple[Lattice, ...], errors: Floats, doubt: float, halvings: int
     ) -> tuple[Lattice, ...] | None:
-        """With the costliest axes halved; None where none can be. With a ``doubt`` of 1, those with the fewest cells."""
+        """With the costliest axes halved, or None. With a ``doubt`` of 1, they are those with the fewest cells."""
         states, axes = lattices[0], [*((0, axis) for axis in range(lattices[0].dim)), *self._drawn]
         spacing = np.array([lattices[number].spacing[axis] for number, axis in axes])
         cells = np.array([self._widths(number)[axis] for number, axis in axes]) / spacing

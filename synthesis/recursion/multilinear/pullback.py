@@ -11,7 +11,8 @@ from nnsbf.bounds.partition.lattice import Lattice, grown_by, part_of, shape_of
 from nnsbf.models.arrays import EPS, Floats, Ints
 from nnsbf.synthesis.barriers.multilinear import FLOOR, MOST_READS
 
-from .cells import Images, Later, give_up_uncovered, lanes_for, new_work, pull_back, strides_of
+from .cells import Images, give_up, new_work, pull_back
+from .differences import Later, lanes_for, strides_of
 from .sets import painted
 from .tiles import Task, tiling
 
@@ -67,18 +68,19 @@ class _PullBack:
     images: Images
     lost: Ints  # the first nodes of the cells that are given up
     limits: Floats
+    slack: float
 
     def __call__(self, values: Floats) -> Floats:
         shape, lanes = shape_of(self.around), lanes_for(values.ndim)
         differences, peaks = np.empty(values.size * lanes, np.float32), np.zeros(values.size)
         later = Later(values.ravel(), values.shape, strides_of(values.shape), self.limits, differences, peaks)
-        work = new_work(shape, values.ndim, 2 * MOST_READS)
+        work = new_work(shape, values.ndim, 2**values.ndim * MOST_READS, self.slack)
         pull_back(self.images, later, work)
         covered = work.covered.reshape(shape)
         for axis in range(len(shape)):
             np.moveaxis(covered, axis, 0)[-1] = 1
         covered.ravel()[self.lost] = 0
-        give_up_uncovered(work, np.flatnonzero(covered == 0))
+        give_up(work, np.flatnonzero(covered == 0))
         return floored(work.values.reshape(shape)[part_of(self.tile, self.around)])
 
 
@@ -87,7 +89,7 @@ def floored(values: Floats) -> Floats:
     return np.maximum(values, FLOOR * (values > 0))
 
 
-def pull_back_tasks(images: Images, window: Ints, later: Ints, clamped: np.ndarray) -> list[Task]:
+def pull_back_tasks(images: Images, window: Ints, later: Ints, clamped: np.ndarray, slack: float) -> list[Task]:
     """From the tiles of the window ``later`` to those of ``window``."""
     images = _within(images, window)
     limits, sources, tasks = np.where(clamped, [[-np.inf], [np.inf]], later), tiling(later), []
@@ -98,7 +100,7 @@ def pull_back_tasks(images: Images, window: Ints, later: Ints, clamped: np.ndarr
         lost, own = _cell_numbers(own.cells[~finite], around), Images._make(part[finite] for part in own)
         source = _source(own, later)
         placed = Images(own.cells - around[0], own.origin - source[0], own.slope, own.gap)
-        tasks.append(Task.reading(_PullBack(tile, around, placed, lost, limits - source[0]), source, sources))
+        tasks.append(Task.reading(_PullBack(tile, around, placed, lost, limits - source[0], slack), source, sources))
     return tasks
 
 

@@ -37,11 +37,12 @@ def solve(
     """The result, and the steps taken. It may stop once it proves the risk ``goal``, or cannot get below ``bar``."""
     course, alike = Course(spec), len(layout.windows) == 1
     steps = MAX_HORIZON if spec.forever else spec.steps
+    nodes = max(math.prod(shape_of(own[0])) for own in layout.windows)
     if max(map(_largest, layout.windows)) < FEWEST_REMOTE:
         execution = dataclasses.replace(execution, client=None)
     with execution.pool() as pool:
         for _ in _layers(layout, course, steps, execution, pool):
-            execution.report(f"Barrier on {course.layers[-1].size:,} nodes", len(course.layers), steps)
+            execution.report(f"Barrier on {nodes:,} nodes", len(course.layers), steps)
             if alike and course.is_over(goal, bar):
                 break
     return _result(layout, course), len(course.starts)

@@ -10,7 +10,7 @@ import numpy as np
 from nnsbf.bounds.inclusion.inclusion import mean_gaps
 from nnsbf.bounds.inclusion.pieces import Map, Pieces, joined
 from nnsbf.bounds.partition.lattice import Lattice, halves
-from nnsbf.models.arrays import Floats, Ints
+from nnsbf.models.arrays import Bools, Floats, Ints
 from nnsbf.models.graph.graph import Affine
 
 Bound = Callable[[Map, Floats], Pieces]
@@ -18,6 +18,7 @@ Bound = Callable[[Map, Floats], Pieces]
 _INHERITED = 0.3  # of a region's visits, by each half: paths are too few to find every small region
 _TOLERATED = 0.002  # a gap between the bounds, in cells, that is far below the error of interpolation
 _WIDEST = 30.0  # in cells: a larger gap is no worse, since the cell's value is that of its surroundings anyway
+_IDLE = 1e-3  # of the gain from halving an axis that the bounds do not depend on
 _TRIED = 24  # regions on which each axis is tried, to see what halving it gains
 _ROUND = 0.25  # of the regions, the most that are split before priorities are found again
 _ROOTS = 64  # regions to begin with, about
@@ -104,11 +105,19 @@ class Regions:
                 break
             chosen = np.argpartition(-priority, count - 1)[:count]
             gains = widths[chosen] * self._influence(chosen, need, after) * (widths[chosen] > 1)
+            gains = gains * np.where(self._is_idle(chosen, need), _IDLE, 1.0)
             self._split(chosen, gains.argmax(axis=1))
             spent += 2 * count
         need = _need(self.pieces, len(self.windows), after, 1.0) * (np.ptp(self.windows, axis=1).max(axis=1) > 1)
         self.typical_gap = float(np.average(need, weights=self._visits)) * bool(self.function.graphs)
         return spent
+
+    def _is_idle(self, chosen: Ints, need: Floats) -> Bools:
+        """``[region, x]``: whether close bounds have no slope on that axis, as behind a saturated control."""
+        sloped = np.zeros((len(self.windows), self.lattice.dim), dtype=bool)
+        pieces, axes = np.nonzero(self.pieces.A.any(axis=(1, 2)))
+        sloped[self.pieces.region[pieces], axes] = True
+        return np.asarray(~sloped[chosen] & (need[chosen, None] < 1))
 
     def _influence(self, chosen: Ints, need: Floats, after: Lattice) -> Floats:
         """For each axis, what a cell of width adds to the gap, from halving it on a sample."""

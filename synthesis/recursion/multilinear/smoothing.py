@@ -30,6 +30,7 @@ class Weights:
     """
 
     def __init__(self, spread: Spread, least: int, most: int, between: bool) -> None:
+        self.inner: dict[tuple[int, int, int], Floats] = {}
         self.band, self.lost = spread.band, spread.lost
         self.first, self.last = int(np.clip(self.band[0] - 2, least, most)), int(np.clip(self.band[1] + 2, least, most))
         nodes, left = np.arange(self.first, self.last + 1.0), spread.mirrored
@@ -99,9 +100,12 @@ def _blocks(weights: Weights, nodes: Ints, ends: Ints) -> tuple[Ints, list[tuple
     for first in range(0, nodes.size, _ROWS):
         rows = nodes[first : first + _ROWS]
         low, high = reach(rows)
-        matrices = weights.matrices(rows, np.arange(low, high + 1), ends)
-        for side, column in enumerate((low, high)):
-            matrices[:, :, -side] *= not ends[0] <= column <= ends[1]
+        # Away from the ends all blocks of a size are alike. Copies would take as much memory as a layer.
+        shared = weights.inner if ends[0] <= low and high <= ends[1] else {}
+        if (matrices := shared.get(key := (rows.size, int(low - rows[0]), int(high - rows[0])))) is None:
+            matrices = shared[key] = weights.matrices(rows, np.arange(low, high + 1), ends)
+            for side, column in enumerate((low, high)):
+                matrices[:, :, -side] *= not ends[0] <= column <= ends[1]
         blocks.append((slice(first, first + rows.size), slice(low - source[0], high + 1 - source[0]), matrices))
     return source, blocks
 

@@ -18,7 +18,7 @@ from nnsbf.bounds.partition.lattice import Lattice, grown_by
 from nnsbf.models.arrays import Bools, Floats, Ints
 from nnsbf.synthesis.barriers.multilinear import Windows
 
-from .cells import Images
+from .cells import LAST_SLACK, SLACK, Images
 from .pullback import clamped_sides, images_of, pull_back_tasks
 from .sets import Marks, Start
 from .smoothing import Weights, smoothing_tasks, worst_case_tasks
@@ -84,7 +84,7 @@ class Layout:
             if number in self._images:
                 images, ranges = self._images[number]
                 clamped = clamped_sides(ranges, self.lattice_after(number), later)
-                stages.append(pull_back_tasks(images, window, later, clamped))
+                stages.append(pull_back_tasks(images, window, later, clamped, SLACK if number else LAST_SLACK))
             else:
                 axis, weights = self._noises[number]
                 make: Any = smoothing_tasks if isinstance(weights, Weights) else worst_case_tasks

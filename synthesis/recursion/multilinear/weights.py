@@ -61,6 +61,8 @@ class Spread:
         law, z = self._rising(np.stack([starts, starts + 1]))
         error, unit = 4 * EPS * (np.abs(z) + abs(self.shift / self.scale)), abs(self.scale) / self.spacing
         least, most = law.excess(z + error)[0], law.excess(z - error)[1]
+        if math.isfinite(top := law.support[1]):  # sharp at the law's end, where the excess is lost in rounding
+            most = np.minimum(most, law.tail(z - error)[1] * (top - (z - error)).clip(0) * (1 + 4 * EPS))
         return (least[0] - most[1]) * unit * (1 - 4 * EPS), (most[0] - least[1]) * unit * (1 + 4 * EPS)
 
     def _halves(self, cells: Floats) -> Floats:

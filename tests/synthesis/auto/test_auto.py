@@ -22,6 +22,7 @@ from nnsbf.models import (
 )
 from nnsbf.pipeline import Auto, Problem, load_problem, run, simulate
 from nnsbf.synthesis import check_certificate, synthesize_barrier
+from nnsbf.synthesis.auto import turns
 from nnsbf.synthesis.recursion.constant.splitting import Demand, split_where_wide
 from nnsbf.synthesis.recursion.multilinear.engine import MultilinearEngine
 
@@ -101,7 +102,8 @@ def test_a_requirement_is_proved_or_refuted():
     assert (stop(refuted), refuted.meets_requirement) == ("requirement_refuted", False)
 
 
-def test_limits_keep_the_best_bound_and_are_not_cached():
+def test_limits_keep_the_best_bound_and_are_not_cached(monkeypatch):
+    monkeypatch.delitem(turns._ENGINES, "tube")  # its first level is its best here, under either limit
     problem = load_problem(AUTO, {"noise.std": 0.07, "synthesis.target_risk": 0})
     for _ in range(2):
         outcome = run(problem, execution=Execution(memory_limit=3e6))
@@ -111,7 +113,8 @@ def test_limits_keep_the_best_bound_and_are_not_cached():
     assert outcome.risk_bound < hurried.risk_bound < 1e-3
 
 
-def test_an_interrupt_keeps_the_best_bound_and_writes_its_certificate(here):
+def test_an_interrupt_keeps_the_best_bound_and_writes_its_certificate(here, monkeypatch):
+    monkeypatch.delitem(turns._ENGINES, "tube")  # whether it gets a turn before the third level depends on the clock
     labels = set()
 
     def interrupt(label, done, total):
@@ -121,6 +124,7 @@ def test_an_interrupt_keeps_the_best_bound_and_writes_its_certificate(here):
 
     problem = load_problem(AUTO, {"noise.std": 0.07, "synthesis.target_risk": 0})
     outcome = run(problem, "certificate.nc", execution=Execution(progress=interrupt))
+
     assert (stop(outcome), len(outcome.certificate.record["levels"])) == ("interrupted", 2)
     assert check_certificate("certificate.nc").certificate.risk_bound == outcome.risk_bound < 1e-3
 

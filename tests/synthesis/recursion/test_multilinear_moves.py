@@ -39,7 +39,7 @@ def function_of(values, window, frame):
 def taken_backward(moves, lattices, windows, values, bounds=None):
     parts = [values[part_of(tile, windows[-1])] for tile in tiles.tiling(windows[-1])]
     for stage in Layout(moves, lattices, (windows,), bounds or {}).tasks(windows):
-        parts = [task(*(parts[index] for index in task.reads)) for task in stage]
+        parts = [task.work(task.values([parts[read.tile][read.taken] for read in task.reads])) for task in stage]
     result = np.empty(shape_of(windows[0]))
     for tile, part in zip(tiles.tiling(windows[0]), parts, strict=True):
         result[part_of(tile, windows[0])] = part
@@ -95,7 +95,9 @@ def test_a_draw_is_its_expectation(kind):
     spread = Spread(law, 1.0, 0.0, 1 / 16)
     make, rule = (smoothing_tasks, Weights(spread, -42, 42, False)) if law.random else (worst_case_tasks, spread.band)
     [task] = make(rule, 1, later[:, :1], later)
-    found = task(*(values[part_of(tiles.tiling(later)[index], later)] for index in task.reads))
+    found = task.work(
+        task.values([values[part_of(tiles.tiling(later)[own.tile], later)][own.taken] for own in task.reads])
+    )
     barrier = function_of(values, later, frame)
     truth, error = expectation(law, lambda w: barrier(np.stack(np.meshgrid(np.arange(6) / 16, w, indexing="ij"), -1)))
     assert (found >= truth - error).all()

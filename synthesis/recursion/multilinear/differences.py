@@ -1,0 +1,97 @@
+"""How much a multilinear barrier bends in each cell, and what that costs along a line."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numba import uint64 as u
+from numpy.typing import NDArray
+
+from nnsbf.bounds.runtime.inlining import inlined
+from nnsbf.models.arrays import Floats
+
+from .lanes import WIDTH
+
+
+class Later(NamedTuple):
+    """The later barrier, flattened, and for each of its cells the differences, filled in on first use.
+
+    They are: for each axis the concave kink on the lower face, and the slope; and for each pair of axes the mixed
+    difference, falling and rising. ``peaks`` has the largest value: 0 until it is filled in, and −1 for 0.
+    """
+
+    values: Floats
+    shape: tuple[int, ...]
+    strides: tuple[int, ...]
+    limits: Floats  # [dir, y]: an image that passes them leaves the window
+    differences: NDArray[np.float32]
+    peaks: Floats
+
+
+def lanes_for(dim: int) -> int:
+    return -(-dim * (dim + 1) // WIDTH) * WIDTH
+
+
+@inlined
+def corner_of(strides: tuple[int, ...], corner: int) -> int:
+    offset = 0
+    for axis in range(len(strides)):
+        offset += (corner >> axis & 1) * strides[axis]
+    return offset
+
+
+@inlined
+def differentiate(later: Later, cell: int, lanes: int) -> None:
+    outputs, values, strides, found = len(later.shape), later.values, later.strides, later.differences[cell * lanes :]
+    pair, peak = 2 * outputs, 0.0
+    for corner in range(1 << outputs):
+        peak = max(peak, values[u(cell + corner_of(strides, corner))])
+    for slot in range(lanes):
+        found[slot] = 0.0
+    later.peaks[u(cell)] = peak if peak else -1.0
+    if not peak:  # a barrier is never negative, so it has no concave kink at 0
+        return
+    for y in range(outputs):
+        kink = steepest = 0.0
+        for corner in range(1 << outputs):
+            if not corner >> y & 1:
+                place = cell + corner_of(strides, corner)
+                rise = values[u(place + strides[y])] - values[u(place)]
+                kink, steepest = (
+                    max(kink, values[u(place)] - values[u(place - strides[y])] - rise),
+                    max(steepest, abs(rise)),
+                )
+        found[y], found[outputs + y] = kink, steepest
+        for z in range(y + 1, outputs):
+            falling = rising = 0.0
+            for corner in range(1 << outputs):
+                if not (corner >> y | corner >> z) & 1:
+                    place = cell + corner_of(strides, corner)
+                    far = values[u(place + strides[y] + strides[z])] - values[u(place + strides[z])]
+                    mixed = far - (values[u(place + strides[y])] - values[u(place)])
+                    falling, rising = max(falling, -mixed), max(rising, mixed)
+            found[pair], found[pair + 1] = falling, rising
+            pair += 2
+
+
+@inlined
+def any_kinks(a: float) -> float:
+    """How far a line that is a long can be above its chord, for a unit kink at every node, wherever it lies."""
+    return a / 4 if a < 1 else (a * a + 1) / 8
+
+
+@inlined
+def kinks_within(a: float, low: float, high: float) -> float:
+    """The same in a range under 3 wide, for a above 0. A node at the depth d in it is within d of the line's end."""
+    total, node = 0.0, np.floor(low)
+    for _ in range(3):
+        node += 1
+        depth = min(max(min(node - low, high - node), 0.0), a / 2)
+        total += depth * (a - depth)
+    return total * (1 / a)
+
+
+def strides_of(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
