@@ -18,7 +18,7 @@ from nnsbf.models.importers.loading import describe_model
 from nnsbf.models.noise.noise import Noise
 from nnsbf.models.properties.specification import Specification
 from nnsbf.pipeline.problem_file import load_problem
-from nnsbf.synthesis.certificate.file import FORMAT, load_certificate
+from nnsbf.synthesis.certificate.file import FORMAT, NEWEST, load_certificate
 
 from .closed_loop import PolicyFacts, action_words, fitting_environments
 
@@ -35,7 +35,7 @@ def describe(path: str | Path, *, weights: str | None = None, allow_pickle: bool
         return _matlab(Path(path))
     if suffix != ".nc" and not _is_netcdf(Path(path)):
         return {"kind": "model", **describe_model(path, weights=weights, allow_pickle=allow_pickle)}
-    with netcdf.reading(path, 2) as dataset:
+    with netcdf.reading(path, NEWEST) as dataset:
         is_certificate, is_bounds = (
             str(netcdf.attribute(dataset, "format")) == FORMAT,
             "nominal_dynamics_A" in dataset.variables,

@@ -28,12 +28,13 @@ from nnsbf.models.noise.noise import Noise
 from nnsbf.models.properties.specification import STORED_FOREVER, Specification
 from nnsbf.synthesis.barriers.cell_risks import cell_risks
 from nnsbf.synthesis.barriers.result import BarrierResult, safety_from_risk
+from nnsbf.synthesis.engine.features import features_of
 
 from .certificate import Certificate
 from .kinds import barrier_type
 from .layout import require_shapes, require_types
 
-FORMAT = "nnsbf-certificate"
+FORMAT, NEWEST = "nnsbf-certificate", 2
 _COMPRESSED = 1024  # entries from which a variable is compressed
 _CHUNK = 1 << 20
 _MOST_COMPRESSED = 1 << 28  # lazy values. zlib has one thread, and for more it would take longer than a cluster did.
@@ -90,6 +91,7 @@ def to_stored(certificate: Certificate) -> tuple[dict[str, Any], Arrays]:
     }
     attributes = {
         "format": FORMAT,
+        "format_version": _version(certificate),
         "risk_bound": result.risk_bound,
         "safety_bound": safety_from_risk(result.risk_bound) if math.isfinite(result.risk_bound) else math.nan,
         "horizon": STORED_FOREVER if result.forever else result.horizon,
@@ -104,6 +106,18 @@ def to_stored(certificate: Certificate) -> tuple[dict[str, Any], Arrays]:
     }
     given = {name: values for name, values in (arrays | optional).items() if values is not None}
     return attributes, {name: _as_stored(values) for name, values in given.items()}
+
+
+def _version(certificate: Certificate) -> int:
+    """The least whose readers know all that it says. An older one would check a claim about another system."""
+    dynamics, inclusion = certificate.dynamics, certificate.inclusion
+    newer = (
+        features_of(certificate.noise, certificate.spec)
+        or certificate.result.barrier.kind in ("nodes", "tube")
+        or (dynamics is not None and any(mode.graph.has_jumps for mode in dynamics.modes))
+        or (inclusion is not None and inclusion.branches is not None)
+    )
+    return 2 if newer else 1
 
 
 def _as_stored(values: Any) -> Any:
@@ -143,7 +157,7 @@ def read_stored(path: str | Path) -> tuple[dict[str, Any], Arrays]:
     The values of a large multilinear barrier stay in the file.
     """
     path = Path(path, "certificate.nc") if os.path.isdir(path) else path
-    with netcdf.reading(path) as dataset:
+    with netcdf.reading(path, NEWEST) as dataset:
         if str(netcdf.attribute(dataset, "format")) != FORMAT:
             raise InputError("this is not an nnsbf certificate: give the file that `nnsbf run` wrote")
         variables: dict[str, Any] = {}

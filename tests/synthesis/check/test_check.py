@@ -409,10 +409,11 @@ def test_generated_contents_give_a_verdict_or_our_error(kind, check):
     assert 50 < refused < 100
 
 
-@pytest.mark.parametrize("kind", [*KINDS, "trivial"])
-def test_a_stored_certificate_still_loads_and_checks(kind):
-    path = FIXTURES / f"certificate_{kind}_v1.nc"
+@pytest.mark.parametrize(("kind", "version"), [*((kind, 1) for kind in (*KINDS, "trivial")), ("nodes", 2), ("tube", 2)])
+def test_a_stored_certificate_still_loads_and_checks(kind, version):
+    path = FIXTURES / f"certificate_{kind}_v{version}.nc"
     (attributes, arrays), found = read_stored(path), check_certificate(path)
+    assert to_stored(found.certificate)[0]["format_version"] == attributes["format_version"] == version
     assert (found.certificate.result.barrier.kind, found.trusted) == (kind, ())
     assert found.certificate.risk_bound == attributes["risk_bound"]
     np.testing.assert_equal(dict(to_stored(load_certificate(path))[1]), dict(arrays))
