@@ -124,7 +124,7 @@ def test_a_pull_back_is_above_the_barrier_at_the_image(kind, dim):
     later, window = np.array([[-8] * dim, [8] * dim]), np.array([[-4] * dim, [4] * dim])
     corners = 2 * np.moveaxis(np.indices([4] * dim), 0, -1).reshape(-1, dim) - 4
     regions, proved = np.stack([corners, corners + 2], axis=1), 0
-    for _ in range(12):
+    for _ in range(20):
         function, values = Map.of(random_map(rng, dim, kind)), rough(rng, later)
         bounds = {0: (regions, bound_pieces(function, frame.boxes(regions), "crown", Execution(1)))}
         found = function_of(taken_backward((function,), (frame,), (window, later), values, bounds), window, frame)
