@@ -34,8 +34,8 @@ class Position(NamedTuple):
         """That a variable of the Gaussian part is above the gap, or also on it if ``closed``. Pieces come first."""
         exact = np.reshape(self.sources.exact, (-1, *[1] * (gaps.ndim - 1)))
         z = gaps / std * (1 - _PAD)
-        tail = np.where(exact, ndtr(-z), np.exp(-z * z / 2)) + TINY
-        return np.where(gaps > 0, np.where(std > 0, tail, 0.0), 1.0 - ((gaps == 0) & (std == 0) & (not closed)))
+        tail = np.fmin(np.where(exact, ndtr(-z), np.exp(-z * z / 2)) + TINY, 1.0)  # 1 after an overflow
+        return np.where(gaps > 0, np.where(std == 0, 0.0, tail), 1.0 - ((gaps == 0) & (std == 0) & (not closed)))
 
 
 class Hazards:
@@ -89,13 +89,16 @@ def _violations(box: Box, now: Position) -> Floats:
 
 
 def _sides(constraints: Constraints, now: Position, side: int) -> Floats:
-    """``[piece, constraint]``: that it is above 0 (``side`` 1), or not above (0), by its bounds around the section."""
+    """``[piece, constraint]``: that it is above 0 (``side`` 1), or not above (0), by its bounds around the section.
+
+    Different runs take different branches of a jump, so their tails add up.
+    """
     around = now.spread.ends(np.reshape(now.sources.radius, (-1, 1)))
     piece, A, b = bound_branches(constraints.graph, np.nan_to_num(around), "crown")
     own = Position(take(now.spread, piece), now.ends[piece], take(now.sources, piece))
-    worst = np.zeros((len(around), A.shape[2]))
-    np.maximum.at(worst, piece, _past(own, A[:, side] * (2 * side - 1), b[:, side] * (2 * side - 1)))
-    return worst
+    total = np.zeros((len(around), A.shape[2]))
+    np.add.at(total, piece, _past(own, A[:, side] * (2 * side - 1), b[:, side] * (2 * side - 1)))
+    return total
 
 
 def _past(now: Position, normals: Floats, offsets: Floats) -> Floats:

@@ -76,9 +76,10 @@ def with_disturbances(spread: Spread, sources: Sources, count: int) -> Spread:
     dim, own = spread.centre.shape[1], slice(None, count)
     padded = (np.pad(part, ((0, 0), (0, count), (0, count))) for part in spread[1:])
     inputs = Spread(np.hstack([spread.centre, sources.centre[:, own]]), *padded)
-    variances = diagonal(sources.std[:, own] ** 2)
+    variances, underflow = diagonal(sources.std[:, own] ** 2), diagonal(TINY * np.sign(sources.std[:, own]))
     inputs.generators[:, dim:, -count:] = diagonal(sources.reach[:, own])
-    inputs.covariance[:, dim:, dim:], inputs.doubt[:, dim:, dim:] = variances * (1 + 2 * EPS), variances * 4 * EPS
+    inputs.covariance[:, dim:, dim:] = variances * (1 + 2 * EPS) + underflow
+    inputs.doubt[:, dim:, dim:] = variances * 4 * EPS + 2 * underflow
     return inputs
 
 

@@ -19,6 +19,7 @@ from nnsbf.models.dynamics import Mode
 from .geometry import Framed, Sections, framed
 
 _SIDES = np.array([-1.0, 1.0])[:, None]
+_FLOOR = 1e-150  # more than underflow does to the root of a sum of squares
 
 
 class Residuals(NamedTuple):
@@ -97,11 +98,11 @@ class ResidualBounds:
         over_box = np.maximum(slopes * offsets[:, None, 0], slopes * offsets[:, None, 1]).sum(axis=2)
         turned = slopes @ frame[cell]
         over_cell = _times(turned, middle[cell]) + _times(np.abs(turned), half[cell])
-        over_ball = np.linalg.norm(turned, axis=2) * frames.radius[owner[cell], None]
+        over_ball = (np.linalg.norm(turned, axis=2) + _FLOOR) * frames.radius[owner[cell], None]
         far = np.abs(centre) + np.abs(offsets).max(axis=1) + span[cell] * dim
         size = (_times(np.abs(pieces.A) + np.abs(fit[:, None]), far[:, None]) + np.abs(pieces.b)).sum(axis=1)
         top = _times(weights, at_centre.reshape(len(cell), weights.shape[2]))
-        top += np.minimum(np.minimum(over_box, over_cell), over_ball) + rounding * _times(np.abs(signed), size) + 1e-150
+        top += np.minimum(np.minimum(over_box, over_cell), over_ball) + rounding * _times(np.abs(signed), size) + _FLOOR
         top = np.where(known[:, None] & np.isfinite(top), top, np.inf)
         np.maximum.at(tops, cell, top.reshape(len(cell), *tops.shape[1:]))
         return _SIDES * tops

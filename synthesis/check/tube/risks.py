@@ -81,12 +81,15 @@ class Stretch:
         return np.zeros(len(self._std)) if box.constraints is None else self._signs(box.constraints, True).sum(axis=1)
 
     def _signs(self, constraints: Constraints, positive: bool) -> Floats:
-        """``[time, constraint]``: that z is in its ellipsoid, and the constraint may be positive, or may not be."""
+        """``[time, constraint]``: that z is in its ellipsoid, and the constraint may be positive, or may not be.
+
+        The state picks the branch of a jump, so the event is the union of the branches' events.
+        """
         boxes = self.around(self._parts.radius)
         chances = np.zeros((len(boxes), constraints.graph.outputs.size))
         for time, A, b in zip(*bound_branches(constraints.graph, boxes, "crown"), strict=True):
             planes = (A[1], b[1]) if positive else (-A[0], -b[0])
-            chances[time] = np.maximum(chances[time], self._reaches(time, *planes))
+            chances[time] += self._reaches(time, *planes)
         return chances
 
     def _reaches(self, time: int, normals: Floats, offsets: Floats) -> Floats:

@@ -59,13 +59,14 @@ def inputs_of(section: Section, parts: Split, count: int) -> Section:
         both[:-count, :-count], both[-count:, -count:] = matrix, np.diag(entries[:count])
         return both
 
+    underflow = _UNDER * (parts.sigma > 0)
     return Section(
         np.append(section.centre, parts.middle[:count]),
         beside(section.generators, parts.slack),
         section.blocks,
         beside(section.old, np.zeros(count)),
-        beside(section.upper, parts.sigma**2 * (1 + 2 * EPS)),
-        beside(section.gap, parts.sigma**2 * 4 * EPS),
+        beside(section.upper, parts.sigma**2 * (1 + 2 * EPS) + underflow),
+        beside(section.gap, parts.sigma**2 * 4 * EPS + 2 * underflow),
     )
 
 
