@@ -27,6 +27,7 @@ from .turns import Turns, engines_for
 DEFAULT_MEMORY = 2e9
 _CLOSE = 1.05  # times the simulated risk: a bound below this is final
 _RESOLVED = 1000  # failures that fix an estimate to about 3%
+_SEEN, _NEAR = 300, 1.15  # with these failures, a bound this near the estimate's interval has no gross error
 _SETTLED = 1.03  # an engine's last two levels lowered its bound by less than this
 _GRACE = 20.0  # seconds past the limit, so that even a short limit gives one level
 _SECONDS_TO_REFINE = 1.5  # about what an estimate of a rare risk takes
@@ -130,10 +131,10 @@ class _Search:
                 failure = error
                 turns.retire(engine)
                 continue
-            turns.note(engine, result.risk_bound, CLOCK.now() - began)
+            turns.note(engine, result.risk_bound, result.barrier.cells, CLOCK.now() - began)
             self._record(engine.name, result)
             del result
-            if (stop := self._reason_to_stop(turns.leader_bounds)) is not None:
+            if (stop := self._reason_to_stop(turns)) is not None:
                 return stop
         if failure is not None and not self.levels:
             raise failure
@@ -156,13 +157,17 @@ class _Search:
             f"{'pieces' if engine == 'tube' else 'cells'}, {seconds:.1f} s)"
         )
 
-    def _reason_to_stop(self, bounds: list[float]) -> Stop | None:
-        """``bounds`` are those of the levels of the engine that leads."""
-        risk, require = self.best.risk_bound, self._request.require
+    def _reason_to_stop(self, turns: Turns) -> Stop | None:
+        risk, require, bounds = self.best.risk_bound, self._request.require, turns.leader_bounds
         if require is not None and proves(risk, require):
             return Stop.PROVED
         if require is None and risk <= self._options.target_risk:
             return Stop.TARGET
+        # The simulation may have missed the worst start, so levels that agree count too.
+        simulated, final = self._simulated, risk <= _CLOSE * (risk - turns.leader_excess)
+        if require is None and final and simulated.failures >= _SEEN and risk <= _NEAR * simulated.high:
+            close = simulated.failures >= _RESOLVED and risk <= _CLOSE * simulated.estimate
+            return Stop.CLOSE if close else Stop.CONVERGED
         simulated = self._resolve(risk)
         if require is not None:
             return Stop.REFUTED if simulated.exceeds(1 - require) else None

@@ -21,6 +21,8 @@ _FEW_STATES, _HEAD_START = 3, 8.0
 """With this few states the multilinear engine nearly always wins, so it gets these seconds first. With more, a tube
 gets them, and keeps a share for as long as its scouts promise a better bound."""
 _PROMISING = 0.1  # of the best bound: scouts leave out stage 1's error, so they must promise much less
+_ORDERS = {"multilinear": 2, "constant": 1}  # the power of the cells' width with which the error falls
+_FINER = 1.7  # times the cells on the average axis. Levels that are more alike may differ on the wrong axis alone.
 _LOOK_AHEAD = 2  # levels, within which an engine's progress must take it past the leader for it to be catching up
 
 
@@ -42,6 +44,7 @@ def engines_for(brief: Brief, only: str) -> tuple[list[type[Engine]], dict[str, 
 class _Account:
     seconds: float = 0.0
     bounds: list[float] = field(default_factory=list)
+    cells: list[int] = field(default_factory=list)
     retired: bool = False
 
     @property
@@ -57,7 +60,7 @@ class _Account:
 
 class Turns:
     def __init__(self, engines: list[Engine], dim: int) -> None:
-        self.engines, self.wants_time = engines, False
+        self.engines, self.wants_time, self._dim = engines, False, dim
         self._accounts = {engine.name: _Account() for engine in engines}
         self._favourite = "multilinear" if dim <= _FEW_STATES else "tube"
         if self._favourite in self._accounts:
@@ -73,13 +76,25 @@ class Turns:
         return [] if self._leader is self._accounts.get("tube") else self._leader.bounds
 
     @property
+    def leader_excess(self) -> float:
+        """What ever finer cells would take off the leader's bound, by extrapolation from two of its levels."""
+        for name, order in _ORDERS.items():
+            if (own := self._accounts.get(name)) is self._leader:
+                for bound, cells in zip(own.bounds[::-1], own.cells[::-1], strict=True):
+                    finer = (own.cells[-1] / max(cells, 1)) ** (1 / self._dim)
+                    if finer > _FINER:
+                        return float((bound - own.best) / (finer**order - 1)) if own.best < bound < 1 else math.inf
+        return math.inf
+
+    @property
     def wants_memory(self) -> bool:
         """Whether memory ended the engine with the best bound, or the last one that could go on."""
         return self._leader.retired or (not self.wants_time and any(own.retired for own in self._accounts.values()))
 
-    def note(self, engine: Engine, bound: float, seconds: float) -> None:
+    def note(self, engine: Engine, bound: float, cells: int, seconds: float) -> None:
         account = self._accounts[engine.name]
         account.bounds.append(bound)
+        account.cells.append(cells)
         account.seconds += seconds
 
     def retire(self, engine: Engine) -> None:

@@ -35,6 +35,7 @@ _GIVEN_REGIONS = 1 << 17  # for a grid that was given
 _TYPICAL_STEPS = 30  # for a horizon that may end early, until a level has shown how many it takes
 _STALLED = 0.75  # finer cells leave more than this share of the bound: something else must be limiting it
 _FAR = 2.0  # times the simulated risk, from which on a bound that stalls is suspect
+_NEARLY = 0.1  # of the bound. If extrapolation leaves less to gain, halving one axis may be enough.
 _HIGH = 0.5  # a bound above this stalls because it cannot pass 1
 _WIDER, _WIDER_GAIN = 1.4, 0.9  # how windows grow, and what that must leave of the bound at most, to be kept
 _SECONDS_TO_STORE = 3e-8  # one value of the barrier
@@ -116,7 +117,10 @@ class MultilinearEngine:
 
     def _options(self) -> list[_Level]:
         """The best first."""
-        last, risk = self._done[-1]
+        (last, risk), choices = self._done[-1], [2, 1]
+        if len(self._done) > 1 and (growth := last.values / self._done[-2][0].values) > 1:
+            gain = self._done[-2][1] - risk
+            choices = [1] if 0 < gain <= _NEARLY * risk * (growth ** (2 / self._brief.spec.dim) - 1) else choices
         if self._may_widen and len(self._done) > 1:
             earlier, before = self._done[-2]
             if last.widening > earlier.widening and risk > _WIDER_GAIN * before:
@@ -125,7 +129,7 @@ class MultilinearEngine:
                 wider = self._level(last.lattices, last.widening * _WIDER)
                 if wider.work > last.work * 1.02:
                     return [wider]
-        finer = (self._planner.finer(last.lattices, self._errors, _DOUBT[risk < 1], halvings) for halvings in (2, 1))
+        finer = (self._planner.finer(last.lattices, self._errors, _DOUBT[risk < 1], halvings) for halvings in choices)
         return [self._level(lattices, last.widening) for lattices in finer if lattices is not None]
 
     def advance(self, execution: Execution, bar: float) -> BarrierResult:

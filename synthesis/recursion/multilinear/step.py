@@ -28,7 +28,7 @@ from .weights import Spread
 HEADROOM = 1 + 2.0**-15
 """Each layer is raised by this. It covers all relative rounding, and lets a settled layer pass the next step's."""
 _CHECKED = 1 + 2.0**-17  # what the growth is measured with: more than a checker's own rounding, and less than HEADROOM
-_DROPPED = np.uint32((1 << 6) - 1)  # bits of a float32 that are rounded away, so that files compress
+_DROPPED = np.uint32((1 << 8) - 1)  # bits of a float32 that are rounded away, so that files compress
 
 
 @dataclass(frozen=True, eq=False)
