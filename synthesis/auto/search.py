@@ -27,7 +27,8 @@ from .turns import Turns, engines_for
 DEFAULT_MEMORY = 2e9
 _CLOSE = 1.05  # times the simulated risk: a bound below this is final
 _RESOLVED = 1000  # failures that fix an estimate to about 3%
-_SEEN, _NEAR = 300, 1.15  # with these failures, a bound this near the estimate's interval has no gross error
+_SEEN, _NEAR = 50, 1.15  # with these failures, a bound this near the estimate's interval has no gross error
+_LARGE = 5e6  # values. Below this, one more level costs too little time and disk to trust an extrapolation instead.
 _SETTLED = 1.03  # an engine's last two levels lowered its bound by less than this
 _GRACE = 20.0  # seconds past the limit, so that even a short limit gives one level
 _SECONDS_TO_REFINE = 1.5  # about what an estimate of a rare risk takes
@@ -94,9 +95,8 @@ class _Search:
             self.best = dataclasses.replace(self.best, notes=notes)
             return Stop.NO_ENGINE
         self._simulated = self._simulator.estimate(self._simulator.default_runs)
-        turns = Turns(
-            [engine(dataclasses.replace(brief, floor=self._simulated.low)) for engine in engines], request.spec.dim
-        )
+        brief = dataclasses.replace(brief, floor=self._simulated.low)
+        turns = Turns([engine(brief) for engine in engines], request.spec)
         if given:
             return self._on_given_grid(turns)
         try:
@@ -163,11 +163,8 @@ class _Search:
             return Stop.PROVED
         if require is None and risk <= self._options.target_risk:
             return Stop.TARGET
-        # The simulation may have missed the worst start, so levels that agree count too.
-        simulated, final = self._simulated, risk <= _CLOSE * (risk - turns.leader_excess)
-        if require is None and final and simulated.failures >= _SEEN and risk <= _NEAR * simulated.high:
-            close = simulated.failures >= _RESOLVED and risk <= _CLOSE * simulated.estimate
-            return Stop.CLOSE if close else Stop.CONVERGED
+        if require is None and self._levels_agree(turns):
+            return Stop.CONVERGED
         simulated = self._resolve(risk)
         if require is not None:
             return Stop.REFUTED if simulated.exceeds(1 - require) else None
@@ -176,6 +173,13 @@ class _Search:
         # Too rare to measure. A bound that the simulation allows, and that two levels hardly lowered, is final.
         settled = len(bounds) >= 3 and bounds[-3] > bounds[-2] > bounds[-1] > bounds[-3] / _SETTLED
         return Stop.CONVERGED if settled and risk <= simulated.high and not simulated.undecided else None
+
+    def _levels_agree(self, turns: Turns) -> bool:
+        """The simulation may have missed the worst start, so that no bound can come close to it."""
+        risk, simulated = self.best.risk_bound, self._simulated
+        large = getattr(getattr(self.best.barrier, "values", None), "size", 0) >= _LARGE
+        plausible = simulated.failures >= _SEEN and risk <= _NEAR * simulated.high
+        return large and plausible and risk <= _CLOSE * (risk - turns.leader_excess)
 
     def _resolve(self, risk: float) -> SimulatedRisk:
         """Sample more while the bound may be close to the truth, and the estimate is too rough to tell."""

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass, field
 from importlib import import_module
 
+from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.engine.refining import Brief, Engine
 
 _ENGINES = {
@@ -20,6 +21,8 @@ _CATCHING_UP, _BEHIND = 0.7, 0.06  # the shares of other engines, beside the lea
 _FEW_STATES, _HEAD_START = 3, 8.0
 """With this few states the multilinear engine nearly always wins, so it gets these seconds first. With more, a tube
 gets them, and keeps a share for as long as its scouts promise a better bound."""
+_FEW_STEPS, _LEFT_OVER = 12, 0.005
+"""With more states and this few steps, the constant engine's cheaper cells win, and its last level needs the time."""
 _PROMISING = 0.1  # of the best bound: scouts leave out stage 1's error, so they must promise much less
 _ORDERS = {"multilinear": 2, "constant": 1}  # the power of the cells' width with which the error falls
 _FINER = 1.7  # times the cells on the average axis. Levels that are more alike may differ on the wrong axis alone.
@@ -59,10 +62,13 @@ class _Account:
 
 
 class Turns:
-    def __init__(self, engines: list[Engine], dim: int) -> None:
+    def __init__(self, engines: list[Engine], spec: Specification) -> None:
+        dim = spec.dim
         self.engines, self.wants_time, self._dim = engines, False, dim
         self._accounts = {engine.name: _Account() for engine in engines}
         self._favourite = "multilinear" if dim <= _FEW_STATES else "tube"
+        brief = not spec.forever and spec.steps <= _FEW_STEPS
+        self._outsider = "multilinear" if dim > _FEW_STATES and brief and "constant" in self._accounts else ""
         if self._favourite in self._accounts:
             self._accounts[self._favourite].seconds = -_HEAD_START
 
@@ -125,6 +131,8 @@ class Turns:
         account, leader = self._accounts[engine.name], self._leader
         if engine.name == self._favourite and getattr(engine, "outlook", 1.0) < _PROMISING * leader.best:
             return 1.0
+        if engine.name == self._outsider and account.best >= 1:
+            return _LEFT_OVER
         if leader.best >= 1:
             return _OPEN[engine.name]
         if account is leader:

@@ -27,6 +27,8 @@ _LEAST_GROWTH, _MOST_GROWTH = 1.5, 2.4  # of the time from one level to the next
 _SECONDS_FOR_VALUE, _SECONDS_FOR_STEP = 2e-7, 2e-3  # of the first level, before anything has been timed
 _CHEAP_STATES, _FOR_STATE = 4, 3.0  # each further state makes a value this many times as slow
 _SECONDS_TO_STORE = 4e-8  # one value of the barrier
+_FILLED = 0.95  # of the time that is left, for a last level. Its time grows more slowly than its cells.
+_BYTES_FOR_VALUE = 12  # with the work space of a step
 _GIVEN_NODES = 1 << 17  # on a grid that was given, the expectation is bounded at this many nodes if they are of use
 _STAGE_ONE = 80  # multiply-adds of the model for each value and state: stage 1 then takes half a level's time at most
 _FEW_CELLS = 50_000  # a smaller level gets the stage 1 of one this large, which is quick
@@ -44,7 +46,7 @@ class ConstantEngine:
         self._seconds = [(value * self._cells + _SECONDS_FOR_STEP) * spec.steps]
         self._planner: Planner | None = None
         self._last: tuple[GridBarrier, Inclusion] | None = None
-        self._stuck = 0
+        self._stuck, self._stretch, self._risks = 0, 1.0, [1.0]
 
     @staticmethod
     def refusal(brief: Brief) -> str:
@@ -59,7 +61,12 @@ class ConstantEngine:
             return math.inf
         growth = self._seconds[-1] / self._seconds[-2] if len(self._seconds) > 2 else 0.0
         storing = _GROWTH * _SECONDS_TO_STORE * self._last[0].values.size
-        return self._seconds[-1] * min(max(growth, _LEAST_GROWTH), _MOST_GROWTH) + storing
+        longest, self._stretch = _GROWTH * self._seconds[-1] + storing, 1.0
+        may_finish = self._risks[-1] ** 2 <= self._brief.goal * self._risks[-2]
+        if _FILLED * available < longest * (1 + _GROWTH) and not may_finish:  # it may be the last, so it is made larger
+            room = self._brief.memory / (_BYTES_FOR_VALUE * _GROWTH * self._last[0].values.size)
+            self._stretch = max(min(_FILLED * available / longest, _GROWTH, room), 1.0)
+        return (self._seconds[-1] * min(max(growth, _LEAST_GROWTH), _MOST_GROWTH) + storing) * self._stretch
 
     def advance(self, execution: Execution, bar: float) -> BarrierResult:
         brief, began, before = self._brief, CLOCK.now(), 0
@@ -71,7 +78,7 @@ class ConstantEngine:
             self._planner = planner = self._planner or Planner(brief.system, spec, brief.negligible)
             if self._last is not None:
                 planner.learn(*self._last)
-                self._cells, before = self._cells * _GROWTH, self._last[0].values.size
+                self._cells, before = self._cells * _GROWTH * self._stretch, self._last[0].values.size
             inclusion = self._sharpened(inclusion, planner, execution)
             result = recursion.solve(
                 inclusion, noise, spec, planner.grids(self._cells, inclusion.partition.grid), execution
@@ -80,6 +87,7 @@ class ConstantEngine:
         total = result.barrier.values.size
         self._stuck = self._stuck + 1 if total < _MORE * before and total < self._cells * spec.steps / 4 else 0
         self._last = result.barrier, inclusion
+        self._risks.append(result.risk_bound)
         self._seconds.append(CLOCK.now() - began)
         return result
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from nnsbf.models import Box, Controller, InputError, from_equations, from_model, from_modes, from_ode, inequalities
+from nnsbf.models.dynamics import Dynamics, Mode
 from nnsbf.models.graph.builder import Builder, apply
 
 POINTS = [(x, y) for x in (-2.5, -1.0, -0.25, 0.0, 0.5, 1.5, 2.5) for y in (-1.0, 0.5, 1.5)]
@@ -103,3 +104,11 @@ def test_a_power_of_ten_beside_a_plain_e_is_a_number(caplog):
     caplog.set_level("INFO", "nnsbf")
     assert from_equations(["x + 2e-1*e"], parameters={"e": 3})([1.0]) == pytest.approx(1.6)
     assert "read as a number" in caplog.text
+
+
+def test_a_mode_cannot_hold_on_a_curved_set():
+    half = Box(-1, 1, inequalities(["x >= 0"], ["x"]))
+    with pytest.raises(InputError, match="where"):
+        from_modes([(half, ["x"])])
+    with pytest.raises(InputError, match="where"):
+        Dynamics((Mode(net([1.0]), half),))

@@ -32,6 +32,7 @@ from nnsbf.synthesis import (
     save_certificate,
     synthesize_barrier,
 )
+from nnsbf.synthesis.auto import turns
 from nnsbf.synthesis.barriers.result import safety_from_risk
 from nnsbf.synthesis.certificate.file import from_stored, read_stored, to_stored
 from nnsbf.synthesis.check import verdict
@@ -121,7 +122,8 @@ def test_accepts_every_example_and_method(name, method, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["pendulum-controller", "contraction-2"])
-def test_accepts_planned_grids_and_reports_progress(name):
+def test_accepts_planned_grids_and_reports_progress(name, monkeypatch):
+    monkeypatch.delitem(turns._ENGINES, "tube")  # it has no grid, and would end the search on a linear system
     problem, labels = load_problem(name, {"synthesis.target_risk": 0.01, "horizon": 3}), set()
     certificate = run(problem, cache=False).certificate
     found = check_certificate(certificate, problem, Execution(progress=lambda label, *_: labels.add(label)))
