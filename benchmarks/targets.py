@@ -11,7 +11,7 @@ import sys
 from collections.abc import Iterator
 
 from cases import NO_REFERENCE, REFERENCE, Settings, controlled_pendulum, network, stored
-from loops import LINEAR, LONG_HORIZONS, NOISE_SETS_AND_GOALS
+from loops import LINEAR, LONG_HORIZONS, MANY_STATES, NOISE_SETS_AND_GOALS
 from measure import print_table, run_command
 
 from nnsbf.synthesis.barriers.digits import risk_text
@@ -42,17 +42,20 @@ TARGETS: dict[str, tuple[str | Settings, float]] = {
     **LONG_HORIZONS,
     **LINEAR,
 }
+REQUIRED = {f"{name}, noise_scale {S}": (loop | {"noise_scale": S}, 1e-3) for name, (loop, S) in MANY_STATES.items()}
+"""These are run with `--require 0.999`."""
 
 
 def main(words: list[str]) -> int:
     missed = []
 
     def rows() -> Iterator[list[object]]:
-        for name, (problem, target) in TARGETS.items():
+        for name, (problem, target) in (TARGETS | REQUIRED).items():
             if words and not any(word in name for word in words):
                 continue
             skipped = REFERENCE is None and "None/" in str(problem)
-            result = {"error": f"skipped: {NO_REFERENCE}"} if skipped else run_command(problem, check=True)
+            options = ("--require", "0.999") * (name in REQUIRED)
+            result = {"error": f"skipped: {NO_REFERENCE}"} if skipped else run_command(problem, *options, check=True)
             if not skipped and result.get("risk_bound", 2) > target:
                 missed.append(name)
             if "error" in result:
