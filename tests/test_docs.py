@@ -39,7 +39,7 @@ def run_block(language, code, names):
             assert yaml.safe_load(code) == yaml.safe_load(Path(named[1]).read_text(encoding="utf-8"))
         Path(named[1]).write_text(code, encoding="utf-8")
     elif language == "yaml":
-        load_problem({key: PROBLEM[key] for key in PROBLEM.keys() - {"grid"}} | yaml.safe_load(code))
+        load_problem({key: PROBLEM[key] for key in PROBLEM.keys() - {"grid", "synthesis"}} | yaml.safe_load(code))
     elif language == "sh":
         for program, *arguments in (shlex.split(line, comments=True) for line in code.splitlines()):
             assert program in ("nnsbf", "make", "python3", "source", "pip", "dask")

@@ -134,7 +134,8 @@ class MultilinearEngine:
 
     def advance(self, execution: Execution, bar: float) -> BarrierResult:
         brief, grid = self._brief, self._brief.request.grid
-        level = self._next or self._level(self._planner.lattices(self._planner.first_lattice(grid and grid.shape)), 1.0)
+        given = None if grid is None else grid.shape
+        level = self._next or self._level(self._planner.lattices(self._planner.first_lattice(given)), 1.0)
         execution.require_memory(16 * _largest(level), "a step of the recursion", room=execution.pooled_memory)
         began = CLOCK.now()
         effort = self._bound(level, execution)
