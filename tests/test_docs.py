@@ -58,8 +58,9 @@ def test_the_commands_and_code_of_a_page_run_in_order(page, here, request):
     text, names, printed = TEXTS[page], {}, ""
     if SCHEDULER in text:
         text = text.replace(SCHEDULER, request.getfixturevalue("client").scheduler.address)
-    if "policy.onnx" in text:
-        (here / "policy.onnx").write_bytes((ROOT / "models/examples/pendulum-controller.onnx").read_bytes())
+    for name in ("policy.onnx", "estimator.onnx", "friction.onnx"):  # each has two inputs and one output
+        if name in text:
+            (here / name).write_bytes((ROOT / "models/examples/pendulum-controller.onnx").read_bytes())
     for language, code in BLOCK.findall(text):
         if page == "tutorial.md" and language == "text":
             assert headings(code) <= headings(printed)
