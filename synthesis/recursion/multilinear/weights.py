@@ -56,6 +56,7 @@ class Spread:
         law, z = self._rising(positions)
         return law.tail(z)
 
+    @np.errstate(over="ignore", invalid="ignore")
     def ramp(self, starts: Floats) -> Enclosure:
         """``E[clip(w − start, 0, 1)]``."""
         law, z = self._rising(np.stack([starts, starts + 1]))
@@ -63,6 +64,10 @@ class Spread:
         least, most = law.excess(z + error)[0], law.excess(z - error)[1]
         if math.isfinite(top := law.support[1]):  # sharp at the law's end, where the excess is lost in rounding
             most = np.minimum(most, law.tail(z - error)[1] * (top - (z - error)).clip(0) * (1 + 4 * EPS))
+        if not np.isfinite([least, most]).all():  # the compiled loops' maxima would drop a NaN, and leave 0
+            raise ResourceError(
+                f"the noise {self.law}, times {self.scale:g}, is too small beside a cell for float64: leave it out"
+            )
         return (least[0] - most[1]) * unit * (1 - 4 * EPS), (most[0] - least[1]) * unit * (1 + 4 * EPS)
 
     def _halves(self, cells: Floats) -> Floats:

@@ -2,15 +2,16 @@
 
 import dataclasses
 import itertools
+import math
 
 import numpy as np
 import pytest
 from exact import ATOMS, DENSITIES, chain_risk, initial_corners, quadrature_risk, random_problem, true_risk
 
 from nnsbf.bounds import Execution, Grid, System
-from nnsbf.models import Box, Dynamics, GaussianNoise, Specification
-from nnsbf.pipeline import load_problem
-from nnsbf.synthesis import Certificate, check_certificate
+from nnsbf.models import Box, Dynamics, GaussianNoise, ResourceError, Specification
+from nnsbf.pipeline import Auto, load_problem
+from nnsbf.synthesis import Certificate, check_certificate, synthesize_barrier
 from nnsbf.synthesis.engine.refining import Brief
 from nnsbf.synthesis.engine.request import Request
 from nnsbf.synthesis.recursion.multilinear.engine import MultilinearEngine
@@ -54,6 +55,20 @@ def test_two_states_are_sound_on_grids_that_atoms_land_on(seed):
     system, spec = random_problem(seed, kinds, ["safe", "target", "final"][seed % 3], constraints=seed % 4 > 1)
     truth, error = true_risk(system, spec)
     assert all(truth - error <= solve(system, spec, cells).risk_bound for cells in (8, 64))
+
+
+@pytest.mark.parametrize(
+    ("factor", "law"),
+    [(1e-250, {"normal": {"std": 1e-100}}), (1e-250, {"laplace": {"scale": 1e-100}}), (1e-310, {"uniform": [-1, 1]})],
+)
+def test_noise_whose_weights_overflow_is_left_to_another_engine(factor, law):
+    system, spec = stated(
+        [f"0*x1 + {factor}*e"], disturbances={"e": law}, noise={"std": 0.2}, safe=span(-1, 1), initial=span(0, 0)
+    )
+    with pytest.raises(ResourceError, match="too small beside a cell"):
+        solve(system, spec, 64)
+    truth = math.erfc(5 / math.sqrt(2))
+    assert truth <= synthesize_barrier(Auto(target_risk=1e-9, time_limit=3), system, spec).risk_bound <= 1.01 * truth
 
 
 def test_halving_the_cells_cuts_the_excess_by_more_than_three():
