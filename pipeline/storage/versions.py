@@ -5,6 +5,6 @@ Raise one whenever its stage's output for the same input can change.
 
 MODEL = 2
 COMPARISON = 2
-BOUNDS = 4
+BOUNDS = 5
 KERNEL = 2
-SYNTHESIS = 5
+SYNTHESIS = 6
