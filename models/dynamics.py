@@ -46,7 +46,7 @@ class Dynamics:
             if (mode.graph.inputs, mode.graph.outputs.size) != (self.dim + len(self.disturbances), self.dim):
                 raise _not_a_map(mode.graph)
             if mode.where is not None and mode.where.constraints is not None:
-                raise InputError("a mode's box has constraints: switch with where(a < b, x, y) in its graph instead")
+                raise InputError("a mode's box has constraints: switch with where(a < b, x, y) in the equations")
             if mode.where is not None and mode.where.dim != self.dim:
                 raise InputError(
                     f"a mode's box has {mode.where.dim} entries but there are {self.dim} states: give one for each"

@@ -60,7 +60,7 @@ class Problem:
         if isinstance(self.dynamics, Dynamics):
             if self.states != tuple(default_states(dim)):
                 object.__setattr__(self, "dynamics", self.dynamics.named(self.states))
-            require_tiling(self.dynamics, _finite_part(self.spec.safe, self.dynamics))
+            require_tiling(self.dynamics, self.spec.safe)
         elif not self.dynamics.partition.box.encloses(self.spec.safe):
             raise InputError(
                 f"the stored cells span {self.dynamics.partition.box} and do not cover the safe set, "
@@ -106,13 +106,6 @@ def require_a_point(initial: Box) -> None:
         lower, upper = boxes.copy(), boxes.copy()
         lower[:, 1, axis] = upper[:, 0, axis] = boxes[:, :, axis].mean(axis=1)
         boxes = np.concatenate([lower, upper])
-
-
-def _finite_part(safe: Box, dynamics: Dynamics) -> Box:
-    """The faces, with each infinite one moved in to beyond every finite face. Modes that tile it tile the whole."""
-    faces = np.abs([safe.corners, *(mode.where.corners for mode in dynamics.modes if mode.where)])
-    far = min(2 * faces[np.isfinite(faces)].max(initial=0.0) + 1, 1e100)
-    return Box(*safe.corners.clip(-far, far))
 
 
 def _noise_for(dynamics: Dynamics | Inclusion | Kernel, noise: Noise | None) -> Noise | None:

@@ -69,6 +69,11 @@ def bound_branches(graph: Graph, regions: Floats, method: str) -> tuple[Ints, Fl
     return branching.bound_branches(graph, regions, {"crown": 0, "alpha-crown": _TUNING_STEPS}[method])
 
 
+def chunk_size(modes: tuple[Mode, ...], count: int) -> int:
+    """Regions for one job. It depends on the problem alone, so that the number of threads changes no digit."""
+    return int(np.clip(min(4e8 / max(mode.graph.cost for mode in modes), count / 8), 64, 16384))
+
+
 def bound_modes(modes: tuple[Mode, ...], regions: Floats, method: str) -> Pieces:
     """The branches of each mode in turn, on its part of each region."""
     parts = []

@@ -15,7 +15,7 @@ from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError
 from nnsbf.models.properties.sets import Box, stack_boxes
 
-from .branches import PROPAGATORS, Bounds, bound_modes, hull
+from .branches import PROPAGATORS, Bounds, bound_modes, chunk_size, hull
 from .inclusion import Inclusion, Pieces, joined
 
 
@@ -79,7 +79,7 @@ def bound_with_branches(
     graphs = [mode.graph for mode in dynamics.modes]
     execution.require_memory(execution.threads * max(map(work_space_bytes, graphs)), "stage 1", "use a smaller model")
     count, dim = len(regions), dynamics.dim
-    size = int(np.clip(min(4e8 / max(graph.cost for graph in graphs), count / 8), 64, 16384))
+    size = chunk_size(dynamics.modes, count)
     A, b, parts = np.empty((count, 2, dim, dim)), np.empty((count, 2, dim)), []
 
     def job(index: int) -> Callable[[], Arrays]:

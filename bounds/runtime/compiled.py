@@ -37,10 +37,11 @@ def compiled(function: Function) -> Function:
 def _fingerprint(folder: Path) -> str:
     """Part of the name of the cached code, since numba watches only a function's own file.
 
-    It covers what compiled code may use: its folder's files, the options above, and the margins and function codes.
-    Otherwise an upgrade that corrects one file would leave the old code inside its callers.
+    It covers what compiled code may use: its folder's files, the options above, the vector loops, and the margins and
+    function codes. Otherwise an upgrade that corrects one file would leave the old code inside its callers.
     """
-    files = [*sorted(folder.glob("*.py")), *(Path(name) for name in (__file__, arrays.__file__, functions.__file__))]
+    shared = [Path(__file__).with_name(name) for name in ("compiled.py", "inlining.py", "vectors.py")]
+    files = [*sorted(folder.glob("*.py")), *shared, Path(arrays.__file__), Path(functions.__file__)]
     return arrays.digest([file.read_bytes() for file in files])[:12]
 
 

@@ -120,8 +120,6 @@ def from_modes(
     for pair in modes:
         if not (isinstance(pair, Sequence) and len(pair) == 2 and isinstance(pair[0], Box)):
             raise InputError("a mode is not a pair: give (Box(low, high), equations) for each")
-        if pair[0].constraints is not None:
-            raise InputError("a mode's box has constraints: switch with where(a < b, x, y) in the equations instead")
     context = Context(states, parameters, controller, let, networks, disturbances)
     parts = [
         (part.named(listed(states)) if states else part)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nnsbf.bounds.runtime.compiled import compiled
+from nnsbf.bounds.runtime.vectors import add_rows
 from nnsbf.models.arrays import EPS, TINY, Floats, Ints
 
 from .forms import CENTRE, COLUMN, DEPTH, ERROR, HIGH, LOW, RADIUS, REACH, SIZE, SYMBOL, Forms
@@ -22,22 +23,6 @@ class Scratch(NamedTuple):
     @classmethod
     def allocate(cls, width: int) -> Scratch:
         return cls(np.zeros((2, width), np.int64), np.zeros((4, width)), np.zeros((6, width)))
-
-
-@compiled
-def _add_rows(total: Floats, weights: Floats, chosen: Ints, factors: Floats, count: int) -> None:
-    """``total += Σ factors[i] · weights[chosen[i]]``, for rows of the length of ``total``."""
-    size, whole = total.size, count - count % 4
-    for i in range(0, whole, 4):
-        a, b, c, d = factors[i], factors[i + 1], factors[i + 2], factors[i + 3]
-        first, second = weights[chosen[i] * size :], weights[chosen[i + 1] * size :]
-        third, fourth = weights[chosen[i + 2] * size :], weights[chosen[i + 3] * size :]
-        for k in range(size):
-            total[k] += (a * first[k] + b * second[k]) + (c * third[k] + d * fourth[k])
-    for i in range(whole, count):
-        a, first = factors[i], weights[chosen[i] * size :]
-        for k in range(size):
-            total[k] += a * first[k]
 
 
 @compiled
@@ -74,7 +59,7 @@ def affine(
             for i in range(denses):
                 source = sources[dense[i] - 1]
                 factors[3, i] = coefficients[term, layout[COLUMN, source]] if term < layout[DEPTH, source] else 0.0
-            _add_rows(total, weights, dense, factors[3], denses)
+            add_rows(total, weights, dense, factors[3], denses)
     for i in range(lives):
         symbol = layout[SYMBOL, sources[live[i] - 1]]
         if symbol >= 0:
@@ -86,9 +71,9 @@ def affine(
     for k in range(size):
         middle[k] = weights[k]
         radius[k] = error[k] = rounding * magnitudes[k] + TINY
-    _add_rows(middle, weights, live, factors[0], lives)
-    _add_rows(radius, magnitudes, live, factors[1], lives)
-    _add_rows(error, magnitudes, live, factors[2], lives)
+    add_rows(middle, weights, live, factors[0], lives)
+    add_rows(radius, magnitudes, live, factors[1], lives)
+    add_rows(error, magnitudes, live, factors[2], lives)
     _record(forms, scratch, start, size, depth)
     for k in range(size):
         if -1e-6 * facts[HIGH, start + k] < facts[LOW, start + k] < 0 and _never_negative(

@@ -27,7 +27,7 @@ _STRAY = 1e-5  # visits that a region has at least, so that a grid that was give
 
 def cost_of(function: Map) -> float:
     """Of bounding one region, in nanoseconds. A smooth neuron adds a term to all later ones; most ReLUs do not."""
-    costs = [1e9]
+    costs = []
     for graph in function.graphs:
         terms, cost = graph.inputs + 4.0, 1500.0
         for node in graph.nodes:
@@ -38,7 +38,7 @@ def cost_of(function: Map) -> float:
                 cost += share * node.size * (150 + 8 * terms)
                 terms += share * node.size
         costs.append(cost)
-    return max(costs[1:] or costs)
+    return max(costs, default=1e9)  # stored bounds cannot be sharpened
 
 
 class Regions:

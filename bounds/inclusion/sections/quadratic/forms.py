@@ -16,10 +16,10 @@ from typing import NamedTuple
 import numpy as np
 
 from nnsbf.bounds.runtime.compiled import compiled
+from nnsbf.bounds.runtime.vectors import add, add_rows, length
 from nnsbf.models.arrays import EPS, Floats, Ints
 
 from .region import FLOOR, INVERSE, REACH, SLACK, Region, linear_top
-from .vectors import add, add_rows, length
 
 LOW, HIGH, ERROR, SIZE = range(4)
 PLACE, DEPTH = range(2)  # of a value's coefficients: where they start, and how many; with none, it is the number 0

@@ -11,9 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nnsbf.bounds.runtime.compiled import compiled
+from nnsbf.bounds.runtime.vectors import add, dot, length
 from nnsbf.models.arrays import Floats
-
-from .vectors import add, dot, length
 
 SLACK = 1e-12
 """Relative to the size of a sum, more than rounding does to a few thousand terms."""

@@ -11,6 +11,7 @@ import numpy as np
 from nnsbf.bounds.inclusion.crown.curves import AT_LEAST, LEAKY
 from nnsbf.bounds.inclusion.crown.relaxations import SAMPLES
 from nnsbf.bounds.inclusion.sections.geometry import Framed, Sections
+from nnsbf.bounds.runtime.vectors import add
 from nnsbf.models.arrays import Floats, Ints
 from nnsbf.models.graph.graph import AFFINE, PRODUCT, Affine, Graph
 
@@ -19,7 +20,6 @@ from .forms import DEPTH, ERROR, FILLED, HIGH, LOW, PLACE, SIZE, SQUARES, USED, 
 from .jumps import jump
 from .region import HALF, LARGE, MIDDLE, SLACK, Region, ball_top, enclose, linear_top
 from .rules import kinks, product, smooth
-from .vectors import add
 
 _SLOPE_BLAME, _SQUARE_BLAME = 0.1, 0.25  # a symbol's is 1: halving a cell helps these terms less
 

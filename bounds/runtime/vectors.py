@@ -1,7 +1,8 @@
 """Loops over vectors, written so that they compile to fast code without a licence to reorder sums."""
 
-from nnsbf.bounds.runtime.compiled import compiled
 from nnsbf.models.arrays import Floats, Ints
+
+from .compiled import compiled
 
 
 @compiled
