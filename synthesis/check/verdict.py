@@ -28,7 +28,7 @@ from nnsbf.synthesis.engine.features import Feature, features_of
 from . import claims, stage_one
 from .cells.verdict import check_stationary, check_steps
 from .failure import CheckFailed
-from .grids import check_grids
+from .grids.verdict import check_grids
 from .polynomial.verdict import check_polynomial
 
 _OWN_PROPAGATORS = ("crown", "alpha-crown")

@@ -218,12 +218,21 @@ def test_refuses_a_lowered_barrier_value(kind, cell, check):
 
 
 def test_a_near_miss_is_bounded_again_and_not_forgiven(monkeypatch, check):
-    monkeypatch.setattr("nnsbf.synthesis.check.grids._NEAR_MISS", 10.0)
+    monkeypatch.setattr("nnsbf.synthesis.check.grids.verdict._NEAR_MISS", 10.0)
     attributes, arrays = stored(honest("grids"))
     arrays["barrier/values"].flat[144] *= 0.9995
     check(attributes, arrays)
     arrays["barrier/values"].flat[144] *= 0.5
     with pytest.raises(CheckFailed, match="fails at step 1 on cell 45,"):
+        check(attributes, arrays)
+
+
+def test_refuses_nodes_whose_distance_overflows(check):
+    attributes, arrays = stored(honest("grids"))
+    count = arrays["barrier/nodes/shapes"][0, 0] + 1
+    arrays["barrier/nodes/edges"][:count] = np.r_[-1e308, np.linspace(1e308, 1.5e308, count - 1)]
+    arrays["barrier/substeps"][: count - 1] = 0
+    with pytest.raises(CheckFailed, match="nodes must be from"):
         check(attributes, arrays)
 
 

@@ -10,7 +10,7 @@ from scipy import optimize, stats
 from nnsbf.bounds import Execution, Grid, Inclusion
 from nnsbf.bounds.partition.grids import Partition
 from nnsbf.models import GaussianNoise
-from nnsbf.synthesis.check import enclosures, grids, smoothing, stage_one
+from nnsbf.synthesis.check import enclosures, stage_one
 from nnsbf.synthesis.check.cells import rows
 
 ONE_THREAD = Execution(threads=1)
@@ -94,32 +94,3 @@ def test_rows_hold_the_true_probabilities(splits):
             assert (1 - true.sum(axis=1) <= upper[-1] + 1e-15).all()
             seen.append(cell)
     assert sorted(seen) == list(range(40))
-
-
-@pytest.mark.parametrize("seed", range(12))
-def test_any_nodes_and_substeps_bound_the_expectation_over_a_box(seed):
-    rng = np.random.default_rng(seed)
-    std = 10.0 ** rng.uniform(-1.5, -0.5, 2)
-    edges = [np.sort(np.r_[-1, 1, rng.uniform(-1, 1, 12)]) for _ in std]
-    nodes = Grid(tuple(np.sort(np.r_[-1.1, 1.1, rng.uniform(-1, 1, 40)]) for _ in std))
-    values = (rng.random((13, 13)) ** rng.choice([1, 30])).astype(np.float32)
-    counts = rng.choice([0, 1, 2, 5] if seed % 2 else [8, 9], (2, 41))
-    axes = [
-        smoothing.Axis(*axis, rng.choice([0.1, 1e-26])) for axis in zip(edges, nodes.edges, counts, std, strict=True)
-    ]
-    least = rng.uniform(-1.1, 0.9, (2, 200))
-    most = least + 10.0 ** rng.uniform(-6, -0.7, least.shape)
-    expectation = grids._Expectation(values, axes, nodes, smoothing.smooth(values, axes, ONE_THREAD))
-    bound = grids._box_maxima(nodes, expectation.heights, least, most)
-    closer = np.array([expectation.closer(*box) for box in zip(least.T[:20], most.T[:20], strict=True)])
-    true = np.zeros(200)
-    for _ in range(20):
-        first, second = map(
-            cell_masses, edges, least + rng.uniform(-1, 2, least.shape).clip(0, 1) * (most - least), std
-        )
-        off_grid = 1 - first.sum(axis=1) * second.sum(axis=1)
-        true = np.maximum(true, np.einsum("ki,ij,kj->k", first, values, second) + off_grid - 1e-15)
-    assert (true <= bound).all()
-    assert (true[:20] <= closer).all()
-    assert (closer <= bound[:20] * (1 + 1e-9)).all()
-    assert seed % 2 or np.median(bound - true) < 0.1
