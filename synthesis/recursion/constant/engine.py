@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from functools import partial
 
 from nnsbf.bounds.inclusion.inclusion import Inclusion
 from nnsbf.bounds.inclusion.propagation import bound_regions, compute_bounds
@@ -17,6 +18,7 @@ from nnsbf.synthesis.engine.refining import Brief
 from nnsbf.synthesis.simulation.estimates import evaluation_cost
 
 from . import recursion
+from .filling import Filling
 from .planner import Planner
 from .splitting import base_grid, split_where_wide
 
@@ -26,9 +28,14 @@ _GROWTH = 3.0  # the levels before the last then take half of its time
 _LEAST_GROWTH, _MOST_GROWTH = 1.5, 2.4  # of the time from one level to the next, since some of it is fixed
 _SECONDS_FOR_VALUE, _SECONDS_FOR_STEP = 2e-7, 2e-3  # of the first level, before anything has been timed
 _CHEAP_STATES, _FOR_STATE = 4, 3.0  # each further state makes a value this many times as slow
-_SECONDS_TO_STORE = 4e-8  # one value of the barrier
-_FILLED = 0.95  # of the time that is left, for a last level. Its time grows more slowly than its cells.
-_BYTES_FOR_VALUE = 12  # with the work space of a step
+_SECONDS_TO_STORE = 8e-8  # one value of the barrier, which one thread compresses
+_FILLED = 0.98  # of the time that is left, for a last level. It coarsens its grids if it falls behind.
+_LEAST, _MOST = 1.5, 9.0  # times the values of the level before: less gains too little, and more is planned poorly
+_CROWDED = 2.0
+"""If the regions' edges have multiplied the cells by this, a last level splits its regions anew. The first levels
+have no guide, so they split axes that turn out to need few cells, and every grid would keep those edges."""
+_PLANNING = 3.0  # times what the level before took for its guide and stage 1
+_BYTES_FOR_VALUE = 14  # with the work space of a step, and the level before
 _GIVEN_NODES = 1 << 17  # on a grid that was given, the expectation is bounded at this many nodes if they are of use
 _STAGE_ONE = 80  # multiply-adds of the model for each value and state: stage 1 then takes half a level's time at most
 _FEW_CELLS = 50_000  # a smaller level gets the stage 1 of one this large, which is quick
@@ -46,7 +53,11 @@ class ConstantEngine:
         self._seconds = [(value * self._cells + _SECONDS_FOR_STEP) * spec.steps]
         self._planner: Planner | None = None
         self._last: tuple[GridBarrier, Inclusion] | None = None
-        self._stuck, self._stretch, self._risks = 0, 1.0, [1.0]
+        self._base: Inclusion | None = None
+        self._stuck, self._risks = 0, [1.0]
+        self._solving = self._seconds_for_value = 0.0  # of the last recursion, and for one value with its storing
+        self._most_values = brief.memory / _BYTES_FOR_VALUE
+        self._filled = 0.0  # values of the next level, if it is to fill the time
 
     @staticmethod
     def refusal(brief: Brief) -> str:
@@ -60,35 +71,55 @@ class ConstantEngine:
         if self._stuck >= 2 or self._brief.request.grid is not None:
             return math.inf
         growth = self._seconds[-1] / self._seconds[-2] if len(self._seconds) > 2 else 0.0
-        storing = _GROWTH * _SECONDS_TO_STORE * self._last[0].values.size
-        longest, self._stretch = _GROWTH * self._seconds[-1] + storing, 1.0
-        may_finish = self._risks[-1] ** 2 <= self._brief.goal * self._risks[-2]
-        if _FILLED * available < longest * (1 + _GROWTH) and not may_finish:  # it may be the last, so it is made larger
-            room = self._brief.memory / (_BYTES_FOR_VALUE * _GROWTH * self._last[0].values.size)
-            self._stretch = max(min(_FILLED * available / longest, _GROWTH, room), 1.0)
-        return (self._seconds[-1] * min(max(growth, _LEAST_GROWTH), _MOST_GROWTH) + storing) * self._stretch
+        size = self._last[0].values.size
+        storing = _GROWTH * _SECONDS_TO_STORE * size
+        may_finish, self._filled = self._risks[-1] ** 2 <= self._brief.goal * self._risks[-2], 0.0
+        late = _FILLED * available < (_GROWTH * self._seconds[-1] + storing) * (1 + _GROWTH) and not may_finish
+        if late or _GROWTH * size > self._most_values:  # it may be the last, so it takes what is left
+            planning, each = _PLANNING * (self._seconds[-1] - self._solving), self._seconds_for_value
+            values = min((_FILLED * available - planning) / each, self._most_values, _MOST * size)
+            if values > _LEAST * size:
+                self._filled = values
+                return planning + values * each
+        return self._seconds[-1] * min(max(growth, _LEAST_GROWTH), _MOST_GROWTH) + storing
 
     def advance(self, execution: Execution, bar: float) -> BarrierResult:
         brief, began, before = self._brief, CLOCK.now(), 0
         spec, noise, grid = brief.spec, brief.system.noise, brief.request.grid
-        inclusion = self._first_bounds(execution) if self._last is None else self._last[1]
+        self._base = inclusion = self._base or self._first_bounds(execution)
         if grid is not None:
             result = recursion.solve(inclusion, noise, spec, [grid] * (spec.steps + 1), execution, _GIVEN_NODES)
         else:
             self._planner = planner = self._planner or Planner(brief.system, spec, brief.negligible)
             if self._last is not None:
                 planner.learn(*self._last)
-                self._cells, before = self._cells * _GROWTH * self._stretch, self._last[0].values.size
+                before = self._last[0].values.size
+                if not (self._filled and before > _CROWDED * self._cells * spec.steps):
+                    inclusion = self._last[1]
+                self._cells *= self._filled / before if self._filled else _GROWTH
             inclusion = self._sharpened(inclusion, planner, execution)
-            result = recursion.solve(
-                inclusion, noise, spec, planner.grids(self._cells, inclusion.partition.grid), execution
-            )
+            result = self._solve(inclusion, planner, execution)
         assert isinstance(result.barrier, GridBarrier)
         total = result.barrier.values.size
+        self._seconds_for_value = self._solving / total + _SECONDS_TO_STORE
         self._stuck = self._stuck + 1 if total < _MORE * before and total < self._cells * spec.steps / 4 else 0
         self._last = result.barrier, inclusion
         self._risks.append(result.risk_bound)
         self._seconds.append(CLOCK.now() - began)
+        return result
+
+    def _solve(self, inclusion: Inclusion, planner: Planner, execution: Execution) -> BarrierResult:
+        plan, revise = partial(planner.grids, regions=inclusion.partition.grid), None
+        if self._filled:
+            filling = Filling(plan, self._cells, _SECONDS_TO_STORE, execution)
+            fitting = _FILLED * execution.seconds_left / self._seconds_for_value
+            grids = filling.grids(max(min(fitting, self._filled), self._filled / _LEAST))
+            self._cells, revise = filling.cells, filling.revise
+        else:
+            grids = plan(self._cells)
+        began = CLOCK.now()
+        result = recursion.solve(inclusion, self._brief.system.noise, self._brief.spec, grids, execution, revise=revise)
+        self._solving = CLOCK.now() - began
         return result
 
     def _first_bounds(self, execution: Execution) -> Inclusion:

@@ -32,10 +32,12 @@ _PLAIN_PER_GUIDED = 2  # half of the plain paths have extra noise, and each half
 _SAMPLED_TAIL = 4  # the rarest draws among n paths have a probability of about this over n
 _MEMORY = (1.0, 0.8, 0.6, 0.4)  # the guides' weights, newest first: older ones keep the grids from oscillating
 _FLOOR = 0.1  # the plain paths' weight, beside the guides': what no guide visits still gets some cells
+_HIDING = 16.0  # in units of the noise: over this spread, the guides can miss an axis's use, so its floor is the mean
 _LEAST_SLOPE = 0.1  # of log B over the paths' spread, so that the floor is positive before there is a guide
 # The points at which stage 1 is refined:
 _CELLS_PER_POINT, _MOST_COPIES = 16, 4  # finer grids need more points to visit each region, up to a bound on time
 _NEARBY = 2  # in units of the noise: how far the copies are scattered, to reach regions beside the paths
+_START_CELLS = 4  # a later grid has this many times the cells that the initial set counts as having, on each axis
 # The profile of an axis:
 _BINS = 128  # finer than the cells' density changes, and coarse enough for the paths to fill
 _BLUR, _WIDE_BLUR = 2, 10  # in bins: the first removes sampling noise, and the second covers a shift of the paths
@@ -103,7 +105,11 @@ class Planner:
                 nearby = np.tile(states, (copies, 1)) + _NEARBY * self._noise.sample(self._rng, copies * len(states))
                 states = np.concatenate([states, nearby[grids[time].box.contains(nearby)]])
             points.append(states[self._spec.is_safe(states)])
-            widths.append(grids[max(time, 1)].widths_at(points[-1]))  # the initial set's cells are needlessly fine
+            widths.append(grids[time].widths_at(points[-1]))
+        # The initial set's cells are far finer than the others, and its regions' edges become theirs too.
+        first, usual = grids[0].box, np.mean([grid.shape for grid in grids[1:]], axis=0)
+        allowed = np.maximum(widths[0], _START_CELLS * (first.high - first.low) / usual)
+        widths[0] = np.minimum(allowed, grids[1].widths_at(points[0]))
         return Demand(np.concatenate(points), np.concatenate(widths), self._noise.std)
 
     def grids(self, cells: float, regions: Grid | None = None) -> list[Grid]:
@@ -161,7 +167,8 @@ class Planner:
         points, guided = np.clip(points[known], spec.safe.low, spec.safe.high), np.concatenate(weights)[known]
         low, high = self._window(points, bool(times[0]))
         scale = np.maximum(points.std(axis=0), std)
-        floor = _FLOOR * (_LEAST_SLOPE + (guided.sum(axis=0) * scale).mean()) / scale / len(plain)
+        own, shared = guided.sum(axis=0) * scale, np.minimum(scale / std / _HIDING, 1.0)
+        floor = _FLOOR * (_LEAST_SLOPE + (1 - shared) * own + shared * own.mean()) / scale / len(plain)
         axes = []
         for d in range(spec.dim):
             bins = np.linspace(low[d], high[d], _BINS + 1)

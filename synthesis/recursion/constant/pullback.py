@@ -29,6 +29,7 @@ from .nodes import largest_image
 _HEADROOM = 1 + 2.0**-20
 """Covers the interpolation's rounding and the conversion to float32, with room for a checker's own rounding."""
 _TASK_CELLS, _BATCH = 1 << 16, 128
+_MANY_READS = 32  # for each pair of corners: an image with more nodes is worth a look at its corners first
 
 
 class _Cells(NamedTuple):
@@ -207,7 +208,9 @@ def _find_maxima(nodes: _Nodes, values: Floats, batch: _Batch, result: NDArray[n
     listed, lines = batch.counters, 1  # the spans that the offsets are for, and their number
     listed[:], offsets[0] = 0, 0
     for cell in range(uint64(result.size)):
-        if batch.reads[cell] > nodes.most:
+        if batch.reads[cell] > nodes.most or (
+            batch.reads[cell] > _MANY_READS << last and _corner_is_lost(strides, values, batch, cell)
+        ):
             result[cell] = 1.0
             continue
         changed = False
@@ -240,6 +243,20 @@ def _find_maxima(nodes: _Nodes, values: Floats, batch: _Batch, result: NDArray[n
             peak = max(peak, row[step])
         peak *= _HEADROOM
         result[cell] = peak if peak < 1 else 1.0
+
+
+@compiled
+def _corner_is_lost(strides: tuple[int, ...], values: Floats, batch: _Batch, cell: int) -> bool:
+    """Whether a corner of the nodes inside the image is at 1. Most wide images have one, and need no more reads."""
+    for corner in range(1 << len(strides)):
+        at = batch.corners[cell]
+        for d in range(len(strides)):
+            if batch.spans[d, cell] < 2:
+                return False
+            at += strides[d] * (batch.spans[d, cell] - 1 if corner >> d & 1 else 1)
+        if values[uint64(at)] >= 1:
+            return True
+    return False
 
 
 @compiled

@@ -6,7 +6,7 @@ Each ``B_k`` is 1 on the unsafe set and off its grid, so any window is sound, an
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +19,7 @@ from nnsbf.models.errors import InputError
 from nnsbf.models.noise.gaussian import GaussianAxes
 from nnsbf.models.noise.noise import Noise
 from nnsbf.models.properties.specification import Specification
-from nnsbf.synthesis.barriers.constant import GridBarrier, split_layers
+from nnsbf.synthesis.barriers.constant import GridBarrier
 from nnsbf.synthesis.barriers.result import BarrierResult
 
 from .nodes import choose_nodes
@@ -39,8 +39,12 @@ def solve(
     grids: Sequence[Grid],
     execution: Execution,
     least_nodes: int = 1 << 14,
+    revise: Callable[[Sequence[Grid], int], Sequence[Grid]] | None = None,
 ) -> BarrierResult:
-    """``grids`` has one grid for each time from 0 to the horizon."""
+    """``grids`` has one grid for each time from 0 to the horizon.
+
+    ``revise(grids, time)`` may replace those before that time by others of the same boxes, with fewer cells in all.
+    """
     for box in {grid.box for grid in grids}:
         if not (spec.safe.encloses(box) and inclusion.partition.box.encloses(box)):
             raise InputError(f"the grid covers {box}, beyond the safe set or the bounds: use a smaller one")
@@ -48,12 +52,11 @@ def solve(
     cells = max(grid.size for grid in grids)
     execution.require_memory(memory_needed(grids), f"a barrier on {cells:,} cells for {spec.steps:,} steps")
     values = np.empty(sum(grid.size for grid in grids[:-1]), np.float32)
-    layers = [
-        *split_layers(values, grids[:-1]),
-        _block_obstacles(np.zeros(grids[-1].shape, np.float32), grids[-1], spec),
-    ]
+    layer, start = _block_obstacles(np.zeros(grids[-1].shape, np.float32), grids[-1], spec), values.size
+    risks = []
     evidence: list[tuple[Grid, tuple[Ints, ...]]] = []
     for step in reversed(range(spec.steps)):
+        grids = revise(grids, step + 1) if revise and evidence else grids
         grid, later = grids[step], grids[step + 1]
         if not (evidence and grid is later is grids[step + 2]):
             nodes, substeps = choose_nodes(inclusion, grid, later, axes, least_nodes, spec.steps)
@@ -61,14 +64,17 @@ def solve(
             execution.require_memory(16 * passing, f"a step on {cells:,} cells")
             smooth, pull_back = Smoothing(later, nodes, substeps, axes), PullBack(inclusion, grid, nodes)
         evidence.append((nodes, substeps))
-        layers[step][...] = pull_back(smooth(layers[step + 1], execution), execution)
-        _block_obstacles(_shorten(layers[step], spec.steps), grid, spec)
+        start -= grid.size
+        after, layer = layer, values[start : start + grid.size].reshape(grid.shape)
+        layer[...] = pull_back(smooth(after, execution), execution)
+        _block_obstacles(_shorten(layer, spec.steps), grid, spec)
+        risks.append(_initial_risk(grid, layer, spec))
         execution.report(f"Barrier on {cells:,} cells", len(evidence), spec.steps)
     # The layer with m steps to go bounds the horizon m, where it covers the initial set. So does any later horizon.
-    risks = np.minimum.accumulate([_initial_risk(grids[k], layers[k], spec) for k in range(spec.steps)])[::-1]
+    by_horizon = np.append(0.0, np.minimum.accumulate(risks[::-1])[::-1])
     all_nodes, all_substeps = zip(*reversed(evidence), strict=True)
-    barrier = GridBarrier(spec, tuple(grids), values, all_nodes, all_substeps, TAIL)
-    return BarrierResult("auto", barrier, np.append(0.0, risks), cell_risk=layers[0], inclusion=inclusion)
+    barrier = GridBarrier(spec, tuple(grids), values[start:], all_nodes, all_substeps, TAIL)
+    return BarrierResult("auto", barrier, by_horizon, cell_risk=layer, inclusion=inclusion)
 
 
 def _initial_risk(grid: Grid, values: NDArray[np.float32], spec: Specification) -> float:

@@ -78,7 +78,8 @@ def split_where_wide(inclusion: Inclusion, propagate: Propagate, demand: Demand,
     """Halve regions, those that matter most first, with at most ``budget`` new ones."""
     regions, A, b = inclusion.partition.regions, inclusion.A, inclusion.b
     home, log_widths = inclusion.partition.locate(demand.points), np.log(demand.widths)
-    budget = min(budget, int(_MOST_BYTES / (16 * inclusion.dim * (inclusion.dim + 3))) - len(regions))
+    room = int(_MOST_BYTES / (16 * inclusion.dim * (inclusion.dim + 3))) - len(regions)
+    budget = min(budget, 2 * room)  # two halves take the place of one region
     influence, edges = None, inclusion.partition.grid.edges
     while budget >= 2:
         visits = np.bincount(home, minlength=len(regions))

@@ -1,5 +1,6 @@
 """The compiled recursion against a plain one, exact risks and simulation."""
 
+import dataclasses
 import itertools
 
 import numpy as np
@@ -11,7 +12,9 @@ from systems import least_plausible_risk, points_in, random_problem
 from nnsbf.bounds import Execution, Grid, compute_bounds
 from nnsbf.models import Box, Dynamics, GaussianNoise, Specification
 from nnsbf.models.noise.gaussian import GaussianAxes
-from nnsbf.synthesis.recursion.constant import recursion
+from nnsbf.synthesis.check.grids.verdict import check_grids
+from nnsbf.synthesis.recursion.constant import pullback, recursion
+from nnsbf.synthesis.recursion.constant.filling import Filling
 from nnsbf.synthesis.recursion.constant.smoothing import Smoothing
 
 
@@ -170,3 +173,41 @@ def test_threads_do_not_change_the_barrier():
     system, spec = random_problem(0)
     one, two = (solve(system.dynamics, system.noise, spec, 300, 7, threads).barrier.values for threads in (1, 2))
     assert np.array_equal(one, two)
+
+
+def test_a_look_at_the_corners_of_wide_images_changes_no_value():
+    rng = np.random.default_rng(0)
+    box = Box([-1, -1], [1, 1])
+    grid, nodes = Grid.uniform(box, 5), Grid.uniform(Box([-2, -2], [2, 2]), 60)
+    inclusion = compute_bounds(Dynamics.linear([[1, 0.5], [-0.5, 1]]), Grid.uniform(box, 1))
+    heights = np.hypot(*np.meshgrid(*nodes.edges)) * rng.uniform(0.75, 0.8, (61, 61))
+    found = pullback.PullBack(inclusion, grid, nodes)(heights, Execution(1)).ravel()
+    plain = [plain_pull_back(inclusion, cell, nodes, heights) for cell in grid.regions(np.arange(grid.size))]
+    assert 5 < (found == 1).sum() < 20
+    np.testing.assert_allclose(found, np.minimum(plain, 1), rtol=2e-6)
+
+
+def crowded_plan(box, steps):
+    """As if regions added 20 edges to each axis."""
+    return lambda cells: [Grid.uniform(box, int(cells**0.5) + 20)] * (steps + 1)
+
+
+@pytest.mark.parametrize("cells", [100, 1e5])
+def test_a_filling_level_has_nearly_the_values_asked_for(cells):
+    grids = Filling(crowded_plan(Box([0, 0], [1, 1]), 5), cells, 0.0, Execution(1)).grids(100_000)
+    assert 90_000 < sum(grid.size for grid in grids[:-1]) <= 100_000
+
+
+@pytest.mark.parametrize("late", [False, True])
+def test_a_level_that_would_end_late_gets_coarser_and_still_checks(late):
+    system, spec = random_problem(5, 2)
+    spec = dataclasses.replace(spec, horizon=8)
+    inclusion, execution = compute_bounds(system.dynamics, Grid.uniform(spec.safe, 4)), Execution(1).within(1000)
+    filling = Filling(crowded_plan(spec.safe, 8), 1600, 0.05 if late else 0.0, execution)  # 20,000 values fit if late
+    grids = filling.grids(28_800)
+    result = recursion.solve(inclusion, system.noise, spec, grids, execution, revise=filling.revise)
+    barrier = result.barrier
+    assert barrier.values.size == sum(grid.size for grid in barrier.grids[:-1])
+    assert 15_000 < barrier.values.size <= 20_000 if late else barrier.grids == tuple(grids)
+    assert check_grids(barrier, system.noise.std, inclusion, execution)[0] == result.risk_bound
+    assert np.array_equal(result.cell_risk, barrier.layers[0])
