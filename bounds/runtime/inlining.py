@@ -1,8 +1,15 @@
-"""Compiled helpers that are merged into their callers."""
+"""Compiled helpers that are merged into their callers, and work space that the compiler can keep in registers."""
 
 from typing import Any, cast
 
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
 from .compiled import Function, compiled
+
+Local = Any
+"""A few numbers on the stack. No index is checked, and they last only until the function that made them returns."""
 
 
 def inlined(function: Function) -> Function:
@@ -10,3 +17,17 @@ def inlined(function: Function) -> Function:
     dispatcher: Any = compiled(function)
     dispatcher.targetoptions["forceinline"] = True
     return cast(Function, dispatcher)
+
+
+@intrinsic(prefer_literal=True)
+def local(_typing: Any, kind: Any, size: Any) -> Any:
+    """Room for ``size`` numbers, which is a constant. An array might overlap any other, so is read anew each time."""
+    if not isinstance(size, types.IntegerLiteral):
+        return None
+
+    def emit(context: Any, builder: Any, _signature: Any, _arguments: Any) -> Any:
+        element = context.get_data_type(kind.instance_type)
+        room = cgutils.alloca_once(builder, cgutils.ir.ArrayType(element, size.literal_value))
+        return builder.bitcast(room, element.as_pointer())
+
+    return types.CPointer(kind.instance_type)(kind, size), emit

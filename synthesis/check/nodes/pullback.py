@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,10 +14,12 @@ from nnsbf.bounds.partition.lattice import Lattice, grown_by, shape_of
 from nnsbf.models.arrays import Bools, Floats, Ints
 from nnsbf.synthesis.check.enclosures import EPS, TINY
 
-from .lifting import Branches, Scratch, Source, Tile, lift
-from .masks import cells_of, nodes_of
+from .lifting import Branches, Tile, lift
+from .masks import nodes_of
+from .reading import Source
 from .simd import kink_masks, row_length
 from .tiles import Task, floored, tiles_of
+from .weights import Spread
 
 _MARGIN = 2.0**16 * EPS  # of the size of a position's terms: far more than all their rounding
 _LEAST_GAP = 2.0**-30  # in nodes, as the format has it
@@ -24,11 +28,14 @@ _MOST_READS = 4096  # a piece on which a cell's image may span more cells gets t
 
 @dataclass(frozen=True, eq=False)
 class PullBack:
-    """``lost`` lists the windows of the pieces that bound nothing. ``ranges`` has the nodes around each output."""
+    """``ranges`` has the nodes around each output. With ``drawn``, the last axis has that law, and is integrated out.
+
+    Each piece then adds its share of the integral. Where pieces overlap, that is only more than is needed.
+    """
 
     images: Branches
-    lost: Ints
     ranges: list[tuple[float, float]]
+    drawn: Spread | None = None
 
     @classmethod
     def of(cls, pieces: Pieces, regions: Ints, ranges: Floats, before: Lattice, after: Lattice) -> PullBack:
@@ -43,17 +50,21 @@ class PullBack:
         slope = middle * (before.spacing / after.spacing[:, None])
         kept = ((np.abs(slope).sum(axis=2) + 2 * gap + 2).prod(axis=1) <= _MOST_READS) & np.isfinite(origin).all(axis=1)
         reach = [(_whole(after, y, low)[0], _whole(after, y, high)[1]) for y, (low, high) in enumerate(ranges.T)]
-        return cls(Branches(cells[kept], origin[kept], slope[kept], gap[kept]), cells[~kept], reach)
+        origin[~kept], slope[~kept], gap[~kept] = 0.0, 0.0, np.inf
+        order = np.lexsort(cells[:, 0].T[::-1])  # neighbours then find each other's values in the cache
+        return cls(Branches(cells[order], origin[order], slope[order], gap[order]), reach)
 
     def tasks(self, window: Ints, later: Ints) -> list[Task]:
         """Past a side that no output can pass, the barrier continues flat."""
         low, high = np.array(self.ranges).T
         limits = np.array([np.where(low >= later[0], -np.inf, later[0]), np.where(high <= later[1], np.inf, later[1])])
         images, tasks = _within(self.images, window), []
-        for tile in tiles_of(window):
+        masses, outside = (np.empty((0, 2)), 0.0) if self.drawn is None else self.drawn.on_cells(*window[:, -1])
+        for tile in tiles_of(window, whole_lines=self.drawn is not None):
             own = _within(images, tile)
-            source = _around(own, later)
-            tasks.append(Task(tile, source, _Work(tile, source, own, self.lost[_meet(self.lost, tile)], limits)))
+            source = _around(Branches._make(part[own.gap[:, 0] < np.inf] for part in own), later)
+            work = _Work(tile, source, own, limits, masses, outside)
+            tasks.append(Task(tile if self.drawn is None else tile[:, :-1], source, work))
         return tasks
 
 
@@ -102,13 +113,15 @@ class _Work:
     tile: Ints
     source: Ints
     images: Branches
-    lost: Ints
     limits: Floats
+    masses: Floats
+    outside: float
 
     def __call__(self, later: Floats, ceiling: Floats | None = None, wanted: Bools | None = None) -> Floats:
         """For the ``wanted`` cells, or all. Under a ``ceiling``, each cell takes a mixture that fits there."""
-        shape, dim = shape_of(self.tile), later.ndim
-        cells, needed = tuple(slice(size - 1) for size in shape), np.zeros(shape)
+        shape, dim, sums = shape_of(self.tile), later.ndim, len(self.masses) > 0
+        cells = tuple(slice(size - 1) for size in shape)
+        needed = np.zeros((*shape[:-1], *[2] * (len(shape) - 1)) if sums else shape)
         asked, covered = np.zeros((2, *shape), dtype=bool)
         asked[cells] = True if wanted is None else wanted
         if not asked.any():
@@ -122,24 +135,27 @@ class _Work:
             self.limits,
             np.full(values.size, -1.0),
             np.empty((values.size, row_length(dim)), np.float32),
+            kink_masks(dim),
+            np.empty((2, _MOST_READS * 2**dim)),  # the ends and rounding add less than a factor of 2 on each axis
         )
         stored = np.empty(0) if ceiling is None else np.array(ceiling, np.float64, order="C").ravel()
-        tile = Tile(
-            _strides(shape), tuple(self.tile[0].tolist()), asked.ravel(), stored, covered.ravel(), needed.ravel()
-        )
-        scratch = Scratch._make(
-            [
-                *map(np.empty, (dim, dim, dim, dim, 1 << dim, needed.size, shape[-1], shape[-1])),
-                *np.empty((2, _MOST_READS * 2**dim), np.int64),  # rounding adds less than a factor of 2 on each axis
-                kink_masks(dim),
-                np.empty((dim, 3)),
-                np.empty(row_length(dim)),
-                np.empty(row_length(dim), np.float32),
-            ]
-        )
-        lift(self.images, source, tile, scratch)
-        unbounded = asked[cells] & (~covered[cells] | cells_of(self.lost, self.tile))
+        flat = asked.ravel(), stored, self.masses, covered.ravel(), needed.ravel(), np.empty(asked.size)
+        lift(self.images, source, Tile(_strides(shape), tuple(self.tile[0].tolist()), *flat))
+        unbounded = asked[cells] & ~covered[cells]
+        if sums:
+            needed, unbounded = _at_nodes(needed[cells[:-1]] + self.outside), unbounded.any(axis=-1)
         return np.maximum(needed, nodes_of(unbounded), out=needed) if unbounded.any() else needed
+
+
+def _at_nodes(corners: Floats) -> Floats:
+    """The largest from each node's cells. After a cell's axes come those of its corners, the last first."""
+    cells = corners.shape[: corners.ndim // 2]
+    values = np.zeros(np.add(cells, 1))
+    for sides in itertools.product((0, 1), repeat=len(cells)):
+        own = values[tuple(slice(side, side + size) for side, size in zip(sides, cells, strict=True))]
+        corner: tuple[Any, ...] = (..., *sides[::-1])
+        np.maximum(own, corners[corner], out=own)
+    return values
 
 
 def _strides(shape: tuple[int, ...]) -> tuple[int, ...]:

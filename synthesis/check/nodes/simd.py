@@ -1,4 +1,4 @@
-"""The one loop that is written in vector instructions: numba vectorises only long rows, and these are short."""
+"""The one operation that is written in vector instructions: numba vectorises only long rows, and these are short."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
@@ -28,30 +27,18 @@ def kink_masks(dim: int) -> NDArray[np.float32]:
 
 
 @intrinsic
-def column_maxima(
-    _typing: Any, table: Any, rows: Any, masks: Any, chosen: Any, count: Any, shape: Any, result: Any
-) -> Any:
-    """``result[:] = (table[rows[:count]] * masks[chosen[:count]]).max(axis=0, initial=0)``.
-
-    The rows are float32, and of ``row_length(len(shape))``.
-    """
+def raise_to_row(_typing: Any, most: Any, table: Any, row: Any, masks: Any, chosen: Any, shape: Any) -> Any:
+    """``most[:] = maximum(most, table[row] * masks[chosen])``, for float32 rows of ``row_length(len(shape))``."""
     vector = ir.VectorType(ir.FloatType(), row_length(len(shape)))
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        *arrays, out = (
-            context.make_array(signature.args[k])(context, builder, arguments[k]).data for k in (0, 1, 2, 3, 6)
-        )
+        def row_of(place: int) -> Any:
+            entries = context.make_array(signature.args[place])(context, builder, arguments[place]).data
+            start = builder.mul(arguments[place + 1], arguments[place + 1].type(vector.count))
+            return builder.load(builder.bitcast(builder.gep(entries, [start]), vector.as_pointer()), align=4)
 
-        def row_of(entries: Any, numbers: Any, index: Any) -> Any:
-            number = builder.load(builder.gep(numbers, [index]))
-            start = builder.gep(entries, [builder.mul(number, number.type(vector.count))])
-            return builder.load(builder.bitcast(start, vector.as_pointer()), align=4)
+        out = builder.bitcast(arguments[0], vector.as_pointer())
+        before, masked = builder.load(out, align=4), builder.fmul(row_of(1), row_of(3))
+        builder.store(builder.select(builder.fcmp_ordered(">", before, masked), before, masked), out, align=4)
 
-        most = cgutils.alloca_once_value(builder, vector(None))
-        with cgutils.for_range(builder, arguments[4]) as loop:
-            row = builder.fmul(row_of(arrays[0], arrays[1], loop.index), row_of(arrays[2], arrays[3], loop.index))
-            before = builder.load(most)
-            builder.store(builder.select(builder.fcmp_ordered(">", before, row), before, row), most)
-        builder.store(builder.load(most), builder.bitcast(out, vector.as_pointer()), align=4)
-
-    return types.none(table, rows, masks, chosen, types.intp, shape, result), emit
+    return types.none(most, table, types.intp, masks, types.intp, shape), emit

@@ -16,14 +16,12 @@ from scipy.linalg import toeplitz
 from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import Floats, Ints
 from nnsbf.synthesis.check.enclosures import EPS
-from nnsbf.synthesis.check.failure import CheckFailed
 
 from .tiles import Task, floored, tiles_of
-from .weights import SUBSTEPS, Spread
+from .weights import SUBSTEPS, Spread, summable
 
 _ROWS = 48  # of a matrix: enough for BLAS to be quick, and few beside a short band
 _PAST_BAND = 2  # nodes with a weight: the hats and the sub-steps of a point in the band reach no farther
-_LEAST_WEIGHT = 1e-100  # but for 0, so that no product with a value underflows
 _TABLE_BYTES = 200 * SUBSTEPS  # for each distance, while the laws are evaluated
 
 
@@ -77,10 +75,7 @@ class Average(_Noise):
             np.array([left.beyond(-nodes[::-1])[::-1], spread.beyond(nodes)]),
             np.array([passing(left, -nodes[::-1])[::-1], passing(spread, nodes)]),
         ]
-        if not all(np.isfinite(table).all() for table in tables):
-            raise CheckFailed(f"the masses of the noise {spread.law} cannot be enclosed on the barrier's cells")
-        rounding = 1 + (nodes.size + _ROWS + 16) * EPS  # of the sums that use them, whose terms are all positive
-        hats, kinks, flat, steps = (np.maximum(own * rounding, _LEAST_WEIGHT * (own > 0)) for own in tables)
+        hats, kinks, flat, steps = summable(spread.law, tables, nodes.size + _ROWS)
         return cls(axis, between, (int(low), int(high)), hats, kinks, flat, steps, spread.lost)
 
     def _along(self, rows: Ints, first: int, ends: Ints, values: Floats) -> Floats:

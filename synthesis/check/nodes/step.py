@@ -22,7 +22,7 @@ from .sets import Sets
 from .smoothing import Average, Worst
 from .tiles import Task, nodes_in
 
-Operator = PullBack | Average | Worst
+Operator = PullBack | Average | Worst | None
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
 Layer = NDArray[np.float32]
 
@@ -39,7 +39,7 @@ class Miss(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """``tasks`` has those of each move. ``running`` marks the cells that do not lie in the target."""
+    """``windows`` and ``tasks`` go by operator. ``running`` marks the cells that do not lie in the target."""
 
     windows: Windows
     tasks: list[list[Task]]
@@ -48,8 +48,10 @@ class Step:
 
     @classmethod
     def of(cls, operators: list[Operator], windows: Windows, sets: Sets) -> Step:
-        tasks = [own.tasks(windows[number], windows[number + 1]) for number, own in enumerate(operators)]
-        return cls(windows, tasks, isinstance(operators[0], PullBack), sets.running(windows[0]))
+        """A move with no operator is part of the next one's."""
+        tasks = [own.tasks(windows[number], windows[number + 1]) for number, own in enumerate(operators) if own]
+        between = (windows[0], *(window for own, window in zip(operators, windows[1:], strict=True) if own))
+        return cls(between, tasks, isinstance(operators[0], PullBack), sets.running(windows[0]))
 
     @property
     def task_bytes(self) -> float:

@@ -24,12 +24,15 @@ class Task(NamedTuple):
     work: Callable[..., Floats]
 
 
-def tiles_of(window: Ints) -> Ints:
-    """``[tile, dir, x]``: each cell is in one tile, so neighbours share the nodes of a face."""
+def tiles_of(window: Ints, whole_lines: bool = False) -> Ints:
+    """``[tile, dir, x]``: each cell is in one tile, so neighbours share the nodes of a face.
+
+    With ``whole_lines``, the last axis is not cut.
+    """
     cells = window[1] - window[0]
-    counts = np.ones_like(cells)
-    while np.ceil(cells / counts).prod() > _TILE_CELLS:
-        counts[np.argmax(cells / counts)] += 1
+    counts, axes = np.ones_like(cells), slice(cells.size - whole_lines)
+    while np.ceil(cells / counts).prod() > _TILE_CELLS and (counts < cells)[axes].any():
+        counts[np.argmax((cells / counts)[axes])] += 1
     sides = [
         list(itertools.pairwise(first + size * k // count for k in range(count + 1)))
         for first, size, count in zip(window[0].tolist(), cells.tolist(), counts.tolist(), strict=True)

@@ -6,6 +6,7 @@ import dataclasses
 from collections.abc import Sequence
 from contextlib import closing
 from fractions import Fraction
+from typing import TypeGuard
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from nnsbf.bounds.inclusion.ranges import output_ranges
 from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import Floats, Ints
 from nnsbf.models.errors import InputError
+from nnsbf.models.noise.laws import Discrete
 from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.barriers.multilinear import NodeBarrier, require_range
 from nnsbf.synthesis.barriers.result import BarrierResult
@@ -54,7 +56,10 @@ def check(
     regions = iter(barrier.regions)
     for number, move in enumerate(moves):
         if isinstance(move, Map):
-            pull_back, count = _bounded(barrier, number, move, next(regions), method, execution)
+            pull_back, count, unbranched = _bounded(barrier, number, move, next(regions), method, execution)
+            if unbranched and number and _draws_a_density(draw := moves[number - 1]):
+                pull_back = dataclasses.replace(pull_back, drawn=_spread(barrier, number - 1, draw)[1])
+                operators[-1] = None
             operators.append(pull_back)
             samples += count
         else:
@@ -84,22 +89,32 @@ def _starts(barrier: NodeBarrier, sets: Sets) -> Floats:
 
 def _bounded(
     barrier: NodeBarrier, number: int, function: Map, regions: Ints, method: str, execution: Execution
-) -> tuple[PullBack, int]:
-    """Stage 1 again, and the number of samples that guard it."""
+) -> tuple[PullBack, int, bool]:
+    """Stage 1 again, the number of samples that guard it, and whether each region has one piece."""
     before, after = barrier.lattices[number], barrier.lattices[(number + 1) % len(barrier.lattices)]
     execution.require_memory(100.0 * len(regions) * (before.dim + 2) * after.dim, WORK, FIX)
     boxes, ranges = before.boxes(regions), output_ranges(function)
     pieces = bound_pieces(function, boxes, method, dataclasses.replace(execution, store=None))
     extent = np.abs(after.points(span_of(barrier, number + 1))).max(axis=0)
     samples = require_pieces(function, boxes, pieces, ranges, extent)
-    return PullBack.of(pieces, regions, ranges, before, after), samples
+    unbranched = bool((np.bincount(pieces.region, minlength=len(regions)) == 1).all())
+    return PullBack.of(pieces, regions, ranges, before, after), samples, unbranched
+
+
+def _draws_a_density(move: Move) -> TypeGuard[Draw]:
+    return isinstance(move, Draw) and move.law.random and not isinstance(move.law, Discrete)
+
+
+def _spread(barrier: NodeBarrier, number: int, move: Add | Draw) -> tuple[int, Spread]:
+    """With its axis."""
+    lattice = barrier.lattices[(number + 1) % len(barrier.lattices)]
+    axis, scale, shift = (move.axis, move.scale, move.shift) if isinstance(move, Add) else (lattice.dim - 1, 1.0, 0.0)
+    low, high, count = (Fraction(float(part[axis])) for part in (lattice.low, lattice.high, lattice.counts))
+    return axis, Spread(move.law, scale, shift, (high - low) / count)
 
 
 def _noise(barrier: NodeBarrier, number: int, move: Add | Draw, execution: Execution) -> Operator:
-    lattice, between = barrier.lattices[(number + 1) % len(barrier.lattices)], isinstance(move, Add)
-    axis, scale, shift = (move.axis, move.scale, move.shift) if isinstance(move, Add) else (lattice.dim - 1, 1.0, 0.0)
-    low, high, count = (Fraction(float(part[axis])) for part in (lattice.low, lattice.high, lattice.counts))
-    spread = Spread(move.law, scale, shift, (high - low) / count)
+    (axis, spread), between = _spread(barrier, number, move), isinstance(move, Add)
     if not move.law.random:
         return Worst(axis, between, spread.band())
     rows = np.array([own[number][:, axis] if between else (0, 0) for own in barrier.windows])

@@ -24,6 +24,7 @@ from .tiles import FLOOR
 _NUDGE = 2.0**-24  # a node's weight gains this share of the mass near it, and a cell's ends move out by as much
 _NEAR = 1 + 1 / 16
 SUBSTEPS = 128  # of a cell, at which the mass past an end of the window is sampled
+_LEAST_WEIGHT = 1e-100  # but for 0, so that no product with a value underflows
 _FARTHEST = 2**28  # in nodes, so that a position's rounding is far below a sub-step
 
 
@@ -92,6 +93,15 @@ class Spread:
         jensen = np.divide(left, left + right, out=np.zeros_like(left), where=left != 0) * right * (1 + _NUDGE)
         return hats, np.maximum(jensen[:-1], jensen[1:])
 
+    def on_cells(self, first: int, last: int) -> tuple[Floats, float]:
+        """For a density: ``[cell, dir]``, the weights of each cell's two ends; and the mass past these two nodes."""
+        nodes = np.arange(first + 1, last + 1, dtype=np.float64)
+        own, other = self._from_tails(nodes), self.mirrored._from_tails(-nodes[::-1])
+        masses = np.stack([np.minimum(own[k], other[j][::-1])[:-1] for k, j in ((1, 2), (2, 1))], axis=1)
+        outside = self.passing(np.array([float(last)])) + self.mirrored.passing(np.array([-float(first)]))
+        masses, outside = summable(self.law, [masses, outside], nodes.size)
+        return masses, outside.item()
+
     def _from_tails(self, nodes: Floats) -> tuple[Floats, Floats, Floats]:
         """The hats, and ``E[1 − s]`` and ``E[s]`` on the cells around the nodes. These are sharp far to the right."""
         cells = np.append(nodes[0] - 1, nodes)
@@ -130,3 +140,10 @@ class Spread:
         chords = np.outer(samples[:, 0], 1 - shares) + np.outer(samples[:, -1], shares)
         lifts = (samples[:, :-1] - np.minimum(chords[:, :-1], chords[:, 1:])).max(axis=1).clip(0)
         return np.asarray((samples[1:, 0] + np.maximum(lifts[:-1], lifts[1:])) * (1 + _NUDGE))
+
+
+def summable(law: Law, tables: list[Floats], terms: int) -> list[Floats]:
+    """Weights raised for the rounding of the sums that use them, whose terms are all positive."""
+    if not all(np.isfinite(table).all() for table in tables):
+        raise CheckFailed(f"the masses of the noise {law} cannot be enclosed on the barrier's cells")
+    return [np.maximum(own * (1 + (terms + 16) * EPS), _LEAST_WEIGHT * (own > 0)) for own in tables]

@@ -9,8 +9,9 @@ import numpy as np
 from numba import uint64 as u
 from numpy.typing import NDArray
 
-from nnsbf.bounds.runtime.inlining import inlined
+from nnsbf.bounds.runtime.inlining import Local, inlined
 from nnsbf.models.arrays import Floats
+from nnsbf.synthesis.barriers.multilinear import MOST_AXES
 
 from .lanes import WIDTH
 
@@ -28,16 +29,27 @@ class Later(NamedTuple):
     limits: Floats  # [dir, y]: an image that passes them leaves the window
     differences: NDArray[np.float32]
     peaks: Floats
+    masks: NDArray[np.float32]  # a row for each set of axes, with 0 for their kinks
+
+    @classmethod
+    def of(cls, values: Floats, limits: Floats) -> Later:
+        dim, lanes = values.ndim, lanes_for(values.ndim)
+        masks = (1 - (np.arange(1 << dim)[:, None] >> np.arange(lanes) & 1)).astype(np.float32).ravel()
+        differences, peaks = np.empty(values.size * lanes, np.float32), np.zeros(values.size)
+        return cls(values.ravel(), values.shape, strides_of(values.shape), limits, differences, peaks, masks)
 
 
 def lanes_for(dim: int) -> int:
     return -(-dim * (dim + 1) // WIDTH) * WIDTH
 
 
+MOST_LANES = lanes_for(MOST_AXES)
+
+
 @inlined
-def corner_of(strides: tuple[int, ...], corner: int) -> int:
+def corner_of(strides: Local, corner: int, axes: int) -> int:
     offset = 0
-    for axis in range(len(strides)):
+    for axis in range(axes):
         offset += (corner >> axis & 1) * strides[axis]
     return offset
 
@@ -47,7 +59,7 @@ def differentiate(later: Later, cell: int, lanes: int) -> None:
     outputs, values, strides, found = len(later.shape), later.values, later.strides, later.differences[cell * lanes :]
     pair, peak = 2 * outputs, 0.0
     for corner in range(1 << outputs):
-        peak = max(peak, values[u(cell + corner_of(strides, corner))])
+        peak = max(peak, values[u(cell + corner_of(strides, corner, outputs))])
     for slot in range(lanes):
         found[slot] = 0.0
     later.peaks[u(cell)] = peak if peak else -1.0
@@ -57,7 +69,7 @@ def differentiate(later: Later, cell: int, lanes: int) -> None:
         kink = steepest = 0.0
         for corner in range(1 << outputs):
             if not corner >> y & 1:
-                place = cell + corner_of(strides, corner)
+                place = cell + corner_of(strides, corner, outputs)
                 rise = values[u(place + strides[y])] - values[u(place)]
                 kink, steepest = (
                     max(kink, values[u(place)] - values[u(place - strides[y])] - rise),
@@ -68,7 +80,7 @@ def differentiate(later: Later, cell: int, lanes: int) -> None:
             falling = rising = 0.0
             for corner in range(1 << outputs):
                 if not (corner >> y | corner >> z) & 1:
-                    place = cell + corner_of(strides, corner)
+                    place = cell + corner_of(strides, corner, outputs)
                     far = values[u(place + strides[y] + strides[z])] - values[u(place + strides[z])]
                     mixed = far - (values[u(place + strides[y])] - values[u(place)])
                     falling, rising = max(falling, -mixed), max(rising, mixed)

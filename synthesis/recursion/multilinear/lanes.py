@@ -9,53 +9,27 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, models, register_model
+from numba.extending import intrinsic
 
 WIDTH = 8
 _VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
-_ARRAY = types.Array(types.float32, 1, "C")
-
-
-class _Singles(types.Type):
-    def __init__(self) -> None:
-        super().__init__("Singles")
-
-
-@register_model(_Singles)
-class _Model(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _Singles) -> None:
-        super().__init__(manager, kind, _VECTOR)
-
-
-_LANES = _Singles()
-
-
-def _pointer(context: Any, builder: Any, array: Any, start: Any) -> Any:
-    data = context.make_array(_ARRAY)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [start]), _VECTOR.as_pointer())
 
 
 @intrinsic
-def zeros(_typing: Any) -> Any:
-    return _LANES(), lambda *_: _VECTOR(None)
+def raise_lanes(_typing: Any, most: Any, lane: Any, array: Any, start: Any, factors: Any, first: Any) -> Any:
+    """Raises ``most[lane:]``, on the stack, to ``array[start:]`` times ``factors[first:]``, for `WIDTH` values."""
 
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data = [
+            arguments[0],
+            *(context.make_array(signature.args[k])(context, builder, arguments[k]).data for k in (2, 4)),
+        ]
+        places = [
+            builder.bitcast(builder.gep(own, [index]), _VECTOR.as_pointer())
+            for own, index in zip(data, arguments[1::2], strict=True)
+        ]
+        before, values, scales = (builder.load(place, align=4) for place in places)
+        scaled = builder.fmul(values, scales)
+        builder.store(builder.select(builder.fcmp_ordered(">", before, scaled), before, scaled), places[0], align=4)
 
-@intrinsic
-def larger(_typing: Any, lanes: Any, array: Any, start: Any, factors: Any, first: Any) -> Any:
-    """Of the lanes, and ``array[start : start + WIDTH]`` times ``factors[first : first + WIDTH]``."""
-
-    def emit(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        loaded = builder.fmul(
-            *(builder.load(_pointer(context, builder, *arguments[k : k + 2]), align=4) for k in (1, 3))
-        )
-        return builder.select(builder.fcmp_ordered(">", arguments[0], loaded), arguments[0], loaded)
-
-    return _LANES(_LANES, _ARRAY, types.intp, _ARRAY, types.intp), emit
-
-
-@intrinsic
-def store(_typing: Any, array: Any, start: Any, lanes: Any) -> Any:
-    def emit(context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _pointer(context, builder, *arguments[:2]), align=4)
-
-    return types.none(_ARRAY, types.intp, _LANES), emit
+    return types.none(most, types.intp, array, types.intp, factors, types.intp), emit

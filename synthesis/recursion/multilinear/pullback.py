@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,9 +15,8 @@ from nnsbf.bounds.partition.lattice import Lattice, grown_by, part_of, shape_of
 from nnsbf.models.arrays import EPS, Floats, Ints
 from nnsbf.synthesis.barriers.multilinear import FLOOR, MOST_READS
 
-from .cells import Images, give_up, new_work, pull_back
-from .differences import Later, lanes_for, strides_of
-from .sets import painted
+from .cells import Images, Work, pull_back
+from .differences import Later, strides_of
 from .tiles import Task, tiling
 
 _MARGIN = 2.0**16 * EPS
@@ -46,7 +49,8 @@ def images_of(pieces: Pieces, regions: Ints, before: Lattice, after: Lattice) ->
         usable = (np.abs(slope).sum(axis=2) + 2 * gap + 2).prod(axis=1) <= MOST_READS
     usable &= np.isfinite(origin).all(axis=1)
     origin[~usable], slope[~usable], gap[~usable] = 0.0, 0.0, np.inf
-    return Images(cells, origin, slope, gap)
+    order = np.lexsort(cells[:, 0].T[::-1])  # so that a piece finds its neighbour's values in the cache
+    return Images(cells[order], origin[order], slope[order], gap[order])
 
 
 def clamped_sides(ranges: Floats, lattice: Lattice, window: Ints) -> np.ndarray:
@@ -59,6 +63,14 @@ def clamped_sides(ranges: Floats, lattice: Lattice, window: Ints) -> np.ndarray:
     ).T
 
 
+class Drawn(NamedTuple):
+    """A map's last axis, if it is integrated out at once: its ends, each cell's weights, and the mass past the ends."""
+
+    ends: Ints
+    masses: Floats
+    outside: float
+
+
 @dataclass(frozen=True, eq=False)
 class _PullBack:
     """For one tile, on the nodes of all cells that touch it."""
@@ -66,22 +78,37 @@ class _PullBack:
     tile: Ints
     around: Ints
     images: Images
-    lost: Ints  # the first nodes of the cells that are given up
     limits: Floats
     slack: float
+    drawn: Drawn | None
 
-    def __call__(self, values: Floats) -> Floats:
-        shape, lanes = shape_of(self.around), lanes_for(values.ndim)
-        differences, peaks = np.empty(values.size * lanes, np.float32), np.zeros(values.size)
-        later = Later(values.ravel(), values.shape, strides_of(values.shape), self.limits, differences, peaks)
-        work = new_work(shape, values.ndim, 2**values.ndim * MOST_READS, self.slack)
-        pull_back(self.images, later, work)
-        covered = work.covered.reshape(shape)
-        for axis in range(len(shape)):
-            np.moveaxis(covered, axis, 0)[-1] = 1
-        covered.ravel()[self.lost] = 0
-        give_up(work, np.flatnonzero(covered == 0))
-        return floored(work.values.reshape(shape)[part_of(self.tile, self.around)])
+    def __call__(self, later: Floats) -> Floats:
+        shape, drawn = shape_of(self.around), self.drawn
+        nodes, corners = math.prod(shape), list(itertools.product((0, 1), repeat=len(shape)))
+        work = Work(
+            strides=strides_of(shape) + (0,) * (drawn is not None),
+            masses=np.empty((0, 2)) if drawn is None else drawn.masses,
+            values=np.zeros(nodes * (1 if drawn is None else len(corners))),
+            covered=np.zeros(nodes, np.int32),
+            pulled=np.empty(self._largest_piece),
+            vertices=np.empty(2**later.ndim * MOST_READS),
+            slack=self.slack,
+        )
+        pull_back(self.images, Later.of(later, self.limits), work)
+        cells = tuple(slice(size - 1) for size in shape)
+        missed = work.covered.reshape(shape)[cells] < (1 if drawn is None else len(drawn.masses))
+        values = work.values.reshape(shape) if drawn is None else np.zeros(shape)
+        for corner in corners if drawn is not None or missed.any() else ():
+            own = values[tuple(slice(side, size - 1 + side) for side, size in zip(corner, shape, strict=True))]
+            np.maximum(own, missed, out=own)
+            if drawn is not None:
+                sums = work.values.reshape(*shape, -1)[cells][..., sum(side << x for x, side in enumerate(corner))]
+                np.maximum(own, sums + drawn.outside, out=own)
+        return floored(values[part_of(self.tile, self.around)])
+
+    @cached_property
+    def _largest_piece(self) -> int:
+        return int((self.images.cells[:, 1] - self.images.cells[:, 0] + 1).prod(axis=1).max(initial=0))
 
 
 def floored(values: Floats) -> Floats:
@@ -89,18 +116,22 @@ def floored(values: Floats) -> Floats:
     return np.maximum(values, FLOOR * (values > 0))
 
 
-def pull_back_tasks(images: Images, window: Ints, later: Ints, clamped: np.ndarray, slack: float) -> list[Task]:
-    """From the tiles of the window ``later`` to those of ``window``."""
-    images = _within(images, window)
+def pull_back_tasks(
+    images: Images, window: Ints, later: Ints, clamped: np.ndarray, slack: float, drawn: Drawn | None = None
+) -> list[Task]:
+    """From the tiles of the window ``later`` to those of ``window``, which lacks an axis that is ``drawn``."""
+
+    def whole(part: Ints) -> Ints:
+        return part if drawn is None else np.c_[part, drawn.ends]
+
+    images = _within(images, whole(window))
     limits, sources, tasks = np.where(clamped, [[-np.inf], [np.inf]], later), tiling(later), []
     for tile in tiling(window):
         around = grown_by(tile, 1, 1).clip(*window)
-        own = _within(images, around)
-        finite = np.isfinite(own.gap).all(axis=1)
-        lost, own = _cell_numbers(own.cells[~finite], around), Images._make(part[finite] for part in own)
+        own = _within(images, whole(around))
         source = _source(own, later)
-        placed = Images(own.cells - around[0], own.origin - source[0], own.slope, own.gap)
-        tasks.append(Task.reading(_PullBack(tile, around, placed, lost, limits - source[0], slack), source, sources))
+        placed = Images(own.cells - whole(around)[0], own.origin - source[0], own.slope, own.gap)
+        tasks.append(Task.reading(_PullBack(tile, around, placed, limits - source[0], slack, drawn), source, sources))
     return tasks
 
 
@@ -113,6 +144,8 @@ def _within(images: Images, window: Ints) -> Images:
 
 def _source(images: Images, later: Ints) -> Ints:
     """The nodes around all images, with one repeated past each side of the window, and one more below for kinks."""
+    if not (bounded := images.gap[:, 0] < np.inf).all():
+        images = Images._make(part[bounded] for part in images)
     if not len(images.cells):
         return later[0] + np.array([[-2], [1]])
     spans = images.slope * (images.cells[:, 1] - images.cells[:, 0])[:, None]
@@ -121,8 +154,3 @@ def _source(images: Images, later: Ints) -> Ints:
     return np.array(
         [np.floor(low - 1).clip(later[0] - 1, later[1]) - 1, np.ceil(high + 1).clip(later[0], later[1] + 1)], np.int64
     )
-
-
-def _cell_numbers(cells: Ints, window: Ints) -> Ints:
-    """The flat numbers of the first nodes of all cells in the listed windows."""
-    return np.flatnonzero(painted(grown_by(cells, 0, -1), window)) if len(cells) else np.empty(0, np.int64)

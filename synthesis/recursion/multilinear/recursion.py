@@ -52,8 +52,9 @@ class _Step:
     """The stages of a step, planned once for all the steps with these windows."""
 
     def __init__(self, layout: Layout, windows: Windows, spec: Specification, marks: Marks, pool: Pool) -> None:
-        blocks, rising = [Blocks(own, pool, shape_of(marks.window)) for own in reversed(windows)], not spec.goal.key
-        tasks, self._blocks = layout.tasks(windows), blocks[-1]
+        filled, tasks = map(list, zip(*layout.tasks(windows), strict=True))
+        blocks = [Blocks(own, pool, shape_of(marks.window)) for own in (windows[-1], *filled)]
+        self._blocks, rising = blocks[-1], not spec.goal.key
         tasks[-1] = [
             task._replace(work=Seal(task.work, marks, tile, rising))
             for task, tile in zip(tasks[-1], self._blocks.tiles, strict=True)

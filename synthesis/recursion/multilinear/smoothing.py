@@ -19,7 +19,7 @@ from .tiles import Task, tiling
 from .weights import Spread
 
 _OUTWARD = np.array([-1, 1])
-_LEAST_WEIGHT = 1e-200  # but for 0, so that no product with a value underflows
+LEAST_WEIGHT = 1e-200  # but for 0, so that no product with a value underflows
 _ROWS = 48  # of a matrix: enough for BLAS to be quick, and few beside a short band
 
 
@@ -48,7 +48,7 @@ class Weights:
             if columns[-side] == ends[side] + sign:
                 matrices[0, :, -side] = self.beyond[side].take(places[:, -side], mode="clip")
                 matrices[1, :, -side] = self.passing[side].take(places[:, -side] - sign, mode="clip")
-        return np.maximum(matrices, _LEAST_WEIGHT * (matrices > 0))
+        return np.maximum(matrices, LEAST_WEIGHT * (matrices > 0))
 
 
 @dataclass(frozen=True, eq=False)

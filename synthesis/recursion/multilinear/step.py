@@ -16,12 +16,13 @@ from nnsbf.bounds.inclusion.pieces import Map, Pieces
 from nnsbf.bounds.inclusion.ranges import output_ranges
 from nnsbf.bounds.partition.lattice import Lattice, grown_by
 from nnsbf.models.arrays import Bools, Floats, Ints
+from nnsbf.models.noise.laws import Discrete
 from nnsbf.synthesis.barriers.multilinear import Windows
 
 from .cells import LAST_SLACK, SLACK, Images
-from .pullback import clamped_sides, images_of, pull_back_tasks
+from .pullback import Drawn, clamped_sides, images_of, pull_back_tasks
 from .sets import Marks, Start
-from .smoothing import Weights, smoothing_tasks, worst_case_tasks
+from .smoothing import LEAST_WEIGHT, Weights, smoothing_tasks, worst_case_tasks
 from .tiles import Task, tiling
 from .weights import Spread
 
@@ -76,19 +77,36 @@ class Layout:
             noises[number] = added.axis, weights
         return noises
 
-    def tasks(self, windows: Windows) -> list[list[Task]]:
-        """For each move, in the order in which the recursion takes them."""
-        stages = []
-        for number in reversed(range(len(self.moves))):
-            window, later = windows[number], windows[number + 1]
+    def _drawn(self, number: int, window: Ints) -> Drawn | None:
+        """A density just before a map is integrated cell by cell, if each cell has one branch."""
+        regions, pieces = self.bounds[number]
+        move, lattice = self.moves[number - 1], self.lattices[number]
+        if not (number and isinstance(move, Draw) and move.law.random) or isinstance(move.law, Discrete):
+            return None
+        if not np.array_equal(np.sort(pieces.region), np.arange(len(regions))):
+            return None
+        spread, (low, high) = Spread(move.law, 1.0, 0.0, float(lattice.spacing[-1])), window[:, -1].astype(np.float64)
+        masses = spread.ends(np.arange(low, high)).T
+        outside = spread.passing(high[None]) + spread.mirrored.passing(-low[None])
+        return Drawn(window[:, -1], np.maximum(masses, LEAST_WEIGHT * (masses > 0), order="C"), outside.item())
+
+    def tasks(self, windows: Windows) -> list[tuple[Ints, list[Task]]]:
+        """The window that each stage fills, and its tasks, in the order in which the recursion takes them."""
+        stages, number = [], len(self.moves) - 1
+        while number >= 0:
+            later = windows[number + 1]
             if number in self._images:
                 images, ranges = self._images[number]
                 clamped = clamped_sides(ranges, self.lattice_after(number), later)
-                stages.append(pull_back_tasks(images, window, later, clamped, SLACK if number else LAST_SLACK))
+                drawn, slack = self._drawn(number, windows[number]), SLACK if number else LAST_SLACK
+                number -= drawn is not None
+                tasks = pull_back_tasks(images, windows[number], later, clamped, slack, drawn)
             else:
                 axis, weights = self._noises[number]
                 make: Any = smoothing_tasks if isinstance(weights, Weights) else worst_case_tasks
-                stages.append(make(weights, axis, window, later))
+                tasks = make(weights, axis, windows[number], later)
+            stages.append((windows[number], tasks))
+            number -= 1
         return stages
 
 

@@ -52,6 +52,7 @@ class Spread:
             self.scale
         )
 
+    @np.errstate(over="ignore")
     def tail(self, positions: Floats) -> Enclosure:
         law, z = self._rising(positions)
         return law.tail(z)
@@ -87,10 +88,13 @@ class Spread:
         """The sum of `hats` from each node on."""
         return np.minimum(self.ramp(nodes - 1)[1] + _NUDGE * self.tail(nodes - 1 - _NEAR)[1], 1.0)
 
+    def ends(self, cells: Floats) -> Floats:
+        """``[dir, cell]``: the weights of each closed cell's two ends, if its values are its own."""
+        return np.asarray(np.minimum(self._halves(cells), self.mirrored._halves(-cells - 1)[::-1]) * (1 + _NUDGE))
+
     def kinks(self, nodes: Floats) -> Floats:
         """At least ``E[s (1 − s)]`` on each of a node's two cells, by Jensen's inequality."""
-        cells = np.stack([nodes - 1, nodes])
-        left, right = np.minimum(self._halves(cells), self.mirrored._halves(-cells - 1)[::-1]) * (1 + _NUDGE)
+        left, right = self.ends(np.stack([nodes - 1, nodes]))
         return np.asarray((left * (right / (left + right + 1e-300))).max(axis=0))
 
     def passing(self, nodes: Floats) -> Floats:

@@ -1,5 +1,6 @@
 """Each move of the checker lies above the truth at every point, for rough barriers that no engine would make."""
 
+import dataclasses
 from fractions import Fraction
 
 import numpy as np
@@ -52,9 +53,9 @@ def barrier(window, values):
     return RegularGridInterpolator([np.arange(a, b + 1) for a, b in window.T], values, bounds_error=False, fill_value=1)
 
 
-def through(operator, window, later, values):
+def through(operator, window, later, values, drawn=None):
     result = np.zeros(shape_of(window))
-    for tile, source, work in operator.tasks(window, later):
+    for tile, source, work in operator.tasks(window if drawn is None else np.c_[window, drawn], later):
         part = part_of(tile, window)
         result[part] = np.maximum(result[part], work(values[part_of(source, later)]))
     return result
@@ -103,6 +104,30 @@ def test_a_map_is_bounded_at_every_point(equations, roughness):
     assert (bound >= truth - 1e-14).all()  # the interpolation here is rounded
     assert (bound[points[:, 1] > 15] >= 1 - 1e-12).all()  # no region is there
     assert np.quantile(bound - truth, 0.2) < 0.1 + 0.3 * roughness
+
+
+@pytest.mark.parametrize(("law", "draws"), LAWS[:5], ids=[law.kind for law, _ in LAWS[:5]])
+@pytest.mark.parametrize("roughness", [0.0, 1.0])
+def test_a_density_is_integrated_through_its_map(law, draws, roughness):
+    equations = ["0.6*x + 0.2*clip(4*(y + w), -1, 1)", "0.5*y - 0.3*x*sin(2*w)", "0"]
+    [mode] = from_equations(equations, states=["x", "y", "w"]).modes
+    function = Map.of(dataclasses.replace(mode.graph, outputs=mode.graph.outputs[:2]))
+    before = Lattice(np.array([-1.0, -1, 0]), np.ones(3), np.array([16.0, 16, 8]))
+    after, window = Lattice(-np.ones(2), np.ones(2), np.full(2, 16.0)), np.array([[0, 0], [16, 16]])
+    starts = np.array([[x, y, w] for x in range(0, 16, 2) for y in range(16) for w in range(-6, 6, 3)])
+    regions = np.stack([starts, np.add(starts, [2, 1, 3])], axis=1)[1:]
+    pieces = bound_pieces(function, before.boxes(regions), "crown", ONE_THREAD)
+    operator = PullBack.of(pieces, regions, output_ranges(function), before, after)
+    operator = dataclasses.replace(operator, drawn=Spread(law, 1.0, 0.0, Fraction(1, 8)))
+    rng, (x, y) = np.random.default_rng(0), np.indices((17, 17))
+    values = (1 - roughness) * (0.5 + 0.4 * np.sin(x / 3) * np.cos(y / 2)) + roughness * (x + y > 17)
+    points = np.r_[rng.uniform(0, 16, (60, 2)), [[1.0, 0.5]]]
+    inputs = np.c_[np.repeat(points / 8 - 1, draws.size, axis=0), np.tile(draws, len(points))]
+    truth = barrier(window, values)((function(inputs) + 1) * 8).reshape(len(points), -1).mean(axis=1)
+    bound = barrier(window, through(operator, window, window, values, [-6, 6]))(points)
+    assert (bound >= truth - 1e-3).all()
+    assert bound[-1] >= 1  # one of its regions is missing
+    assert np.median(bound - truth) < 0.05 + (np.abs(draws) > 0.75).mean()
 
 
 def test_the_start_is_the_largest_value_on_the_initial_box():

@@ -6,7 +6,7 @@ from exact import ATOMS, DENSITIES, distribution, random_law
 from scipy.interpolate import RegularGridInterpolator
 
 from nnsbf.bounds import Execution
-from nnsbf.bounds.inclusion.moves import Add
+from nnsbf.bounds.inclusion.moves import Add, Draw
 from nnsbf.bounds.inclusion.pieces import Map, bound_pieces
 from nnsbf.bounds.partition.lattice import Lattice, part_of, shape_of
 from nnsbf.models import Discrete, Interval
@@ -38,7 +38,7 @@ def function_of(values, window, frame):
 
 def taken_backward(moves, lattices, windows, values, bounds=None):
     parts = [values[part_of(tile, windows[-1])] for tile in tiles.tiling(windows[-1])]
-    for stage in Layout(moves, lattices, (windows,), bounds or {}).tasks(windows):
+    for _, stage in Layout(moves, lattices, (windows,), bounds or {}).tasks(windows):
         parts = [task.work(task.values([parts[read.tile][read.taken] for read in task.reads])) for task in stage]
     result = np.empty(shape_of(windows[0]))
     for tile, part in zip(tiles.tiling(windows[0]), parts, strict=True):
@@ -132,6 +132,42 @@ def test_a_pull_back_is_above_the_barrier_at_the_image(kind, dim):
         assert (found(points) >= function_of(values, later, frame)(function(points)).clip(max=1) * (1 - 1e-12)).all()
         proved += (found(points) < 0.9).mean()
     assert proved > 1
+
+
+def test_a_front_that_is_shifted_by_less_than_a_cell_moves_by_little_more():
+    frame, window, builder = lattice(1, 64), np.array([[0], [64]]), Builder(1)
+    function = Map.of(builder.finish(minimum(builder.inputs + 0.1 / 64, 1.0)))
+    regions = np.array([[[0], [60]], [[60], [64]]])
+    bounds = {0: (regions, bound_pieces(function, frame.boxes(regions), "crown", Execution(1)))}
+    values = 1.0 * (np.arange(65) >= 50)
+    for _ in range(40):
+        values = taken_backward((function,), (frame,), (window, window), values, bounds)
+    assert 40 <= np.argmax(values >= 1) <= 46  # the true front is at 46, and flat cells would put it at 10
+
+
+@pytest.mark.parametrize("kind", DENSITIES)
+@pytest.mark.parametrize("shape", ["smooth", "clipped", "switched"])
+def test_a_draw_and_its_map_are_above_their_expectation(kind, shape):
+    rng, frames = np.random.default_rng([len(kind), len(shape)]), (lattice(2, 16), lattice(3, 16))
+    later, window, middle = np.array([[-8, -8], [8, 8]]), np.array([[-4, -4], [4, 4]]), np.array([[-4] * 3, [4] * 3])
+    corners = 2 * np.moveaxis(np.indices([4] * 3), 0, -1).reshape(-1, 3) - 4
+    regions, proved = np.stack([corners, corners + 2], axis=1), 0
+    for _ in range(4):
+        builder, law, values = Builder(3), random_law(kind, rng), rough(rng, later)
+        function = Map.of(builder.finish(builder.inline(random_map(rng, 3, shape), builder.inputs)[:2]))
+        bounds = {1: (regions, bound_pieces(function, frames[1].boxes(regions), "crown", Execution(1)))}
+        found = taken_backward((Draw(law), function), frames, (window, middle, later), values, bounds)
+        points, barrier = points_in(rng, window, frames[0], 20), function_of(values, later, frames[0])
+
+        def reached(w):
+            inputs = np.c_[np.repeat(points, w.size, axis=0), np.tile(w, len(points))]  # noqa: B023
+            return barrier(function(inputs)).clip(max=1).reshape(-1, w.size)  # noqa: B023
+
+        truth, error = expectation(law, reached)
+        bound = function_of(found, window, frames[0])(points)
+        assert (bound >= truth - error).all()
+        proved += (bound < 0.95).mean()
+    assert proved > 0.2
 
 
 def test_cells_that_no_region_covers_are_given_up():
