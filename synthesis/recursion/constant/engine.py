@@ -31,11 +31,12 @@ _CHEAP_STATES, _FOR_STATE = 4, 3.0  # each further state makes a value this many
 _SECONDS_TO_STORE = 8e-8  # one value of the barrier, which one thread compresses
 _FILLED = 0.98  # of the time that is left, for a last level. It coarsens its grids if it falls behind.
 _LEAST, _MOST = 1.5, 9.0  # times the values of the level before: less gains too little, and more is planned poorly
+_WORTH_WAITING = 1.8  # if a last level this much larger fits after the usual one, it gains more from that one's guide
 _CROWDED = 2.0
 """If the regions' edges have multiplied the cells by this, a last level splits its regions anew. The first levels
 have no guide, so they split axes that turn out to need few cells, and every grid would keep those edges."""
 _PLANNING = 3.0  # times what the level before took for its guide and stage 1
-_BYTES_FOR_VALUE = 14  # with the work space of a step, and the level before
+_BYTES_FOR_VALUE = 12  # with the work space of a step, and the level before
 _GIVEN_NODES = 1 << 17  # on a grid that was given, the expectation is bounded at this many nodes if they are of use
 _STAGE_ONE = 80  # multiply-adds of the model for each value and state: stage 1 then takes half a level's time at most
 _FEW_CELLS = 50_000  # a smaller level gets the stage 1 of one this large, which is quick
@@ -72,16 +73,16 @@ class ConstantEngine:
             return math.inf
         growth = self._seconds[-1] / self._seconds[-2] if len(self._seconds) > 2 else 0.0
         size = self._last[0].values.size
-        storing = _GROWTH * _SECONDS_TO_STORE * size
         may_finish, self._filled = self._risks[-1] ** 2 <= self._brief.goal * self._risks[-2], 0.0
-        late = _FILLED * available < (_GROWTH * self._seconds[-1] + storing) * (1 + _GROWTH) and not may_finish
-        if late or _GROWTH * size > self._most_values:  # it may be the last, so it takes what is left
-            planning, each = _PLANNING * (self._seconds[-1] - self._solving), self._seconds_for_value
-            values = min((_FILLED * available - planning) / each, self._most_values, _MOST * size)
-            if values > _LEAST * size:
-                self._filled = values
-                return planning + values * each
-        return self._seconds[-1] * min(max(growth, _LEAST_GROWTH), _MOST_GROWTH) + storing
+        planning, each = _PLANNING * (self._seconds[-1] - self._solving), self._seconds_for_value
+        fitting = (_FILLED * available - planning) / each
+        afterwards = fitting - (_GROWTH * self._seconds[-1] + planning) / each
+        late = afterwards < _WORTH_WAITING * _GROWTH * size and not may_finish
+        values = min(fitting, self._most_values, _MOST * size)
+        if (late or _GROWTH * size > self._most_values) and values > _LEAST * size:  # the last level takes what is left
+            self._filled = values
+            return planning + values * each
+        return self._seconds[-1] * min(max(growth, _LEAST_GROWTH), _MOST_GROWTH) + _GROWTH * _SECONDS_TO_STORE * size
 
     def advance(self, execution: Execution, bar: float) -> BarrierResult:
         brief, began, before = self._brief, CLOCK.now(), 0
