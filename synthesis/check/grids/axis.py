@@ -25,6 +25,7 @@ REACH = 13.0
 _LONGEST_SUBSTEP = 8.0  # in σ. Past it, samples are of no use, and their factor could overflow.
 _LEAST_WEIGHT = 1e-100  # keeps products clear of underflow
 _SAMPLES, _WEIGHTS = 40, 1 << 19  # in a block: more samples would widen its band, and more weights take memory
+_SMALL, _SHORT = 1 << 13, 2 * REACH  # a block grows on while it has fewer samples on all lines, and spans fewer σ
 
 
 class Block(NamedTuple):
@@ -81,15 +82,16 @@ class Axis:
         substeps = self._counts[np.searchsorted(self.nodes, nodes[:-1], "right") - 1]
         return Axis(self.edges, nodes, np.minimum(substeps, 1), self.std, self.tail)
 
-    def runs(self) -> Iterator[tuple[range, int]]:
+    def runs(self, lines: int) -> Iterator[tuple[range, int]]:
         """The intervals of each block, and its number of weights."""
         starts, stops = (ends.tolist() for ends in self._band(self._padded, self.nodes[:-1], self.nodes[1:], REACH))
-        counts = self._counts.tolist()
+        counts, places = self._counts.tolist(), (self.nodes / self.std).tolist()
         first = samples = 0
         for i, count in enumerate(counts):
             first, samples = (first if samples else i), samples + count
             weights = (samples + 1) * (stops[i] - starts[first])
-            if samples and (samples >= _SAMPLES or weights >= _WEIGHTS or i + 1 == len(counts) or not counts[i + 1]):
+            small = samples < _SAMPLES or (samples * lines < _SMALL and places[i + 1] - places[first] < _SHORT)
+            if samples and (not small or weights >= _WEIGHTS or i + 1 == len(counts) or not counts[i + 1]):
                 yield range(first, i + 1), weights
                 samples = 0
 

@@ -22,7 +22,7 @@ from nnsbf.synthesis.check.failure import CheckFailed
 from .axis import REACH, ROUNDING, Axis, Block, mass_beyond
 from .simd import LANES
 
-_GROUP = 1 << 22  # weights that are in memory together
+_GROUP = 1 << 23  # weights that are in memory together
 _TILE, _LINES = 1 << 15, (64, 512)  # values and lines that are smoothed together, so that they stay in the cache
 _TASKS, _MOST_TILES = 8, 32  # in a pass if it has the lines, and in a task
 _HIGHEST = 1e200  # of a value that goes into a pass, which can then not overflow
@@ -46,21 +46,22 @@ class Smoothing:
             tile = int(np.clip(_TILE // values.shape[1], *_LINES))
             share = tile * min(math.ceil(len(values) / tile / _TASKS), _MOST_TILES)
             tasks = [range(first, min(first + share, len(values)), tile) for first in range(0, len(values), share)]
-            for blocks in self._groups(axis, execution):
+            for blocks in self._groups(axis, len(values), execution):
                 execution.each(partial(_sample, blocks, values, ceiling * mass_beyond(REACH), result), tasks)
             if axis.wide.intervals.size:
                 execution.each(partial(_level, axis, values, ceiling, result), tasks)
             values = result
         return heights
 
-    def _groups(self, axis: Axis, execution: Execution) -> Iterator[list[Block]]:
+    def _groups(self, axis: Axis, lines: int, execution: Execution) -> Iterator[list[Block]]:
         if axis in self._kept:
             yield self._kept[axis]
             return
         groups: list[list[range]] = []
-        room = 0
-        for intervals, weights in axis.runs():
-            execution.require_memory(80.0 * weights, "checking the certificate", "use a machine with more")
+        runs, room = list(axis.runs(lines)), 0
+        most = max((weights for _, weights in runs), default=0)
+        execution.require_memory(80.0 * most, "checking the certificate", "use a machine with more")
+        for intervals, weights in runs:
             if weights > room:
                 groups.append([])
                 room = _GROUP

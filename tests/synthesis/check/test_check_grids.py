@@ -116,5 +116,6 @@ def test_tiles_blocks_and_threads_do_not_change_the_heights(monkeypatch):
     monkeypatch.setattr(smoothing, "_LINES", (7, 7))
     monkeypatch.setattr(smoothing, "_GROUP", 100)
     monkeypatch.setattr(axis_module, "_SAMPLES", 1)
+    monkeypatch.setattr(axis_module, "_SMALL", 0)
     parts = smoothing.Smoothing([Axis(*axis) for axis in evidence])(values, Execution(threads=2))
     np.testing.assert_allclose(parts, whole, rtol=1e-9)
