@@ -8,6 +8,8 @@ from numba.extending import intrinsic
 
 from .compiled import Function, compiled
 
+MOST_AXES = 6
+"""That `local` work space is sized for. It stands here since a change to this file renews cached machine code."""
 Local = Any
 """A few numbers on the stack. No index is checked, and they last only until the function that made them returns."""
 

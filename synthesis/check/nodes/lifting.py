@@ -13,9 +13,8 @@ import numpy as np
 from numba import uint64 as u
 
 from nnsbf.bounds.runtime.compiled import compiled
-from nnsbf.bounds.runtime.inlining import Local, inlined, local
+from nnsbf.bounds.runtime.inlining import MOST_AXES, Local, inlined, local
 from nnsbf.models.arrays import Bools, Floats, Ints
-from nnsbf.synthesis.barriers.multilinear import MOST_AXES
 from nnsbf.synthesis.check.enclosures import EPS
 
 from .bends import anywhere, offset
@@ -23,6 +22,7 @@ from .reading import CORNERS, ROW, Reach, Source, following, peak_and_excess, pl
 
 _SLACK = 2.0**-20  # of the excess and of the largest value: it covers all rounding here, and the differences' float32
 _ROUGH, _OVERSHOOT, _RAMP = 0.03, 2.0, 0.25  # the format's rule for the mixture
+_SHORT = 0.45  # the format's too: with the gap, how far the image may move along a run of a draw's cells
 _CLEAR = 1e-9  # a range of shares this wide leaves room for rounding
 _SLOPES = MOST_AXES**2
 
@@ -71,66 +71,84 @@ def lift(images: Branches, source: Source, tile: Tile) -> None:
         local(np.int64, MOST_AXES),
     )
     index, counts, steps = local(np.int64, MOST_AXES), local(np.int64, MOST_AXES), local(np.int64, MOST_AXES)
-    slope, corners = local(np.float64, _SLOPES), local(np.float64, CORNERS)
+    origin, slope, corners = local(np.float64, MOST_AXES), local(np.float64, _SLOPES), local(np.float64, CORNERS)
     for piece in range(len(images.cells)):
         low, high = images.cells[piece, 0], images.cells[piece, 1]
-        still, nodes = _weigh(images, piece, slope, reach, inputs, outputs) and not len(tile.ceiling), 1
-        for x in range(last, -1, -1):  # if all of a line has one image, one cell stands for it
-            index[x], counts[x], steps[x] = 0, 2 if still and x == last else high[x] - low[x] + 1, nodes
+        run, nodes = _run(images, piece, high[last] - low[last], tile), 1
+        _weigh(images, piece, run, slope, reach, inputs, outputs)
+        for y in range(outputs):
+            origin[y] = images.origin[piece, y]
+            for x in range(inputs):
+                origin[y] += images.slope[piece, y, x] * low[x]
+        for x in range(last, -1, -1):
+            index[x], counts[x], steps[x] = 0, (high[x] - low[x]) // (run if x == last else 1) + 1, nodes
             nodes *= counts[x]
         for node in range(nodes):
-            _centre(images, piece, slope, index, 0.0, reach, inputs, outputs)
+            _centre(origin, slope, index, 0.0, reach, inputs, outputs)
             tile.pulled[u(node)] = value_at(source, reach.centres)
             following(index, counts, inputs)
         for x in range(inputs):
             counts[x] -= 1
-        run, more = high[last] - low[last] if still else 1, True
+        more = True
         while more:
-            cell = node = 0
+            cell, node = index[last] * (run - 1), 0
             for x in range(inputs):
                 cell, node = cell + (low[x] + index[x] - tile.first[x]) * tile.strides[x], node + index[x] * steps[x]
-            if still or tile.wanted[u(cell)]:
+            if run > 1 or tile.wanted[u(cell)]:
                 for corner in range(1 << inputs):
                     corners[corner] = tile.pulled[u(node + offset(steps, corner, inputs))]
-                _centre(images, piece, slope, index, 0.5, reach, inputs, outputs)
+                _centre(origin, slope, index, 0.5, reach, inputs, outputs)
                 _mix(source, tile, cell, slope, reach, corners)
-                _keep(tile, cell, run, low[last] + index[last] - tile.first[last], corners)
+                _keep(tile, cell, run, low[last] + index[last] * run - tile.first[last], corners)
             more = following(index, counts, inputs)
 
 
 @inlined
-def _weigh(images: Branches, piece: int, slope: Local, reach: Reach, inputs: int, outputs: int) -> bool:
-    """Returns whether no output depends on the last axis."""
-    weights, slot, still = reach.weights, 0, True
+def _run(images: Branches, piece: int, cells: int, tile: Tile) -> int:
+    """So many cells on the last axis count as one: a divisor of ``cells``. Without masses they must share an image."""
+    last, still, longest = len(tile.strides) - 1, True, np.inf
+    for y in range(images.gap.shape[1]):
+        if images.slope[piece, y, last] != 0:
+            still, longest = False, min(longest, (_SHORT + images.gap[piece, y]) / abs(images.slope[piece, y, last]))
+    if still or not len(tile.masses):
+        return cells if still and not len(tile.ceiling) else 1
+    run = cells & -cells
+    while run > max(longest, 1.0):
+        run //= 2
+    return run
+
+
+@inlined
+def _weigh(images: Branches, piece: int, run: int, slope: Local, reach: Reach, inputs: int, outputs: int) -> None:
+    weights, slot = reach.weights, 0
+    for y in range(outputs):
+        for x in range(inputs):
+            slope[y * inputs + x] = images.slope[piece, y, x] * (run if x == inputs - 1 else 1)
     for y in range(outputs):
         width = longest = others = 0.0
         for x in range(inputs):
-            slope[y * inputs + x] = images.slope[piece, y, x]
             length = abs(slope[y * inputs + x])
             width, longest, others = width + length, max(longest, length), others + anywhere(min(longest, length))
         reach.halves[y], reach.radii[y] = width / 2, width / 2 + images.gap[piece, y]
-        reach.longest[y], reach.others[y], still = longest, others, still and not length
+        reach.longest[y], reach.others[y] = longest, others
         weights[slot], weights[slot + 1], slot = 0.0, images.gap[piece, y], slot + 2
         for z in range(y + 1, outputs):
             weights[slot] = weights[slot + 1] = 0.0
             for x in range(inputs):
-                product = images.slope[piece, y, x] * images.slope[piece, z, x] / 4
+                product = slope[y * inputs + x] * slope[z * inputs + x] / 4
                 weights[slot], weights[slot + 1] = (
                     weights[slot] + max(product, 0.0),
                     weights[slot + 1] - min(product, 0.0),
                 )
             slot += 2
-    return still
 
 
 @inlined
-def _centre(
-    images: Branches, piece: int, slope: Local, index: Local, shift: float, reach: Reach, inputs: int, outputs: int
-) -> None:
+def _centre(origin: Local, slope: Local, index: Local, shift: float, reach: Reach, inputs: int, outputs: int) -> None:
     for y in range(outputs):
-        position = images.origin[piece, y]
+        position = origin[y]
         for x in range(inputs):
-            position += slope[y * inputs + x] * (images.cells[piece, 0, x] + index[x] + shift)
+            position += slope[y * inputs + x] * (index[x] + shift)
         reach.centres[y] = position
 
 
@@ -217,7 +235,9 @@ def _keep(tile: Tile, first: int, run: int, along: int, corners: Local) -> None:
     while k < run:
         tile.covered[u(first + k)] = True
         if len(tile.masses):
-            lower, upper = lower + tile.masses[u(along + k), 0], upper + tile.masses[u(along + k), 1]
+            for end in range(2):  # each end of a cell is a mixture of the run's two ends
+                mass = tile.masses[u(along + k), end]
+                lower, upper = lower + mass * (run - k - end), upper + mass * (k + end)
         else:
             for corner in range(1 << inputs):
                 node = u(first + k + offset(tile.strides, corner, inputs))
@@ -225,5 +245,6 @@ def _keep(tile: Tile, first: int, run: int, along: int, corners: Local) -> None:
         k += 1
     if len(tile.masses):
         line = u(first) // u(len(tile.masses) + 1) * u(half)
+        lower, upper = lower / run, upper / run
         for corner in range(half):
             tile.needed[line + u(corner)] += lower * corners[corner] + upper * corners[half + corner]

@@ -12,9 +12,8 @@ import numpy as np
 from numba import uint64 as u
 from numpy.typing import NDArray
 
-from nnsbf.bounds.runtime.inlining import Local, inlined, local
+from nnsbf.bounds.runtime.inlining import MOST_AXES, Local, inlined, local
 from nnsbf.models.arrays import Floats
-from nnsbf.synthesis.barriers.multilinear import MOST_AXES
 
 from .bends import between, differentiate, offset
 from .simd import raise_to_row, row_length

@@ -99,7 +99,7 @@ class Spread:
         own, other = self._from_tails(nodes), self.mirrored._from_tails(-nodes[::-1])
         masses = np.stack([np.minimum(own[k], other[j][::-1])[:-1] for k, j in ((1, 2), (2, 1))], axis=1)
         outside = self.passing(np.array([float(last)])) + self.mirrored.passing(np.array([-float(first)]))
-        masses, outside = summable(self.law, [masses, outside], nodes.size)
+        masses, outside = summable(self.law, [masses, outside], 4 * nodes.size)
         return masses, outside.item()
 
     def _from_tails(self, nodes: Floats) -> tuple[Floats, Floats, Floats]:

@@ -10,15 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 from numba import uint64 as u
-from numpy.typing import NDArray
 
 from nnsbf.bounds.runtime.compiled import compiled
-from nnsbf.bounds.runtime.inlining import Local, inlined, local
-from nnsbf.models.arrays import EPS, Floats, Ints
-from nnsbf.synthesis.barriers.multilinear import MOST_AXES
+from nnsbf.bounds.runtime.inlining import MOST_AXES, Local, inlined, local
+from nnsbf.models.arrays import EPS, Bools, Floats
 
 from .differences import MOST_LANES, Later, corner_of
 from .footprints import Footprint, advance, place, survey, weigh
+from .images import Images
 from .planes import plane_above
 
 SLACK = 2.0**-20
@@ -32,29 +31,22 @@ OVERSHOOT = 2.0
 """How far a corner may rise above the level, as a share of it. A front that is kept below 1 moves a cell a step."""
 RAMP = 0.25
 """Of the excess: the range over which one set of values gives way to another."""
+SHORT = 0.45
+"""In cells. Cells of a draw are joined while their images move by less than this plus the gap, which costs little."""
 _CORNERS, _SLOPES = 1 << MOST_AXES, MOST_AXES**2
-
-
-class Images(NamedTuple):
-    """A piece's node ``cells[0] + t`` goes to within ``gap`` of ``origin + slope · t``, or anywhere."""
-
-    cells: Ints  # [piece, dir, x]
-    origin: Floats  # [piece, y]
-    slope: Floats  # [piece, y, x]
-    gap: Floats  # [piece, y]
 
 
 class Work(NamedTuple):
     """A cell goes by its first node, and a node gets the largest value from its cells.
 
     With ``masses``, the last axis is integrated out instead: each cell of the others gets a row of ``values``, with
-    the sums along that axis for its corners. ``covered`` counts the cells that have been bounded.
+    the sums along that axis for its corners. ``covered`` marks the cells that have been bounded, on all axes.
     """
 
     strides: tuple[int, ...]
     masses: Floats  # [cell, dir]: the weights of a cell's two ends
     values: Floats
-    covered: NDArray[np.int32]
+    covered: Bools
     pulled: Floats  # the later barrier at the images of one piece's nodes
     vertices: Floats
     slack: float
@@ -78,16 +70,16 @@ def pull_back(images: Images, later: Later, work: Work) -> None:
     index, zeros, final = local(np.int64, MOST_AXES), local(np.int64, MOST_AXES), local(np.int64, MOST_AXES)
     strides, own = local(np.int64, MOST_AXES), local(np.float64, _CORNERS)
     for piece in range(len(images.cells)):
-        moves, size, first = False, 1, 0
+        low, high, size, first = images.cells[piece, 0, last], images.cells[piece, 1, last], 1, 0
+        run = _run_length(images, piece, high - low, len(work.masses) > 0)
         for y in range(outputs):
             for x in range(inputs):
-                image.slope[y * inputs + x] = images.slope[piece, y, x]
-            image.gap[y], moves = images.gap[piece, y], moves | (images.slope[piece, y, last] != 0)
+                image.slope[y * inputs + x] = images.slope[piece, y, x] * (run if x == last else 1)
+            image.gap[y] = images.gap[piece, y]
         weigh(image, outputs, inputs)
-        low, high = images.cells[piece, 0, last], images.cells[piece, 1, last]
-        for x in range(last, -1, -1):  # behind a saturated control, a whole line has one image
+        for x in range(last, -1, -1):
             index[x], zeros[x], strides[x] = 0, 0, size
-            final[x] = images.cells[piece, 1, x] - images.cells[piece, 0, x] if moves or x < last else 0
+            final[x] = (high - low) // run if x == last else images.cells[piece, 1, x] - images.cells[piece, 0, x]
             size, first = size * (final[x] + 1), first + images.cells[piece, 0, x] * work.strides[x]
         for at in range(size):
             _locate(images, piece, image, index, 0.0, outputs, inputs)
@@ -95,7 +87,7 @@ def pull_back(images: Images, later: Later, work: Work) -> None:
             advance(index, zeros, final, inputs)
         for x in range(inputs):
             final[x] -= 1
-        strides[last], more = moves, True
+        more = True
         while more:
             at, cell = 0, first
             for x in range(inputs):
@@ -105,10 +97,22 @@ def pull_back(images: Images, later: Later, work: Work) -> None:
             _locate(images, piece, image, index, 0.5, outputs, inputs)
             _bound_cell(image, later, work, own)
             if len(work.masses):
-                _add(work, cell, low + index[last], low + index[last] + 1 if moves else high, own)
+                _add(work, cell, low + index[last] * run, run, own)
             else:
-                _raise(work, cell, cell + (1 if moves else high - low), own)
+                _raise(work, cell, cell + run, own)
             more = advance(index, zeros, final, inputs)
+
+
+@inlined
+def _run_length(images: Images, piece: int, count: int, drawn: bool) -> int:
+    """Cells along the last axis that are taken as one. Behind a saturated control, a whole line has one image."""
+    pace, run, moves = 0.0, 1, False
+    for y in range(images.gap.shape[1]):
+        slope = abs(images.slope[piece, y, images.slope.shape[2] - 1])
+        pace, moves = max(pace, slope / (SHORT + images.gap[piece, y])), moves | (slope != 0)
+    while drawn and not count & run and 2 * run * pace <= 1:
+        run *= 2
+    return run if moves else count
 
 
 @inlined
@@ -190,15 +194,21 @@ def _raise(work: Work, cell: int, stop: int, own: Local) -> None:
         for corner in range(1 << len(work.strides)):
             node = u(cell + corner_of(work.strides, corner, len(work.strides)))
             work.values[node] = max(work.values[node], own[corner])
-        work.covered[u(cell)] += 1
+        work.covered[u(cell)] = True
         cell += 1
 
 
 @inlined
-def _add(work: Work, cell: int, drawn: int, stop: int, own: Local) -> None:
-    corners, lower, upper = 1 << len(work.strides) - 1, 0.0, 0.0
-    work.covered[u(cell)] += stop - drawn
-    while drawn < stop:
-        lower, upper, drawn = lower + work.masses[u(drawn), 0], upper + work.masses[u(drawn), 1], drawn + 1
+def _add(work: Work, cell: int, first: int, run: int, own: Local) -> None:
+    corners, lower, upper, step = 1 << len(work.strides) - 1, 0.0, 0.0, 0
+    while step < run:
+        before, after = work.masses[u(first + step), 0], work.masses[u(first + step), 1]
+        lower, upper = (
+            lower + before * (run - step) + after * (run - step - 1),
+            upper + before * step + after * (step + 1),
+        )
+        work.covered[u(cell * len(work.masses) + first + step)] = True
+        step += 1
+    share = 1 / run
     for corner in range(corners):
-        work.values[u(cell * corners + corner)] += lower * own[corner] + upper * own[corners + corner]
+        work.values[u(cell * corners + corner)] += (lower * own[corner] + upper * own[corners + corner]) * share

@@ -9,9 +9,8 @@ import numpy as np
 from numba import uint64 as u
 from numpy.typing import NDArray
 
-from nnsbf.bounds.runtime.inlining import Local, inlined
+from nnsbf.bounds.runtime.inlining import MOST_AXES, Local, inlined
 from nnsbf.models.arrays import Floats
-from nnsbf.synthesis.barriers.multilinear import MOST_AXES
 
 from .lanes import WIDTH
 

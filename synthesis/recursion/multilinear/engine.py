@@ -23,12 +23,12 @@ from nnsbf.synthesis.engine.refining import Brief
 
 from . import recursion
 from .cloud import sample_cloud
-from .planner import Planner, work_of
+from .planner import Planner, cell_work, work_of
 from .regions import Regions, cost_of
 from .step import Layout
 
-_STAGE_ONE, _MOST_STAGE_ONE = 0.4, 3.0  # its work at a level, beside the recursion's
-_WIDE_GAP = 0.03  # in cells. A gap moves the paths at every step, so from here on it costs more than interpolation
+_STAGE_ONE, _MOST_STAGE_ONE = 0.25, 3.0  # its work at a level, beside the recursion's
+_WIDE_GAP = 0.05  # in cells. A gap moves the paths at every step, so from here on it costs more than interpolation
 _DOUBT = {True: 0.15, False: 0.7}  # of what a barrier says about the axes' errors, by whether it proves anything
 _FIRST_REGIONS = 5e7  # nanoseconds of stage 1 that any level may take
 _GIVEN_REGIONS = 1 << 17  # for a grid that was given
@@ -41,6 +41,9 @@ _WIDER, _WIDER_GAIN = 1.4, 0.9  # how windows grow, and what that must leave of 
 _SECONDS_TO_STORE = 3e-8  # one value of the barrier
 _FIRST_SECONDS, _FIRST_ON_AXIS = 0.3, 13  # the first level has about this many nodes on an axis, at least
 _FIRST_RATE = 2.5e-8  # seconds for each corner of each of those cells, at each step
+_CELLS_PER_PIECE = 3  # that take as long as it does to start on one
+_MOST_HALVINGS = 5  # from one level to the next: the time of a longer leap is too hard to foresee
+_MEMORY_SHARE = 0.6  # for a level's values, which leaves room for the best barrier so far
 _SPARE = 1.15  # times a level's expected seconds must fit, since one that is cut short gives nothing
 
 
@@ -53,6 +56,7 @@ class _Level(NamedTuple):
     effort: float
     work: float
     values: float
+    steps: int
 
 
 class MultilinearEngine:
@@ -90,33 +94,42 @@ class MultilinearEngine:
         gap = sum(regions.typical_gap for regions in self._regions.values())
         share = float(np.clip(_STAGE_ONE * gap / _WIDE_GAP, _STAGE_ONE, _MOST_STAGE_ONE))
         values = steps * np.mean([math.prod(shape_of(own[0])) for own in windows])
-        return _Level(lattices, windows, widening, max(share * work, _FIRST_REGIONS), work, float(values))
+        return _Level(lattices, windows, widening, max(share * work, _FIRST_REGIONS), work, float(values), steps)
+
+    def _recursion_work(self, level: _Level, new_effort: float) -> float:
+        """With that of each piece. Halving a region bounds two, and adds one."""
+        pieces = sum(len(regions.pieces.region) * cell_work(regions.function) for regions in self._regions.values())
+        dearest = max((regions.function for regions in self._regions.values()), key=cost_of)
+        pieces += new_effort / (2 * cost_of(dearest)) * cell_work(dearest)
+        return level.work + _CELLS_PER_PIECE * pieces * level.steps
 
     def _seconds(self, level: _Level) -> float:
         effort = level.effort if self._may_sharpen else 0.0
-        return _SPARE * (self._rates[0] * effort + self._rates[1] * level.work) + _SECONDS_TO_STORE * level.values
+        seconds = self._rates[0] * effort + self._rates[1] * self._recursion_work(level, effort)
+        return _SPARE * seconds + _SECONDS_TO_STORE * level.values
+
+    def _fits(self, level: _Level, available: float) -> bool:
+        memory = dataclasses.replace(self._brief.request.execution, memory_limit=self._brief.memory).pooled_memory
+        return self._seconds(level) <= available and 4 * level.values + 16 * _largest(level) < _MEMORY_SHARE * memory
 
     def next_seconds(self, available: float) -> float:
         if not self._done:
             axes = _most_axes(self._moves)
             return _FIRST_SECONDS + _FIRST_RATE * (2 * _FIRST_ON_AXIS) ** axes * self._steps
-        options = [] if self._brief.request.grid is not None else self._options()
-        affordable = [level for level in options if self._seconds(level) <= available]
-        memory = dataclasses.replace(self._brief.request.execution, memory_limit=self._brief.memory).pooled_memory
-        self._next = next(
-            (level for level in affordable if 4 * level.values + 16 * _largest(level) < 0.6 * memory), None
-        )
+        options = [] if self._brief.request.grid is not None else self._options(available)
+        self._next = next((level for level in options if self._fits(level, available)), None)
         if self._next is None and options and self._may_sharpen:
             # What is left goes to stage 1, if that would be much more than it has had.
             last = min(reversed(self._done), key=lambda done: done[1])[0]
-            spare = (available - self._seconds(last._replace(effort=0.0))) / (_SPARE * self._rates[0])
+            fixed = self._seconds(last._replace(effort=0.0))
+            spare = last.effort * (available - fixed) / (self._seconds(last) - fixed)
             if spare > last.effort and last.lattices[0] is self._done[-1][0].lattices[0]:
-                self._next = last._replace(effort=min(spare, 4 * last.effort))
+                self._next = last._replace(effort=0.99 * min(spare, 4 * last.effort))
         self._next = self._next or (options[-1] if options else None)
         return math.inf if self._next is None else self._seconds(self._next)
 
-    def _options(self) -> list[_Level]:
-        """The best first."""
+    def _options(self, available: float) -> list[_Level]:
+        """The best first, and the cheapest last."""
         (last, risk), choices = self._done[-1], [2, 1]
         if len(self._done) > 1 and (growth := last.values / self._done[-2][0].values) > 1:
             gain = self._done[-2][1] - risk
@@ -129,8 +142,20 @@ class MultilinearEngine:
                 wider = self._level(last.lattices, last.widening * _WIDER)
                 if wider.work > last.work * 1.02:
                     return [wider]
-        finer = (self._planner.finer(last.lattices, self._errors, _DOUBT[risk < 1], halvings) for halvings in choices)
-        return [self._level(lattices, last.widening) for lattices in finer if lattices is not None]
+
+        def halved(times: int) -> _Level | None:
+            lattices = self._planner.finer(last.lattices, self._errors, _DOUBT[risk < 1], times)
+            return None if lattices is None else self._level(lattices, last.widening)
+
+        usual = [level for level in map(halved, choices) if level is not None]
+        if len(usual) < 2 or self._seconds(usual[0]) < available / 2**_MOST_HALVINGS:
+            return usual
+        # Time is short. A level is skipped if the finest one that fits now would no longer fit after it.
+        finer = (halved(times) for times in range(_MOST_HALVINGS, 2, -1))
+        finest = next((level for level in finer if level is not None and self._fits(level, available)), None)
+        if finest is None:
+            return usual
+        return [*(level for level in usual if self._fits(finest, available - self._seconds(level))), finest]
 
     def advance(self, execution: Execution, bar: float) -> BarrierResult:
         brief, grid = self._brief, self._brief.request.grid
@@ -145,11 +170,12 @@ class MultilinearEngine:
         result, steps = recursion.solve(layout, brief.spec, execution, 0.0 if grid else brief.goal, bar)
         assert isinstance(result.barrier, NodeBarrier)
         self._may_sharpen = effort > level.effort / 2
+        taken = level._replace(work=level.work * steps / level.steps, steps=steps)
         self._rates = (
             (bounded - began) / effort if self._may_sharpen else self._rates[0],
-            (CLOCK.now() - bounded) / (work_of(self._moves, level.windows) * steps),
+            (CLOCK.now() - bounded) / self._recursion_work(taken, 0.0),
         )
-        self._steps = max(steps, self._steps) if result.risk_bound < 1 or not brief.spec.goal.key else self._steps
+        self._steps = steps if result.risk_bound < _HIGH else max(steps, self._steps)
         self._errors, self._next = self._planner.errors(result.barrier), None
         self._done.append((level, result.risk_bound))
         unbounded = sum(regions.unbounded for regions in self._regions.values())

@@ -9,9 +9,8 @@ from __future__ import annotations
 import numpy as np
 from numba import uint64 as u
 
-from nnsbf.bounds.runtime.inlining import Local, inlined, local
+from nnsbf.bounds.runtime.inlining import MOST_AXES, Local, inlined, local
 from nnsbf.models.arrays import Floats
-from nnsbf.synthesis.barriers.multilinear import MOST_AXES
 
 from .differences import Later
 from .footprints import Footprint, advance

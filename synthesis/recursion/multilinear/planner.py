@@ -33,6 +33,11 @@ _LEAST_SHARE = 0.01  # of the errors, for an axis on which the sample shows none
 _SAMPLE = 2000  # points for slopes and curvatures
 _FINEST = 2.0**-20  # of a coordinate's size: finer cells would be lost in the margins for rounding
 _MOST_ON_AXIS = 1 << 14
+_CORNER, _READING, _SMOOTHING = (
+    3.0,
+    5.0,
+    15.0,
+)  # nanoseconds for a corner, a later cell read, and a noisy node
 
 
 class Planner:
@@ -207,12 +212,17 @@ class Planner:
         return finer if factors.max() > 1 else None
 
 
+def cell_work(function: Map) -> float:
+    return _CORNER * 2.0**function.inputs + _READING * 3.0**function.outputs
+
+
 def work_of(moves: tuple[Move, ...], windows: tuple[Windows, ...]) -> float:
     """Of the average step, in about nanoseconds."""
     total = 0.0
     for own, (number, move) in itertools.product(windows, enumerate(moves)):
         nodes = math.prod(shape_of(own[number + (not isinstance(move, Map))]))
-        total += nodes * (12.0 * 2 ** max(move.inputs, move.outputs) if isinstance(move, Map) else 15.0)
+        each = cell_work(move) if isinstance(move, Map) else _SMOOTHING * isinstance(move, Add)
+        total += nodes * each
     return total / len(windows)
 
 

@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from nnsbf.bounds.partition.lattice import shape_of
+from nnsbf.bounds.runtime.clock import CLOCK
 from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.bounds.runtime.pool import Pool
 from nnsbf.bounds.storage import lazy
@@ -27,6 +28,7 @@ from .step import Layout, Seal, Summary, start_tasks
 from .tiles import TILE_NODES
 
 _SETTLED = 50  # a horizon this many times the steps taken loses 2% if only the last layer is kept
+_LAST_STEPS = 3  # with time left for fewer, steps that are all alike end with what they have proved so far
 FEWEST_REMOTE = 1 << 18
 """Nodes in a step's largest window. A smaller step is done here sooner than a cluster's scheduler hands it out."""
 
@@ -41,9 +43,11 @@ def solve(
     if max(map(_largest, layout.windows)) < FEWEST_REMOTE:
         execution = dataclasses.replace(execution, client=None)
     with execution.pool() as pool:
+        began = CLOCK.now()
         for _ in _layers(layout, course, steps, execution, pool):
             execution.report(f"Barrier on {nodes:,} nodes", len(course.layers), steps)
-            if alike and course.is_over(goal, bar):
+            late = execution.seconds_left < _LAST_STEPS * (CLOCK.now() - began) / len(course.layers)
+            if alike and (late or course.is_over(goal, bar)):
                 break
     return _result(layout, course), len(course.starts)
 

@@ -16,7 +16,7 @@ from nnsbf.models.graph.graph import Affine
 Bound = Callable[[Map, Floats], Pieces]
 
 _INHERITED = 0.3  # of a region's visits, by each half: paths are too few to find every small region
-_TOLERATED = 0.002  # a gap between the bounds, in cells, that is far below the error of interpolation
+_TOLERATED = 0.006  # a gap between the bounds, in cells, that is far below the error of interpolation
 _WIDEST = 30.0  # in cells: a larger gap is no worse, since the cell's value is that of its surroundings anyway
 _IDLE = 1e-3  # of the gain from halving an axis that the bounds do not depend on
 _TRIED = 24  # regions on which each axis is tried, to see what halving it gains

@@ -19,8 +19,9 @@ from nnsbf.models.arrays import Bools, Floats, Ints
 from nnsbf.models.noise.laws import Discrete
 from nnsbf.synthesis.barriers.multilinear import Windows
 
-from .cells import LAST_SLACK, SLACK, Images
-from .pullback import Drawn, clamped_sides, images_of, pull_back_tasks
+from .cells import LAST_SLACK, SLACK
+from .images import Images, images_of
+from .pullback import Drawn, clamped_sides, pull_back_tasks
 from .sets import Marks, Start
 from .smoothing import LEAST_WEIGHT, Weights, smoothing_tasks, worst_case_tasks
 from .tiles import Task, tiling
@@ -79,11 +80,10 @@ class Layout:
 
     def _drawn(self, number: int, window: Ints) -> Drawn | None:
         """A density just before a map is integrated cell by cell, if each cell has one branch."""
-        regions, pieces = self.bounds[number]
-        move, lattice = self.moves[number - 1], self.lattices[number]
+        (regions, pieces), move, lattice = self.bounds[number], self.moves[number - 1], self.lattices[number]
         if not (number and isinstance(move, Draw) and move.law.random) or isinstance(move.law, Discrete):
             return None
-        if not np.array_equal(np.sort(pieces.region), np.arange(len(regions))):
+        if (np.bincount(pieces.region, minlength=len(regions)) != 1).any():
             return None
         spread, (low, high) = Spread(move.law, 1.0, 0.0, float(lattice.spacing[-1])), window[:, -1].astype(np.float64)
         masses = spread.ends(np.arange(low, high)).T

@@ -19,7 +19,7 @@ Slices = tuple[slice, ...]
 TILE_NODES = 1 << 19
 """In one tile, at most. Smaller ones spend more on their borders; larger ones share out less evenly."""
 _SMALL = 1 << 12  # nodes that are not worth a second thread
-_FEWEST = 4  # tiles, so that threads get even shares where much of a window is quick
+_FEWEST = 8  # tiles, so that threads get even shares where much of a window is quick
 
 
 def tiling(window: Ints) -> Ints:

@@ -9,9 +9,11 @@ from nnsbf.bounds import Execution
 from nnsbf.bounds.inclusion.moves import Add, Draw
 from nnsbf.bounds.inclusion.pieces import Map, bound_pieces
 from nnsbf.bounds.partition.lattice import Lattice, part_of, shape_of
-from nnsbf.models import Discrete, Interval
+from nnsbf.bounds.runtime import inlining
+from nnsbf.models import Discrete, Interval, Uniform
 from nnsbf.models.graph import jumps
 from nnsbf.models.graph.builder import Builder, apply, maximum, minimum
+from nnsbf.synthesis.barriers import multilinear
 from nnsbf.synthesis.recursion.multilinear import tiles
 from nnsbf.synthesis.recursion.multilinear.smoothing import Weights, smoothing_tasks, worst_case_tasks
 from nnsbf.synthesis.recursion.multilinear.step import Layout
@@ -177,3 +179,16 @@ def test_cells_that_no_region_covers_are_given_up():
     bounds = {0: (regions, bound_pieces(function, frame.boxes(regions), "crown", Execution(1)))}
     found = taken_backward((function,), (frame,), (window, window), np.zeros(9), bounds)
     assert found.tolist() == [0, 0, 0, 1, 1, 0, 0, 0, 0]
+
+
+def test_regions_that_overlap_along_a_draw_do_not_hide_one_that_is_missing():
+    builder, frames, window = Builder(2), (lattice(1, 8), lattice(2, 8)), np.array([[0], [8]])
+    function = Map.of(builder.finish(builder.inputs[:1] * builder.inputs[1:] / 4 + 0.5))
+    regions = np.array([[[0, -8], [8, 0]]] * 2)
+    bounds = {1: (regions, bound_pieces(function, frames[1].boxes(regions), "crown", Execution(1)))}
+    windows = window, np.array([[0, -8], [8, 8]]), window
+    assert (taken_backward((Draw(Uniform(-1, 1)), function), frames, windows, np.zeros(9), bounds) >= 1).all()
+
+
+def test_the_compiled_loops_have_room_for_every_lattice():
+    assert multilinear.MOST_AXES <= inlining.MOST_AXES
