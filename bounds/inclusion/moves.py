@@ -10,13 +10,14 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeGuard
 
 import numpy as np
 
 from nnsbf.models.dynamics import Mode
 from nnsbf.models.graph.builder import Builder
 from nnsbf.models.graph.graph import Graph
-from nnsbf.models.noise.laws import Law, point
+from nnsbf.models.noise.laws import Discrete, Law, point
 from nnsbf.models.noise.noise import Noise
 
 from .factoring import factor
@@ -42,6 +43,10 @@ class Draw:
 
 
 Move = Map | Add | Draw
+
+
+def draws_a_density(move: Move) -> TypeGuard[Draw]:
+    return isinstance(move, Draw) and move.law.random and not isinstance(move.law, Discrete)
 
 
 def moves_of(system: System) -> tuple[Move, ...]:

@@ -10,6 +10,8 @@ from .compiled import Function, compiled
 
 MOST_AXES = 6
 """That `local` work space is sized for. It stands here since a change to this file renews cached machine code."""
+Axes = tuple[int, ...]
+"""Any tuple with an entry for each axis. Its length is part of its type, so loops over it are unrolled."""
 Local = Any
 """A few numbers on the stack. No index is checked, and they last only until the function that made them returns."""
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import logging
+import math
 from typing import Any
 
 from nnsbf.bounds.inclusion.inclusion import Inclusion, System
@@ -32,6 +33,7 @@ _LARGE = 5e6  # values. Below this, one more level costs too little time and dis
 _SETTLED = 1.03  # an engine's last two levels lowered its bound by less than this
 _GRACE = 20.0  # seconds past the limit, so that even a short limit gives one level
 _SECONDS_TO_REFINE = 1.5  # about what an estimate of a rare risk takes
+_SECONDS_TO_STORE = 5e-8  # one value of a barrier
 _MORE_RUNS = 3  # times as many, each time that the estimate is too rough to tell
 _MOST_RUNS = 100  # times the usual number
 _EFFORT_FOR_REQUIREMENT = 0.25  # of the simulation, which then only has to refute, and not to measure
@@ -121,7 +123,7 @@ class _Search:
 
     def _refine(self, turns: Turns) -> Stop:
         failure: Exception | None = None
-        while (engine := turns.next(self._execution.seconds_left if self.levels else float("inf"))) is not None:
+        while (engine := turns.next(self._available)) is not None:
             began = CLOCK.now()
             try:
                 result = engine.advance(self._for_level(), self.best.risk_bound)
@@ -139,6 +141,16 @@ class _Search:
         if failure is not None and not self.levels:
             raise failure
         return Stop.MEMORY if turns.wants_memory else Stop.TIME if turns.wants_time else Stop.CONVERGED
+
+    @property
+    def _values(self) -> int:
+        """Of the best barrier so far."""
+        return int(getattr(getattr(self.best.barrier, "values", None), "size", 0))
+
+    @property
+    def _available(self) -> float:
+        """Seconds for the next level. It may not be the best, which then is still to be stored."""
+        return self._execution.seconds_left - _SECONDS_TO_STORE * self._values if self.levels else math.inf
 
     def _for_level(self) -> Execution:
         """The best barrier so far stays in memory meanwhile."""
@@ -177,9 +189,8 @@ class _Search:
     def _levels_agree(self, turns: Turns) -> bool:
         """The simulation may have missed the worst start, so that no bound can come close to it."""
         risk, simulated = self.best.risk_bound, self._simulated
-        large = getattr(getattr(self.best.barrier, "values", None), "size", 0) >= _LARGE
         plausible = simulated.failures >= _SEEN and risk <= _NEAR * simulated.high
-        return large and plausible and risk <= _CLOSE * (risk - turns.leader_excess)
+        return self._values >= _LARGE and plausible and risk <= _CLOSE * (risk - turns.leader_excess)
 
     def _resolve(self, risk: float) -> SimulatedRisk:
         """Sample more while the bound may be close to the truth, and the estimate is too rough to tell."""

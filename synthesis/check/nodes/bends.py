@@ -6,14 +6,14 @@ import numpy as np
 from numba import uint64 as u
 from numpy.typing import NDArray
 
-from nnsbf.bounds.runtime.inlining import Local, inlined
+from nnsbf.bounds.runtime.inlining import Axes, Local, inlined
 from nnsbf.models.arrays import Floats
 
 
 @inlined
-def offset(strides: Local, corner: int, axes: int) -> int:
+def offset(strides: Local, corner: int, axes: Axes) -> int:
     total = 0
-    for axis in range(axes):
+    for axis in range(len(axes)):
         total += (corner >> axis & 1) * strides[axis]
     return total
 
@@ -26,7 +26,7 @@ def differentiate(values: Floats, strides: tuple[int, ...], cell: int, row: NDAr
         kink = slope = 0.0
         for corner in range(1 << outputs):
             if not corner >> y & 1:
-                node = cell + offset(strides, corner, outputs)
+                node = cell + offset(strides, corner, strides)
                 below, here, above = values[u(node - strides[y])], values[u(node)], values[u(node + strides[y])]
                 kink, slope = max(kink, (here - below) + (here - above)), max(slope, abs(above - here))
                 peak = max(peak, here, above)
@@ -36,7 +36,7 @@ def differentiate(values: Floats, strides: tuple[int, ...], cell: int, row: NDAr
             least = most = 0.0
             for corner in range(1 << outputs):
                 if not corner & (1 << y | 1 << z):
-                    node = cell + offset(strides, corner, outputs)
+                    node = cell + offset(strides, corner, strides)
                     across = values[u(node)] + values[u(node + strides[y] + strides[z])]
                     mixed = across - (values[u(node + strides[y])] + values[u(node + strides[z])])
                     least, most = min(least, mixed), max(most, mixed)

@@ -75,7 +75,7 @@ def lift(images: Branches, source: Source, tile: Tile) -> None:
     for piece in range(len(images.cells)):
         low, high = images.cells[piece, 0], images.cells[piece, 1]
         run, nodes = _run(images, piece, high[last] - low[last], tile), 1
-        _weigh(images, piece, run, slope, reach, inputs, outputs)
+        _weigh(images, piece, run, slope, reach, tile, source)
         for y in range(outputs):
             origin[y] = images.origin[piece, y]
             for x in range(inputs):
@@ -84,9 +84,9 @@ def lift(images: Branches, source: Source, tile: Tile) -> None:
             index[x], counts[x], steps[x] = 0, (high[x] - low[x]) // (run if x == last else 1) + 1, nodes
             nodes *= counts[x]
         for node in range(nodes):
-            _centre(origin, slope, index, 0.0, reach, inputs, outputs)
+            _centre(origin, slope, index, 0.0, reach, tile, source)
             tile.pulled[u(node)] = value_at(source, reach.centres)
-            following(index, counts, inputs)
+            following(index, counts, tile.strides)
         for x in range(inputs):
             counts[x] -= 1
         more = True
@@ -96,11 +96,11 @@ def lift(images: Branches, source: Source, tile: Tile) -> None:
                 cell, node = cell + (low[x] + index[x] - tile.first[x]) * tile.strides[x], node + index[x] * steps[x]
             if run > 1 or tile.wanted[u(cell)]:
                 for corner in range(1 << inputs):
-                    corners[corner] = tile.pulled[u(node + offset(steps, corner, inputs))]
-                _centre(origin, slope, index, 0.5, reach, inputs, outputs)
+                    corners[corner] = tile.pulled[u(node + offset(steps, corner, tile.strides))]
+                _centre(origin, slope, index, 0.5, reach, tile, source)
                 _mix(source, tile, cell, slope, reach, corners)
                 _keep(tile, cell, run, low[last] + index[last] * run - tile.first[last], corners)
-            more = following(index, counts, inputs)
+            more = following(index, counts, tile.strides)
 
 
 @inlined
@@ -119,8 +119,8 @@ def _run(images: Branches, piece: int, cells: int, tile: Tile) -> int:
 
 
 @inlined
-def _weigh(images: Branches, piece: int, run: int, slope: Local, reach: Reach, inputs: int, outputs: int) -> None:
-    weights, slot = reach.weights, 0
+def _weigh(images: Branches, piece: int, run: int, slope: Local, reach: Reach, tile: Tile, source: Source) -> None:
+    inputs, outputs, weights, slot = len(tile.strides), len(source.shape), reach.weights, 0
     for y in range(outputs):
         for x in range(inputs):
             slope[y * inputs + x] = images.slope[piece, y, x] * (run if x == inputs - 1 else 1)
@@ -144,11 +144,11 @@ def _weigh(images: Branches, piece: int, run: int, slope: Local, reach: Reach, i
 
 
 @inlined
-def _centre(origin: Local, slope: Local, index: Local, shift: float, reach: Reach, inputs: int, outputs: int) -> None:
-    for y in range(outputs):
+def _centre(origin: Local, slope: Local, index: Local, shift: float, reach: Reach, tile: Tile, source: Source) -> None:
+    for y in range(len(source.shape)):
         position = origin[y]
-        for x in range(inputs):
-            position += slope[y * inputs + x] * (index[x] + shift)
+        for x in range(len(tile.strides)):
+            position += slope[y * len(tile.strides) + x] * (index[x] + shift)
         reach.centres[y] = position
 
 
@@ -166,10 +166,10 @@ def _mix(source: Source, tile: Tile, cell: int, slope: Local, reach: Reach, corn
                 mean, corners[corner] = mean + corners[corner] / count, corners[corner] + (excess + margin)
             sloped, fits = _fitting(tile, cell, corners, level) if len(tile.ceiling) else (0.0, False)
             if not fits and excess > _ROUGH * mean:
-                _with_plane(source, slope, reach, corners, len(tile.strides), mean, excess, margin)
+                _with_plane(source, slope, reach, corners, tile, mean, excess, margin)
                 sloped = _fitting(tile, cell, corners, level)[0] if len(tile.ceiling) else 0.0
             if not len(tile.ceiling):
-                sloped = _by_rule(corners, count, level, excess, margin)
+                sloped = _by_rule(tile, corners, level, excess, margin)
     # The margin covers the rounding of the sloped values' share, and the factor that of the rest.
     sloped = min(sloped, 1.0) if sloped > 0 else 0.0
     for corner in range(count):
@@ -178,10 +178,10 @@ def _mix(source: Source, tile: Tile, cell: int, slope: Local, reach: Reach, corn
 
 @inlined
 def _with_plane(
-    source: Source, slope: Local, reach: Reach, corners: Local, inputs: int, mean: float, excess: float, margin: float
+    source: Source, slope: Local, reach: Reach, corners: Local, tile: Tile, mean: float, excess: float, margin: float
 ) -> None:
     outputs, slopes, rises = len(source.shape), local(np.float64, MOST_AXES), local(np.float64, MOST_AXES)
-    middle = plane(source, reach, slopes)
+    inputs, middle = len(tile.strides), plane(source, reach, slopes)
     for y in range(outputs):
         middle += abs(slopes[y]) * reach.weights[y * (2 * outputs + 1 - y) + 1]  # the gap
     share = min((mean - middle) / (_RAMP * excess), 1.0) * min(excess / (_ROUGH * mean) - 1, 1.0)
@@ -202,14 +202,14 @@ def _fitting(tile: Tile, cell: int, corners: Local, level: float) -> tuple[float
     """A share of the sloped values that keeps every corner under the ceiling, and whether it surely does."""
     sloped = flat = True
     for corner in range(1 << len(tile.strides)):
-        ceiling = tile.ceiling[u(cell + offset(tile.strides, corner, len(tile.strides)))]
+        ceiling = tile.ceiling[u(cell + offset(tile.strides, corner, tile.strides))]
         sloped, flat = sloped & (corners[corner] <= ceiling), flat & (level <= ceiling)
     if sloped or flat:
         return 1.0 if sloped else 0.0, True
     least, most = 0.0, 1.0
     for corner in range(1 << len(tile.strides)):
         rise = corners[corner] - level
-        room = tile.ceiling[u(cell + offset(tile.strides, corner, len(tile.strides)))] - level
+        room = tile.ceiling[u(cell + offset(tile.strides, corner, tile.strides))] - level
         if rise > 0:
             most = min(most, room / rise)
         elif rise < 0:
@@ -220,10 +220,10 @@ def _fitting(tile: Tile, cell: int, corners: Local, level: float) -> tuple[float
 
 
 @inlined
-def _by_rule(corners: Local, count: int, level: float, excess: float, margin: float) -> float:
+def _by_rule(tile: Tile, corners: Local, level: float, excess: float, margin: float) -> float:
     """As sloped as can be while one corner is below the level, and none is far above it."""
     least, most, allowed = np.inf, 0.0, _OVERSHOOT * level
-    for corner in range(count):
+    for corner in range(1 << len(tile.strides)):
         least, most = min(least, corners[corner]), max(most, corners[corner])
     return min((level - least) / (_RAMP * (excess + margin)), allowed / max(most - margin - level, allowed))
 
@@ -240,7 +240,7 @@ def _keep(tile: Tile, first: int, run: int, along: int, corners: Local) -> None:
                 lower, upper = lower + mass * (run - k - end), upper + mass * (k + end)
         else:
             for corner in range(1 << inputs):
-                node = u(first + k + offset(tile.strides, corner, inputs))
+                node = u(first + k + offset(tile.strides, corner, tile.strides))
                 tile.needed[node] = max(tile.needed[node], corners[corner])
         k += 1
     if len(tile.masses):

@@ -12,7 +12,7 @@ import numpy as np
 from numba import uint64 as u
 from numpy.typing import NDArray
 
-from nnsbf.bounds.runtime.inlining import MOST_AXES, Local, inlined, local
+from nnsbf.bounds.runtime.inlining import MOST_AXES, Axes, Local, inlined, local
 from nnsbf.models.arrays import Floats
 
 from .bends import between, differentiate, offset
@@ -67,7 +67,7 @@ def value_at(source: Source, point: Local) -> float:
         own, shares[y] = _locate(source, y, point[y])
         cell += own * source.strides[y]
     for corner in range(1 << outputs):
-        corners[corner] = source.values[u(cell + offset(source.strides, corner, outputs))]
+        corners[corner] = source.values[u(cell + offset(source.strides, corner, source.shape))]
     for y in range(outputs):
         for pair in range(1 << outputs - 1 - y):
             corners[pair] = (1 - shares[y]) * corners[2 * pair] + shares[y] * corners[2 * pair + 1]
@@ -87,9 +87,9 @@ def stays(source: Source, reach: Reach) -> bool:
 
 
 @inlined
-def following(index: Local, counts: Local, axes: int) -> bool:
-    """Counts on, the last of the axes first. False when all are back at 0."""
-    for axis in range(axes - 1, -1, -1):
+def following(index: Local, counts: Local, axes: Axes) -> bool:
+    """Counts on along as many of the first axes, the last first. False when all are back at 0."""
+    for axis in range(len(axes) - 1, -1, -1):
         index[axis] += 1
         if index[axis] < counts[axis]:
             return True
@@ -115,7 +115,7 @@ def peak_and_excess(source: Source, reach: Reach) -> tuple[float, float]:
             peak = max(peak, source.peaks[u(cell)])
             raise_to_row(most, source.differences, cell, source.masks, inner, source.shape)
             inner |= 1 << last
-        more = following(index, reach.counts, last)
+        more = following(index, reach.counts, source.shape[1:])
     for y in range(outputs):
         kink = y * (2 * outputs + 1 - y)
         if most[kink] > 0:
@@ -169,7 +169,7 @@ def _on_vertices(source: Source, reach: Reach) -> int:
             node += (reach.starts[y] + index[y]) * source.strides[y]
         while size < stop:
             source.vertices[0, u(size)], size, node = source.values[u(node)], size + 1, node + 1
-        more = following(index, nodes, last)
+        more = following(index, nodes, source.shape[1:])
     for y in range(outputs):
         old, new, count, lines = source.vertices[y % 2], source.vertices[1 - y % 2], reach.counts[y], 1
         low = _locate(source, y, reach.centres[y] - reach.radii[y])[1]

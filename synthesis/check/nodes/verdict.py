@@ -6,18 +6,16 @@ import dataclasses
 from collections.abc import Sequence
 from contextlib import closing
 from fractions import Fraction
-from typing import TypeGuard
 
 import numpy as np
 
 from nnsbf.bounds.inclusion.inclusion import System
-from nnsbf.bounds.inclusion.moves import Add, Draw, Move, moves_of
+from nnsbf.bounds.inclusion.moves import Add, Draw, Move, draws_a_density, moves_of
 from nnsbf.bounds.inclusion.pieces import Map, bound_pieces
 from nnsbf.bounds.inclusion.ranges import output_ranges
 from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import Floats, Ints
 from nnsbf.models.errors import InputError
-from nnsbf.models.noise.laws import Discrete
 from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.barriers.multilinear import NodeBarrier, require_range
 from nnsbf.synthesis.barriers.result import BarrierResult
@@ -57,7 +55,7 @@ def check(
     for number, move in enumerate(moves):
         if isinstance(move, Map):
             pull_back, count, unbranched = _bounded(barrier, number, move, next(regions), method, execution)
-            if unbranched and number and _draws_a_density(draw := moves[number - 1]):
+            if unbranched and number and draws_a_density(draw := moves[number - 1]):
                 pull_back = dataclasses.replace(pull_back, drawn=_spread(barrier, number - 1, draw)[1])
                 operators[-1] = None
             operators.append(pull_back)
@@ -99,10 +97,6 @@ def _bounded(
     samples = require_pieces(function, boxes, pieces, ranges, extent)
     unbranched = bool((np.bincount(pieces.region, minlength=len(regions)) == 1).all())
     return PullBack.of(pieces, regions, ranges, before, after), samples, unbranched
-
-
-def _draws_a_density(move: Move) -> TypeGuard[Draw]:
-    return isinstance(move, Draw) and move.law.random and not isinstance(move.law, Discrete)
 
 
 def _spread(barrier: NodeBarrier, number: int, move: Add | Draw) -> tuple[int, Spread]:

@@ -12,7 +12,7 @@ import numpy as np
 from numba import uint64 as u
 
 from nnsbf.bounds.runtime.compiled import compiled
-from nnsbf.bounds.runtime.inlining import MOST_AXES, Local, inlined, local
+from nnsbf.bounds.runtime.inlining import MOST_AXES, Axes, Local, inlined, local
 from nnsbf.models.arrays import EPS, Bools, Floats
 
 from .differences import MOST_LANES, Later, corner_of
@@ -76,15 +76,15 @@ def pull_back(images: Images, later: Later, work: Work) -> None:
             for x in range(inputs):
                 image.slope[y * inputs + x] = images.slope[piece, y, x] * (run if x == last else 1)
             image.gap[y] = images.gap[piece, y]
-        weigh(image, outputs, inputs)
+        weigh(image, later, work.strides)
         for x in range(last, -1, -1):
             index[x], zeros[x], strides[x] = 0, 0, size
             final[x] = (high - low) // run if x == last else images.cells[piece, 1, x] - images.cells[piece, 0, x]
             size, first = size * (final[x] + 1), first + images.cells[piece, 0, x] * work.strides[x]
         for at in range(size):
-            _locate(images, piece, image, index, 0.0, outputs, inputs)
+            _locate(images, piece, image, index, 0.0, later, work.strides)
             work.pulled[u(at)] = _interpolate(later, image.centre)
-            advance(index, zeros, final, inputs)
+            advance(index, zeros, final, work.strides)
         for x in range(inputs):
             final[x] -= 1
         more = True
@@ -93,14 +93,14 @@ def pull_back(images: Images, later: Later, work: Work) -> None:
             for x in range(inputs):
                 at, cell = at + index[x] * strides[x], cell + index[x] * work.strides[x]
             for corner in range(1 << inputs):
-                own[corner] = work.pulled[u(at + corner_of(strides, corner, inputs))]
-            _locate(images, piece, image, index, 0.5, outputs, inputs)
+                own[corner] = work.pulled[u(at + corner_of(strides, corner, work.strides))]
+            _locate(images, piece, image, index, 0.5, later, work.strides)
             _bound_cell(image, later, work, own)
             if len(work.masses):
                 _add(work, cell, low + index[last] * run, run, own)
             else:
                 _raise(work, cell, cell + run, own)
-            more = advance(index, zeros, final, inputs)
+            more = advance(index, zeros, final, work.strides)
 
 
 @inlined
@@ -116,13 +116,11 @@ def _run_length(images: Images, piece: int, count: int, drawn: bool) -> int:
 
 
 @inlined
-def _locate(
-    images: Images, piece: int, image: Footprint, index: Local, shift: float, outputs: int, inputs: int
-) -> None:
-    for y in range(outputs):
+def _locate(images: Images, piece: int, image: Footprint, index: Local, shift: float, later: Later, axes: Axes) -> None:
+    for y in range(len(later.shape)):
         position = images.origin[piece, y]
-        for x in range(inputs):
-            position += image.slope[y * inputs + x] * (index[x] + shift)
+        for x in range(len(axes)):
+            position += image.slope[y * len(axes) + x] * (index[x] + shift)
         image.centre[y] = position
 
 
@@ -134,7 +132,7 @@ def _interpolate(later: Later, point: Local) -> float:
         node = min(int(position), later.shape[y] - 2)
         first, shares[y] = first + node * later.strides[y], position - node
     for corner in range(1 << outputs):
-        corners[corner] = later.values[u(first + corner_of(later.strides, corner, outputs))]
+        corners[corner] = later.values[u(first + corner_of(later.strides, corner, later.shape))]
     for y in range(outputs - 1, -1, -1):
         for corner in range(1 << y):
             corners[corner] = (1 - shares[y]) * corners[corner] + shares[y] * corners[corner + (1 << y)]
@@ -192,7 +190,7 @@ def _mix_plane(image: Footprint, later: Later, work: Work, own: Local, excess: f
 def _raise(work: Work, cell: int, stop: int, own: Local) -> None:
     while cell < stop:
         for corner in range(1 << len(work.strides)):
-            node = u(cell + corner_of(work.strides, corner, len(work.strides)))
+            node = u(cell + corner_of(work.strides, corner, work.strides))
             work.values[node] = max(work.values[node], own[corner])
         work.covered[u(cell)] = True
         cell += 1

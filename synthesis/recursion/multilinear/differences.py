@@ -9,7 +9,7 @@ import numpy as np
 from numba import uint64 as u
 from numpy.typing import NDArray
 
-from nnsbf.bounds.runtime.inlining import MOST_AXES, Local, inlined
+from nnsbf.bounds.runtime.inlining import MOST_AXES, Axes, Local, inlined
 from nnsbf.models.arrays import Floats
 
 from .lanes import WIDTH
@@ -46,9 +46,9 @@ MOST_LANES = lanes_for(MOST_AXES)
 
 
 @inlined
-def corner_of(strides: Local, corner: int, axes: int) -> int:
+def corner_of(strides: Local, corner: int, axes: Axes) -> int:
     offset = 0
-    for axis in range(axes):
+    for axis in range(len(axes)):
         offset += (corner >> axis & 1) * strides[axis]
     return offset
 
@@ -58,7 +58,7 @@ def differentiate(later: Later, cell: int, lanes: int) -> None:
     outputs, values, strides, found = len(later.shape), later.values, later.strides, later.differences[cell * lanes :]
     pair, peak = 2 * outputs, 0.0
     for corner in range(1 << outputs):
-        peak = max(peak, values[u(cell + corner_of(strides, corner, outputs))])
+        peak = max(peak, values[u(cell + corner_of(strides, corner, strides))])
     for slot in range(lanes):
         found[slot] = 0.0
     later.peaks[u(cell)] = peak if peak else -1.0
@@ -68,7 +68,7 @@ def differentiate(later: Later, cell: int, lanes: int) -> None:
         kink = steepest = 0.0
         for corner in range(1 << outputs):
             if not corner >> y & 1:
-                place = cell + corner_of(strides, corner, outputs)
+                place = cell + corner_of(strides, corner, strides)
                 rise = values[u(place + strides[y])] - values[u(place)]
                 kink, steepest = (
                     max(kink, values[u(place)] - values[u(place - strides[y])] - rise),
@@ -79,7 +79,7 @@ def differentiate(later: Later, cell: int, lanes: int) -> None:
             falling = rising = 0.0
             for corner in range(1 << outputs):
                 if not (corner >> y | corner >> z) & 1:
-                    place = cell + corner_of(strides, corner, outputs)
+                    place = cell + corner_of(strides, corner, strides)
                     far = values[u(place + strides[y] + strides[z])] - values[u(place + strides[z])]
                     mixed = far - (values[u(place + strides[y])] - values[u(place)])
                     falling, rising = max(falling, -mixed), max(rising, mixed)

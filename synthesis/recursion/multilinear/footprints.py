@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import uint64 as u
 
-from nnsbf.bounds.runtime.inlining import Local, inlined, local
+from nnsbf.bounds.runtime.inlining import Axes, Local, inlined, local
 
 from .differences import MOST_LANES, Later, any_kinks, differentiate, kinks_within
 from .lanes import WIDTH, raise_lanes
@@ -32,8 +32,9 @@ class Footprint(NamedTuple):
 
 
 @inlined
-def weigh(image: Footprint, outputs: int, inputs: int) -> None:
+def weigh(image: Footprint, later: Later, axes: Axes) -> None:
     """From the slopes and the gap."""
+    inputs, outputs = len(axes), len(later.shape)
     pair = 2 * outputs
     for y in range(outputs):
         half = steepest = others = 0.0
@@ -86,7 +87,7 @@ def survey(image: Footprint, later: Later) -> tuple[float, float]:
             for lane in range(0, lanes, WIDTH):
                 raise_lanes(most, lane, later.differences, cell * lanes + lane, later.masks, mask + lane)
             mask = outer * lanes
-        more = advance(index, image.first, image.final, last)
+        more = advance(index, image.first, image.final, later.shape[1:])
     excess = 0.0
     for y in range(outputs):
         if most[y]:
@@ -101,9 +102,9 @@ def survey(image: Footprint, later: Later) -> tuple[float, float]:
 
 
 @inlined
-def advance(index: Local, first: Local, final: Local, axes: int) -> bool:
-    """To the next index on the first axes, in C order. Returns whether there is one."""
-    for axis in range(axes - 1, -1, -1):
+def advance(index: Local, first: Local, final: Local, axes: Axes) -> bool:
+    """To the next index on as many of the first axes, in C order. Returns whether there is one."""
+    for axis in range(len(axes) - 1, -1, -1):
         if index[axis] < final[axis]:
             index[axis] += 1
             return True

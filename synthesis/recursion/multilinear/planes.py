@@ -64,7 +64,7 @@ def _read_vertices(image: Footprint, later: Later, counts: Local, values: Floats
             values[u(size + node)] = nodes[u(at + node)]
         at, size = at + inner, size + inner + 2
         values[u(size - 1)] = (1 - above[last]) * nodes[u(at)] + above[last] * nodes[u(at + 1)]
-        more = advance(index, image.first, ends, last)
+        more = advance(index, image.first, ends, later.shape[1:])
     step = counts[last]
     for y in range(last - 1, -1, -1):
         across, at, left = step * (counts[y] - 1), 0, step

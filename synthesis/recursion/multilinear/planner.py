@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from nnsbf.bounds.inclusion.moves import Add, Draw, Move
+from nnsbf.bounds.inclusion.moves import Add, Draw, Move, draws_a_density
 from nnsbf.bounds.inclusion.pieces import Map
 from nnsbf.bounds.partition.lattice import Lattice, shape_of
 from nnsbf.models.arrays import Floats, Ints
@@ -33,6 +33,7 @@ _LEAST_SHARE = 0.01  # of the errors, for an axis on which the sample shows none
 _SAMPLE = 2000  # points for slopes and curvatures
 _FINEST = 2.0**-20  # of a coordinate's size: finer cells would be lost in the margins for rounding
 _MOST_ON_AXIS = 1 << 14
+_JOINED = 0.6  # the power of a draw's cells with which the work grows, since more and more of them are joined
 _CORNER, _READING, _SMOOTHING = (
     3.0,
     5.0,
@@ -220,7 +221,9 @@ def work_of(moves: tuple[Move, ...], windows: tuple[Windows, ...]) -> float:
     """Of the average step, in about nanoseconds."""
     total = 0.0
     for own, (number, move) in itertools.product(windows, enumerate(moves)):
-        nodes = math.prod(shape_of(own[number + (not isinstance(move, Map))]))
+        *others, last = shape_of(own[number + (not isinstance(move, Map))])
+        joined = number and draws_a_density(moves[number - 1]) and isinstance(move, Map) and last > _FEWEST_ON_AXIS
+        nodes = math.prod(others) * (_FEWEST_ON_AXIS * (last / _FEWEST_ON_AXIS) ** _JOINED if joined else last)
         each = cell_work(move) if isinstance(move, Map) else _SMOOTHING * isinstance(move, Add)
         total += nodes * each
     return total / len(windows)

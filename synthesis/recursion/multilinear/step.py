@@ -11,12 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nnsbf.bounds.inclusion.moves import Add, Draw, Move
+from nnsbf.bounds.inclusion.moves import Add, Draw, Move, draws_a_density
 from nnsbf.bounds.inclusion.pieces import Map, Pieces
 from nnsbf.bounds.inclusion.ranges import output_ranges
 from nnsbf.bounds.partition.lattice import Lattice, grown_by
 from nnsbf.models.arrays import Bools, Floats, Ints
-from nnsbf.models.noise.laws import Discrete
 from nnsbf.synthesis.barriers.multilinear import Windows
 
 from .cells import LAST_SLACK, SLACK
@@ -81,7 +80,7 @@ class Layout:
     def _drawn(self, number: int, window: Ints) -> Drawn | None:
         """A density just before a map is integrated cell by cell, if each cell has one branch."""
         (regions, pieces), move, lattice = self.bounds[number], self.moves[number - 1], self.lattices[number]
-        if not (number and isinstance(move, Draw) and move.law.random) or isinstance(move.law, Discrete):
+        if not (number and draws_a_density(move)):
             return None
         if (np.bincount(pieces.region, minlength=len(regions)) != 1).any():
             return None
