@@ -5,10 +5,12 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.core.registry import CPUDispatcher
 
 from nnsbf.models import arrays
 from nnsbf.models.graph import functions
@@ -25,12 +27,31 @@ def compiled(function: Function) -> Function:
     No other fast-math licence is given: NaN and infinity keep their meaning. The function cannot allocate,
     which spares it the reference counts that threads would contend for; the caller passes its work space.
     """
-    function.__qualname__ += f"_{_fingerprint(Path(function.__code__.co_filename).parent)}"
+    original: Any = function
+    original.__qualname__ += f"_{_fingerprint(Path(function.__code__.co_filename).parent)}"
+    twin = FunctionType(original.__code__, original.__globals__, None, original.__defaults__, original.__closure__)
+    twin.__qualname__ = f"{original.__qualname__}_callee"
+    entry = _dispatcher(function, no_cpython_wrapper=False)
+    entry.__class__, entry.callee = _Entry, _dispatcher(twin, no_cpython_wrapper=True)
+    return cast(Function, entry)
+
+
+class _Entry(CPUDispatcher):
+    """Compiled code calls its twin, which Python cannot call. Code to unpack arguments is a fifth of all compiling."""
+
+    callee: Any
+
+    @property
+    def _numba_type_(self) -> Any:
+        return self.callee._numba_type_
+
+
+def _dispatcher(function: Callable[..., Any], **wrappers: bool) -> Any:
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
-    dispatcher = numba.njit(**options)(function)
+    dispatcher = numba.njit(**options, **wrappers, no_cfunc_wrapper=True)(function)
     with suppress(RuntimeError, OSError):  # no folder for the cache is writable
         dispatcher._cache = MachineCodeCache(function)
-    return cast(Function, dispatcher)
+    return dispatcher
 
 
 @cache

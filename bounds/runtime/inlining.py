@@ -19,7 +19,7 @@ Local = Any
 def inlined(function: Function) -> Function:
     """Passing a tuple of arrays to a function costs more than the work on a short line of cells."""
     dispatcher: Any = compiled(function)
-    dispatcher.targetoptions["forceinline"] = True
+    dispatcher.callee.targetoptions["forceinline"] = True
     return cast(Function, dispatcher)
 
 
