@@ -19,7 +19,7 @@ from nnsbf.models.properties.sets import stack_boxes
 from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.barriers.multilinear import NodeBarrier, Windows, interpolated
 
-from .cloud import Cloud, is_brief
+from .cloud import LONGEST, Cloud, is_brief
 
 FIRST_NODES = 4096
 _PAD_SHARE, _PAD_CELLS = 0.04, 2  # around the paths' range, on each side
@@ -160,7 +160,8 @@ class Planner:
                 return window
             if isinstance(earlier, Draw):
                 axis -= 1
-                reach = np.array(earlier.law.reach(self._negligible / 10)) * lattice.counts[axis]
+                steps = LONGEST if self.spec.forever else self.spec.steps  # each loses the mass past the window
+                reach = np.array(earlier.law.reach(self._negligible / 10 / steps)) * lattice.counts[axis]
                 window[:, axis] = np.floor(reach[0] - 0.01), np.ceil(reach[1] + 0.01)
         window[:, :axis] = first
         return window
@@ -203,7 +204,8 @@ class Planner:
         cells = np.array([self._widths(number)[axis] for number, axis in axes]) / spacing
         sizes = np.array([np.abs(self._ranges[number][..., axis]).max() for number, axis in axes])
         shares, even = errors / max(errors.sum(), 1e-300) + _LEAST_SHARE, cells**-2 / (cells**-2).sum()
-        shares = shares ** (1 - doubt) * even**doubt
+        joined = [_is_joined(self.moves, number) and axis == lattices[number].dim - 1 for number, axis in axes]
+        shares = shares ** (1 - doubt) * even**doubt / np.where(joined, _JOINED, 1.0)
         factors = np.ones(len(axes))
         for _ in range(halvings):
             if (open_ := (cells * factors < _MOST_ON_AXIS) & (spacing / factors > _FINEST * sizes)).any():
@@ -222,11 +224,16 @@ def work_of(moves: tuple[Move, ...], windows: tuple[Windows, ...]) -> float:
     total = 0.0
     for own, (number, move) in itertools.product(windows, enumerate(moves)):
         *others, last = shape_of(own[number + (not isinstance(move, Map))])
-        joined = number and draws_a_density(moves[number - 1]) and isinstance(move, Map) and last > _FEWEST_ON_AXIS
+        joined = _is_joined(moves, number) and last > _FEWEST_ON_AXIS
         nodes = math.prod(others) * (_FEWEST_ON_AXIS * (last / _FEWEST_ON_AXIS) ** _JOINED if joined else last)
         each = cell_work(move) if isinstance(move, Map) else _SMOOTHING * isinstance(move, Add)
         total += nodes * each
     return total / len(windows)
+
+
+def _is_joined(moves: tuple[Move, ...], number: int) -> bool:
+    """Whether the move is a map whose last axis is likely to be integrated out at once."""
+    return number > 0 and isinstance(moves[number], Map) and draws_a_density(moves[number - 1])
 
 
 def _power_of_two(values: Floats) -> Floats:

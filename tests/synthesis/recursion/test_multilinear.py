@@ -149,6 +149,33 @@ def test_a_long_horizon_costs_what_settling_costs():
     assert (len(long.barrier.layers), len(short.barrier.layers) < 30) == (1, True)
 
 
+def test_the_tails_of_a_draw_cost_a_long_horizon_no_more_than_a_short_one():
+    settings = {"disturbances": {"w": {"normal": {"std": 0.1}}}, "safe": span(-1, 1), "initial": span(0, 0)}
+    assert solve(*stated(["0.3*sin(x1 + w) + 0.1*x1*tanh(w)"], horizon=100_000, **settings)).risk_bound < 1e-6
+
+
+def test_a_level_that_runs_out_of_time_ends_with_what_it_has(monkeypatch):
+    system, spec = stated(["0.9*x1"], noise={"std": 0.1}, safe=span(-1, 1), initial=span(0, 0), horizon=500)
+    whole, steps = solve(system, spec, 256), []
+    monkeypatch.setattr(Execution, "report", lambda _, label, *counts: steps.append(label.startswith("Barrier")))
+    monkeypatch.setattr(Execution, "seconds_left", property(lambda _: 1e-12 if sum(steps) >= 12 else np.inf))
+    cut = solve(system, spec, 256)
+    assert len(cut.barrier.layers) < 12 < len(whole.barrier.layers)
+    assert whole.risk_bound < cut.risk_bound
+
+
+@pytest.mark.parametrize(("seconds", "growth"), [(1e9, 4), (35, 2), (33, 32), (24, 4), (17, 16), (3, 2)])
+def test_a_level_is_skipped_only_if_a_finer_one_would_not_fit_after_it(monkeypatch, seconds, growth):
+    sets = {"safe": span([-1, -1], [1, 1]), "initial": span([0, 0], [0, 0])}
+    system, spec = stated(["0.9*x1", "0.9*x2"], noise={"std": 0.1}, horizon=3, **sets)
+    request = Request(system, spec, Execution(1))
+    engine = MultilinearEngine(Brief(request, system, 1e-6, 0.0))
+    first = engine.advance(request.execution, 1.0).barrier.lattices[0].counts.prod()
+    monkeypatch.setattr(engine, "_seconds", lambda level: 1.001 * level.lattices[0].counts.prod() / first)
+    engine.next_seconds(seconds)
+    assert engine.advance(request.execution, 1.0).barrier.lattices[0].counts.prod() == growth * first
+
+
 def test_threads_change_no_digit():
     system, spec = random_problem(0, ["normal", "uniform"], "target")
     one, two = (solve(system, spec, 200, threads=threads).barrier.values for threads in (1, 2))
