@@ -7,8 +7,9 @@ PACKAGES := models bounds synthesis pipeline
 demo: .venv/.installed
 	$(BIN)/nnsbf run pendulum
 
+# Each process takes its own half of the tests, so that one seldom compiles what the other is compiling.
 test: .venv/.developing
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal
 
 # mypy and import-linter read folders, not setuptools' package-dir, so they get the installed layout as links.
 lint: .venv/.developing
