@@ -56,7 +56,7 @@ def time_to(risk: float, kind: type, posed: Problem, floor: float, levels: float
 def rows() -> Iterator[list[str]]:
     cases = {"room": (load_problem("room"), 1.15)} | ({"pendulum": (pendulum(), 1.1)} if REFERENCE else {})
     for name, (posed, within) in cases.items():
-        truth, found = simulate(posed, 400_000), []
+        truth, found = simulate(posed, 400_000, effort=10), []
         for kind in (MultilinearEngine, ConstantEngine):
             time_to(0, kind, posed, truth.low, levels=1)  # compiles
             found.append(time_to(within * truth.estimate, kind, posed, truth.low))

@@ -16,6 +16,8 @@ from .runs import Runs
 
 _ROUNDS = ((8, 16), (4, 12), (3, 6), (3, 0), (1, 0))  # candidates kept, and new ones near the leader
 _CORNERS, _SCATTERED = 256, 96
+# Early rounds see few failures, and near misses can favour the wrong side. So these many corners stay to the last.
+_LASTING_CORNERS = 4
 _FEWEST_STEPS, _MOST_STEPS = 20, 200  # of a run in the search; by the second, the nearest miss shows the worst start
 _MERGED = 0.1  # of one step's noise
 _CONTESTED = 16  # starts on which adversaries are compared
@@ -41,8 +43,9 @@ def telling_steps(runs: Runs) -> int:
 def worst_case(runs: Runs, seed: int, effort: int) -> tuple[Runs, Floats]:
     """Rounds of fewer candidates and more runs, of about ``effort`` plain runs each."""
     spec, rng = runs.spec, np.random.default_rng([seed, 1])
-    corners = (point for box in spec.initial for point in itertools.product(*box.corners.T))
-    candidates = np.unique([*itertools.islice(corners, _CORNERS), *initial_points(spec, _SCATTERED, rng)], axis=0)
+    every_corner = (point for box in spec.initial for point in itertools.product(*box.corners.T))
+    corners = set(itertools.islice(every_corner, _CORNERS))
+    candidates = np.unique([*corners, *initial_points(spec, _SCATTERED, rng)], axis=0)
     candidates = candidates[in_any(spec.initial, candidates)]
     rivals = [dataclasses.replace(runs, adversary=each) for each in adversaries(runs.system, bool(spec.goal.sets))]
     if len(rivals) > 1:
@@ -52,13 +55,14 @@ def worst_case(runs: Runs, seed: int, effort: int) -> tuple[Runs, Floats]:
     for stage, (keep, nearby) in enumerate(_ROUNDS):
         if len(candidates) > 1:
             [danger] = _danger([runs], candidates, (seed, 2, stage), effort)
-            candidates = candidates[np.argsort(-danger, kind="stable")[:keep]]
+            candidates = candidates[np.argsort(-danger, kind="stable")]
+        lasting = [point for point in candidates if tuple(point) in corners][: _LASTING_CORNERS * (keep > 1)]
         leader = candidates[0]
         box = next(box for box in spec.initial if box.contains(leader))
         moves = rng.normal(size=(nearby, spec.dim)) * (box.high - box.low) / 8 / 2**stage
         # Pulled toward the leader, a point beyond a curved boundary would only come back to it.
         anchor = leader if box.constraints is None else inner_point(box, leader)
-        candidates = np.unique([*candidates, *pulled_into(box, leader + moves, anchor)], axis=0)
+        candidates = np.unique([*candidates[:keep], *lasting, *pulled_into(box, leader + moves, anchor)], axis=0)
     return runs, np.asarray(candidates[0])
 
 

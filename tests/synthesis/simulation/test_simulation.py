@@ -115,6 +115,14 @@ def test_starts_lie_in_a_curved_initial_set_and_the_worst_is_on_its_rim():
     assert found.estimate == pytest.approx(stats.norm.sf(1), rel=0.06)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_corner_that_seldom_fails_outlasts_one_that_always_comes_near(seed):
+    system = disturbed(1, lambda x, w: [x + (1 - x) * w], w=Discrete([0, -1, -0.001], [0.499, 0.001, 0.5]))
+    found = simulated(system, Specification(Box([-2.99], [1.001]), Box([-1], [1]), horizon=1), seed=seed)
+    assert found.start[0] < -0.995
+    assert agrees(found, 0.001)
+
+
 def test_a_tiny_initial_set_in_a_wide_box_is_found():
     spec = Specification(Box([-9, -9], [9, 9]), Box([-3, -5], [7, 2], disc(1e-4, 1).constraints))
     assert np.linalg.norm(initial_points(spec, 20, np.random.default_rng(0)), axis=1).max() <= 1e-4
