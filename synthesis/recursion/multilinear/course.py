@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,6 +13,7 @@ from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.barriers.multilinear import grown
 
 _CLOSE = 1.02  # a growth that is carried to the horizon may cost this much beside going on step by step
+_FAIR = 1.05  # or this much once it has stopped falling, as it does when a few nodes at a kink keep it up
 _PATIENCE = 16  # steps without progress, at least, before a recursion that could go on for long is ended
 _PROGRESS = 0.99
 _STEPWISE = 1000  # a horizon up to this is worth going through, if the growth does not settle
@@ -47,7 +49,9 @@ class Course:
             return True
         rate = max(start - self.starts[-2], 0.0) / max(1 - start, 1e-9)
         hoped = start if spec.forever else float(grown(start, (min(rate, 0.5), rate), spec.steps - count))
-        if self.carried[-1] <= goal or (self.carried[-1] <= _CLOSE * hoped and start >= self.starts[-2] and hoped < 1):
+        best = min(self.carried)
+        allowed = _FAIR if best >= _PROGRESS * min(self.carried[:-_PATIENCE], default=math.inf) else _CLOSE
+        if best <= goal or (best <= allowed * hoped and start >= self.starts[-2] and hoped < 1):
             return True
         betas = [beta for _, beta in self.growths]
         stalled = count > 2 * back and min(betas[-back:]) >= _PROGRESS * min(betas[:-back])
