@@ -190,7 +190,8 @@ class _Search:
         """The simulation may have missed the worst start, so that no bound can come close to it."""
         risk, simulated = self.best.risk_bound, self._simulated
         plausible = simulated.failures >= _SEEN and risk <= _NEAR * simulated.high
-        return self._values >= _LARGE and plausible and risk <= _CLOSE * (risk - turns.leader_excess)
+        allowed = 1 + (_CLOSE - 1) * math.sqrt(self._values / _LARGE)  # a dearer level must have more to gain
+        return self._values >= _LARGE and plausible and risk <= allowed * (risk - turns.leader_excess)
 
     def _resolve(self, risk: float) -> SimulatedRisk:
         """Sample more while the bound may be close to the truth, and the estimate is too rough to tell."""

@@ -45,6 +45,7 @@ _CELLS_PER_PIECE = 3  # that take as long as it does to start on one
 _MOST_HALVINGS = 5  # from one level to the next: the time of a longer leap is too hard to foresee
 _MEMORY_SHARE = 0.6  # for a level's values, which leaves room for the best barrier so far
 _SPARE = 1.15  # times a level's expected seconds must fit, since one that is cut short gives nothing
+_DETOUR = 1.5  # the same for a level on the way to the finest: its bound is worth less than the finest one's
 
 
 class _Level(NamedTuple):
@@ -55,8 +56,12 @@ class _Level(NamedTuple):
     widening: float
     effort: float
     work: float
-    values: float
+    nodes: float  # of the average layer
     steps: int
+
+    @property
+    def values(self) -> float:
+        return self.nodes * self.steps
 
 
 class MultilinearEngine:
@@ -93,8 +98,8 @@ class MultilinearEngine:
         work = work_of(self._moves, windows) * steps
         gap = sum(regions.typical_gap for regions in self._regions.values())
         share = float(np.clip(_STAGE_ONE * gap / _WIDE_GAP, _STAGE_ONE, _MOST_STAGE_ONE))
-        values = steps * np.mean([math.prod(shape_of(own[0])) for own in windows])
-        return _Level(lattices, windows, widening, max(share * work, _FIRST_REGIONS), work, float(values), steps)
+        nodes = np.mean([math.prod(shape_of(own[0])) for own in windows])
+        return _Level(lattices, windows, widening, max(share * work, _FIRST_REGIONS), work, float(nodes), steps)
 
     def _recursion_work(self, level: _Level, new_effort: float) -> float:
         """With that of each piece. Halving a region bounds two, and adds one."""
@@ -131,7 +136,7 @@ class MultilinearEngine:
     def _options(self, available: float) -> list[_Level]:
         """The best first, and the cheapest last."""
         (last, risk), choices = self._done[-1], [2, 1]
-        if len(self._done) > 1 and (growth := last.values / self._done[-2][0].values) > 1:
+        if len(self._done) > 1 and (growth := last.nodes / self._done[-2][0].nodes) > 1:
             gain = self._done[-2][1] - risk
             choices = [1] if 0 < gain <= _NEARLY * risk * (growth ** (2 / self._brief.spec.dim) - 1) else choices
         if self._may_widen and len(self._done) > 1:
@@ -155,7 +160,7 @@ class MultilinearEngine:
         finest = next((level for level in finer if level is not None and self._fits(level, available)), None)
         if finest is None:
             return usual
-        return [*(level for level in usual if self._fits(finest, available - self._seconds(level))), finest]
+        return [*(level for level in usual if self._fits(finest, available - _DETOUR * self._seconds(level))), finest]
 
     def advance(self, execution: Execution, bar: float) -> BarrierResult:
         brief, grid = self._brief, self._brief.request.grid

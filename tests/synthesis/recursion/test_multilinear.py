@@ -14,6 +14,7 @@ from nnsbf.pipeline import Auto, load_problem
 from nnsbf.synthesis import Certificate, check_certificate, synthesize_barrier
 from nnsbf.synthesis.engine.refining import Brief
 from nnsbf.synthesis.engine.request import Request
+from nnsbf.synthesis.recursion.multilinear.course import Course
 from nnsbf.synthesis.recursion.multilinear.engine import MultilinearEngine
 
 
@@ -154,6 +155,18 @@ def test_the_tails_of_a_draw_cost_a_long_horizon_no_more_than_a_short_one():
     assert solve(*stated(["0.3*sin(x1 + w) + 0.1*x1*tanh(w)"], horizon=100_000, **settings)).risk_bound < 1e-6
 
 
+@pytest.mark.parametrize(
+    ("excesses", "over"),
+    [([1.5, 1.01, 1.2], True), ([1.04] * 5, False), ([1.04] * 20, True), ([1.1] * 20, False)],
+    ids=["close before a spike", "may still fall", "stalled and fair", "stalled and far"],
+)
+def test_steps_end_once_more_of_them_have_little_to_gain(excesses, over):
+    _, spec = stated(["x1"], noise={"std": 0.1}, safe=span(-1, 1), initial=span(0, 0), horizon=200)
+    starts, stepwise = 1 - (1 - 1e-4) ** np.arange(1, len(excesses) + 2), 1 - (1 - 1e-4) ** 200
+    carried, growths = [excess * stepwise for excess in excesses], [(0.0, 1e-4)] * len(excesses)
+    assert Course(spec, [None] * len(starts), list(starts), growths, carried=carried).is_over(1e-6, 1.0) == over
+
+
 def test_a_level_that_runs_out_of_time_ends_with_what_it_has(monkeypatch):
     system, spec = stated(["0.9*x1"], noise={"std": 0.1}, safe=span(-1, 1), initial=span(0, 0), horizon=500)
     whole, steps = solve(system, spec, 256), []
@@ -164,8 +177,8 @@ def test_a_level_that_runs_out_of_time_ends_with_what_it_has(monkeypatch):
     assert whole.risk_bound < cut.risk_bound
 
 
-@pytest.mark.parametrize(("seconds", "growth"), [(1e9, 4), (35, 2), (33, 32), (24, 4), (17, 16), (3, 2)])
-def test_a_level_is_skipped_only_if_a_finer_one_would_not_fit_after_it(monkeypatch, seconds, growth):
+@pytest.mark.parametrize(("seconds", "growth"), [(1e9, 4), (36, 2), (35, 32), (24, 4), (17, 16), (3, 2)])
+def test_a_level_is_skipped_only_if_a_finer_one_might_not_fit_after_it(monkeypatch, seconds, growth):
     sets = {"safe": span([-1, -1], [1, 1]), "initial": span([0, 0], [0, 0])}
     system, spec = stated(["0.9*x1", "0.9*x2"], noise={"std": 0.1}, horizon=3, **sets)
     request = Request(system, spec, Execution(1))
