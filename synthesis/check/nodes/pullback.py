@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -58,11 +59,10 @@ class PullBack:
         """Past a side that no output can pass, the barrier continues flat."""
         low, high = np.array(self.ranges).T
         limits = np.array([np.where(low >= later[0], -np.inf, later[0]), np.where(high <= later[1], np.inf, later[1])])
-        images, tasks = _within(self.images, window), []
+        tiles, tasks = tiles_of(window, whole_lines=self.drawn is not None), []
         masses, outside = (np.empty((0, 2)), 0.0) if self.drawn is None else self.drawn.on_cells(*window[:, -1])
-        for tile in tiles_of(window, whole_lines=self.drawn is not None):
-            own = _within(images, tile)
-            source = _around(Branches._make(part[own.gap[:, 0] < np.inf] for part in own), later)
+        for tile, own in zip(tiles, _within(self.images, tiles), strict=True):
+            source = _around(_chosen(own, np.flatnonzero(own.gap[:, 0] < np.inf)), later)
             work = _Work(tile, source, own, limits, masses, outside)
             tasks.append(Task(tile if self.drawn is None else tile[:, :-1], source, work))
         return tasks
@@ -88,23 +88,28 @@ def _cells(boxes: Floats, regions: Ints, lattice: Lattice) -> Ints:
     return np.stack([low, high], axis=1).astype(np.int64)
 
 
-def _meet(windows: Ints, window: Ints) -> Bools:
-    return np.asarray(((windows[:, 0] < window[1]) & (windows[:, 1] > window[0])).all(axis=1))
+def _chosen(images: Branches, places: Ints) -> Branches:
+    return Branches._make(part.take(places, axis=0) for part in images)
 
 
-def _within(images: Branches, window: Ints) -> Branches:
-    met = _meet(images.cells, window)
-    kept = Branches._make(np.ascontiguousarray(part[met]) for part in images)
-    return kept._replace(cells=kept.cells.clip(*window))
+def _within(images: Branches, windows: Ints) -> Iterator[Branches]:
+    """For each window, the parts of the pieces that meet it."""
+    lows, highs = np.ascontiguousarray(images.cells.transpose(1, 2, 0))  # each comparison then reads one row
+    for window in windows:
+        met = np.flatnonzero((lows[0] < window[1, 0]) & (highs[0] > window[0, 0]))
+        for low, high, (first, last) in zip(lows[1:], highs[1:], window.T[1:], strict=True):
+            met = met[(low[met] < last) & (high[met] > first)]
+        kept = _chosen(images, met)
+        yield kept._replace(cells=kept.cells.clip(*window))
 
 
 def _around(images: Branches, later: Ints) -> Ints:
     """The nodes of ``later`` around all images, and two more: one for rounding, and one that a kink reads."""
     if not len(images.cells):
         return later[[0, 0]]
-    ends = images.slope[:, None] * images.cells[:, :, None]
-    low = (images.origin + ends.min(axis=1).sum(axis=2) - images.gap).min(axis=0)
-    high = (images.origin + ends.max(axis=1).sum(axis=2) + images.gap).max(axis=0)
+    ends = [images.slope * images.cells[:, side, None] for side in (0, 1)]
+    low = [own.min() for own in (images.origin + np.einsum("pyx->py", np.minimum(*ends)) - images.gap).T]
+    high = [own.max() for own in (images.origin + np.einsum("pyx->py", np.maximum(*ends)) + images.gap).T]
     return np.asarray(np.clip([np.floor(low) - 2, np.ceil(high) + 2], *later).astype(np.int64))
 
 
