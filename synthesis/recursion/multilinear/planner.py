@@ -143,7 +143,12 @@ class Planner:
             first, last = (_wide(inside if whole else around(0, at), inside) for at in (time, time + 1))
             windows = [last]
             for number in reversed(range(len(self.moves))):
-                windows.insert(0, self._window(number, lattices[number], around(number, time), windows[0], first))
+                window = around(number, time)
+                if brief and not time and isinstance(self.moves[number], Add):
+                    # Cells overhang the initial set, and a steep map takes them far from the paths. If one image
+                    # left this window, the bound would be 1.
+                    window = _hull(np.array([window, windows[0]]))
+                windows.insert(0, self._window(number, lattices[number], window, windows[0], first))
             plans.append(tuple(windows))
         return tuple(plans)
 

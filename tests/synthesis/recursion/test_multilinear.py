@@ -189,6 +189,14 @@ def test_a_level_is_skipped_only_if_a_finer_one_might_not_fit_after_it(monkeypat
     assert engine.advance(request.execution, 1.0).barrier.lattices[0].counts.prod() == growth * first
 
 
+@pytest.mark.parametrize("slope", [5, -8])
+def test_a_steep_map_at_the_start_does_not_spoil_the_first_level(slope):
+    sets = {"safe": span([-1, -1], [1, 1]), "initial": span([0, 0], [0.01, 0.01])}
+    system, spec = stated(["0.5*x1", f"0.3*tanh({slope / 0.3}*x1)"], noise={"std": [0.3, 0.3]}, horizon=2, **sets)
+    truth, error = true_risk(system, spec)
+    assert truth - error <= solve(system, spec).risk_bound <= 1.5 * truth
+
+
 def test_threads_change_no_digit():
     system, spec = random_problem(0, ["normal", "uniform"], "target")
     one, two = (solve(system, spec, 200, threads=threads).barrier.values for threads in (1, 2))
