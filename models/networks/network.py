@@ -57,18 +57,22 @@ class Original:
 
 @dataclass(frozen=True, eq=False)
 class Network(Graph):
-    """A graph that came from a model. The ports lie side by side in its inputs and in its outputs."""
+    """A graph that came from a model. The ports lie side by side in its inputs and in its outputs.
+
+    ``remark`` ends the words for its wiring, which every account of a result keeps.
+    """
 
     input_ports: tuple[Port, ...] = ()
     output_ports: tuple[Port, ...] = ()
     original: Original = field(default_factory=lambda: Original(None), repr=False)
+    remark: str = ""
 
     @classmethod
     def from_lowered(cls, lowered: Lowered) -> Network:
         graph = lowered.graph
         inputs = _ports(lowered.input_names, lowered.shapes, lowered.reads[0])
         outputs = _ports(lowered.output_names, lowered.output_shapes, lowered.writes[0])
-        return cls(graph.inputs, graph.nodes, graph.outputs, inputs, outputs, Original(lowered))
+        return cls(graph.inputs, graph.nodes, graph.outputs, inputs, outputs, Original(lowered), lowered.remark)
 
 
 @dataclass(frozen=True, eq=False)

@@ -81,6 +81,7 @@ class Lowered:
 
     ``reads[sample, x]`` and ``writes[sample, y]`` index the model's flattened, concatenated inputs and outputs.
     The names are those of the tensors in ``shapes`` and ``output_shapes``, where the model has any.
+    ``remark`` says how the graph may differ from what the model's author meant.
     """
 
     graph: Graph
@@ -91,6 +92,7 @@ class Lowered:
     runtime: Runtime | None = None
     input_names: tuple[str, ...] = ()
     output_names: tuple[str, ...] = ()
+    remark: str = ""
 
 
 def lower_sample(forward: Forward, declared: Declared, inputs: int | None, lengths: Sequence[int] = ()) -> Lowered:

@@ -11,7 +11,7 @@ import numpy as np
 from nnsbf.models.errors import InputError
 from nnsbf.models.graph.graph import Graph
 
-from .network import Port, ports_of
+from .network import Network, Port, ports_of
 
 Sources = list[int | None]
 """For each input of a model, the number of the value that it gets, or None if it needs none."""
@@ -145,7 +145,8 @@ def wiring_text(graph: Graph, given: Sequence[str | None], results: dict[int, st
         if texts := [results[entry] for entry in entries if entry in results]:
             name = f"output {port.name}" if port.name.isdigit() else port.name or "output"
             read.append(f"{_tuple(texts)} = {name}")
-    return f"{', '.join(fed)}; {', '.join(read)}"
+    remark = f"; {graph.remark}" if isinstance(graph, Network) and graph.remark else ""
+    return f"{', '.join(fed)}; {', '.join(read)}{remark}"
 
 
 def _spans(ports: Sequence[Port]) -> list[tuple[Port, range]]:

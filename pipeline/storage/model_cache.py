@@ -41,7 +41,7 @@ def caching_loader(choice: Cache | bool) -> Callable[..., Graph]:
         network = load_model(source, **options)
         if key and is_self_contained(source) and key == _key(source, options):  # it did not change meanwhile
             ports = np.array(json.dumps([network.input_ports, network.output_ports]))
-            cache.save_arrays("model", key, {**network.to_arrays(), "ports": ports})
+            cache.save_arrays("model", key, {**network.to_arrays(), "ports": ports, "remark": np.array(network.remark)})
             return replace(network, original=Original(network.original.open(), cache, identity))
         return network
 
@@ -51,7 +51,7 @@ def caching_loader(choice: Cache | bool) -> Callable[..., Graph]:
 def _restored(arrays: Arrays, original: Original) -> Network:
     graph = Graph.from_arrays(arrays)
     inputs, outputs = (tuple(Port(*port) for port in side) for side in json.loads(arrays["ports"].item()))
-    return Network(graph.inputs, graph.nodes, graph.outputs, inputs, outputs, original)
+    return Network(graph.inputs, graph.nodes, graph.outputs, inputs, outputs, original, arrays["remark"].item())
 
 
 def _reopen(path: Path, options: dict[str, Any], key: str) -> Lowered:

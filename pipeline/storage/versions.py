@@ -3,7 +3,7 @@
 Raise one whenever its stage's output for the same input can change.
 """
 
-MODEL = 2
+MODEL = 3
 COMPARISON = 2
 BOUNDS = 5
 KERNEL = 2

@@ -18,6 +18,7 @@ from nnsbf.models.graph.layers import Value
 from nnsbf.models.networks.agreement import confirm
 from nnsbf.models.networks.samples import CannotRunError, Lowered, lower_sample, unknown_output
 
+from ..forgetting import memory_remark
 from .interpreter import initializers, interpret, operator_name
 from .oracle import runtime_of
 from .reading import FLOAT_ROUNDOFF, all_nodes, read_model, standard_opset, subgraphs, tensors
@@ -66,7 +67,11 @@ class OnnxModel:
         except CannotRunError as error:
             logging.getLogger("nnsbf").info(f"{runtime.name} cannot run this model, so it was not compared: {error}")
         return dataclasses.replace(
-            lowered, runtime=runtime, input_names=tuple(map(str, names)), output_names=tuple(output_names)
+            lowered,
+            runtime=runtime,
+            input_names=tuple(map(str, names)),
+            output_names=tuple(output_names),
+            remark=memory_remark(_beside_variables(model.graph)),
         )
 
     def _needed(self, output: str | None) -> onnx.ModelProto:
@@ -126,6 +131,19 @@ def _ancestors(graph: onnx.GraphProto, outputs: list[str]) -> tuple[list[onnx.No
         except graphlib.CycleError:
             raise InputError("the model's nodes form a cycle: export it again") from None
     return [graph.node[index] for index in order], names
+
+
+def _beside_variables(graph: onnx.GraphProto) -> set[str]:
+    """The names that a node of a sorted graph reads together with a value that depends on the inputs' values."""
+    variable, found = {value.name for value in graph.input}, set[str]()
+    origins: dict[str, str] = {}
+    for node in graph.node:
+        if node.op_type not in ("Shape", "Size") and not variable.isdisjoint(node.input):
+            variable.update(node.output)
+            found.update(origins.get(name, name) for name in node.input)
+        elif node.op_type in ("Identity", "Transpose", "Cast"):
+            origins[node.output[0]] = origins.get(node.input[0], node.input[0])
+    return found
 
 
 def _shape(value: onnx.ValueInfoProto) -> list[int | str] | None:

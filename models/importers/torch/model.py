@@ -20,10 +20,12 @@ from nnsbf.models.graph.layers import Value
 from nnsbf.models.networks.agreement import confirm
 from nnsbf.models.networks.samples import CannotRunError, Lowered, Runtime, lower_sample
 
+from ..forgetting import memory_remark
 from .diagnosis import failure
 from .escapes import refuse_script_escapes
 from .exported import Program
 from .input_shape import lower_module
+from .memory import storage_key
 from .outputs import chosen, outputs_of, shapes_of
 from .purity import require_one_function
 from .recurrence import refuse_optional_memory
@@ -65,10 +67,18 @@ class TorchModel:
 
         doubt = None
         counts: dict[tuple[int, ...], dict[str, int]] = {}
+        used: dict[tuple[int, ...], list[str]] = {}
 
         def forward(arguments: list[Tensor]) -> list[Value]:
-            self._observed.counts = counts[tuple(arguments[0].shape)] = {}
-            return trace(self._runner(self._fresh(), output), arguments, kinds, self._observed)
+            shape, fresh = tuple(arguments[0].shape), self._fresh()
+            self._observed.counts = counts[shape] = {}
+            self._observed.operands = operands = set()
+            results = trace(self._runner(fresh, output), arguments, kinds, self._observed)
+            weights = module_tensors(fresh) if isinstance(fresh, torch.nn.Module) else self.tensors
+            used[shape] = [
+                name for name, x in weights.items() if x.layout == torch.strided and storage_key(x) in operands
+            ]
+            return results
 
         with self._scope(), evaluation():
             lengths = [length for tensor in self.tensors.values() for length in tensor.shape]
@@ -103,6 +113,7 @@ class TorchModel:
             runtime=Runtime("torch", evaluate, max(stored, self._observed.roundoff)),
             input_names=tuple(self._inputs),
             output_names=tuple(name for name in self._outputs if output in (None, name)),
+            remark=memory_remark(used[lowered.shapes[0]]),
         )
 
     def _fresh(self) -> Callable[..., Any]:

@@ -34,10 +34,14 @@ _FOLDING_SLACK = 16  # roundoffs by which a float64 constant may differ from tor
 
 @dataclass
 class Observed:
-    """How often each operator was applied to a variable, and the coarsest rounding that the graph leaves out."""
+    """How often each operator was applied to a variable, and the coarsest rounding that the graph leaves out.
+
+    ``operands`` has the storage of each tensor that such an operator read.
+    """
 
     counts: dict[str, int] = field(default_factory=dict)
     roundoff: float = 0.0
+    operands: set[int] = field(default_factory=set)
 
 
 def roundoff_of(kinds: Iterable[torch.dtype]) -> float:
@@ -112,6 +116,7 @@ class _Tracer(TorchDispatchMode):
         if not variables and not is_random:
             return self._constant(func, name, args, kwargs)
         self.observed.counts[name] = self.observed.counts.get(name, 0) + 1
+        self.observed.operands.update(map(storage_key, read))
         if any(map(self.memory.is_variable, _shaping(func, name, named))):
             # The shape reaches Python unseen, so it does not matter whether the result itself is used.
             raise self._blamed(variables, shape_depends_on_values("a boolean mask" if name == "index" else name))
