@@ -63,7 +63,8 @@ class Names:
         if not re.fullmatch(NAME, name):
             raise InputError(f"the {role} {name!r} cannot stand in an equation: use letters, digits and _")
         if name in self.roles:
-            raise InputError(f"the name {name} is used twice, for a {self.roles[name]} and a {role}: give each its own")
+            uses = f"a {role} and another" if self.roles[name] == role else f"a {self.roles[name]} and a {role}"
+            raise InputError(f"the name {name} is used twice, for {uses}: give each its own")
         self.roles[name] = role
         return name
 

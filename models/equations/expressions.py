@@ -31,7 +31,15 @@ _AMBIGUOUS = {
 }
 _SPELLINGS = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "∗": "*", "÷": "/"})
 _RELATIONS = {"<": "<", "<=": "<=", "≤": "<=", ">": ">", ">=": ">=", "≥": ">="}
+_OPERANDS = ("name", "number")
+_LOGIC = {
+    **dict.fromkeys(["and", "&"], "list each constraint by itself, or nest where(a < b, x, y)"),
+    **dict.fromkeys(["or", "|"], "list a set for each alternative, or nest where(a < b, x, y)"),
+    "if": "write where(a < b, x, y)",
+}
 _HINTS = {
+    **_LOGIC,
+    "/": "correct the expression; a // b is floor(a/b)",
     **dict.fromkeys(_RELATIONS, "a comparison goes in constraints, or in where(a < b, x, y)"),
     **dict.fromkeys(["==", "!="], "compare with <, <=, > or >="),
     ",": COMMA_FIX,
@@ -172,6 +180,8 @@ class _Parser:
     def _product(self, depth: int) -> None:
         operator, is_number = "", self._factor(depth)
         while True:
+            if self._last.kind == "number" and self._next.text in _LOGIC and self._waiting[-2].kind in _OPERANDS:
+                return  # as in "x > 0 and y > 0", which is no product
             if self._last.kind == "number" and (self._next.kind == "name" or self._next.text == "("):
                 if operator in ("/", "%") or not is_number:  # Julia and Python readers take 1/2x and 2^3x differently
                     self._fail(

@@ -428,7 +428,8 @@ class Discrete(Law):
         if min(self.probabilities) < 0:
             raise InputError(f"discrete has the probability {min(self.probabilities):g}: give none below 0")
         if abs((total := math.fsum(self.probabilities)) - 1) > _SUM_TOLERANCE:
-            raise InputError(f"the probabilities of discrete sum to {total:.10g}: make them sum to 1")
+            rounded = "; fractions such as 1/3 are exact" if abs(total - 1) < 0.02 else ""
+            raise InputError(f"the probabilities of discrete sum to {total:.10g}: make them sum to 1{rounded}")
 
     @property
     def atoms(self) -> tuple[Floats, Floats]:

@@ -80,9 +80,9 @@ class Noise:
         """With one entry for each state, and just the named disturbances, in that order."""
         for key, count in ((self._key, self.dim), ("mean", self.mean.size)):
             if count != dim and (count != 1 or key == "covariance"):
+                shared = {"covariance": "", "laws": ", or one law"}.get(key, ", or one number")
                 raise InputError(
-                    f"noise.{key} has {count} entries but the model has {dim} states: "
-                    f"give one for each state{'' if key == 'covariance' else ', or one number'}"
+                    f"noise.{key} has {count} entries but the model has {dim} states: give one for each state{shared}"
                 )
         if missing := [name for name in names if name not in self.disturbances]:
             raise InputError(f"the disturbance {missing[0]} has no law: give it one under disturbances")

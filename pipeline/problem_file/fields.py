@@ -18,6 +18,7 @@ from pydantic_core import CoreSchema, SchemaValidator, ValidationError, core_sch
 from nnsbf.models.equations.evaluation import Scope, constant
 from nnsbf.models.errors import InputError
 from nnsbf.models.hints import COMMA_FIX, hint
+from nnsbf.models.noise.laws import LAWS
 from nnsbf.models.properties.specification import FOREVER
 
 from .document import Document, Key, dotted
@@ -36,6 +37,8 @@ _OTHER_MEANINGS = (
     ("variance", ("variances", "var"), "give the variance of each state's noise, as variance"),
     ("covariance", ("cov", "Sigma", "Σ"), "give the covariance matrix, as covariance"),
     ("std", ("variance", "variances", "var"), "give the square root of the variance, as std"),
+    ("laws", tuple(LAWS), "a law goes under laws, as in laws: [{uniform: [-1, 1]}]"),
+    ("target", ("goal", "goals", "reach"), "give the sets to reach as target, or those to end in as final"),
     ("mean", ("mu", "μ"), "give the mean, as mean"),
     ("obstacles", ("unsafe", "avoid"), "list the boxes to stay out of under obstacles"),
     ("b", ("B",), "the map is A x + b, without an input; for A x + B u, give equations and a controller"),
@@ -231,21 +234,36 @@ def several(item: CoreSchema, least: int = 1) -> CoreSchema:
     return core_schema.no_info_before_validator_function(lambda v: v if isinstance(v, list) else [v], items)
 
 
+def _to_ends(value: Any) -> list[Any]:
+    if not isinstance(value, list) or len(value) != 2:
+        cause = f"has {len(value)} entries" if isinstance(value, list) and len(value) > 2 else "is not a range"
+        raise ValueError(f"{cause}: give its two ends, as [low, high]")
+    return value
+
+
+RANGE = core_schema.no_info_before_validator_function(_to_ends, several(NUMBER))
+
+
 def named(item: CoreSchema) -> CoreSchema:
     return core_schema.dict_schema(values_schema=item)
 
 
 def section(
-    fields: Mapping[str, CoreSchema], required: Collection[str] = (), homes: Mapping[str, str] | None = None
+    fields: Mapping[str, CoreSchema],
+    required: Collection[str] = (),
+    homes: Mapping[str, str] | None = None,
+    form: str = "",
 ) -> CoreSchema:
     """A mapping with these keys and no others. A key without a value counts as left out, unless it is a count.
 
-    ``homes`` names the sections of keys that belong one level down.
+    ``homes`` names the sections of keys that belong one level down. ``form`` says how to write one, where its first
+    keys do not.
     """
 
     def known_keys(value: Any) -> dict[str, Any]:
         if not isinstance(value, dict):
-            raise ValueError(f"is {_shown(value)}: give a mapping with keys such as {', '.join(list(fields)[:5])}")
+            fix = form or f"a mapping with keys such as {', '.join(list(fields)[:5])}"
+            raise ValueError(f"is {_shown(value)}: give {fix}")
         for name in value:
             if name not in fields:
                 if homes and name in homes:

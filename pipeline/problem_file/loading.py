@@ -19,6 +19,7 @@ from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError, require_type
 from nnsbf.models.graph.graph import Graph
 from nnsbf.models.importers.loading import load_model as default_loader
+from nnsbf.models.limits import MAX_DIMENSION
 from nnsbf.models.properties.sets import Box
 from nnsbf.pipeline.comparing import compare_networks
 from nnsbf.pipeline.problem import Problem, require_griddable
@@ -60,6 +61,7 @@ def load_problem(
     apply_overrides(document, overrides)
     document = with_parameters(document, document.data.get("dynamics"), ("dynamics",), {})
     settings = validate(PROBLEM, document.data, document)
+    _refuse_repeated_states(settings.get("states", []), document)
     method = build_method(settings.get("synthesis", {}), document)
     dim, disturbances = expected_dim(settings, document), list(settings.get("disturbances", ()))
     loader = partial(load_model, allow_pickle=allow_pickle)
@@ -96,6 +98,12 @@ def _open(source: str | Path | Mapping[str, Any]) -> tuple[Document, str]:
             fix = suggestion(label, examples.example_names())
             raise InputError(f"{label} is neither a file nor a built-in example: {fix}")
     return dataclasses.replace(read_yaml(read_text(path), label), folder=path.parent), path.stem
+
+
+def _refuse_repeated_states(states: list[str], document: Document) -> None:
+    for index, name in enumerate(states[: MAX_DIMENSION + 1]):
+        if name in states[:index]:
+            raise document.error(("states", index), f"the name {name} is used twice in states: give each its own")
 
 
 def _grid(settings: Settings, dynamics: Dynamics | Inclusion | Kernel, safe: Box, document: Document) -> Grid | None:

@@ -36,8 +36,4 @@ def _law(settings: Settings, key: Key, document: Document) -> Law:
             raise InputError(f"{cause}: give one of {', '.join(LAWS)}")
     [(kind, given)] = settings.items()
     with document.at(*key, kind):
-        if isinstance(given, dict):
-            return LAWS[kind](**given)
-        if len(given) != 2:
-            raise InputError(f"the range has {len(given)} entries: give its two ends, as [low, high]")
-        return LAWS[kind](*given)
+        return LAWS[kind](**given) if isinstance(given, dict) else LAWS[kind](*given)

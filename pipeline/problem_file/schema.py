@@ -16,6 +16,7 @@ from .fields import (
     NUMBER,
     PARAMETER,
     PATH,
+    RANGE,
     TEXT,
     WHOLE,
     choice,
@@ -46,18 +47,22 @@ PARAMETERS = named(PARAMETER)
 _CONSTRAINTS = core_schema.no_info_wrap_validator_function(
     lambda value, as_texts: value if isinstance(value, Constraints) else as_texts(value), several(EXPRESSION)
 )
-_SET = section({"low": several(FACE), "high": several(FACE), "constraints": _CONSTRAINTS})
+_SET = section(
+    {"low": several(FACE), "high": several(FACE), "constraints": _CONSTRAINTS},
+    form="one set, as {low: […], high: […]} or {constraints: […]}",
+)
 _LAW = section(
     {
         "normal": section({"std": NUMBER, "mean": NUMBER}, required=["std"]),
-        "uniform": VECTOR,
-        "triangular": VECTOR,
+        "uniform": RANGE,
+        "triangular": RANGE,
         "truncated_normal": section({"std": NUMBER, "low": NUMBER, "high": NUMBER}, required=["std", "low", "high"]),
         "laplace": section({"scale": NUMBER}, required=["scale"]),
         "discrete": section({"values": VECTOR, "probabilities": VECTOR}, required=["values", "probabilities"]),
-        "interval": VECTOR,
+        "interval": RANGE,
     },
     homes={"std": "normal", "mean": "normal"},
+    form="a law, such as {uniform: [-1, 1]}, or {normal: {std: 0}} for no noise",
 )
 _NETWORK = {"model": MODEL, "weights": PATH, "output": TEXT}
 _BLOCK = section(
