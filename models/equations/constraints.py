@@ -16,6 +16,7 @@ from .evaluation import (
     Names,
     Parameters,
     Scope,
+    constant,
     constants,
     evaluate_sides,
     listed,
@@ -23,6 +24,7 @@ from .evaluation import (
     require_unambiguous,
     state_scope,
 )
+from .expressions import Expression
 
 
 def inequalities(texts: Sequence[str], states: Sequence[str], parameters: Parameters | None = None) -> Constraints:
@@ -37,7 +39,7 @@ def constraints_of(texts: Sequence[str], states: Sequence[str], parameters: Scop
         raise InputError(f"there are {len(texts):,} constraints: give from 1 to {MAX_CONSTRAINTS:,}")
     if not states:
         raise InputError("states is empty: name each state")
-    algebra, budget, gaps = Algebra(Builder(len(states))), Budget(), []
+    algebra, budget, gaps, shown = Algebra(Builder(len(states))), Budget(), [], []
     scope = state_scope(states, forms_of(algebra.builder.inputs)) | parameters
     for index, text in enumerate(texts):
         with placed("constraints", index):
@@ -45,4 +47,12 @@ def constraints_of(texts: Sequence[str], states: Sequence[str], parameters: Scop
             sides = evaluate_sides(expression, scope, algebra)
             for relation, (left, right) in zip(expression.relations, pairwise(sides), strict=True):
                 gaps.append(scaled(total(left, scaled(right, -1)), 1 if "<" in relation else -1))
-    return Constraints(algebra.builder.finish(algebra.vector(gaps)), tuple(" ".join(text.split()) for text in texts))
+        shown.append(_shown(expression, parameters))
+    return Constraints(algebra.builder.finish(algebra.vector(gaps)), tuple(shown))
+
+
+def _shown(expression: Expression, parameters: Scope) -> str:
+    """With the values of its parameters, which a certificate keeps nowhere else."""
+    used = [name for name in parameters if name in expression.names]
+    values = ", ".join(f"{name} = {constant(name, parameters):.10g}" for name in used)
+    return " ".join(expression.text.split()) + (f" ({values})" if values else "")

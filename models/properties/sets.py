@@ -108,7 +108,9 @@ class Box:
     def __str__(self) -> str:
         sides = (f"[{low:.10g}, {high:.10g}]" for low, high in zip(self.low, self.high, strict=True))
         faces = " × ".join(sides).replace("[-inf", "(-∞").replace("inf]", "∞)")
-        return faces if self.constraints is None else f"{faces} where {self.constraints}"
+        if self.constraints is None:
+            return faces
+        return f"{faces if np.isfinite(self.corners).any() else 'all states'} where {self.constraints}"
 
 
 def stack_boxes(boxes: Sequence[Box], dim: int) -> Floats:

@@ -59,8 +59,9 @@ def _meaning(scene: Scene) -> str:
 def _windows(scene: Scene) -> str:
     if all(scene.window(step).encloses(scene.spec.safe) for step in shown_steps(scene)):
         return ""
+    covers = "Each step's barrier covers a window of its own" if scene.horizon else "The barrier covers a window"
     return (
-        "Each step's barrier covers a window of its own. The rest is given up: the proof counts a run that gets "
+        f"{covers}. The rest is given up: the proof counts a run that gets "
         "there as failed, which does not mean that it is."
     )
 
@@ -112,8 +113,8 @@ def horizon(scene: Scene) -> str:
         text = "Each bound is for being in the final set at that very step, and says nothing of other horizons."
     if not spec.forever and own.size < spec.steps:
         text += (
-            f" This certificate has a bound of its own for {own.size:,} of the {spec.steps:,} horizons, and the others "
-            "are left out. For one of them, run with that --horizon."
+            f" The figure shows {own.size:,} of the {spec.steps:,} horizons. The others have no bound of their own: "
+            "for one, run with that --horizon."
         )
     if (scene.certificate.result.risk_by_horizon[own] == 0).any():
         text += " A bound of 0 is drawn at the foot of the axis."

@@ -68,13 +68,14 @@ def _draw_estimate(ax: Axes, simulated: SimulatedRisk, horizon: int, foot: float
 
 
 def draw_refinement(ax: Axes, certificate: Certificate) -> None:
-    """Against the cells; against time where engines took turns, since their cells do not compare."""
+    """Against the cells; against time where those do not grow, or engines took turns, whose cells do not compare."""
     levels, simulated = record.levels(certificate), simulated_risk(certificate)
     engines = list(dict.fromkeys(level.engine for level in levels))
     foot = _fit(ax, [level.risk_bound for level in levels], simulated)
-    places = np.array([level.seconds if len(engines) > 1 else level.cells for level in levels])
+    by_time = len(engines) > 1 or any(after.cells <= before.cells for before, after in itertools.pairwise(levels))
+    places = np.array([level.seconds if by_time else level.cells for level in levels])
     risks = np.maximum([level.risk_bound for level in levels], foot)
-    if len(engines) > 1:
+    if by_time:
         ax.step(places, risks, where="post", color=PROVED, label="Certified: the best so far")
         for engine, marker in zip(engines, itertools.cycle(_ENGINE_MARKERS)):
             own = np.array([level.engine == engine for level in levels])

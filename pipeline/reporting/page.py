@@ -106,6 +106,8 @@ def _header(scene: Scene) -> str:
         _tile("Certified safety", f"≥ {safety_text(risk)}", "rounded down", verdict),
         _tile("Certified risk", f"≤ {risk_text(risk)}", "1 − safety, rounded up", verdict),
     ]
+    if risk == 0:
+        tiles = [_tile("Certified safety", "1", "exactly", verdict), _tile("Certified risk", "0", "exactly", verdict)]
     if simulated is not None:
         tiles.append(_estimate(simulated))
     parts = [

@@ -182,7 +182,7 @@ class Scene:
     def floor(self, slices: Sequence[Slice]) -> float:
         """The power of ten at which the scale starts: values far below the certified risk all look alike."""
         least = min(float(np.nanmin(part.values, initial=0.1)) for part in slices)
-        risk = math.log10(max(self.certificate.risk_bound, 1e-290))
+        risk = math.log10(max(self.certificate.risk_bound or 1e-3, 1e-290))  # 0 has no decade to be near
         return 10.0 ** math.floor(max(math.log10(max(least, 1e-300)), risk - float(np.clip(-risk, *_DECADES))))
 
 

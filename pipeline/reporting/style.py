@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import FixedLocator, FuncFormatter, LogLocator, NullFormatter
 
 from nnsbf.pipeline.wording.text import printable
 
@@ -17,6 +18,7 @@ UNSAFE_FILL, OBSTACLE_FILL = "#b9bfc8", "#6b7482"
 GOAL, TUBE_FILL = "#7a3fb0", "#f6d9a0"
 
 TITLE_LENGTH = 28
+_MANY_DECADES = 12
 
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 """Keeps matplotlib from reading a text as mathematics or TeX."""
@@ -35,7 +37,11 @@ def label(ax: Axes, x: str, y: str) -> None:
 
 def probability_ticks(axis: Axis, low: float, high: float) -> None:
     """Plain numbers on a logarithmic axis, with 2 and 5 where it spans few decades."""
-    axis.set_major_locator(LogLocator(subs=(1.0,) if high > 300 * low else (1.0, 2.0, 5.0), numticks=8))
+    if (decades := math.log10(high) - math.log10(low)) > _MANY_DECADES:  # counted from 1, past which there is no tick
+        stride = next(step for step in (2, 5, 10, 20, 50) if decades <= 7 * step)
+        axis.set_major_locator(FixedLocator([10.0**-power for power in range(0, 301, stride)]))
+    else:
+        axis.set_major_locator(LogLocator(subs=(1.0,) if high > 300 * low else (1.0, 2.0, 5.0), numticks=8))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}".replace("e-0", "e-")))
     axis.set_minor_formatter(NullFormatter())
 

@@ -61,10 +61,8 @@ def claim(certificate: Certificate) -> str:
     if risk >= 1:
         return f"Nothing is proved: 0 is the best bound on the probability that the system {behaviour(spec)}."
     comma = "," if spec.goal.sets else ""
-    return (
-        f"Proved: from every initial state, the system {behaviour(spec)}{comma} with probability at least "
-        f"{safety_text(risk)}."
-    )
+    probability = f"at least {safety_text(risk)}" if risk else "1"
+    return f"Proved: from every initial state, the system {behaviour(spec)}{comma} with probability {probability}."
 
 
 def problem_facts(certificate: Certificate) -> list[tuple[str, str]]:

@@ -10,6 +10,7 @@ from nnsbf.bounds.partition.lattice import Lattice
 from nnsbf.pipeline import SimulatedRisk, load_problem, plot, run, write_report
 from nnsbf.pipeline.reporting.figures import history_figure
 from nnsbf.pipeline.reporting.scene import Scene
+from nnsbf.pipeline.wording.summary import claim
 from nnsbf.synthesis import BarrierResult, Certificate
 from nnsbf.synthesis.barriers.multilinear import NodeBarrier
 
@@ -77,6 +78,33 @@ def test_a_curved_set_has_its_own_outline():
     outline = drawn(with_nodes(obstacles=[obstacle]))[1]["Obstacle"].get_path()
     assert outline.get_extents().extents == pytest.approx([-0.8, -0.3, -0.4, 0.3], abs=0.005)
     assert outline.contains_points([(-0.7, 0.2), (-0.75, 0.25)]).tolist() == [True, False]
+
+
+def test_a_curved_set_is_stated_with_its_parameters():
+    dynamics = PLANE["dynamics"] | {"parameters": {"k": 2, "r": "k/8"}}
+    [obstacle] = with_nodes(dynamics=dynamics, obstacles={"constraints": "x^2 + y^2 <= r^2"}).spec.obstacles
+    assert str(obstacle) == "all states where x^2 + y^2 <= r^2 (r = 0.25)"
+
+
+def with_risk(risk, **changes):
+    certificate = with_nodes({"simulated": SimulatedRisk((0.5, 0.5), 1000, 0, 0, 5e-3).to_json()}, **changes)
+    return dataclasses.replace(
+        certificate, result=dataclasses.replace(certificate.result, risk_by_horizon=np.full(4, risk))
+    )
+
+
+def test_the_axis_of_a_tiny_risk_has_no_tick_above_one():
+    ticks = drawn(with_risk(1e-299), "horizon")[0].get_yticks()
+    assert (ticks.min(), ticks.max()) == (1e-300, 1)
+
+
+def test_a_risk_of_zero_is_stated_as_exact():
+    assert claim(with_risk(0.0, horizon="forever")).endswith("for ever with probability 1.")
+
+
+def test_levels_of_one_size_are_drawn_against_time():
+    levels = [{"cells": 1, "risk_bound": 0.1**k, "seconds": k, "engine": "tube"} for k in (1, 2)]
+    assert drawn(with_nodes({"levels": levels}), "refinement")[0].get_xlabel() == "seconds"
 
 
 def test_a_rare_estimate_is_labelled(tmp_path):
