@@ -17,6 +17,8 @@ from . import foreign
 _PICKLES = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
 _TORCH_SUFFIXES = (".pt", ".pth", ".pt2", ".ts", ".jit", ".torchscript", ".ckpt")
 _NNET = re.compile(rb"(\xef\xbb\xbf)?\s*(//|\d+, ?\d+, ?\d+, ?\d+,?\s)")
+_WEIGHTS = "policy.pth"
+_GIVE_THE_ARCHIVE = "give the .zip file that `save` wrote, or zip the files again without their folder"
 
 
 def split_python_source(source: str | Path) -> tuple[Path, str] | None:
@@ -31,6 +33,10 @@ def check_model_file(name: str | Path) -> Path:
     with contextlib.suppress(OSError):  # `file_head` says what is wrong with anything else
         if path.is_dir() and (other := foreign.by_members(os.listdir(path))):
             raise other.error(path)
+        if (path / _WEIGHTS).is_file():
+            raise InputError(f"{path} is an unpacked Stable-Baselines3 archive: {_GIVE_THE_ARCHIVE}")
+        if not path.exists() and os.path.isfile(f"{path}.zip"):  # that library adds the suffix by itself
+            raise InputError(f"{path} does not exist, but {path}.zip does: give the whole name")
     file_head(path)
     check_bytes(path, path.stat().st_size)
     return path
@@ -71,8 +77,10 @@ def _archive_format(path: Path) -> str:
         return "pt2"
     if "data.pkl" in inner:
         return "torchscript" if "constants.pkl" in inner else "pickle"
-    if "policy.pth" in names:
+    if _WEIGHTS in names:
         return "archive"
+    if _WEIGHTS in inner:
+        raise InputError(f"{path} holds the folder of an unpacked Stable-Baselines3 archive: {_GIVE_THE_ARCHIVE}")
     if other := foreign.by_members({*names, *inner}):
         raise other.error(path)
     raise InputError(f"{path} is a zip archive but not a model: unpack it, and give the model inside")

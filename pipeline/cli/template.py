@@ -55,7 +55,7 @@ horizon: 10
 
 # By default, nnsbf refines its own grid. To choose the grid or the method yourself:
 # grid: {{cells: {cells}}}
-# synthesis: {{method: dp}}   # auto, dp, dual, cegis, gd or sos
+# synthesis: {{method: dp}}   # auto, tube, dp, dual, cegis, gd or sos
 """
 
 

@@ -25,6 +25,7 @@ _BATCH = 64  # observations in one call of `predict`, whose overhead is far abov
 _OUTPUT = "action"
 # The input's name is part of the wiring, which the cache, the certificate and every account of a result keep.
 _ASSUMED = "observation (no normalisation was assumed)"
+_UNEXPECTED = "the observation is normalised, though the archive shows no training under VecNormalize"
 
 
 class PolicyModel:
@@ -82,7 +83,8 @@ class PolicyModel:
         runtime = Runtime("Stable-Baselines3", Predictor(self._make, normalization), _FLOAT32)
         reads, writes = (np.arange(_BATCH * size).reshape(_BATCH, size) for size in (graph.inputs, graph.outputs.size))
         name = _ASSUMED if self.normalization is None and self.normalised is None else "observation"
-        lowered = Lowered(graph, [reads.shape], [writes.shape], reads, writes, runtime, (name,), (_OUTPUT,))
+        remark = _UNEXPECTED if normalization is not None and self.normalised is False and self._is_file else ""
+        lowered = Lowered(graph, [reads.shape], [writes.shape], reads, writes, runtime, (name,), (_OUTPUT,), remark)
         if not self._is_file:  # an object may have been changed in ways that its options do not show
             try:
                 confirm(lowered, runtime.evaluate, runtime.roundoff, runtime.name)

@@ -4,6 +4,7 @@ import functools
 import io
 import os
 import pickle
+import shutil
 import zipfile
 
 import numpy as np
@@ -56,6 +57,21 @@ def test_other_policies_are_named(tmp_path, algorithm, options, message):
     for source in (saved(agent, tmp_path / "a.zip"), agent):
         with pytest.raises(InputError, match=message):
             load_model(source)
+
+
+def test_an_unpacked_or_half_named_archive_is_named(archive, tmp_path):
+    shutil.unpack_archive(archive, tmp_path / "unpacked")
+    for source in (tmp_path / "unpacked", shutil.make_archive(tmp_path / "again", "zip", tmp_path, "unpacked")):
+        with pytest.raises(InputError, match="unpacked Stable-Baselines3 archive"):
+            load_model(source)
+    with pytest.raises(InputError, match=r"a\.zip does: give the whole name"):
+        load_model(archive.with_suffix(""))
+
+
+def test_a_normaliser_that_the_archive_does_not_show_is_remarked_on(archive, tmp_path):
+    VecNormalize(DummyVecEnv([Still])).save(tmp_path / "n.pkl")
+    assert "no training under VecNormalize" in load_model(archive, normalization=tmp_path / "n.pkl").remark
+    assert not load_model(archive, normalization="none").remark
 
 
 def test_frame_stacking_is_named(tmp_path):
