@@ -72,7 +72,7 @@ class TorchModel:
         def forward(arguments: list[Tensor]) -> list[Value]:
             shape, fresh = tuple(arguments[0].shape), self._fresh()
             self._observed.counts = counts[shape] = {}
-            self._observed.operands = operands = set()
+            self._observed.operands = operands = set[int]()
             results = trace(self._runner(fresh, output), arguments, kinds, self._observed)
             weights = module_tensors(fresh) if isinstance(fresh, torch.nn.Module) else self.tensors
             used[shape] = [
