@@ -8,6 +8,7 @@ reads span a space. A basis of it in which each source occurs once gives the axe
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from typing import NamedTuple
@@ -252,9 +253,21 @@ def _renamed(row: Sum, slots: Ints) -> Sum:
 def _emit(builder: Builder, rows: list[Sum]) -> Tensor:
     """One affine node for sums over the builder's values."""
     reads = sorted({term for row in rows for term in row} - {_ONE})
-    weights = np.array([[float(row.get(term, 0)) for term in (_ONE, *reads)] for row in rows]).reshape(
-        -1, len(reads) + 1
-    )
-    if any(not abs(float(weight)) > 1e-290 for row in rows for weight in row.values()):
+    if any(not 1e-290 < abs(weight) < 1e290 for row in rows for weight in row.values()):
         raise _TooWideError  # a coefficient would lose its digits
+    if any(row.keys() == {_ONE} and not _is_float(row[_ONE]) for row in rows):
+        raise _TooWideError  # stage 1 takes any constant as exact
+    weights = np.zeros((len(rows), len(reads) + 1))
+    for own, row in zip(weights, rows, strict=True):
+        own[:] = [_rounded(row[term]) if term in row else 0.0 for term in (_ONE, *reads)]
     return Tensor(builder, np.array(reads, dtype=np.int64)).affine(weights[:, 1:], weights[:, 0])
+
+
+def _rounded(exact: Fraction) -> float:
+    """To the neighbour whose last bit is 1. Stage 1 takes no margin on numbers of few bits, so that clipping stays on
+    its limit and whole numbers stay whole. A product such as 0.1 × 10, which is above 1, must not pass for one.
+    """
+    near = float(exact)
+    if near == exact or near / math.ulp(near) % 2:
+        return near
+    return math.nextafter(near, math.inf if exact > near else -math.inf)

@@ -82,6 +82,8 @@ class NodeBarrier:
         values = interpolated(self.lattices[0], self.windows_of(layer)[0], self.layers[layer], given)
         if self.growth is not None:
             values = grown(values, self.growth, left if self.settled else left - layer - 1)
+        elif left > len(self.layers) and not spec.goal.ends_early:  # the recursion was cut short
+            values = np.ones_like(values)
         return np.where(spec.is_safe(given), np.minimum(values, 1.0), 1.0)
 
     def to_arrays(self) -> Arrays:
