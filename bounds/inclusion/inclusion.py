@@ -84,12 +84,23 @@ class Inclusion:
         return digest(self.to_arrays())
 
     def midpoint(self, points: Floats) -> Floats:
-        """The function halfway between the bounds: one of those that the inclusion stands for."""
-        region = self.partition.locate(points)
+        """The function halfway between the bounds: one of those that the inclusion stands for.
+
+        Where there are branches it follows one, since the middle of their hull may lie in none. A point's last digits
+        say which, so that simulated runs see them all.
+        """
+        flat = points.reshape(-1, self.dim)
+        region = self.partition.locate(flat)
+        A, b = self.A[region], self.b[region]
+        if self.branches is not None:
+            own = _inherited(self.branches, region, np.stack([flat, flat], axis=1))
+            if own is not None:
+                place, first, count = np.unique(own.region, return_index=True, return_counts=True)
+                chosen = first + flat[place].sum(axis=1, dtype=np.float64).view(np.int64) % count
+                A[place], b[place] = own.A[chosen], own.b[chosen]
         with np.errstate(invalid="ignore"):
-            slopes, offsets = self.A[region, 0] + self.A[region, 1], self.b[region, 0] + self.b[region, 1]
-        images = (np.einsum("...yx,...x->...y", slopes, points) + offsets) / 2
-        return np.where(region[..., None] >= 0, images, np.nan)
+            images = (np.einsum("kyx,kx->ky", A[:, 0] + A[:, 1], flat) + (b[:, 0] + b[:, 1])) / 2
+        return np.where(region[:, None] >= 0, images, np.nan).reshape(points.shape)
 
     def on(self, grid: Grid, execution: Execution) -> Inclusion:
         """The same bounds on the cells of a grid inside the partition, cut where a cell straddles regions."""

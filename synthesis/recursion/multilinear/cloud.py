@@ -24,6 +24,7 @@ _POINTS = 300_000  # for all paths and steps, at most
 _FINEST = 3e6  # about the nodes of the last layer that a minute buys; the blur is that of such a lattice
 _SEEN = 16  # paths: only about one in this many is bold and has a given extreme start
 _HELD = 40.0  # times the variance, for an adversary or for ever: a draw is then held for about ten steps
+_BESIDE = 1e-6  # of a coordinate: starts move so far, since a cell that touches a switch has both of its branches
 _ANY_VALUE = 0.02  # of a bold path's draws are extreme at least, so that rare values of a discrete law are seen
 
 
@@ -79,6 +80,8 @@ class _Sampler:
         held = [np.full(count, np.nan) for _ in self.moves]
         paths: list[list[Floats]] = [[] for _ in range(len(self.moves) + 1)]
         state = initial_points(spec, count, rng)
+        nudges = _BESIDE * (np.abs(state) + _BESIDE) * rng.standard_normal(state.shape) * (boldness > 0)[:, None]
+        state = (state + nudges).clip(spec.safe.low, spec.safe.high)
         for time in range(steps):
             alive = spec.is_running(state) | (spec.is_safe(state) & (time == 0))
             if time and not alive.any():

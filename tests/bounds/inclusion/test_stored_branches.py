@@ -17,6 +17,8 @@ from nnsbf.models.errors import InputError
 from nnsbf.models.graph import jumps
 from nnsbf.models.graph.builder import Builder, apply
 from nnsbf.models.properties.sets import Box
+from nnsbf.pipeline import load_problem, run
+from nnsbf.synthesis import check_certificate
 from nnsbf.synthesis.check.stage_one import widened
 
 SAFE, ONE = Box([-1, -1], [1, 1]), Execution(1)
@@ -51,6 +53,31 @@ def test_the_hull_holds_and_a_branch_is_tight(inclusion, cells):
     assert set(own[holds(A, b, POINTS[own])]) == set(range(len(POINTS)))
     assert (np.einsum("kyx,kx->ky", A[:, 1] - A[:, 0], POINTS[own]) + b[:, 1] - b[:, 0]).max() < 0.01
     assert moved.gaps.max() > 1
+
+
+def test_the_midpoint_follows_a_branch(inclusion):
+    own, _, A, b = bound_pieces(Map(inclusion), np.stack([POINTS, POINTS], axis=1), "crown", ONE)
+    lines, middles = np.einsum("kdyx,kx->kdy", A, POINTS[own]) + b, inclusion.midpoint(POINTS)[own]
+    between = ((lines[:, 0] - 1e-12 <= middles) & (middles <= lines[:, 1] + 1e-12)).all(axis=1)
+    assert set(own[between]) == set(range(len(POINTS)))
+    assert np.isnan(inclusion.midpoint(np.array([2.0, 0.0]))).all()
+
+
+@pytest.mark.parametrize("method", ["auto", "dp"])
+def test_saved_branches_prove_what_their_hull_cannot(method, tmp_path):
+    """Both branches end in the final set, and the middle of the two does not."""
+    builder, safe = Builder(1), Box(-1, 1)
+    dynamics = Dynamics((Mode(builder.finish(jumps.lookup([-0.5, 0.5], jumps.greater(builder.inputs, 0.01)))),))
+    save_inclusion(compute_bounds(dynamics, Grid.uniform(safe, 40), execution=ONE), tmp_path / "bounds.nc")
+    settings = {
+        "dynamics": {"bounds": str(tmp_path / "bounds.nc")},
+        "noise": {"std": 0.01},
+        "initial": {"low": [0.005], "high": [0.015]},
+        "final": [{"low": [-1], "high": [-0.3]}, {"low": [0.3], "high": [1]}],
+        "synthesis": {"method": method},
+    }
+    certificate = run(load_problem(settings), cache=False).certificate
+    assert check_certificate(certificate).certificate.risk_bound < 1e-6
 
 
 def test_branches_are_stored_and_hashed(inclusion, tmp_path):

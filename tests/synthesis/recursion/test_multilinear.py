@@ -9,7 +9,18 @@ import pytest
 from exact import ATOMS, DENSITIES, chain_risk, initial_corners, quadrature_risk, random_problem, true_risk
 
 from nnsbf.bounds import Execution, Grid, System
-from nnsbf.models import Box, Dynamics, GaussianNoise, ResourceError, Specification
+from nnsbf.models import (
+    Box,
+    Controller,
+    Dynamics,
+    GaussianNoise,
+    Noise,
+    Normal,
+    ResourceError,
+    Specification,
+    from_equations,
+)
+from nnsbf.models.graph.builder import Builder, maximum, minimum
 from nnsbf.pipeline import Auto, load_problem
 from nnsbf.synthesis import Certificate, check_certificate, synthesize_barrier
 from nnsbf.synthesis.engine.refining import Brief
@@ -100,6 +111,13 @@ def test_switched_systems_from_starts_on_the_surface(seed):
     assert all(solve(system, spec, cells).risk_bound >= truth for cells in (16, 256))
 
 
+@pytest.mark.parametrize("start", [0, 0.25])
+def test_windows_hold_both_branches_of_a_start_on_the_surface(start):
+    sets = {"safe": span(-1, 1), "initial": span(start, start)}
+    system, spec = stated([f"where(x1 < {start}, -0.5, 0.5)"], noise={"std": 0.01}, horizon=2, **sets)
+    assert solve(system, spec, levels=2).risk_bound < 1e-6
+
+
 def test_the_worst_action_is_taken_after_the_expectation():
     """On the surface both actions are possible, and each alone fails with a chance of about a half."""
     system, spec = stated(
@@ -119,6 +137,37 @@ def test_clipping_onto_the_safe_face_is_safe_and_onto_an_obstacle_is_not():
     assert solve(system, spec, levels=2).risk_bound < 1e-6
     blocked = dataclasses.replace(spec, obstacles=Box(0.7, 0.8))
     assert 1 - 0.7**3 / 6 <= solve(system, blocked, levels=2).risk_bound < 0.96
+
+
+@pytest.mark.parametrize(
+    ("inner", "outer", "risk"),
+    [
+        ("0.1", "10*u", 0.5),
+        ("0.2", "where(5*u > 1, 2, 0)", 0.5),
+        (None, "where(x + w > 1, 10*u, 0)", 0.5),
+        ("0.125", "8*u", 0),
+    ],
+)
+def test_a_product_that_rounds_to_a_face_is_not_on_it(inner, outer, risk):
+    """In real arithmetic the floats 0.1 × 10 and 0.2 × 5 are above 1."""
+    builder, laws = Builder(1), {"w": Normal(0.5)}
+    clipped = minimum(maximum(builder.inputs, -1.0), 1.0)
+    network = builder.finish(clipped.affine([[float(inner)]]) if inner else builder.inputs.affine([[0.0]], 0.1))
+    controller = Controller(network, inputs=["x + w" if inner else "x"], outputs=["u"])
+    system = System(
+        from_equations([outer], states=["x"], disturbances=laws, controller=controller), Noise(disturbances=laws)
+    )
+    bound = solve(system, Specification(Box(-1, 1), Box(1, 1), horizon=1), 64).risk_bound
+    assert risk <= bound
+    assert risk or bound < 1e-6
+
+
+def test_a_barrier_with_too_few_layers_says_nothing_of_the_steps_before_them():
+    system, spec = stated(["x1 + 0.1"], noise={"std": 0.01}, safe=span(-1, 1), initial=span(0, 0), horizon=100)
+    whole = solve(system, spec, 64).barrier
+    cut = dataclasses.replace(whole, values=np.asarray(whole.layers[0]).ravel(), growth=None, settled=False)
+    assert cut([0.0]) == 1
+    assert cut([0.0], step=99) < 1e-6
 
 
 def test_staying_safe_without_arriving_is_failure():
