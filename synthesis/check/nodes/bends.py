@@ -23,15 +23,15 @@ def differentiate(values: Floats, strides: tuple[int, ...], cell: int, row: NDAr
     """Fills in the cell's row of differences, and returns its largest value. Kinks are those of its lower faces."""
     outputs, slot, peak = len(strides), 0, 0.0
     for y in range(outputs):
-        kink = slope = 0.0
+        kink = fall = rise = 0.0
         for corner in range(1 << outputs):
             if not corner >> y & 1:
                 node = cell + offset(strides, corner, strides)
                 below, here, above = values[u(node - strides[y])], values[u(node)], values[u(node + strides[y])]
-                kink, slope = max(kink, (here - below) + (here - above)), max(slope, abs(above - here))
-                peak = max(peak, here, above)
-        row[slot], row[slot + 1] = kink, slope
-        slot += 2
+                kink, peak = max(kink, (here - below) + (here - above)), max(peak, here, above)
+                fall, rise = max(fall, here - above), max(rise, above - here)
+        row[slot], row[slot + 1], row[slot + 2] = kink, fall, rise
+        slot += 3
         for z in range(y + 1, outputs):
             least = most = 0.0
             for corner in range(1 << outputs):

@@ -1,8 +1,8 @@
 """The hot loop: for each cell and piece, corner values whose interpolant lies above the later barrier at the image.
 
-Three sets of values do so: the later barrier at the corners' affine images plus the excess; a plane above the box
-around the image, plus its slopes times the gap; and the level, which is the largest value there or 1. So does any
-mixture. How it is chosen is no part of the proof.
+Three sets of values do so: the later barrier at the corners' affine images, shifted within the gap, plus the excess; a
+plane above the box around the image, plus its slopes times the gap; and the level, which is the largest value there
+or 1. So does any mixture. How it is chosen is no part of the proof.
 """
 
 from __future__ import annotations
@@ -18,10 +18,10 @@ from nnsbf.models.arrays import Bools, Floats, Ints
 from nnsbf.synthesis.check.enclosures import EPS
 
 from .bends import anywhere, offset
-from .reading import CORNERS, ROW, Reach, Source, following, peak_and_excess, plane, stays, value_at
+from .reading import CORNERS, ROW, Reach, Source, choose_shifts, excess_over, following, largest, plane, stays, value_at
 
 _SLACK = 2.0**-20  # of the excess and of the largest value: it covers all rounding here, and the differences' float32
-_ROUGH, _OVERSHOOT, _RAMP = 0.03, 2.0, 0.25  # the format's rule for the mixture
+_LEANING, _ROUGH, _OVERSHOOT, _RAMP = 0.01, 0.03, 2.0, 0.25  # the format's rule for the mixture
 _SHORT = 0.45  # the format's too: with the gap, how far the image may move along a run of a draw's cells
 _CLEAR = 1e-9  # a range of shares this wide leaves room for rounding
 _SLOPES = MOST_AXES**2
@@ -61,6 +61,8 @@ def lift(images: Branches, source: Source, tile: Tile) -> None:
     """Raises ``tile.needed`` for each piece. The pieces' cells lie in the tile."""
     inputs, outputs, last = len(tile.strides), len(source.shape), len(tile.strides) - 1
     reach = Reach(
+        local(np.float64, MOST_AXES),
+        local(np.float64, MOST_AXES),
         local(np.float64, MOST_AXES),
         local(np.float64, MOST_AXES),
         local(np.float64, MOST_AXES),
@@ -131,7 +133,7 @@ def _weigh(images: Branches, piece: int, run: int, slope: Local, reach: Reach, t
             width, longest, others = width + length, max(longest, length), others + anywhere(min(longest, length))
         reach.halves[y], reach.radii[y] = width / 2, width / 2 + images.gap[piece, y]
         reach.longest[y], reach.others[y] = longest, others
-        weights[slot], weights[slot + 1], slot = 0.0, images.gap[piece, y], slot + 2
+        reach.gaps[y], slot = images.gap[piece, y], slot + 3
         for z in range(y + 1, outputs):
             weights[slot] = weights[slot + 1] = 0.0
             for x in range(inputs):
@@ -155,11 +157,15 @@ def _centre(origin: Local, slope: Local, index: Local, shift: float, reach: Reac
 @inlined
 def _mix(source: Source, tile: Tile, cell: int, slope: Local, reach: Reach, corners: Local) -> None:
     """``corners`` has the later barrier at their affine images, and gets their values."""
-    count, least, level, sloped = 1 << len(tile.strides), np.inf, 1.0, 0.0
+    count, least, total, level, sloped = 1 << len(tile.strides), np.inf, 0.0, 1.0, 0.0
     for corner in range(count):
-        least = min(least, corners[corner])
+        least, total = min(least, corners[corner]), total + corners[corner]
     if least < 1 and reach.radii[0] < np.inf and stays(source, reach):
-        peak, excess = peak_and_excess(source, reach)
+        most = local(np.float32, ROW)
+        peak = largest(source, reach, most)
+        if choose_shifts(source, reach, most, _LEANING * total / count):
+            least = _shifted(source, tile, slope, reach, corners)
+        excess = excess_over(source, reach, most)
         level, margin, mean = min(peak, 1.0), _SLACK * (excess + peak), excess
         if least + margin < level:
             for corner in range(count):
@@ -177,13 +183,28 @@ def _mix(source: Source, tile: Tile, cell: int, slope: Local, reach: Reach, corn
 
 
 @inlined
+def _shifted(source: Source, tile: Tile, slope: Local, reach: Reach, corners: Local) -> float:
+    """Reads the corners again, with the shifts. Returns the least value."""
+    inputs, point, least = len(tile.strides), local(np.float64, MOST_AXES), np.inf
+    for corner in range(1 << inputs):
+        for y in range(len(source.shape)):
+            away = reach.shifts[y]
+            for x in range(inputs):
+                away += ((corner >> x & 1) - 0.5) * slope[y * inputs + x]
+            point[y] = reach.centres[y] + away
+        corners[corner] = value_at(source, point)
+        least = min(least, corners[corner])
+    return least
+
+
+@inlined
 def _with_plane(
     source: Source, slope: Local, reach: Reach, corners: Local, tile: Tile, mean: float, excess: float, margin: float
 ) -> None:
     outputs, slopes, rises = len(source.shape), local(np.float64, MOST_AXES), local(np.float64, MOST_AXES)
     inputs, middle = len(tile.strides), plane(source, reach, slopes)
     for y in range(outputs):
-        middle += abs(slopes[y]) * reach.weights[y * (2 * outputs + 1 - y) + 1]  # the gap
+        middle += abs(slopes[y]) * reach.gaps[y]
     share = min((mean - middle) / (_RAMP * excess), 1.0) * min(excess / (_ROUGH * mean) - 1, 1.0)
     if share > 0:
         for x in range(inputs):

@@ -19,13 +19,16 @@ from .bends import between, differentiate, offset
 from .simd import raise_to_row, row_length
 
 CORNERS, ROW = 1 << MOST_AXES, row_length(MOST_AXES)
+_LEAN = 63 / 64
+"""Of the shift at which rise and fall cost the same. So the steeper of the two keeps a 64th of the gap's margin to
+spare, which is still far more than the rounding of a corner's position."""
 
 
 class Source(NamedTuple):
     """The later barrier, flattened. No image is placed in the first cell of an axis, which only kinks read.
 
     A cell's row of ``differences`` is filled in on first use, and so is its largest value in ``peaks``, −1 until then.
-    The row has two entries for each axis (kink, slope), each followed by two for each later axis (falling, rising).
+    The row has three entries for each axis (kink, fall, rise), followed by two for each later axis (falling, rising).
     """
 
     shape: tuple[int, ...]
@@ -43,11 +46,13 @@ class Reach(NamedTuple):
     """Of a cell's image, on each axis."""
 
     centres: Local
+    gaps: Local
+    shifts: Local  # from the affine image to where the corners are read
     radii: Local  # of the box
     halves: Local  # the same without the gap
     longest: Local  # of the lines in it
     others: Local  # what the kinks on the other lines weigh
-    weights: Local  # of each difference
+    weights: Local  # of each mixed difference, at its place in a row
     starts: Local  # the first cell of the source that meets the box
     counts: Local  # of those cells
 
@@ -98,9 +103,10 @@ def following(index: Local, counts: Local, axes: Axes) -> bool:
 
 
 @inlined
-def peak_and_excess(source: Source, reach: Reach) -> tuple[float, float]:
+def largest(source: Source, reach: Reach, most: Local) -> float:
+    """The largest value on the box, and in ``most`` the largest of each difference."""
     outputs, last, peak = len(source.shape), len(source.shape) - 1, 0.0
-    most, index, more = local(np.float32, ROW), local(np.int64, MOST_AXES), True
+    index, more = local(np.int64, MOST_AXES), True
     for slot in range(ROW):
         most[slot] = 0.0
     for y in range(outputs):
@@ -116,15 +122,37 @@ def peak_and_excess(source: Source, reach: Reach) -> tuple[float, float]:
             raise_to_row(most, source.differences, cell, source.masks, inner, source.shape)
             inner |= 1 << last
         more = following(index, reach.counts, source.shape[1:])
+    return peak
+
+
+@inlined
+def choose_shifts(source: Source, reach: Reach, most: Local, allowance: float) -> bool:
+    """By the format's rule, and whether any may be other than 0. Any shift within the gap is sound."""
+    outputs, plain = len(source.shape), 0.0
     for y in range(outputs):
-        kink = y * (2 * outputs + 1 - y)
+        kink = y * (2 * outputs + 2 - y)
+        plain += reach.gaps[y] * max(most[kink + 1], most[kink + 2])
+    share = _LEAN * min(plain / allowance - 1, 1.0) if plain > allowance else 0.0
+    for y in range(outputs):
+        kink = y * (2 * outputs + 2 - y)
+        fall, rise = np.float64(most[kink + 1]), np.float64(most[kink + 2])
+        reach.shifts[y] = reach.gaps[y] * share * ((rise - fall) / (rise + fall)) if rise != fall else 0.0
+    return share > 0
+
+
+@inlined
+def excess_over(source: Source, reach: Reach, most: Local) -> float:
+    """How far the barrier at the true image can be above the interpolant of the shifted corners' values."""
+    outputs, excess = len(source.shape), 0.0
+    for y in range(outputs):
+        kink, gap, shift = y * (2 * outputs + 2 - y), reach.gaps[y], reach.shifts[y]
+        excess += max(most[kink + 1] * (gap + shift), most[kink + 2] * (gap - shift))
         if most[kink] > 0:
-            low, high = reach.centres[y] - reach.halves[y], reach.centres[y] + reach.halves[y]
-            reach.weights[kink] = between(reach.longest[y], low, high) + reach.others[y]
-    excess = 0.0
-    for slot in range(outputs * (outputs + 1)):
-        excess += reach.weights[slot] * most[slot]
-    return peak, excess
+            low, high = reach.centres[y] + shift - reach.halves[y], reach.centres[y] + shift + reach.halves[y]
+            excess += most[kink] * (between(reach.longest[y], low, high) + reach.others[y])
+        for slot in range(kink + 3, kink + 1 + 2 * (outputs - y)):
+            excess += reach.weights[slot] * most[slot]
+    return excess
 
 
 @inlined

@@ -15,14 +15,14 @@ _LANES = 8
 
 def row_length(dim: int) -> int:
     """Room for the differences of one cell, in whole vectors."""
-    return -(-dim * (dim + 1) // _LANES) * _LANES
+    return -(-dim * (dim + 2) // _LANES) * _LANES
 
 
 def kink_masks(dim: int) -> NDArray[np.float32]:
     """A row for each set of axes, as bits: 0 at the kinks of the other axes, and else 1."""
     masks = np.ones((1 << dim, row_length(dim)), np.float32)
     for axis in range(dim):
-        masks[:, axis * (2 * dim + 1 - axis)] = np.arange(1 << dim) >> axis & 1
+        masks[:, axis * (2 * dim + 2 - axis)] = np.arange(1 << dim) >> axis & 1
     return masks
 
 

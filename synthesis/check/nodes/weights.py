@@ -25,7 +25,8 @@ _NUDGE = 2.0**-24  # a node's weight gains this share of the mass near it, and a
 _NEAR = 1 + 1 / 16
 SUBSTEPS = 128  # of a cell, at which the mass past an end of the window is sampled
 _LEAST_WEIGHT = 1e-100  # but for 0, so that no product with a value underflows
-_FARTHEST = 2**28  # in nodes, so that a position's rounding is far below a sub-step
+_EARLY = 2.0**-16
+_FARTHEST = 2**28  # in nodes, so that a position's rounding is far below `_EARLY`
 
 
 @dataclass(frozen=True)
@@ -84,14 +85,28 @@ class Spread:
         )
 
     def mixing(self, nodes: Floats) -> tuple[Floats, Floats]:
-        """For a run of nodes: the expectation of each hat function, and ``E[s (1 − s)]`` on the worse of its cells."""
+        """For a run of nodes: the expectation of each hat function, and a kink's weight on the worse of its cells."""
         if isinstance(self.law, Discrete):
             hats, left, right = self._from_atoms(self.law, nodes)
         else:
             own, other = self._from_tails(nodes), self.mirrored._from_tails(-nodes[::-1])
             hats, left, right = (np.minimum(own[k], other[j][::-1]) for k, j in ((0, 0), (1, 2), (2, 1)))
-        jensen = np.divide(left, left + right, out=np.zeros_like(left), where=left != 0) * right * (1 + _NUDGE)
-        return hats, np.maximum(jensen[:-1], jensen[1:])
+        kinks = np.divide(left, left + right, out=np.zeros_like(left), where=left != 0) * right  # by Jensen
+        if not isinstance(self.law, Discrete):
+            kinks = np.minimum(kinks, self._worst_point(np.append(nodes[0] - 1, nodes)))
+        return hats, np.maximum(kinks[:-1], kinks[1:]) * (1 + _NUDGE)
+
+    def _worst_point(self, cells: Floats) -> Floats:
+        """For each cell, at least ``E[min(z, s) (1 − max(z, s))]`` at every share z, where w is at the share s.
+
+        That is how far a unit kink at s lifts the point z above the chord. Both are known to within a sub-step.
+        """
+        ends = np.arange(SUBSTEPS + 1) / SUBSTEPS
+        lows, highs = cells[:, None] + ends[:-1] - _NUDGE, cells[:, None] + ends[1:] + _NUDGE
+        from_right = self._tail(lows)[1] - self._tail(highs)[0]
+        from_left = self.mirrored._tail(-highs)[1] - self.mirrored._tail(-lows)[0]
+        lifts = np.minimum(ends[1:], ends[1:, None]) * (1 - np.maximum(ends[:-1], ends[:-1, None]))
+        return np.asarray((np.minimum(from_right, from_left).clip(0) @ lifts).max(axis=1))
 
     def on_cells(self, first: int, last: int) -> tuple[Floats, float]:
         """For a density: ``[cell, dir]``, the weights of each cell's two ends; and the mass past these two nodes."""
@@ -130,8 +145,8 @@ class Spread:
         return np.minimum(self._ramps(nodes)[1] + _NUDGE * self._tail(nodes + 1 - _NEAR)[1], 1.0)
 
     def passing(self, positions: Floats) -> Floats:
-        """At least ``P(w > position)``. Half a sub-step covers the rounding of the position."""
-        return self._tail(positions - 0.5 / SUBSTEPS, 0)[1]
+        """At least ``P(w > position)``. Starting early covers the rounding of the position."""
+        return self._tail(positions - _EARLY, 0)[1]
 
     def passing_between(self, nodes: Floats) -> Floats:
         """For a run of nodes: values whose interpolant is at least ``P(w > z)`` at every z, which falls with z."""

@@ -16,7 +16,7 @@ from nnsbf.bounds.runtime.inlining import MOST_AXES, Axes, Local, inlined, local
 from nnsbf.models.arrays import EPS, Bools, Floats
 
 from .differences import MOST_LANES, Later, corner_of
-from .footprints import Footprint, advance, place, survey, weigh
+from .footprints import Footprint, advance, excess_of, lean, place, survey, weigh
 from .images import Images
 from .planes import plane_above
 
@@ -27,6 +27,8 @@ LAST_SLACK = 2.0**-18
 may need more, by a share of the largest value read, which a headroom on small values beside it would not cover."""
 ROUGH = 0.03
 """Of a cell's mean. A smaller excess is not worth the time that a plane takes."""
+LEANING = 0.01
+"""Of a cell's mean. A gap that costs less is not worth reading the barrier again, at the corners of a shifted image."""
 OVERSHOOT = 2.0
 """How far a corner may rise above the level, as a share of it. A front that is kept below 1 moves a cell a step."""
 RAMP = 0.25
@@ -63,6 +65,7 @@ def pull_back(images: Images, later: Later, work: Work) -> None:
         local(np.float64, MOST_AXES),
         local(np.float64, MOST_AXES),
         local(np.float64, MOST_LANES),
+        local(np.float64, MOST_AXES),
         local(np.float64, MOST_AXES),
         local(np.int64, MOST_AXES),
         local(np.int64, MOST_AXES),
@@ -147,7 +150,11 @@ def _bound_cell(image: Footprint, later: Later, work: Work, own: Local) -> None:
         lowest, total = min(lowest, own[corner]), total + own[corner]
     level, sloped, margin = 1.0, 0.0, 0.0
     if lowest < 1 and image.gap[0] < np.inf and place(image, later):
-        top, excess = survey(image, later)
+        most = local(np.float32, MOST_LANES)
+        top = survey(image, later, most)
+        if lean(image, later, most, LEANING * total / corners):
+            lowest, total = _read_shifted(image, later, work, own)
+        excess = excess_of(image, later, most)
         level, margin, mean = min(top, 1.0), work.slack * (excess + top), total / corners + excess
         if lowest + margin < level:
             for corner in range(corners):
@@ -165,6 +172,21 @@ def _bound_cell(image: Footprint, later: Later, work: Work, own: Local) -> None:
     rest = (sloped * margin + (1 - sloped) * level) * (1 + 8 * EPS) if sloped else level
     for corner in range(corners):
         own[corner] = sloped * own[corner] + rest
+
+
+@inlined
+def _read_shifted(image: Footprint, later: Later, work: Work, own: Local) -> tuple[float, float]:
+    """The barrier at the corners of the shifted image. Returns the least value, and their sum."""
+    inputs, point, lowest, total = len(work.strides), local(np.float64, MOST_AXES), np.inf, 0.0
+    for corner in range(1 << inputs):
+        for y in range(len(later.shape)):
+            position = image.centre[y] + image.shift[y]
+            for x in range(inputs):
+                position += image.slope[y * inputs + x] * ((corner >> x & 1) - 0.5)
+            point[y] = position
+        own[corner] = _interpolate(later, point)
+        lowest, total = min(lowest, own[corner]), total + own[corner]
+    return lowest, total
 
 
 @inlined

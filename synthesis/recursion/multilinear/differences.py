@@ -18,8 +18,8 @@ from .lanes import WIDTH
 class Later(NamedTuple):
     """The later barrier, flattened, and for each of its cells the differences, filled in on first use.
 
-    They are: for each axis the concave kink on the lower face, and the slope; and for each pair of axes the mixed
-    difference, falling and rising. ``peaks`` has the largest value: 0 until it is filled in, and −1 for 0.
+    They are: for each axis the concave kink on the lower face; for each axis the slope, and for each pair of axes the
+    mixed difference, both falling and rising. ``peaks`` has the largest value: 0 until it is filled in, and −1 for 0.
     """
 
     values: Floats
@@ -39,7 +39,7 @@ class Later(NamedTuple):
 
 
 def lanes_for(dim: int) -> int:
-    return -(-dim * (dim + 1) // WIDTH) * WIDTH
+    return -(-dim * (dim + 2) // WIDTH) * WIDTH
 
 
 MOST_LANES = lanes_for(MOST_AXES)
@@ -56,7 +56,7 @@ def corner_of(strides: Local, corner: int, axes: Axes) -> int:
 @inlined
 def differentiate(later: Later, cell: int, lanes: int) -> None:
     outputs, values, strides, found = len(later.shape), later.values, later.strides, later.differences[cell * lanes :]
-    pair, peak = 2 * outputs, 0.0
+    pair, peak = 3 * outputs, 0.0
     for corner in range(1 << outputs):
         peak = max(peak, values[u(cell + corner_of(strides, corner, strides))])
     for slot in range(lanes):
@@ -65,16 +65,14 @@ def differentiate(later: Later, cell: int, lanes: int) -> None:
     if not peak:  # a barrier is never negative, so it has no concave kink at 0
         return
     for y in range(outputs):
-        kink = steepest = 0.0
+        kink = down = up = 0.0
         for corner in range(1 << outputs):
             if not corner >> y & 1:
                 place = cell + corner_of(strides, corner, strides)
                 rise = values[u(place + strides[y])] - values[u(place)]
-                kink, steepest = (
-                    max(kink, values[u(place)] - values[u(place - strides[y])] - rise),
-                    max(steepest, abs(rise)),
-                )
-        found[y], found[outputs + y] = kink, steepest
+                kink = max(kink, values[u(place)] - values[u(place - strides[y])] - rise)
+                down, up = max(down, -rise), max(up, rise)
+        found[y], found[outputs + 2 * y], found[outputs + 2 * y + 1] = kink, down, up
         for z in range(y + 1, outputs):
             falling = rising = 0.0
             for corner in range(1 << outputs):

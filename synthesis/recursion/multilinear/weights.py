@@ -9,7 +9,7 @@ import numpy as np
 
 from nnsbf.models.arrays import EPS, Floats
 from nnsbf.models.errors import ResourceError
-from nnsbf.models.noise.laws import Law
+from nnsbf.models.noise.laws import Discrete, Law
 from nnsbf.models.noise.normal import Enclosure
 from nnsbf.synthesis.barriers.multilinear import FLOOR
 
@@ -17,6 +17,10 @@ _NUDGE = 2.0**-24
 """More than rounding moves a position. A weight gains this share of the mass near it, and cells widen by it."""
 _NEAR = 1 / 16  # what counts as near: wide enough that its mass does not hang on rounding
 _SUBSTEPS = 128  # of a cell, at which the mass past a face is sampled: that moves the face by 1% of a cell
+_EARLY = 2.0**-16  # of a cell: the mass past a point is taken from this far before it, which covers rounding
+_PARTS = np.arange(_SUBSTEPS)
+_TENTS = (np.minimum.outer(_PARTS, _PARTS) + 1) * (_SUBSTEPS - np.maximum.outer(_PARTS, _PARTS)) / _SUBSTEPS**2
+"""The most that a unit kink in one sub-step lifts a point in another above the cell's chord."""
 _FINEST = _NUDGE / (16 * EPS)  # nodes between 0 and a law's centre, past which rounding exceeds the nudge
 
 
@@ -93,13 +97,27 @@ class Spread:
         return np.asarray(np.minimum(self._halves(cells), self.mirrored._halves(-cells - 1)[::-1]) * (1 + _NUDGE))
 
     def kinks(self, nodes: Floats) -> Floats:
-        """At least ``E[s (1 − s)]`` on each of a node's two cells, by Jensen's inequality."""
-        left, right = self.ends(np.stack([nodes - 1, nodes]))
-        return np.asarray((left * (right / (left + right + 1e-300))).max(axis=0))
+        """For a run of nodes: how far a unit kink at each lifts the expectation above its chord, in the worse cell.
+
+        At the share s it lifts no point by more than ``s (1 − s)``, whose mean Jensen's inequality bounds. But only one
+        point is lifted so far, so for a density the worst point's mean is about half of that.
+        """
+        cells = np.append(nodes[0] - 1, nodes)
+        left, right = self.ends(cells)
+        lifts = left * (right / (left + right + 1e-300))
+        if not isinstance(self.law, Discrete):
+            masses = np.minimum(self._parts(cells), self.mirrored._parts(-cells - 1)[:, ::-1])
+            lifts = np.minimum(lifts, (masses @ _TENTS).max(axis=1) * (1 + _NUDGE))
+        return np.asarray(np.maximum(lifts[:-1], lifts[1:]))
+
+    def _parts(self, cells: Floats) -> Floats:
+        """``[cell, part]``: at least the mass of each closed sub-step. Sharp on the right."""
+        edges = cells[:, None] + np.arange(_SUBSTEPS + 1) / _SUBSTEPS
+        return np.asarray((self.tail(edges[:, :-1] - _NUDGE)[1] - self.tail(edges[:, 1:] + _NUDGE)[0]).clip(0))
 
     def passing(self, nodes: Floats) -> Floats:
         """At least ``P(w > node)``."""
-        return self.tail(nodes - 0.5 / _SUBSTEPS)[1]
+        return self.tail(nodes - _EARLY)[1]
 
     def passing_between(self, nodes: Floats) -> Floats:
         """For a run of nodes: values whose interpolant is at least ``P(w > z)`` at every z."""

@@ -7,7 +7,7 @@ from scipy.interpolate import RegularGridInterpolator
 
 from nnsbf.bounds import Execution
 from nnsbf.bounds.inclusion.moves import Add, Draw
-from nnsbf.bounds.inclusion.pieces import Map, bound_pieces
+from nnsbf.bounds.inclusion.pieces import Map, Pieces, bound_pieces
 from nnsbf.bounds.partition.lattice import Lattice, part_of, shape_of
 from nnsbf.bounds.runtime import inlining
 from nnsbf.models import Discrete, Interval, Uniform
@@ -134,6 +134,26 @@ def test_a_pull_back_is_above_the_barrier_at_the_image(kind, dim):
         assert (found(points) >= function_of(values, later, frame)(function(points)).clip(max=1) * (1 - 1e-12)).all()
         proved += (found(points) < 0.9).mean()
     assert proved > 1
+
+
+@pytest.mark.parametrize("rise", [3.0, -3.0])
+def test_a_gap_costs_a_tail_little_more_than_its_own_slope(rise):
+    """Any shift by up to a tenth of a cell is possible. The steepest slope around would give seven times the value."""
+    frame, window, later = lattice(1, 8), np.array([[2], [6]]), np.array([[0], [8]])
+    pieces = Pieces(np.array([0]), frame.boxes(window[None]), np.ones((1, 2, 1, 1)), np.array([[[-1.0], [1.0]]]) / 80)
+    builder = Builder(1)
+    function, values = Map.of(builder.finish(builder.inputs)), 1e-6 * np.exp(rise * (np.arange(9) - 4))
+    found = taken_backward((function,), (frame,), (window, later), values, {0: (window[None], pieces)})
+    worst = function_of(values, later, frame)((np.arange(2, 7) + np.sign(rise) / 10)[:, None] / 8)
+    assert (worst <= found).all()
+    assert (found <= 1.3 * worst).all()
+
+
+@pytest.mark.parametrize("kind", DENSITIES)
+def test_a_wide_density_lifts_a_kink_by_an_eighth(kind):
+    """A unit kink that is uniform in a cell lifts its middle by 1/8, and the mean of ``s (1 − s)`` is 1/6."""
+    spread = Spread(random_law(kind, np.random.default_rng(0)), 1.0, 0.0, 1e-3)
+    assert 1 / 8 <= spread.kinks(np.arange(*spread.band, dtype=float)).sum() <= 0.135
 
 
 def test_a_front_that_is_shifted_by_less_than_a_cell_moves_by_little_more():
