@@ -26,6 +26,7 @@ _NEAR = 1 + 1 / 16
 SUBSTEPS = 128  # of a cell, at which the mass past an end of the window is sampled
 _LEAST_WEIGHT = 1e-100  # but for 0, so that no product with a value underflows
 _EARLY = 2.0**-16
+_NARROW = 1024  # nodes in a band, past which the format has kinks weighed by Jensen's inequality alone
 _FARTHEST = 2**28  # in nodes, so that a position's rounding is far below `_EARLY`
 
 
@@ -92,7 +93,7 @@ class Spread:
             own, other = self._from_tails(nodes), self.mirrored._from_tails(-nodes[::-1])
             hats, left, right = (np.minimum(own[k], other[j][::-1]) for k, j in ((0, 0), (1, 2), (2, 1)))
         kinks = np.divide(left, left + right, out=np.zeros_like(left), where=left != 0) * right  # by Jensen
-        if not isinstance(self.law, Discrete):
+        if not isinstance(self.law, Discrete) and nodes.size <= _NARROW:
             kinks = np.minimum(kinks, self._worst_point(np.append(nodes[0] - 1, nodes)))
         return hats, np.maximum(kinks[:-1], kinks[1:]) * (1 + _NUDGE)
 

@@ -43,13 +43,15 @@ class Work(NamedTuple):
 
     With ``masses``, the last axis is integrated out instead: each cell of the others gets a row of ``values``, with
     the sums along that axis for its corners. ``covered`` marks the cells that have been bounded, on all axes.
+    If there is a mark for each cell in ``wanted``, the others are not bounded.
     """
 
     strides: tuple[int, ...]
     masses: Floats  # [cell, dir]: the weights of a cell's two ends
     values: Floats
+    wanted: Bools
     covered: Bools
-    pulled: Floats  # the later barrier at the images of one piece's nodes
+    pulled: Floats  # the later barrier at the images of one piece's nodes, or −1 until one is needed
     vertices: Floats
     slack: float
 
@@ -57,7 +59,7 @@ class Work(NamedTuple):
 @compiled
 def pull_back(images: Images, later: Later, work: Work) -> None:
     """``images.cells`` count from the first node of ``work``, and lie in it."""
-    inputs, outputs, last = len(work.strides), len(later.shape), len(work.strides) - 1
+    inputs, last = len(work.strides), len(work.strides) - 1
     image = Footprint(
         local(np.float64, _SLOPES),
         local(np.float64, MOST_AXES),
@@ -75,35 +77,60 @@ def pull_back(images: Images, later: Later, work: Work) -> None:
     for piece in range(len(images.cells)):
         low, high, size, first = images.cells[piece, 0, last], images.cells[piece, 1, last], 1, 0
         run = _run_length(images, piece, high - low, len(work.masses) > 0)
-        for y in range(outputs):
-            for x in range(inputs):
-                image.slope[y * inputs + x] = images.slope[piece, y, x] * (run if x == last else 1)
-            image.gap[y] = images.gap[piece, y]
-        weigh(image, later, work.strides)
         for x in range(last, -1, -1):
             index[x], zeros[x], strides[x] = 0, 0, size
-            final[x] = (high - low) // run if x == last else images.cells[piece, 1, x] - images.cells[piece, 0, x]
-            size, first = size * (final[x] + 1), first + images.cells[piece, 0, x] * work.strides[x]
-        for at in range(size):
-            _locate(images, piece, image, index, 0.0, later, work.strides)
-            work.pulled[u(at)] = _interpolate(later, image.centre)
-            advance(index, zeros, final, work.strides)
-        for x in range(inputs):
-            final[x] -= 1
-        more = True
+            final[x] = ((high - low) // run if x == last else images.cells[piece, 1, x] - images.cells[piece, 0, x]) - 1
+            size, first = size * (final[x] + 2), first + images.cells[piece, 0, x] * work.strides[x]
+        begun, more = False, True
         while more:
             at, cell = 0, first
             for x in range(inputs):
                 at, cell = at + index[x] * strides[x], cell + index[x] * work.strides[x]
-            for corner in range(1 << inputs):
-                own[corner] = work.pulled[u(at + corner_of(strides, corner, work.strides))]
-            _locate(images, piece, image, index, 0.5, later, work.strides)
-            _bound_cell(image, later, work, own)
-            if len(work.masses):
-                _add(work, cell, low + index[last] * run, run, own)
-            else:
-                _raise(work, cell, cell + run, own)
+            if run > 1 or not len(work.wanted) or work.wanted[u(cell)]:
+                if not begun:
+                    begun = True
+                    _begin(images, piece, run, size, image, later, work)
+                _locate(images, piece, image, index, later, work.strides)
+                _read_corners(image, later, work, at, strides, own)
+                _bound_cell(image, later, work, own)
+                if len(work.masses):
+                    _add(work, cell, low + index[last] * run, run, own)
+                else:
+                    _raise(work, cell, cell + run, own)
             more = advance(index, zeros, final, work.strides)
+
+
+@inlined
+def _begin(images: Images, piece: int, run: int, nodes: int, image: Footprint, later: Later, work: Work) -> None:
+    inputs = len(work.strides)
+    for y in range(len(later.shape)):
+        for x in range(inputs):
+            image.slope[y * inputs + x] = images.slope[piece, y, x] * (run if x == inputs - 1 else 1)
+        image.gap[y] = images.gap[piece, y]
+    weigh(image, later, work.strides)
+    for at in range(nodes):
+        work.pulled[u(at)] = -1.0
+
+
+@inlined
+def _read_corners(image: Footprint, later: Later, work: Work, at: int, strides: Local, own: Local) -> None:
+    """The later barrier at the corners' affine images. Neighbouring cells share them."""
+    for corner in range(1 << len(work.strides)):
+        node = u(at + corner_of(strides, corner, work.strides))
+        if work.pulled[node] < 0:
+            work.pulled[node] = _at_corner(image, later, corner, False, work.strides)
+        own[corner] = work.pulled[node]
+
+
+@inlined
+def _at_corner(image: Footprint, later: Later, corner: int, shifted: bool, axes: Axes) -> float:
+    point = local(np.float64, MOST_AXES)
+    for y in range(len(later.shape)):
+        position = image.centre[y] + image.shift[y] if shifted else image.centre[y]
+        for x in range(len(axes)):
+            position += image.slope[y * len(axes) + x] * ((corner >> x & 1) - 0.5)
+        point[y] = position
+    return _interpolate(later, point)
 
 
 @inlined
@@ -119,11 +146,11 @@ def _run_length(images: Images, piece: int, count: int, drawn: bool) -> int:
 
 
 @inlined
-def _locate(images: Images, piece: int, image: Footprint, index: Local, shift: float, later: Later, axes: Axes) -> None:
+def _locate(images: Images, piece: int, image: Footprint, index: Local, later: Later, axes: Axes) -> None:
     for y in range(len(later.shape)):
         position = images.origin[piece, y]
         for x in range(len(axes)):
-            position += image.slope[y * len(axes) + x] * (index[x] + shift)
+            position += image.slope[y * len(axes) + x] * (index[x] + 0.5)
         image.centre[y] = position
 
 
@@ -153,7 +180,10 @@ def _bound_cell(image: Footprint, later: Later, work: Work, own: Local) -> None:
         most = local(np.float32, MOST_LANES)
         top = survey(image, later, most)
         if lean(image, later, most, LEANING * total / corners):
-            lowest, total = _read_shifted(image, later, work, own)
+            lowest, total = np.inf, 0.0
+            for corner in range(corners):
+                own[corner] = _at_corner(image, later, corner, True, work.strides)
+                lowest, total = min(lowest, own[corner]), total + own[corner]
         excess = excess_of(image, later, most)
         level, margin, mean = min(top, 1.0), work.slack * (excess + top), total / corners + excess
         if lowest + margin < level:
@@ -172,21 +202,6 @@ def _bound_cell(image: Footprint, later: Later, work: Work, own: Local) -> None:
     rest = (sloped * margin + (1 - sloped) * level) * (1 + 8 * EPS) if sloped else level
     for corner in range(corners):
         own[corner] = sloped * own[corner] + rest
-
-
-@inlined
-def _read_shifted(image: Footprint, later: Later, work: Work, own: Local) -> tuple[float, float]:
-    """The barrier at the corners of the shifted image. Returns the least value, and their sum."""
-    inputs, point, lowest, total = len(work.strides), local(np.float64, MOST_AXES), np.inf, 0.0
-    for corner in range(1 << inputs):
-        for y in range(len(later.shape)):
-            position = image.centre[y] + image.shift[y]
-            for x in range(inputs):
-                position += image.slope[y * inputs + x] * ((corner >> x & 1) - 0.5)
-            point[y] = position
-        own[corner] = _interpolate(later, point)
-        lowest, total = min(lowest, own[corner]), total + own[corner]
-    return lowest, total
 
 
 @inlined

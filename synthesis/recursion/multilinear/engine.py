@@ -23,12 +23,14 @@ from nnsbf.synthesis.engine.refining import Brief
 
 from . import recursion
 from .cloud import sample_cloud
-from .planner import Planner, cell_work, work_of
-from .regions import Regions, cost_of
+from .ellipsoids import Ellipsoid
+from .planner import Planner
+from .regions import WIDE_GAP, Regions, cost_of
 from .step import Layout
+from .work import cell_work, work_of
 
 _STAGE_ONE, _MOST_STAGE_ONE = 0.25, 3.0  # its work at a level, beside the recursion's
-_WIDE_GAP = 0.05  # in cells. A gap moves the paths at every step, so from here on it costs more than interpolation
+_LEAST_STAGE_ONE = 0.6  # of the recursion's time: if a level fits only with less for stage 1, a coarser one is better
 _DOUBT = {True: 0.15, False: 0.7}  # of what a barrier says about the axes' errors, by whether it proves anything
 _FIRST_REGIONS = 5e7  # nanoseconds of stage 1 that any level may take
 _GIVEN_REGIONS = 1 << 17  # for a grid that was given
@@ -45,6 +47,8 @@ _CELLS_PER_PIECE = 3  # that take as long as it does to start on one
 _MOST_HALVINGS = 5  # from one level to the next: the time of a longer leap is too hard to foresee
 _MEMORY_SHARE = 0.6  # for a level's values, which leaves room for the best barrier so far
 _SPARE = 1.15  # times a level's expected seconds must fit, since one that is cut short gives nothing
+_FILLING = 1.3  # times as long as a cell took at a level with a high bound, where many were 1 and so were quick
+_STAKE = 0.6  # of the time, for a much finer level after such a one: if it is cut short, nothing is proved at all
 _DETOUR = 1.5  # the same for a level on the way to the finest: its bound is worth less than the finest one's
 
 
@@ -53,6 +57,7 @@ class _Level(NamedTuple):
 
     lattices: tuple[Lattice, ...]
     windows: tuple[Windows, ...]
+    visited: tuple[Ellipsoid | None, ...]
     widening: float
     effort: float
     work: float
@@ -62,6 +67,11 @@ class _Level(NamedTuple):
     @property
     def values(self) -> float:
         return self.nodes * self.steps
+
+    @property
+    def usual_effort(self) -> float:
+        """What it takes though the gaps are narrow where most paths go."""
+        return min(max(_STAGE_ONE * self.work, _FIRST_REGIONS), self.effort)
 
 
 class MultilinearEngine:
@@ -95,11 +105,14 @@ class MultilinearEngine:
     def _level(self, lattices: tuple[Lattice, ...], widening: float) -> _Level:
         windows = self._planner.windows(lattices, widening, whole=self._brief.request.grid is not None)
         steps = self._steps if len(windows) == 1 else len(windows)
-        work = work_of(self._moves, windows) * steps
+        visited = self._planner.visited(lattices[0], len(windows), widening)
+        work = work_of(self._moves, windows, visited) * steps
         gap = sum(regions.typical_gap for regions in self._regions.values())
-        share = float(np.clip(_STAGE_ONE * gap / _WIDE_GAP, _STAGE_ONE, _MOST_STAGE_ONE))
+        share = float(np.clip(_STAGE_ONE * gap / WIDE_GAP, _STAGE_ONE, _MOST_STAGE_ONE))
         nodes = np.mean([math.prod(shape_of(own[0])) for own in windows])
-        return _Level(lattices, windows, widening, max(share * work, _FIRST_REGIONS), work, float(nodes), steps)
+        return _Level(
+            lattices, windows, visited, widening, max(share * work, _FIRST_REGIONS), work, float(nodes), steps
+        )
 
     def _recursion_work(self, level: _Level, new_effort: float) -> float:
         """With that of each piece. Halving a region bounds two, and adds one."""
@@ -108,14 +121,27 @@ class MultilinearEngine:
         pieces += new_effort / (2 * cost_of(dearest)) * cell_work(dearest)
         return level.work + _CELLS_PER_PIECE * pieces * level.steps
 
+    @property
+    def _spent(self) -> float:
+        """All the effort of stage 1 so far. At a small level, most of it is for trials."""
+        return sum(regions.calls * cost_of(regions.function) for regions in self._regions.values())
+
     def _seconds(self, level: _Level) -> float:
         effort = level.effort if self._may_sharpen else 0.0
-        seconds = self._rates[0] * effort + self._rates[1] * self._recursion_work(level, effort)
+        slowing = _FILLING if self._done[-1][1] >= _HIGH else 1.0
+        seconds = self._rates[0] * effort + slowing * self._rates[1] * self._recursion_work(level, effort)
         return _SPARE * seconds + _SECONDS_TO_STORE * level.values
 
     def _fits(self, level: _Level, available: float) -> bool:
         memory = dataclasses.replace(self._brief.request.execution, memory_limit=self._brief.memory).pooled_memory
         return self._seconds(level) <= available and 4 * level.values + 16 * _largest(level) < _MEMORY_SHARE * memory
+
+    def _trimmed(self, level: _Level, available: float) -> _Level:
+        """With less for stage 1, if that makes it fit."""
+        whole, fixed = self._seconds(level), self._seconds(level._replace(effort=0.0))
+        if not (1 + _LEAST_STAGE_ONE) * fixed < available < whole:
+            return level
+        return level._replace(effort=0.99 * level.effort * (available - fixed) / (whole - fixed))
 
     def next_seconds(self, available: float) -> float:
         if not self._done:
@@ -150,34 +176,41 @@ class MultilinearEngine:
 
         def halved(times: int) -> _Level | None:
             lattices = self._planner.finer(last.lattices, self._errors, _DOUBT[risk < 1], times)
-            return None if lattices is None else self._level(lattices, last.widening)
+            if lattices is None:
+                return None
+            level = self._trimmed(self._level(lattices, last.widening), available if times == 1 else stake)
+            return level if times == 1 or self._fits(level, stake) else None
 
+        stake = available * (_STAKE if risk >= _HIGH else 1.0)
         usual = [level for level in map(halved, choices) if level is not None]
         if len(usual) < 2 or self._seconds(usual[0]) < available / 2**_MOST_HALVINGS:
             return usual
         # Time is short. A level is skipped if the finest one that fits now would no longer fit after it.
-        finer = (halved(times) for times in range(_MOST_HALVINGS, 2, -1))
-        finest = next((level for level in finer if level is not None and self._fits(level, available)), None)
+        finest = next(filter(None, map(halved, range(_MOST_HALVINGS, 2, -1))), None)
         if finest is None:
             return usual
-        return [*(level for level in usual if self._fits(finest, available - _DETOUR * self._seconds(level))), finest]
+        left = [stake - _DETOUR * self._seconds(level) for level in usual]
+        return [
+            *(own for own, rest in zip(usual, left, strict=True) if self._fits(self._trimmed(finest, rest), rest)),
+            finest,
+        ]
 
     def advance(self, execution: Execution, bar: float) -> BarrierResult:
         brief, grid = self._brief, self._brief.request.grid
         given = None if grid is None else grid.shape
         level = self._next or self._level(self._planner.lattices(self._planner.first_lattice(given)), 1.0)
         execution.require_memory(16 * _largest(level), "a step of the recursion", room=execution.pooled_memory)
-        began = CLOCK.now()
+        began, before = CLOCK.now(), self._spent
         effort = self._bound(level, execution)
         bounded = CLOCK.now()
         bounds = {number: (regions.windows, regions.pieces) for number, regions in self._regions.items()}
-        layout = Layout(self._moves, level.lattices, level.windows, bounds)
+        layout = Layout(self._moves, level.lattices, level.windows, bounds, level.visited)
         result, steps = recursion.solve(layout, brief.spec, execution, 0.0 if grid else brief.goal, bar)
         assert isinstance(result.barrier, NodeBarrier)
-        self._may_sharpen = effort > level.effort / 2
+        self._may_sharpen = effort > level.usual_effort / 2
         taken = level._replace(work=level.work * steps / level.steps, steps=steps)
         self._rates = (
-            (bounded - began) / effort if self._may_sharpen else self._rates[0],
+            (bounded - began) / (self._spent - before) if self._may_sharpen else self._rates[0],
             (CLOCK.now() - bounded) / self._recursion_work(taken, 0.0),
         )
         self._steps = steps if result.risk_bound < _HIGH else max(steps, self._steps)
@@ -205,7 +238,8 @@ class MultilinearEngine:
             regions.cover(self._planner.span(number, level.windows))
             share = (level.effort - effort) / (1 if cost_of(move) == max(map(cost_of, maps.values())) else 3)
             budget = _GIVEN_REGIONS if request.grid is not None else int(share / cost_of(move))
-            effort += cost_of(move) * regions.refine(level.lattices[(number + 1) % len(self._moves)], budget)
+            usual = budget if request.grid is not None else int(budget * level.usual_effort / level.effort)
+            effort += cost_of(move) * regions.refine(level.lattices[(number + 1) % len(self._moves)], budget, usual)
         return effort
 
 

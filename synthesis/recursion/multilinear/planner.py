@@ -6,39 +6,37 @@ regions of stage 1 carry over, and neither hangs on the noise.
 
 from __future__ import annotations
 
-import itertools
 import math
 
 import numpy as np
 
-from nnsbf.bounds.inclusion.moves import Add, Draw, Move, draws_a_density
+from nnsbf.bounds.inclusion.moves import Add, Draw, Move
 from nnsbf.bounds.inclusion.pieces import Map
-from nnsbf.bounds.partition.lattice import Lattice, shape_of
+from nnsbf.bounds.partition.lattice import Lattice
 from nnsbf.models.arrays import Floats, Ints
 from nnsbf.models.properties.sets import stack_boxes
 from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.barriers.multilinear import NodeBarrier, Windows, interpolated
 
 from .cloud import LONGEST, Cloud, is_brief
+from .ellipsoids import Ellipsoid
+from .work import JOINED, is_joined
 
 FIRST_NODES = 4096
 _PAD_SHARE, _PAD_CELLS = 0.04, 2  # around the paths' range, on each side
 _BLURRING = 8  # steps over which interpolation spreads the paths, before the dynamics take that over
 _FEWEST_ON_AXIS = 8
-_LAYERS = (
-    6  # of a barrier, at which its second differences are sampled: more of the last steps', which are the sharpest
-)
+_SPARSE_STATES = 3  # with fewer, paths fill too much of a window for it to be worth giving up the rest
+_FEWEST_PATHS = 200  # that show the shape of what is visited
+_LAYERS = 6  # at which a barrier's bends are sampled: more of the last steps', which are the sharpest
 _FAINT = 100  # times the negligible risk: the barrier's shape below that counts for less
 _LEAST_SHARE = 0.01  # of the errors, for an axis on which the sample shows none
 _SAMPLE = 2000  # points for slopes and curvatures
 _FINEST = 2.0**-20  # of a coordinate's size: finer cells would be lost in the margins for rounding
 _MOST_ON_AXIS = 1 << 14
-_JOINED = 0.6  # the power of a draw's cells with which the work grows, since more and more of them are joined
-_CORNER, _READING, _SMOOTHING = (
-    3.0,
-    5.0,
-    15.0,
-)  # nanoseconds for a corner, a later cell read, and a noisy node
+_MOST_WEIGHTS = 2.0**19
+"""Cells on an axis, times those in its noise's spread, from which on it is not halved. The matrices that smooth it grow
+with that product, to about 400 MB after the last halving, and by then the cells are far finer than the noise."""
 
 
 class Planner:
@@ -59,6 +57,14 @@ class Planner:
                 self._drawn += [(number, axis) for axis in range(move.inputs - waiting, move.inputs)]
             waiting = 0 if isinstance(move, Map) else waiting + isinstance(move, Draw)
         self._gains = {n: self._slopes(n, move) for n, move in enumerate(moves) if n and isinstance(move, Map)}
+        self._copies = {number: self._unchanged(number) for number in self._gains}
+
+    def _unchanged(self, number: int) -> list[tuple[int, int]]:
+        """The axes on which the map before this one gives a state as it is, each with that state."""
+        after = max((n + 1 for n, move in enumerate(self.moves[:number]) if isinstance(move, Map)), default=0)
+        states, images = self.cloud.paths[0][0], self.cloud.paths[after][0]
+        same = (images[:, :, None] == states[:, None, :])[np.isfinite(states).all(axis=1)]
+        return [(axis, state) for axis, state in np.argwhere(same.all(axis=0)).tolist()] if len(same) else []
 
     def _sample(self, boundary: int, time: int | None = None) -> Floats:
         points = self.cloud.points(boundary, time)
@@ -114,11 +120,14 @@ class Planner:
     def _input_lattice(self, number: int, after: Lattice, states: Lattice, drawn: Floats | None) -> Lattice:
         widths = self._widths(number)
         counts = (self._gains[number] / after.spacing[:, None]).max(axis=0)
-        counts = _power_of_two(np.clip(counts, _FEWEST_ON_AXIS / widths, _MOST_ON_AXIS / widths))
+        wanted = np.clip(counts, _FEWEST_ON_AXIS / widths, _MOST_ON_AXIS / widths)
+        low, high, counts = np.zeros(widths.size), np.ones(widths.size), _power_of_two(wanted)
+        for axis, state in self._copies[number]:  # nodes that go to nodes cost no interpolation
+            low[axis], high[axis] = states.low[state], states.high[state]
+            counts[axis] = states.counts[state] * _power_of_two(wanted[axis] * states.spacing[state])
         for place, (owner, axis) in enumerate(self._drawn):
             if owner == number and drawn is not None:
                 counts[axis] = drawn[place]
-        low, high = np.zeros(widths.size), np.ones(widths.size)
         if not any(isinstance(other, Map) for other in self.moves[:number]):
             low[: states.dim], high[: states.dim], counts[: states.dim] = states.low, states.high, states.counts
         return Lattice(low, high, counts)
@@ -147,10 +156,23 @@ class Planner:
                 if brief and not time and isinstance(self.moves[number], Add):
                     # Cells overhang the initial set, and a steep map takes them far from the paths. If one image
                     # left this window, the bound would be 1.
-                    window = _hull(np.array([window, windows[0]]))
+                    box = self._reached(number, states.points(first))
+                    reached = _around(lattices[number], box, widening, maps)
+                    window = _hull(np.array([window, reached.clip(*windows[0])]))
                 windows.insert(0, self._window(number, lattices[number], window, windows[0], first))
             plans.append(tuple(windows))
         return tuple(plans)
+
+    def visited(self, states: Lattice, steps: int, widening: float) -> tuple[Ellipsoid | None, ...]:
+        """For steps with windows of their own, the last first; or none."""
+        if steps == 1 or states.dim < _SPARSE_STATES or not isinstance(self.moves[0], Map):
+            return ()
+        maps, ellipsoids = sum(isinstance(move, Map) for move in self.moves), list[Ellipsoid | None]()
+        for time in reversed(range(steps)):
+            positions = (self.cloud.points(0, time) - states.low) / states.spacing
+            blur, known = 4 * maps * min(time + 1, _BLURRING), time and len(positions) >= _FEWEST_PATHS
+            ellipsoids.append(Ellipsoid.around(positions, blur, _PAD_CELLS, widening) if known else None)
+        return tuple(ellipsoids)
 
     def _window(self, number: int, lattice: Lattice, window: Ints, later: Ints, first: Ints) -> Ints:
         """The window before a move, from the one around the paths there, and the window after it."""
@@ -193,9 +215,16 @@ class Planner:
                 errors[place] += (bends / np.sqrt(values.max(axis=0) + _FAINT * self._negligible)).sum()
         return errors
 
-    def _onward(self, number: int, points: Floats) -> Floats:
-        """Through the remaining maps, with no more noise."""
-        for move in self.moves[number:]:
+    def _reached(self, boundary: int, box: Floats) -> Floats:
+        """About the range of a box of states before that move, with no noise. Half of the coordinates are on faces."""
+        shares = np.random.default_rng(0).uniform(-0.5, 1.5, (_SAMPLE // 8, box.shape[1])).clip(0, 1)
+        with np.errstate(all="ignore"):
+            images = np.nan_to_num(self._onward(0, box[0] + shares * (box[1] - box[0]), boundary))
+        return np.array([images.min(axis=0), images.max(axis=0)])
+
+    def _onward(self, number: int, points: Floats, stop: int | None = None) -> Floats:
+        """Through the remaining maps, or those before ``stop``, with no more noise."""
+        for move in self.moves[number:stop]:
             if not isinstance(move, Add):
                 points = move(points) if isinstance(move, Map) else np.c_[points, np.full(len(points), move.law.centre)]
         return points
@@ -209,36 +238,21 @@ class Planner:
         cells = np.array([self._widths(number)[axis] for number, axis in axes]) / spacing
         sizes = np.array([np.abs(self._ranges[number][..., axis]).max() for number, axis in axes])
         shares, even = errors / max(errors.sum(), 1e-300) + _LEAST_SHARE, cells**-2 / (cells**-2).sum()
-        joined = [_is_joined(self.moves, number) and axis == lattices[number].dim - 1 for number, axis in axes]
-        shares = shares ** (1 - doubt) * even**doubt / np.where(joined, _JOINED, 1.0)
-        factors = np.ones(len(axes))
+        joined = [is_joined(self.moves, number) and axis == lattices[number].dim - 1 for number, axis in axes]
+        shares = shares ** (1 - doubt) * even**doubt / np.where(joined, JOINED, 1.0)
+        factors, spreads = np.ones(len(axes)), np.zeros(len(axes))
+        for move in reversed(self.moves):
+            if not isinstance(move, Add):
+                break
+            if move.law.random:
+                spreads[move.axis] = max(spreads[move.axis], abs(move.scale) * move.law.spread)
+        most = np.minimum(_MOST_ON_AXIS, np.sqrt(_MOST_WEIGHTS * cells * spacing / np.maximum(spreads, 1e-300)))
         for _ in range(halvings):
-            if (open_ := (cells * factors < _MOST_ON_AXIS) & (spacing / factors > _FINEST * sizes)).any():
+            if (open_ := (cells * factors < most) & (spacing / factors > _FINEST * sizes)).any():
                 factors[np.argmax(np.where(open_, shares / factors**2, -1))] *= 2
         counts = np.array([lattices[number].counts[axis] for number, axis in axes]) * factors
         finer = self.lattices(Lattice(states.low, states.high, counts[: states.dim]), counts[states.dim :])
         return finer if factors.max() > 1 else None
-
-
-def cell_work(function: Map) -> float:
-    return _CORNER * 2.0**function.inputs + _READING * 3.0**function.outputs
-
-
-def work_of(moves: tuple[Move, ...], windows: tuple[Windows, ...]) -> float:
-    """Of the average step, in about nanoseconds."""
-    total = 0.0
-    for own, (number, move) in itertools.product(windows, enumerate(moves)):
-        *others, last = shape_of(own[number + (not isinstance(move, Map))])
-        joined = _is_joined(moves, number) and last > _FEWEST_ON_AXIS
-        nodes = math.prod(others) * (_FEWEST_ON_AXIS * (last / _FEWEST_ON_AXIS) ** _JOINED if joined else last)
-        each = cell_work(move) if isinstance(move, Map) else _SMOOTHING * isinstance(move, Add)
-        total += nodes * each
-    return total / len(windows)
-
-
-def _is_joined(moves: tuple[Move, ...], number: int) -> bool:
-    """Whether the move is a map whose last axis is likely to be integrated out at once."""
-    return number > 0 and isinstance(moves[number], Map) and draws_a_density(moves[number - 1])
 
 
 def _power_of_two(values: Floats) -> Floats:

@@ -15,6 +15,7 @@ from nnsbf.synthesis.barriers.multilinear import FLOOR, MOST_READS
 
 from .cells import Work, pull_back
 from .differences import Later, strides_of
+from .ellipsoids import Ellipsoid
 from .images import Images, within
 from .tiles import Task, tiling
 
@@ -48,6 +49,7 @@ class _PullBack:
     limits: Floats
     slack: float
     drawn: Drawn | None
+    visited: Ellipsoid | None
 
     def __call__(self, later: Floats) -> Floats:
         shape, drawn = shape_of(self.around), self.drawn
@@ -56,6 +58,7 @@ class _PullBack:
             strides=strides_of(shape) + (0,) * (drawn is not None),
             masses=np.empty((0, 2)) if drawn is None else drawn.masses,
             values=np.zeros(nodes * (1 if drawn is None else len(corners))),
+            wanted=np.empty(0, dtype=bool) if self.visited is None else self.visited.holds(self.around).ravel(),
             covered=np.zeros(nodes * (1 if drawn is None else len(drawn.masses)), dtype=bool),
             pulled=np.empty(self.largest),
             vertices=np.empty(2**later.ndim * MOST_READS),
@@ -80,7 +83,13 @@ def floored(values: Floats) -> Floats:
 
 
 def pull_back_tasks(
-    images: Images, window: Ints, later: Ints, clamped: np.ndarray, slack: float, drawn: Drawn | None = None
+    images: Images,
+    window: Ints,
+    later: Ints,
+    clamped: np.ndarray,
+    slack: float,
+    drawn: Drawn | None = None,
+    visited: Ellipsoid | None = None,
 ) -> list[Task]:
     """From the tiles of the window ``later`` to those of ``window``, which lacks an axis that is ``drawn``."""
     limits, sources, tasks = np.where(clamped, [[-np.inf], [np.inf]], later), tiling(later), []
@@ -89,7 +98,7 @@ def pull_back_tasks(
         own, box, largest = within(images, around if drawn is None else np.c_[around, drawn.ends])
         source = _source(box, later)
         own.origin[:] -= source[0]
-        work = _PullBack(tile, around, own, largest, limits - source[0], slack, drawn)
+        work = _PullBack(tile, around, own, largest, limits - source[0], slack, drawn, visited)
         tasks.append(Task.reading(work, source, sources))
     return tasks
 

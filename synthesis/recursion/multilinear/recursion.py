@@ -55,8 +55,8 @@ def solve(
 class _Step:
     """The stages of a step, planned once for all the steps with these windows."""
 
-    def __init__(self, layout: Layout, windows: Windows, spec: Specification, marks: Marks, pool: Pool) -> None:
-        filled, tasks = map(list, zip(*layout.tasks(windows), strict=True))
+    def __init__(self, layout: Layout, number: int, spec: Specification, marks: Marks, pool: Pool) -> None:
+        windows, (filled, tasks) = layout.windows[number], map(list, zip(*layout.tasks(number), strict=True))
         blocks = [Blocks(own, pool, shape_of(marks.window)) for own in (windows[-1], *filled)]
         self._blocks, rising = blocks[-1], not spec.goal.key
         tasks[-1] = [
@@ -90,7 +90,7 @@ def _layers(layout: Layout, course: Course, steps: int, execution: Execution, po
         stored += size
         execution.require_memory(4 * stored + passing, f"a barrier of {stored:,} values", room=room)
         if not (alike and number):
-            step = _Step(layout, windows, spec, marks, pool)
+            step = _Step(layout, number, spec, marks, pool)
         if not number:
             last = Blocks(windows[-1], pool, shape_of(marks.window))
             layer = Layer(last, last.made([partial(marks.last, tile) for tile in last.tiles]))

@@ -15,6 +15,8 @@ from nnsbf.models.graph.graph import Affine
 
 Bound = Callable[[Map, Floats], Pieces]
 
+WIDE_GAP = 0.05
+"""In cells. A gap moves the paths at every step, so from here on it costs more than interpolation."""
 _INHERITED = 0.3  # of a region's visits, by each half: paths are too few to find every small region
 _TOLERATED = 0.006  # a gap between the bounds, in cells, that is far below the error of interpolation
 _WIDEST = 30.0  # in cells: a larger gap is no worse, since the cell's value is that of its surroundings anyway
@@ -45,7 +47,9 @@ class Regions:
     """Windows on the map's input lattice, their pieces, and the visits of ``points``."""
 
     def __init__(self, function: Map, lattice: Lattice, points: Floats, bound: Bound) -> None:
-        self.function, self.lattice, self._points, self._bound = function, lattice, points, bound
+        self.function, self.lattice, self._points, self._propagate = function, lattice, points, bound
+        self.calls = 0
+        """Boxes bounded so far, also those that were only tried."""
         self.windows = np.empty((0, 2, lattice.dim), np.int64)
         self._span: Ints | None = None
         self.typical_gap = 0.0
@@ -83,7 +87,11 @@ class Regions:
         return np.unique(self.pieces.region[~np.isfinite(self.pieces.b).all(axis=(1, 2))]).size
 
     def _bounded(self, windows: Ints) -> Pieces:
-        return self._bound(self.function, self.lattice.boxes(windows))
+        return self._bound(self.lattice.boxes(windows))
+
+    def _bound(self, boxes: Floats) -> Pieces:
+        self.calls += len(boxes)
+        return self._propagate(self.function, boxes)
 
     def move_to(self, finer: Lattice) -> None:
         factors = (finer.counts / self.lattice.counts).astype(np.int64)
@@ -93,12 +101,17 @@ class Regions:
             finer,
         )
 
-    def refine(self, after: Lattice, budget: int) -> int:
-        """Bound at most about ``budget`` new regions, and return how many that were."""
+    def refine(self, after: Lattice, budget: int, usual: int) -> int:
+        """Bound at most about ``budget`` new regions, and more than the ``usual`` number only while gaps are wide.
+
+        Returns how many that were.
+        """
         spent = 0
         while spent < budget and self.function.graphs:
             need = _need(self.pieces, len(self.windows), after)
             widths = self.windows[:, 1] - self.windows[:, 0]
+            if spent >= usual and self._typical(need) < WIDE_GAP:
+                break
             priority = need * self._visits * (need > _TOLERATED) * (widths.max(axis=1) > 1)
             count = min(int(np.count_nonzero(priority)), max(8, int(_ROUND * len(need))), (budget - spent) // 2 + 1)
             if not count:
@@ -108,9 +121,12 @@ class Regions:
             gains = gains * np.where(self._is_idle(chosen, need), _IDLE, 1.0)
             self._split(chosen, gains.argmax(axis=1))
             spent += 2 * count
-        need = _need(self.pieces, len(self.windows), after, 1.0) * (np.ptp(self.windows, axis=1).max(axis=1) > 1)
-        self.typical_gap = float(np.average(need, weights=self._visits)) * bool(self.function.graphs)
+        self.typical_gap = self._typical(_need(self.pieces, len(self.windows), after)) * bool(self.function.graphs)
         return spent
+
+    def _typical(self, need: Floats) -> float:
+        divisible = np.ptp(self.windows, axis=1).max(axis=1) > 1
+        return float(np.average(np.minimum(need, 1.0) * divisible, weights=self._visits))
 
     def _is_idle(self, chosen: Ints, need: Floats) -> Bools:
         """``[region, x]``: whether close bounds have no slope on that axis, as behind a saturated control."""
@@ -126,8 +142,8 @@ class Regions:
         parts = np.tile(boxes, (dim, 2, 1, 1, 1))
         for axis in range(dim):
             parts[axis, 0, :, 1, axis] = parts[axis, 1, :, 0, axis] = boxes[:, :, axis].mean(axis=1)
-        narrowed = _need(self._bound(self.function, parts.reshape(-1, 2, dim)), 2 * dim * len(sample), after, np.inf)
-        whole = _need(self._bound(self.function, boxes), len(sample), after, np.inf)
+        narrowed = _need(self._bound(parts.reshape(-1, 2, dim)), 2 * dim * len(sample), after, np.inf)
+        whole = _need(self._bound(boxes), len(sample), after, np.inf)
         with np.errstate(all="ignore"):
             gains = np.nan_to_num(1 - narrowed.reshape(dim, 2, -1).mean(axis=1) / whole, nan=0.5, neginf=0.0)
         widths = (self.windows[sample, 1] - self.windows[sample, 0]).T

@@ -19,6 +19,7 @@ from nnsbf.models.arrays import Bools, Floats, Ints
 from nnsbf.synthesis.barriers.multilinear import Windows
 
 from .cells import LAST_SLACK, SLACK
+from .ellipsoids import Ellipsoid
 from .images import Images, images_of
 from .pullback import Drawn, clamped_sides, pull_back_tasks
 from .sets import Marks, Start
@@ -34,12 +35,16 @@ _DROPPED = np.uint32((1 << 8) - 1)  # bits of a float32 that are rounded away, s
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """Where a recursion works: see `NodeBarrier`. ``bounds`` has the regions of each `Map`, and their pieces."""
+    """Where a recursion works: see `NodeBarrier`. ``bounds`` has the regions of each `Map`, and their pieces.
+
+    If there are ellipsoids, they go with the windows, and a step that begins with a `Map` bounds only the cells inside.
+    """
 
     moves: tuple[Move, ...]
     lattices: tuple[Lattice, ...]
     windows: tuple[Windows, ...]
     bounds: dict[int, tuple[Ints, Pieces]]
+    visited: tuple[Ellipsoid | None, ...] = ()
 
     def lattice_after(self, number: int) -> Lattice:
         return self.lattices[(number + 1) % len(self.moves)]
@@ -89,17 +94,19 @@ class Layout:
         outside = spread.passing(high[None]) + spread.mirrored.passing(-low[None])
         return Drawn(window[:, -1], np.maximum(masses, LEAST_WEIGHT * (masses > 0), order="C"), outside.item())
 
-    def tasks(self, windows: Windows) -> list[tuple[Ints, list[Task]]]:
+    def tasks(self, step: int) -> list[tuple[Ints, list[Task]]]:
         """The window that each stage fills, and its tasks, in the order in which the recursion takes them."""
-        stages, number = [], len(self.moves) - 1
+        visited = self.visited[step] if self.visited else None
+        windows, stages, number = self.windows[step], [], len(self.moves) - 1
         while number >= 0:
             later = windows[number + 1]
             if number in self._images:
                 images, ranges = self._images[number]
                 clamped = clamped_sides(ranges, self.lattice_after(number), later)
                 drawn, slack = self._drawn(number, windows[number]), SLACK if number else LAST_SLACK
+                inside = None if number else visited
                 number -= drawn is not None
-                tasks = pull_back_tasks(images, windows[number], later, clamped, slack, drawn)
+                tasks = pull_back_tasks(images, windows[number], later, clamped, slack, drawn, inside)
             else:
                 axis, weights = self._noises[number]
                 make: Any = smoothing_tasks if isinstance(weights, Weights) else worst_case_tasks

@@ -18,6 +18,9 @@ _NUDGE = 2.0**-24
 _NEAR = 1 / 16  # what counts as near: wide enough that its mass does not hang on rounding
 _SUBSTEPS = 128  # of a cell, at which the mass past a face is sampled: that moves the face by 1% of a cell
 _EARLY = 2.0**-16  # of a cell: the mass past a point is taken from this far before it, which covers rounding
+_NARROW = (
+    512  # cells in a band. A wider law leaves kinks so small that the masses of sub-steps are not worth their time.
+)
 _PARTS = np.arange(_SUBSTEPS)
 _TENTS = (np.minimum.outer(_PARTS, _PARTS) + 1) * (_SUBSTEPS - np.maximum.outer(_PARTS, _PARTS)) / _SUBSTEPS**2
 """The most that a unit kink in one sub-step lifts a point in another above the cell's chord."""
@@ -105,7 +108,7 @@ class Spread:
         cells = np.append(nodes[0] - 1, nodes)
         left, right = self.ends(cells)
         lifts = left * (right / (left + right + 1e-300))
-        if not isinstance(self.law, Discrete):
+        if not isinstance(self.law, Discrete) and cells.size <= _NARROW:
             masses = np.minimum(self._parts(cells), self.mirrored._parts(-cells - 1)[:, ::-1])
             lifts = np.minimum(lifts, (masses @ _TENTS).max(axis=1) * (1 + _NUDGE))
         return np.asarray(np.maximum(lifts[:-1], lifts[1:]))

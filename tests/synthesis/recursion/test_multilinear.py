@@ -27,6 +27,7 @@ from nnsbf.synthesis.engine.refining import Brief
 from nnsbf.synthesis.engine.request import Request
 from nnsbf.synthesis.recursion.multilinear.course import Course
 from nnsbf.synthesis.recursion.multilinear.engine import MultilinearEngine
+from nnsbf.synthesis.recursion.multilinear.planner import Planner
 
 
 def solve(system, spec, cells=None, levels=1, threads=1):
@@ -244,6 +245,31 @@ def test_a_steep_map_at_the_start_does_not_spoil_the_first_level(slope):
     system, spec = stated(["0.5*x1", f"0.3*tanh({slope / 0.3}*x1)"], noise={"std": [0.3, 0.3]}, horizon=2, **sets)
     truth, error = true_risk(system, spec)
     assert truth - error <= solve(system, spec).risk_bound <= 1.5 * truth
+
+
+def test_a_state_that_a_map_passes_on_keeps_its_nodes():
+    sets = {"safe": span([-0.7, -1], [0.9, 1]), "initial": span([0, 0], [0.1, 0.1])}
+    equations = ["x1 + 0.1*clip(0.8*x2 - sin(x1) + w, -1, 1)", "clip(0.8*x2 - sin(x1) + w, -1, 1)"]
+    system, spec = stated(equations, disturbances={"w": {"normal": {"std": 0.2}}}, horizon=5, **sets)
+    states, between, _ = solve(system, spec).barrier.lattices
+    assert (between.low[0], between.spacing[0]) == (states.low[0], states.spacing[0])
+
+
+def test_giving_up_cells_that_no_path_visits_costs_little(monkeypatch):
+    sets = {"safe": span([-1] * 3, [1] * 3), "initial": span([0] * 3, [0] * 3)}
+    system, spec = stated(["0.9*x1", "x1", "0.01*x3 - x1"], noise={"std": [0.25, 0.01, 0.01]}, horizon=5, **sets)
+    sparse = solve(system, spec, levels=3)
+    monkeypatch.setattr(Planner, "visited", lambda *_: ())
+    dense = solve(system, spec, levels=3)
+    assert dense.risk_bound <= sparse.risk_bound <= 1.01 * dense.risk_bound < 0.5
+    assert (sparse.barrier.layers[0] < 1).sum() < 0.95 * (dense.barrier.layers[0] < 1).sum()
+
+
+def test_a_point_start_keeps_the_window_before_the_noise_small():
+    """Its cells are tiny beside the noise, so a window as wide as the safe set would take gigabytes of weights."""
+    system, spec = stated(["0*x1"], noise={"std": 0.2}, safe=span(-0.9, 0.9), initial=span(0, 0))
+    [(_, before, after)] = solve(system, spec, levels=2).barrier.windows
+    assert 100 * np.ptp(before) < np.ptp(after)
 
 
 def test_threads_change_no_digit():

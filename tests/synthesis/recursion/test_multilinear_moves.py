@@ -15,6 +15,7 @@ from nnsbf.models.graph import jumps
 from nnsbf.models.graph.builder import Builder, apply, maximum, minimum
 from nnsbf.synthesis.barriers import multilinear
 from nnsbf.synthesis.recursion.multilinear import tiles
+from nnsbf.synthesis.recursion.multilinear.ellipsoids import Ellipsoid
 from nnsbf.synthesis.recursion.multilinear.smoothing import Weights, smoothing_tasks, worst_case_tasks
 from nnsbf.synthesis.recursion.multilinear.step import Layout
 from nnsbf.synthesis.recursion.multilinear.weights import Spread
@@ -38,9 +39,9 @@ def function_of(values, window, frame):
     return RegularGridInterpolator(axes, values, bounds_error=False, fill_value=1.0)
 
 
-def taken_backward(moves, lattices, windows, values, bounds=None):
+def taken_backward(moves, lattices, windows, values, bounds=None, visited=()):
     parts = [values[part_of(tile, windows[-1])] for tile in tiles.tiling(windows[-1])]
-    for _, stage in Layout(moves, lattices, (windows,), bounds or {}).tasks(windows):
+    for _, stage in Layout(moves, lattices, (windows,), bounds or {}, visited).tasks(0):
         parts = [task.work(task.values([parts[read.tile][read.taken] for read in task.reads])) for task in stage]
     result = np.empty(shape_of(windows[0]))
     for tile, part in zip(tiles.tiling(windows[0]), parts, strict=True):
@@ -152,8 +153,9 @@ def test_a_gap_costs_a_tail_little_more_than_its_own_slope(rise):
 @pytest.mark.parametrize("kind", DENSITIES)
 def test_a_wide_density_lifts_a_kink_by_an_eighth(kind):
     """A unit kink that is uniform in a cell lifts its middle by 1/8, and the mean of ``s (1 − s)`` is 1/6."""
-    spread = Spread(random_law(kind, np.random.default_rng(0)), 1.0, 0.0, 1e-3)
-    assert 1 / 8 <= spread.kinks(np.arange(*spread.band, dtype=float)).sum() <= 0.135
+    law = random_law(kind, np.random.default_rng(0))
+    spread = Spread(law, 1.0, -law.centre, law.spread / 30)
+    assert 1 / 8 <= spread.kinks(np.arange(-250.0, 251.0)).sum() <= 0.135
 
 
 def test_a_front_that_is_shifted_by_less_than_a_cell_moves_by_little_more():
@@ -190,6 +192,25 @@ def test_a_draw_and_its_map_are_above_their_expectation(kind, shape):
         assert (bound >= truth - error).all()
         proved += (bound < 0.95).mean()
     assert proved > 0.2
+
+
+def test_cells_outside_the_ellipsoid_are_given_up():
+    frame, window, builder = lattice(3, 8), np.array([[0] * 3, [8] * 3]), Builder(3)
+    function = Map.of(builder.finish(0.5 * builder.inputs + 0.25))
+    bounds = {0: (window[None], bound_pieces(function, frame.boxes(window[None]), "crown", Execution(1)))}
+    ball = Ellipsoid(np.full(3, 4.0), np.eye(3) / 3)
+    found = taken_backward((function,), (frame,), (window, window), np.zeros((9, 9, 9)), bounds, (ball,))
+    farthest_middles = np.linalg.norm(np.abs(np.indices(found.shape) - 4) + 0.5, axis=0)
+    assert np.array_equal(found, farthest_middles > 3)
+
+
+def test_an_ellipsoid_holds_its_points_and_follows_their_shape():
+    rng = np.random.default_rng(0)
+    points = 20 + rng.normal(size=(500, 1)) * [4, -4, 4] + 0.3 * rng.normal(size=(500, 3))
+    ellipsoid, window = Ellipsoid.around(points, 0, 1, 1), np.array([[0] * 3, [40] * 3])
+    assert ellipsoid.holds(window)[tuple(points.astype(int).T)].all()
+    assert ellipsoid.share_of(window) == pytest.approx(ellipsoid.holds(window).mean(), abs=0.03)
+    assert ellipsoid.holds(window).mean() < 0.1
 
 
 def test_cells_that_no_region_covers_are_given_up():
