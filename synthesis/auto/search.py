@@ -98,7 +98,7 @@ class _Search:
             return Stop.NO_ENGINE
         self._simulated = self._simulator.estimate(self._simulator.default_runs)
         brief = dataclasses.replace(brief, floor=self._simulated.low)
-        turns = Turns([engine(brief) for engine in engines], request.spec)
+        turns = Turns([engine(brief) for engine in engines], brief)
         if given:
             return self._on_given_grid(turns)
         try:
@@ -164,10 +164,9 @@ class _Search:
             self.best = dataclasses.replace(result, method=self._only or "auto")
         seconds, best, cells = CLOCK.now() - self._started, self.best.risk_bound, result.barrier.cells
         self.levels.append({"cells": cells, "risk_bound": best, "seconds": seconds, "engine": engine})
-        logging.getLogger("nnsbf").info(
-            f"Best so far: risk ≤ {risk_text(best)} ({engine}: {risk_text(result.risk_bound)} on {cells:,} "
-            f"{'pieces' if engine == 'tube' else 'cells'}, {seconds:.1f} s)"
-        )
+        parts = f"{cells:,} {'piece' if engine == 'tube' else 'cell'}{'s' * (cells != 1)}"
+        level = f"{engine}: {risk_text(result.risk_bound)} on {parts}, {seconds:.1f} s"
+        logging.getLogger("nnsbf").info(f"Best so far: risk ≤ {risk_text(best)} ({level})")
 
     def _reason_to_stop(self, turns: Turns) -> Stop | None:
         risk, require, bounds = self.best.risk_bound, self._request.require, turns.leader_bounds

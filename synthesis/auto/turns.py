@@ -6,7 +6,6 @@ import math
 from dataclasses import dataclass, field
 from importlib import import_module
 
-from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.engine.refining import Brief, Engine
 
 _ENGINES = {
@@ -18,11 +17,12 @@ _ENGINES = {
 
 _OPEN = {"tube": 0.5, "multilinear": 1.0, "constant": 0.7}  # shares of the time while nothing is proved
 _CATCHING_UP, _BEHIND = 0.7, 0.06  # the shares of other engines, beside the leader's 1
-_FEW_STATES, _HEAD_START = 3, 8.0
-"""With this few states the multilinear engine nearly always wins, so it gets these seconds first. With more, a tube
-gets them, and keeps a share for as long as its scouts promise a better bound."""
-_FEW_STEPS, _LEFT_OVER = 12, 0.005
-"""With more states and this few steps, the constant engine's cheaper cells win, and its last level needs the time."""
+_HEAD_START = 8.0  # seconds for the favourite, which also leads while nothing is proved
+_FEW_STATES, _GRID_STATES = 3, 4  # up to which the multilinear engine nearly always wins, and up to which it can
+_COMMON = 1e-3  # a simulated risk at which a tube's ellipsoids reach the unsafe set, unless the system is nearly linear
+_FEW_STEPS = 12  # past which the constant engine's error adds up to more than its cheaper cells gain
+_OUTSIDERS = {"multilinear": 0.005, "constant": 0.02, "tube": 0.05}
+"""Shares for engines that are expected to lose, until they prove something. The winner's last level needs the time."""
 _PROMISING = 0.1  # of the best bound: scouts leave out stage 1's error, so they must promise much less
 _ORDERS = {"multilinear": 2, "constant": 1}  # the power of the cells' width with which the error falls
 _FINER = 1.7  # times the cells on the average axis. Levels that are more alike may differ on the wrong axis alone.
@@ -62,19 +62,23 @@ class _Account:
 
 
 class Turns:
-    def __init__(self, engines: list[Engine], spec: Specification) -> None:
-        dim = spec.dim
+    def __init__(self, engines: list[Engine], brief: Brief) -> None:
+        spec, dim = brief.spec, brief.spec.dim
         self.engines, self.wants_time, self._dim = engines, False, dim
         self._accounts = {engine.name: _Account() for engine in engines}
-        self._favourite = "multilinear" if dim <= _FEW_STATES else "tube"
-        brief = not spec.forever and spec.steps <= _FEW_STEPS
-        self._outsider = "multilinear" if dim > _FEW_STATES and brief and "constant" in self._accounts else ""
+        self._favourite, self._outsiders = "multilinear" if dim <= _FEW_STATES else "tube", set[str]()
+        if dim > _FEW_STATES and not spec.forever and spec.steps <= _FEW_STEPS and "constant" in self._accounts:
+            self._outsiders = {"multilinear"}
+        elif dim == _GRID_STATES and "multilinear" in self._accounts:
+            self._favourite = "multilinear" if brief.floor > _COMMON else "tube"
+            self._outsiders = {"constant", "tube"} - {self._favourite}
         if self._favourite in self._accounts:
             self._accounts[self._favourite].seconds = -_HEAD_START
 
     @property
     def _leader(self) -> _Account:
-        return min(self._accounts.values(), key=lambda account: (account.best, -account.seconds))
+        favourite = self._accounts.get(self._favourite)
+        return min(self._accounts.values(), key=lambda own: (own.best, own is not favourite, -own.seconds))
 
     @property
     def leader_bounds(self) -> list[float]:
@@ -131,8 +135,8 @@ class Turns:
         account, leader = self._accounts[engine.name], self._leader
         if engine.name == self._favourite and getattr(engine, "outlook", 1.0) < _PROMISING * leader.best:
             return 1.0
-        if engine.name == self._outsider and account.best >= 1:
-            return _LEFT_OVER
+        if engine.name in self._outsiders and account.best >= 1:
+            return _OUTSIDERS[engine.name]
         if leader.best >= 1:
             return _OPEN[engine.name]
         if account is leader:
