@@ -45,7 +45,7 @@ _FIRST_SECONDS, _FIRST_ON_AXIS = 0.3, 13  # the first level has about this many 
 _FIRST_RATE = 2.5e-8  # seconds for each corner of each of those cells, at each step
 _CELLS_PER_PIECE = 3  # that take as long as it does to start on one
 _MOST_HALVINGS = 5  # from one level to the next: the time of a longer leap is too hard to foresee
-_MEMORY_SHARE = 0.6  # for a level's values, which leaves room for the best barrier so far
+_MEMORY_SHARE = 0.65  # for barriers. Of 2 GB, the libraries, stage 1 and the threads' work space take up to the rest.
 _SPARE = 1.15  # times a level's expected seconds must fit, since one that is cut short gives nothing
 _FILLING = 1.3  # times as long as a cell took at a level with a high bound, where many were 1 and so were quick
 _STAKE = 0.6  # of the time, for a much finer level after such a one: if it is cut short, nothing is proved at all
@@ -84,6 +84,7 @@ class MultilinearEngine:
         self._done: list[tuple[_Level, float]] = []
         self._errors: Floats = np.zeros(brief.spec.dim)
         self._next: _Level | None = None
+        self._best = 1.0, 0  # the bound, and the values of its barrier
         self._may_widen = self._may_sharpen = True
         self._rates = 1e-9, 1e-9  # seconds for each unit of effort and of work
 
@@ -133,8 +134,16 @@ class MultilinearEngine:
         return _SPARE * seconds + _SECONDS_TO_STORE * level.values
 
     def _fits(self, level: _Level, available: float) -> bool:
-        memory = dataclasses.replace(self._brief.request.execution, memory_limit=self._brief.memory).pooled_memory
-        return self._seconds(level) <= available and 4 * level.values + 16 * _largest(level) < _MEMORY_SHARE * memory
+        return self._seconds(level) <= available and self._bytes(level) < self._room
+
+    def _bytes(self, level: _Level) -> float:
+        """With the best barrier so far, which stays in memory meanwhile."""
+        return 4 * (level.values + self._best[1]) + 16 * _largest(level)
+
+    @property
+    def _room(self) -> float:
+        execution = dataclasses.replace(self._brief.request.execution, memory_limit=self._brief.memory)
+        return _MEMORY_SHARE * execution.pooled_memory
 
     def _trimmed(self, level: _Level, available: float) -> _Level:
         """With less for stage 1, if that makes it fit."""
@@ -154,7 +163,7 @@ class MultilinearEngine:
             last = min(reversed(self._done), key=lambda done: done[1])[0]
             fixed = self._seconds(last._replace(effort=0.0))
             spare = last.effort * (available - fixed) / (self._seconds(last) - fixed)
-            if spare > last.effort and last.lattices[0] is self._done[-1][0].lattices[0]:
+            if spare > last.effort and last.lattices[0] is self._done[-1][0].lattices[0] and self._fits(last, math.inf):
                 self._next = last._replace(effort=0.99 * min(spare, 4 * last.effort))
         self._next = self._next or (options[-1] if options else None)
         return math.inf if self._next is None else self._seconds(self._next)
@@ -200,6 +209,8 @@ class MultilinearEngine:
         given = None if grid is None else grid.shape
         level = self._next or self._level(self._planner.lattices(self._planner.first_lattice(given)), 1.0)
         execution.require_memory(16 * _largest(level), "a step of the recursion", room=execution.pooled_memory)
+        if self._done:
+            execution.require_memory(self._bytes(level), "the next level", room=self._room)
         began, before = CLOCK.now(), self._spent
         effort = self._bound(level, execution)
         bounded = CLOCK.now()
@@ -216,6 +227,7 @@ class MultilinearEngine:
         self._steps = steps if result.risk_bound < _HIGH else max(steps, self._steps)
         self._errors, self._next = self._planner.errors(result.barrier), None
         self._done.append((level, result.risk_bound))
+        self._best = min(self._best, (result.risk_bound, result.barrier.values.size))
         unbounded = sum(regions.unbounded for regions in self._regions.values())
         note = f"The dynamics have no finite bound in {unbounded:,} region{'s' * (unbounded > 1)}, treated as unsafe."
         return dataclasses.replace(result, notes=(note,)) if unbounded else result
