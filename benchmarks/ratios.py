@@ -25,6 +25,7 @@ from nnsbf.bounds import Execution, Grid, System, compute_bounds, compute_kernel
 from nnsbf.bounds.inclusion.inclusion import mean_gaps
 from nnsbf.bounds.inclusion.propagation import bound_regions
 from nnsbf.models import Box, Dynamics, GaussianNoise, Specification
+from nnsbf.models.noise.gaussian import GaussianAxes
 from nnsbf.pipeline import load_problem
 from nnsbf.synthesis import Cegis, GradientDescent, synthesize_barrier
 from nnsbf.synthesis.pwc.chain import Chain
@@ -125,7 +126,7 @@ def step() -> Rows:
     work, baseline = "One matrix-free step, 4-D, 3.1 million cells", "dense per-axis numpy products"
     theirs = best_time(partial(baselines.dense_step, grid, values, std, images), 2)
     yield row(work, baseline, ours, theirs, "10×", f"ours takes {ours / copies:.0f} times one copy for each axis")
-    evidence = barrier.nodes[0], barrier.substeps[0], system.noise
+    evidence = barrier.nodes[0], barrier.substeps[0], GaussianAxes.of(system.noise)
     ours = best_time(lambda: smoothing.Smoothing(grid, *evidence)(barrier.layers[0], Execution()))
     theirs = best_time(partial(baselines.dense_smoothing, grid, values, std))
     yield row(
