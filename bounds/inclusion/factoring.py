@@ -39,8 +39,8 @@ class Factored(NamedTuple):
     outer: Sequence[Entry]
 
 
-class _TooWideError(Exception):
-    pass
+class _NoFormError(Exception):
+    """The form is too wide to be of use, or cannot be rounded safely. Each source then gets an axis."""
 
 
 def factor(graph: Graph, adversarial: Sequence[bool]) -> Factored:
@@ -48,7 +48,7 @@ def factor(graph: Graph, adversarial: Sequence[bool]) -> Factored:
     count = len(adversarial)
     try:
         return _Analysis(graph, graph.inputs - count).factored(adversarial)
-    except _TooWideError:
+    except _NoFormError:
         return Factored(None, range(count), (), graph, ())
 
 
@@ -90,7 +90,7 @@ class _Analysis:
             for read, weight in zip(reads.tolist(), weights.tolist(), strict=True):
                 sums[value] = _plus(sums[value], Fraction(weight), sums.get(read, {read: Fraction(1)}))
                 if (terms := terms + len(sums.get(read, "1"))) > _MOST_TERMS:
-                    raise _TooWideError
+                    raise _NoFormError
         return sums
 
     def _arguments(self) -> list[int]:
@@ -162,7 +162,7 @@ class _Analysis:
         builder, span = Builder(len(axes)), _Span()
         for axis in axes:
             span.add(axis)
-        slots = np.full(self.noisy.size, -1)
+        slots, seen = np.full(self.noisy.size, -1), dict[frozenset[tuple[int, float]], Sum]()
 
         def rewritten(whole: Sum) -> Sum:
             rest = {term: weight for term, weight in whole.items() if term == _ONE or self.bent[term]}
@@ -173,7 +173,9 @@ class _Analysis:
             if rows.any():
                 part = restricted(node, rows)
                 reads, others = slots[part.sources], ~self.bent[part.sources]
-                reads[others] = _emit(builder, [rewritten(self._sum(v)) for v in part.sources[others].tolist()]).slots
+                sums = [rewritten(self._sum(value)) for value in part.sources[others].tolist()]
+                _require_distinct(sums, seen, len(axes))
+                reads[others] = _emit(builder, sums).slots
                 slots[start + np.flatnonzero(rows)] = builder.emit(
                     dataclasses.replace(part, sources=reads), (part.size,)
                 ).slots
@@ -250,15 +252,32 @@ def _renamed(row: Sum, slots: Ints) -> Sum:
     return {_ONE if term == _ONE else int(slots[term]): weight for term, weight in row.items()}
 
 
+def _require_distinct(rows: list[Sum], seen: dict[frozenset[tuple[int, float]], Sum], axes: int) -> None:
+    """Stage 1 takes nodes that look alike for one, so no row may be rounded into another.
+
+    That other may have been ``seen``, or, if the row reads none of the ``axes``, be one of the graph's own.
+    """
+    for row in rows:
+        _require_digits(row)
+        rounded = {term: _rounded(weight) for term, weight in row.items()}
+        like_own = rounded != row and not any(0 <= term < axes for term in row)
+        if like_own or seen.setdefault(frozenset(rounded.items()), row) != row:
+            raise _NoFormError
+
+
+def _require_digits(row: Sum) -> None:
+    if not all(1e-290 < abs(weight) < 1e290 for weight in row.values()):
+        raise _NoFormError  # a coefficient would lose its digits
+
+
 def _emit(builder: Builder, rows: list[Sum]) -> Tensor:
     """One affine node for sums over the builder's values."""
     reads = sorted({term for row in rows for term in row} - {_ONE})
-    if any(not 1e-290 < abs(weight) < 1e290 for row in rows for weight in row.values()):
-        raise _TooWideError  # a coefficient would lose its digits
-    if any(row.keys() == {_ONE} and not _is_float(row[_ONE]) for row in rows):
-        raise _TooWideError  # stage 1 takes any constant as exact
     weights = np.zeros((len(rows), len(reads) + 1))
     for own, row in zip(weights, rows, strict=True):
+        _require_digits(row)
+        if row.keys() == {_ONE} and not _is_float(row[_ONE]):
+            raise _NoFormError  # stage 1 takes any constant as exact
         own[:] = [_rounded(row[term]) if term in row else 0.0 for term in (_ONE, *reads)]
     return Tensor(builder, np.array(reads, dtype=np.int64)).affine(weights[:, 1:], weights[:, 0])
 

@@ -43,7 +43,7 @@ class Work(NamedTuple):
 
     With ``masses``, the last axis is integrated out instead: each cell of the others gets a row of ``values``, with
     the sums along that axis for its corners. ``covered`` marks the cells that have been bounded, on all axes.
-    If there is a mark for each cell in ``wanted``, the others are not bounded.
+    If there is a mark for each cell in ``wanted``, the others may be left out, on some branches or on all.
     """
 
     strides: tuple[int, ...]

@@ -65,6 +65,8 @@ class _PullBack:
             slack=self.slack,
         )
         pull_back(self.images, Later.of(later, self.limits), work)
+        if work.wanted.size:  # a branch that takes a whole line at once marks cells that another has left out
+            work.covered[:] &= work.wanted
         cells = tuple(slice(size - 1) for size in shape)
         missed = ~work.covered.reshape(*shape, -1)[cells].all(axis=-1)
         values = work.values.reshape(shape) if drawn is None else np.zeros(shape)

@@ -12,6 +12,7 @@ from nnsbf.bounds import Execution, Grid, System
 from nnsbf.models import (
     Box,
     Controller,
+    Discrete,
     Dynamics,
     GaussianNoise,
     Noise,
@@ -161,6 +162,18 @@ def test_a_product_that_rounds_to_a_face_is_not_on_it(inner, outer, risk):
     bound = solve(system, Specification(Box(-1, 1), Box(1, 1), horizon=1), 64).risk_bound
     assert risk <= bound
     assert risk or bound < 1e-6
+
+
+def test_conditions_that_differ_by_less_than_rounding_keep_their_own_branches():
+    """At w = 1 the outer of the two holds, and the inner one does not."""
+    builder, laws = Builder(1), {"w": Discrete((0.0, 1.0), (0.5, 0.5))}
+    network = builder.finish(builder.inputs.affine([[0.1], [1.0], [0.0]], [0, 0, 0.1]))
+    equation = "where(2*v > 9, 0, where(1.0000000000000002*v - 10*k > 0, where(10*u - 10*k > 0, 0, 5), 0))"
+    controller = Controller(network, inputs=["x + w"], outputs=["u", "v", "k"])
+    dynamics = from_equations([equation], states=["x"], disturbances=laws, controller=controller)
+    assert dynamics(np.array([[0.0, 1.0]])) == 5
+    spec = Specification(Box(-1, 1), Box(0, 0), horizon=1)
+    assert solve(System(dynamics, Noise(disturbances=laws)), spec, 64).risk_bound >= 0.5
 
 
 def test_a_barrier_with_too_few_layers_says_nothing_of_the_steps_before_them():

@@ -194,9 +194,11 @@ def test_a_draw_and_its_map_are_above_their_expectation(kind, shape):
     assert proved > 0.2
 
 
-def test_cells_outside_the_ellipsoid_are_given_up():
+@pytest.mark.parametrize("switched", [False, True], ids=["affine", "with a constant branch"])
+def test_cells_outside_the_ellipsoid_are_given_up(switched):
     frame, window, builder = lattice(3, 8), np.array([[0] * 3, [8] * 3]), Builder(3)
-    function = Map.of(builder.finish(0.5 * builder.inputs + 0.25))
+    image = 0.5 * builder.inputs + 0.25
+    function = Map.of(builder.finish(jumps.where(jumps.greater(image[0], 0.6), image, 0.5) if switched else image))
     bounds = {0: (window[None], bound_pieces(function, frame.boxes(window[None]), "crown", Execution(1)))}
     ball = Ellipsoid(np.full(3, 4.0), np.eye(3) / 3)
     found = taken_backward((function,), (frame,), (window, window), np.zeros((9, 9, 9)), bounds, (ball,))
