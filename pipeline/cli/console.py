@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import atexit
 import errno
+import gc
 import io
 import json
 import logging
@@ -22,6 +24,8 @@ UNEXPECTED = 4
 INTERRUPTED = 130
 BROKEN_PIPE = 141  # as a shell reports SIGPIPE
 
+_OBJECTS_BETWEEN_COLLECTIONS = 20_000  # Python's 700 would search a few hundred times while modules load
+
 
 class _Notes(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
@@ -30,6 +34,12 @@ class _Notes(logging.Handler):
 
 class Commands(click.Group):
     """Turns errors into a message and an exit status. Status 1 is a verdict, so no accident may end with it."""
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        """As a program. Looking for garbage among the libraries' objects would take a sixth of a cached run."""
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        atexit.register(gc.freeze)
+        return super().__call__(*args, **kwargs)
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
