@@ -35,7 +35,8 @@ def with_nodes(record=None, **changes):
     spec, ticks = problem.spec, np.linspace(-0.75, 0.75, 7)
     values = np.array([height(ticks[:, None], ticks, layer) for layer in range(3)], dtype=np.float32)
     lattice = Lattice(np.full(2, -1.0), np.full(2, 1.0), np.full(2, 8))
-    barrier = NodeBarrier(spec, (lattice,), (), ((np.array([[1, 1], [7, 7]]),),), values.ravel())
+    growth = None if spec.horizon == 3 or spec.target else (0.0, 0.0)  # or the layers would not reach the horizon
+    barrier = NodeBarrier(spec, (lattice,), (), ((np.array([[1, 1], [7, 7]]),),), values.ravel(), growth)
     risks = np.linspace(0.01, 0.1, 4 if spec.forever else spec.steps + 1)
     result = BarrierResult("auto", barrier, risks, forever=spec.forever)
     return Certificate(spec, problem.noise, result, problem.dynamics, states=problem.states, record=record or {})
