@@ -48,7 +48,9 @@ _MOST_HALVINGS = 5  # from one level to the next: the time of a longer leap is t
 _MEMORY_SHARE = 0.65  # for barriers. Of 2 GB, the libraries, stage 1 and the threads' work space take up to the rest.
 _SPARE = 1.15  # times a level's expected seconds must fit, since one that is cut short gives nothing
 _FILLING = 1.3  # times as long as a cell took at a level with a high bound, where many were 1 and so were quick
-_STAKE = 0.6  # of the time, for a much finer level after such a one: if it is cut short, nothing is proved at all
+STAKES = {True: 0.6, False: 0.75}
+"""Of the time, for a level that halves more than once, by whether the last bound was high. Its seconds are hard to
+foresee, and if it is cut short, only a much coarser level's bound is left."""
 _DETOUR = 1.5  # the same for a level on the way to the finest: its bound is worth less than the finest one's
 
 
@@ -190,7 +192,7 @@ class MultilinearEngine:
             level = self._trimmed(self._level(lattices, last.widening), available if times == 1 else stake)
             return level if times == 1 or self._fits(level, stake) else None
 
-        stake = available * (_STAKE if risk >= _HIGH else 1.0)
+        stake = available * STAKES[risk >= _HIGH]
         usual = [level for level in map(halved, choices) if level is not None]
         if len(usual) < 2 or self._seconds(usual[0]) < available / 2**_MOST_HALVINGS:
             return usual

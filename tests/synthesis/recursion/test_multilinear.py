@@ -27,7 +27,7 @@ from nnsbf.synthesis import Certificate, check_certificate, synthesize_barrier
 from nnsbf.synthesis.engine.refining import Brief
 from nnsbf.synthesis.engine.request import Request
 from nnsbf.synthesis.recursion.multilinear.course import Course
-from nnsbf.synthesis.recursion.multilinear.engine import MultilinearEngine
+from nnsbf.synthesis.recursion.multilinear.engine import STAKES, MultilinearEngine
 from nnsbf.synthesis.recursion.multilinear.planner import Planner
 
 
@@ -248,7 +248,7 @@ def test_a_level_is_skipped_only_if_a_finer_one_might_not_fit_after_it(monkeypat
     engine = MultilinearEngine(Brief(request, system, 1e-6, 0.0))
     first = engine.advance(request.execution, 1.0).barrier.lattices[0].counts.prod()
     monkeypatch.setattr(engine, "_seconds", lambda level: 1.001 * level.lattices[0].counts.prod() / first)
-    engine.next_seconds(seconds)
+    engine.next_seconds(seconds / STAKES[False])
     assert engine.advance(request.execution, 1.0).barrier.lattices[0].counts.prod() == growth * first
 
 
