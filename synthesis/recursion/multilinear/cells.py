@@ -1,7 +1,8 @@
 """The inner loop of a pull-back: corner values for each cell, whose interpolant lies above the later barrier.
 
-Three sets of values do so: the barrier at the corners' images plus an excess, a plane, and a level. Any mixture does
-too, and the one that is taken changes gradually with the barrier, so that a checker's own rounding hardly moves it.
+Three sets of values do so: the barrier at the corners' images, shifted within the gap, plus an excess; a plane; and a
+level. Any mixture does too, and the one that is taken changes gradually with the barrier, so that a checker's own
+rounding hardly moves it.
 """
 
 from __future__ import annotations

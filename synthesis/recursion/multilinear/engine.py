@@ -51,7 +51,7 @@ _FILLING = 1.3  # times as long as a cell took at a level with a high bound, whe
 STAKES = {True: 0.6, False: 0.75}
 """Of the time, for a level that halves more than once, by whether the last bound was high. Its seconds are hard to
 foresee, and if it is cut short, only a much coarser level's bound is left."""
-_DETOUR = 1.5  # the same for a level on the way to the finest: its bound is worth less than the finest one's
+_DETOUR = 1.5  # times a level's seconds must be spare, on the way to the finest: its own bound is worth less
 
 
 class _Level(NamedTuple):

@@ -18,9 +18,8 @@ _NUDGE = 2.0**-24
 _NEAR = 1 / 16  # what counts as near: wide enough that its mass does not hang on rounding
 _SUBSTEPS = 128  # of a cell, at which the mass past a face is sampled: that moves the face by 1% of a cell
 _EARLY = 2.0**-16  # of a cell: the mass past a point is taken from this far before it, which covers rounding
-_NARROW = (
-    512  # cells in a band. A wider law leaves kinks so small that the masses of sub-steps are not worth their time.
-)
+_NARROW = 512
+"""Cells in a band. A wider law leaves kinks so small that the masses of sub-steps are not worth their time."""
 _PARTS = np.arange(_SUBSTEPS)
 _TENTS = (np.minimum.outer(_PARTS, _PARTS) + 1) * (_SUBSTEPS - np.maximum.outer(_PARTS, _PARTS)) / _SUBSTEPS**2
 """The most that a unit kink in one sub-step lifts a point in another above the cell's chord."""
