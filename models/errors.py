@@ -23,6 +23,10 @@ class TimeLimitError(ResourceError):
     """The time limit passed."""
 
 
+class ClusterError(ResourceError):
+    """The cluster was lost, has no worker, or runs other code."""
+
+
 class SolverError(NnsbfError):
     """An LP or SDP solver failed."""
 

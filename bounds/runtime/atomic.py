@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import errno
 import os
+import re
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -12,6 +14,8 @@ from nnsbf.models.errors import InputError, NnsbfError, ResourceError
 
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _IN_USE = (5, 32)  # what Windows says when a file that is open is to be replaced
+_TEMPORARY = re.compile(r"\..+\.[0-9a-f]{16}\.tmp")
+_ABANDONED_SECONDS = 3600
 
 
 @contextmanager
@@ -35,6 +39,14 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+def remove_abandoned(folder: Path) -> None:
+    """Delete the files of `atomic_path` that a killed process left. A recent one may be another process's, at work."""
+    with suppress(OSError):
+        for path in folder.iterdir():
+            if _TEMPORARY.fullmatch(path.name) and time.time() - path.stat().st_mtime > _ABANDONED_SECONDS:
+                path.unlink()
 
 
 def require_writable(folder: Path) -> None:

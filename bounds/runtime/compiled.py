@@ -3,8 +3,6 @@
 import logging
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
-from pathlib import Path
 from types import FunctionType
 from typing import Any, TypeVar, cast
 
@@ -12,11 +10,9 @@ import numba
 from numba.core import event
 from numba.core.registry import CPUDispatcher
 
-from nnsbf.models import arrays
-from nnsbf.models.graph import functions
-
 from .clock import CLOCK
 from .machine_code import MachineCodeCache
+from .source import fingerprint
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -28,7 +24,6 @@ def compiled(function: Function) -> Function:
     which spares it the reference counts that threads would contend for; the caller passes its work space.
     """
     original: Any = function
-    original.__qualname__ += f"_{_fingerprint(Path(function.__code__.co_filename).parent)}"
     twin = FunctionType(original.__code__, original.__globals__, None, original.__defaults__, original.__closure__)
     twin.__qualname__ = f"{original.__qualname__}_callee"
     entry = _dispatcher(function, no_cpython_wrapper=False)
@@ -49,21 +44,10 @@ class _Entry(CPUDispatcher):
 def _dispatcher(function: Callable[..., Any], **wrappers: bool) -> Any:
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
     dispatcher = numba.njit(**options, **wrappers, no_cfunc_wrapper=True)(function)
-    with suppress(RuntimeError, OSError):  # no folder for the cache is writable
-        dispatcher._cache = MachineCodeCache(function)
+    if (source := fingerprint(function.__module__)) is not None:
+        with suppress(RuntimeError, OSError):  # no folder for the cache is writable
+            dispatcher._cache = MachineCodeCache(function, source)
     return dispatcher
-
-
-@cache
-def _fingerprint(folder: Path) -> str:
-    """Part of the name of the cached code, since numba watches only a function's own file.
-
-    It covers what compiled code may use: its folder's files, the options above, the vector loops, and the margins and
-    function codes. Otherwise an upgrade that corrects one file would leave the old code inside its callers.
-    """
-    shared = [Path(__file__).with_name(name) for name in ("compiled.py", "inlining.py", "vectors.py")]
-    files = [*sorted(folder.glob("*.py")), *shared, Path(arrays.__file__), Path(functions.__file__)]
-    return arrays.digest([file.read_bytes() for file in files])[:12]
 
 
 class _Compiling(event.Listener):

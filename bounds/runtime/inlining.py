@@ -9,7 +9,7 @@ from numba.extending import intrinsic
 from .compiled import Function, compiled
 
 MOST_AXES = 6
-"""That `local` work space is sized for. It stands here since a change to this file renews cached machine code."""
+"""That `local` work space is sized for."""
 Axes = tuple[int, ...]
 """Any tuple with an entry for each axis. Its length is part of its type, so loops over it are unrolled."""
 Local = Any

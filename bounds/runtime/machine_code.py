@@ -18,7 +18,7 @@ class _CheckedFiles(caching.IndexDataCacheFile):
     """Data carries a checksum and its own key, since two processes can give one file name to different keys."""
 
     def save(self, key: Any, data: Any) -> None:
-        content = serialize.dumps((key, data))
+        content = serialize.dumps(((self._source_stamp, key), data))
         super().save(key, (hashlib.sha256(content).digest(), content))
 
     def load(self, key: Any) -> Any:
@@ -26,7 +26,7 @@ class _CheckedFiles(caching.IndexDataCacheFile):
             checksum, content = super().load(key) or (None, b"")
             if checksum == hashlib.sha256(content).digest():
                 stored_key, data = pickle.loads(content)
-                return data if stored_key == key else None
+                return data if stored_key == (self._source_stamp, key) else None
         return None
 
     def _load_index(self) -> dict[Any, str]:
@@ -52,11 +52,16 @@ class _Layout(caching.CompileResultCacheImpl):
 
 
 class MachineCodeCache(caching.FunctionCache):
+    """numba watches only a function's own file, though it compiles in other files' functions and constants.
+
+    ``fingerprint`` stands for those files: code that was cached under another one is compiled again, and replaced.
+    """
+
     _impl_class = _Layout
 
-    def __init__(self, function: Any) -> None:
+    def __init__(self, function: Any, fingerprint: str) -> None:
         super().__init__(function)
-        stamp = self._impl.locator.get_source_stamp()
+        stamp = (self._impl.locator.get_source_stamp(), fingerprint)
         self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, stamp)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:

@@ -1,7 +1,9 @@
 """Machine code is cached on disk, and never outlives the source that it came from."""
 
+import ast
 import errno
-import importlib
+import importlib.util
+import shutil
 import statistics
 import subprocess
 import sys
@@ -11,21 +13,50 @@ import pytest
 from numba.core import event
 
 from nnsbf.bounds import Execution
+from nnsbf.bounds.runtime import source
 from nnsbf.bounds.runtime.clock import CLOCK
 
 HEAD = "from nnsbf.bounds.runtime.compiled import compiled\n"
 
 
-def test_a_change_in_a_called_file_reaches_its_callers(here):
-    def result_and_hits():
-        script = "from caller import caller; print(caller(), len(caller.stats.cache_hits))"
+def test_a_change_of_source_misses_only_where_it_can_reach(here):
+    def result_and_hits(first=""):
+        script = f"{first}from nnsbf.synthesis.caller import caller; print(caller(), len(caller.stats.cache_hits))"
         return subprocess.run([sys.executable, "-B", "-c", script], capture_output=True, check=True).stdout.split()
 
-    (here / "caller.py").write_text(HEAD + "from callee import callee\n@compiled\ndef caller(): return callee()\n")
-    (here / "callee.py").write_text(HEAD + "@compiled\ndef callee(): return 1\n")
-    assert [result_and_hits(), result_and_hits()] == [[b"1", b"0"], [b"1", b"1"]]
-    (here / "callee.py").write_text(HEAD + "@compiled\ndef callee(): return 2\n")
+    for name in ("models", "bounds", "synthesis", "pipeline"):
+        shutil.copytree(source._ROOT / name, here / "nnsbf" / name, ignore=shutil.ignore_patterns("__pycache__"))
+    (here / "nnsbf/__init__.py").touch()
+    constant = here / "nnsbf/models/constant.py"
+    constant.write_text("SIZE = 1\n")
+    (here / "nnsbf/bounds/callee.py").write_text(
+        HEAD + "from nnsbf.models.constant import SIZE\nTWICE = 2 * SIZE\n@compiled\ndef callee(): return TWICE\n"
+    )
+    (here / "nnsbf/synthesis/caller.py").write_text(
+        HEAD + "from nnsbf.bounds.callee import callee\n@compiled\ndef caller(): return callee()\n"
+    )
     assert result_and_hits() == [b"2", b"0"]
+    (here / "nnsbf/synthesis/unrelated.py").write_text("SIZE = 5\n")
+    assert result_and_hits() == [b"2", b"1"]
+    upgrade_while_running = f"import nnsbf.bounds.runtime.source; open({str(constant)!r}, 'w').write('SIZE = 4'); "
+    assert result_and_hits(upgrade_while_running) == [b"8", b"0"]
+    assert result_and_hits() == [b"8", b"0"]
+
+
+def test_imports_are_found_as_the_parser_finds_them():
+    sources = source.read_sources(source._ROOT)
+    for name, text in sources.items():
+        if name.endswith("__init__"):  # its text is that of two files
+            continue
+        package, expected = name.rpartition(".")[0], set()
+        for node in ast.walk(ast.parse(text)):
+            if isinstance(node, ast.ImportFrom):
+                origin = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+                expected |= {(origin, alias.name) for alias in node.names}
+            elif isinstance(node, ast.Import):
+                expected |= {(alias.name, "") for alias in node.names}
+        assert {pair for pair in expected if pair[0].startswith("nnsbf")} <= set(source._imports(text, package)), name
+    assert "nnsbf.bounds.kernel.file" in source.reachable("nnsbf.bounds.__init__", sources)
 
 
 SMALL = HEAD + "@compiled\ndef shifted(x): return x + 123456789\n"

@@ -6,10 +6,10 @@ import math
 
 import numpy as np
 
+from nnsbf.bounds.runtime.compiled import compiled
 from nnsbf.models.arrays import Ints
 from nnsbf.models.graph.choices import JUMP_CODES
 
-from .compiling import compiled
 from .forms import FILLED, HIGH, LOW, USED, Forms, combine, constant, copy, measure
 from .region import FLOOR, SLACK, Region
 

@@ -27,9 +27,9 @@ from nnsbf.bounds.inclusion.crown.curves import (
     value,
 )
 from nnsbf.bounds.inclusion.crown.relaxations import relax
+from nnsbf.bounds.runtime.compiled import compiled
 from nnsbf.models.arrays import EPS, Floats, Ints
 
-from .compiling import compiled
 from .forms import DEPTH, HIGH, LOW, PLACE, Forms, combine, constant, copy, measure
 from .region import FLOOR, Region
 

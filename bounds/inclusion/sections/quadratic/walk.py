@@ -11,11 +11,11 @@ import numpy as np
 from nnsbf.bounds.inclusion.crown.curves import AT_LEAST, LEAKY
 from nnsbf.bounds.inclusion.crown.relaxations import SAMPLES
 from nnsbf.bounds.inclusion.sections.geometry import Framed, Sections
+from nnsbf.bounds.runtime.compiled import compiled
 from nnsbf.bounds.runtime.vectors import add
 from nnsbf.models.arrays import Floats, Ints
 from nnsbf.models.graph.graph import AFFINE, PRODUCT, Affine, Graph
 
-from .compiling import compiled
 from .forms import DEPTH, ERROR, FILLED, HIGH, LOW, PLACE, SIZE, SQUARES, USED, Forms, affine, curved_range
 from .jumps import jump
 from .region import HALF, LARGE, MIDDLE, SLACK, Region, ball_top, enclose, linear_top
