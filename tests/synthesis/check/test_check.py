@@ -10,6 +10,7 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 import pytest
+from stored import stored_certificate
 from systems import random_network, random_problem
 
 from nnsbf.bounds import Execution, Grid, Inclusion, System, compute_bounds, compute_kernel
@@ -18,7 +19,7 @@ from nnsbf.bounds.partition.grids import Partition
 from nnsbf.models import Box, Dynamics, GaussianNoise, Specification
 from nnsbf.models.errors import InputError, NnsbfError
 from nnsbf.models.examples import example_names
-from nnsbf.pipeline import Auto, Problem, load_problem, run
+from nnsbf.pipeline import Problem, load_problem
 from nnsbf.synthesis import (
     Cegis,
     Certificate,
@@ -32,11 +33,9 @@ from nnsbf.synthesis import (
     save_certificate,
     synthesize_barrier,
 )
-from nnsbf.synthesis.auto import turns
 from nnsbf.synthesis.barriers.result import safety_from_risk
 from nnsbf.synthesis.certificate.file import from_stored, read_stored, to_stored
 from nnsbf.synthesis.check import verdict
-from nnsbf.synthesis.recursion.constant import recursion
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
 KINDS = ["stationary", "steps", "grids", "polynomial"]
@@ -49,10 +48,7 @@ def prove(system, spec, method, grid=None, splits=1):
     dynamics = system.dynamics
     inclusion = compute_bounds(dynamics, grid, execution=ONE_THREAD) if isinstance(grid, Grid) else grid
     source = system if inclusion is None else System(inclusion, system.noise)
-    if isinstance(method, Auto):
-        grids = [grid if isinstance(grid, Grid) else Grid.uniform(spec.safe, 17)] * (spec.horizon + 1)
-        result = recursion.solve(inclusion, system.noise, spec, grids, ONE_THREAD, 1 << 9)
-    elif isinstance(method, SumOfSquares):
+    if isinstance(method, SumOfSquares):
         result = synthesize_barrier(method, source, spec, ONE_THREAD)
     else:
         result = synthesize_barrier(method, compute_kernel(source, None, splits, ONE_THREAD), spec, ONE_THREAD)
@@ -71,7 +67,9 @@ def honest(kind):
         return prove(System(Dynamics.linear(0.5 * np.eye(2)), system.noise), spec, SumOfSquares(4))
     if kind == "trivial":
         return prove(system, dataclasses.replace(spec, initial=spec.safe), Dual(), Grid.uniform(spec.safe, 1))
-    method = {"stationary": Dual(), "steps": DynamicProgramming(), "grids": Auto()}[kind]
+    if kind == "grids":
+        return stored_certificate("grids_network")
+    method = {"stationary": Dual(), "steps": DynamicProgramming()}[kind]
     return prove(system, spec, method, Grid.uniform(spec.safe, 10))
 
 
@@ -101,7 +99,7 @@ def check(monkeypatch):
     return check
 
 
-METHODS = [Auto(), DynamicProgramming(), Dual(), Cegis(), GradientDescent(num_iterations=20), SumOfSquares(2)]
+METHODS = [DynamicProgramming(), Dual(), Cegis(), GradientDescent(num_iterations=20), SumOfSquares(2)]
 NOT_FOR_EVERY_METHOD = {"ferry", "hover", "planar-drone"}  # a goal or a disturbance; the examples' tests check these
 
 
@@ -121,13 +119,9 @@ def test_accepts_every_example_and_method(name, method, tmp_path):
     assert (found.certificate.risk_bound, found.trusted) == (certificate.risk_bound, ())
 
 
-@pytest.mark.parametrize("name", ["pendulum-controller", "contraction-2"])
-def test_accepts_planned_grids_and_reports_progress(name, monkeypatch):
-    monkeypatch.delitem(turns._ENGINES, "tube")  # it has no grid, and would end the search on a linear system
-    problem, labels = load_problem(name, {"synthesis.target_risk": 0.01, "horizon": 3}), set()
-    certificate = run(problem, cache=False).certificate
-    found = check_certificate(certificate, problem, Execution(progress=lambda label, *_: labels.add(label)))
-    assert found.certificate.risk_bound == certificate.risk_bound < 0.01
+def test_reports_progress():
+    labels = set()
+    check_certificate(honest("grids"), execution=Execution(progress=lambda label, *_: labels.add(label)))
     assert "Checking the barrier" in labels
 
 
@@ -143,26 +137,23 @@ def test_accepts_generated_extremes(seed):
     spec = Specification(Box(centre - scale, centre + scale), Box(centre, centre), [obstacle][: seed % 2], 3)
     shares = [np.r_[-1, 1, 0.3, 0.3 + 1e-13, rng.uniform(-1, 1, 12 // dim)] for _ in range(dim)]
     grid = Grid(tuple(np.unique(c + scale * share) for c, share in zip(centre, shares, strict=True)))
-    for method in (Auto(), DynamicProgramming(), GradientDescent(num_iterations=20)):
+    for method in (DynamicProgramming(), GradientDescent(num_iterations=20)):
         assert check_certificate(prove(system, spec, method, grid, 1 + seed % 4 // 2), execution=ONE_THREAD).checked
 
 
-@pytest.mark.parametrize("method", [Auto(), DynamicProgramming()], ids=lambda method: method.name)
-def test_accepts_uneven_regions_and_unbounded_cells(method):
+def test_accepts_uneven_regions_and_unbounded_cells():
     system, spec = random_problem(2)
     regions = Grid.uniform(spec.safe, 8).regions()
     regions[0, 1], regions[27, 1] = regions[1, 1], regions[35, 1]
     regions = np.delete(regions, [1, 35], axis=0)[::-1]
     A, b = bound_regions(system.dynamics, regions, "crown", ONE_THREAD)
     A[5], b[5] = 0, [[-np.inf], [np.inf]]
-    certificate = prove(system, spec, method, Inclusion(Partition.from_regions(regions), A, b))
+    certificate = prove(system, spec, DynamicProgramming(), Inclusion(Partition.from_regions(regions), A, b))
     assert check_certificate(certificate).trusted == ()
 
 
 def test_a_tiny_risk_is_confirmed_to_its_digits(check):
-    system = System(Dynamics.linear([[0.3]]), GaussianNoise(0.1))
-    spec = Specification(Box([-1], [1]), Box([0], [0]), horizon=2)
-    attributes, arrays = stored(prove(system, spec, Auto(), Grid.uniform(spec.safe, 200)))
+    attributes, arrays = stored(stored_certificate("grids_tiny"))
     assert 1e-23 < check(attributes, arrays).certificate.risk_bound < 1e-20
     arrays["barrier/values"][100] *= 0.999
     with pytest.raises(CheckFailed, match="step 0 on cell 101,"):

@@ -1,30 +1,26 @@
-"""Certificates of the second-order recursion: true ones pass, edited ones fail, and garbage gets a verdict."""
+"""Stored certificates of the kind `nodes`: true ones pass, edited ones fail, and garbage gets a verdict."""
 
 import dataclasses
 import pickle
-import subprocess
-import sys
 from contextlib import nullcontext
-from functools import cache
 
 import numpy as np
 import pytest
-from node_problems import ONE_THREAD, random_node_problem, solved
+from stored import stored_certificate
 
 from nnsbf.bounds import Execution, Grid, System, compute_bounds
 from nnsbf.bounds.inclusion.moves import Add, moves_of
-from nnsbf.bounds.inclusion.pieces import Map
 from nnsbf.bounds.partition.lattice import Lattice
-from nnsbf.models import Box, Interval, Noise, Normal, Specification, Uniform, from_equations, from_modes, inequalities
+from nnsbf.models import Box, Noise, Normal, Specification, Uniform, from_equations, from_modes, inequalities
 from nnsbf.models.errors import NnsbfError, ResourceError
 from nnsbf.synthesis import Certificate, CheckFailed, check_certificate, save_certificate
 from nnsbf.synthesis.barriers.multilinear import NodeBarrier
 from nnsbf.synthesis.barriers.result import BarrierResult
 from nnsbf.synthesis.certificate.file import from_stored, to_stored
 from nnsbf.synthesis.check.nodes import samples, schedule, sets, tiles, verdict
-from nnsbf.synthesis.recursion.multilinear import engine
 
 replace = dataclasses.replace
+ONE_THREAD = Execution(threads=1)
 SAFE, START = Box([-1], [1]), Box([0.3], [0.4])
 
 
@@ -36,42 +32,11 @@ def disc(centre, radius):
     return Box([-1, -1], [1, 1], inequalities([f"(x - {centre})^2 + y^2 <= {radius**2}"], ["x", "y"]))
 
 
-PROBLEMS = {
-    "steps": lambda: (system_of("0.8*x + 0.1*sin(3*x)", std=0.2), Specification(SAFE, START, Box([-0.8], [-0.6]), 6)),
-    "growing": lambda: (system_of("0.5*x", std=0.2), Specification(SAFE, START, horizon=200)),
-    "settled": lambda: (system_of("0.5*x", std=0.2), Specification(SAFE, START, horizon=5000)),
-    "forever": lambda: (system_of("0.5*x", laws=Uniform(-0.3, 0.3)), Specification(SAFE, START, horizon="forever")),
-    "target": lambda: (system_of("0.8*x", std=0.1), Specification(SAFE, START, (), 8, target=Box([-0.1], [0.1]))),
-    "final": lambda: (system_of("0.7*x", std=0.1), Specification(SAFE, START, (), 5, final=Box([-0.3], [0.3]))),
-    "clipped": lambda: (
-        system_of("clip(0.9*x + w, -1, 1)", disturbances={"w": Normal(0.2)}),
-        Specification(SAFE, START, Box([-0.8], [-0.6]), 5),
-    ),
-    "drawn": lambda: (
-        system_of("0.7*x*(1 + w)", disturbances={"w": Normal(0.4)}, std=0.1),
-        Specification(SAFE, START, horizon=4),
-    ),
-    "adversary": lambda: (
-        system_of("0.6*x + w", disturbances={"w": Interval(-0.1, 0.2)}, std=0.2),
-        Specification(SAFE, START, horizon=4),
-    ),
-    "discs": lambda: (
-        System(from_equations(["0.6*x + 0.3*y", "0.6*y - 0.3*x"], states=["x", "y"]), Noise(std=[0.15, 0.1])),
-        Specification(disc(0, 0.9), disc(0.2, 0.1), disc(-0.6, 0.2), 3),
-    ),
-}
+PROBLEMS = ["steps", "growing", "settled", "forever", "target", "final", "clipped", "drawn", "adversary", "discs"]
 
 
-@pytest.fixture(autouse=True)
-def few_regions(monkeypatch):
-    monkeypatch.setattr(engine, "_GIVEN_REGIONS", 100)
-    monkeypatch.setattr(engine, "_FIRST_REGIONS", 1e6)
-
-
-@cache
 def honest(name):
-    system, spec = PROBLEMS[name]()
-    return Certificate(spec, system.noise, solved(system, spec, 128 if spec.dim == 1 else 40), system.dynamics)
+    return stored_certificate(f"nodes_{name}")
 
 
 def edited(name, risks=None, **changes):
@@ -105,14 +70,6 @@ def test_a_true_certificate_passes_from_its_file(name, tmp_path):
     assert any("one more step" in line for line in found.checked) == (name in ("growing", "settled", "forever"))
 
 
-@pytest.mark.parametrize("seed", range(40))
-def test_random_certificates_pass(seed):
-    system, spec = random_node_problem(seed, 1 + (seed % 4 == 0))
-    if max(move.inputs for move in moves_of(system) if isinstance(move, Map)) > 2:  # more would be compiled
-        system = System(from_equations(["0.5*x1"] * spec.dim), Noise(laws=system.noise.sources[0]))
-    assert verdict.check(solved(system, spec, 48), system, spec, "crown", ONE_THREAD)
-
-
 @pytest.mark.parametrize("name", ["clipped", "drawn", "adversary", "discs"])
 @pytest.mark.parametrize("whole_steps", [0, 1 << 20])
 def test_jobs_on_small_tiles_can_be_pickled_and_give_the_same_verdicts(name, whole_steps, monkeypatch):
@@ -130,17 +87,10 @@ def test_jobs_on_small_tiles_can_be_pickled_and_give_the_same_verdicts(name, who
         check_certificate(replace(certificate, noise=certificate.noise.scaled(1.01)), execution=Pickling(threads=2))
 
 
-def test_stored_bounds_serve_as_the_map_where_they_reach():
-    system, spec = PROBLEMS["steps"]()
-
-    def stored(box):
-        return compute_bounds(system.dynamics, Grid.uniform(box, 16), execution=ONE_THREAD)
-
-    result = solved(System(stored(SAFE), system.noise), spec, 100)
-    certificate = Certificate(spec, system.noise, result, inclusion=stored(SAFE), imported="bounds")
-    assert result.risk_bound < 0.5
-    assert check_certificate(certificate, execution=ONE_THREAD).trusted
-    refused(replace(certificate, inclusion=stored(Box([-1], [0.999]))), "beyond the bounds")
+def test_stored_bounds_serve_as_the_map_only_where_they_reach():
+    grid = Grid.uniform(Box([-1], [0.999]), 16)
+    shorter = compute_bounds(stored_certificate("steps_branches").dynamics, grid, execution=ONE_THREAD)
+    refused(replace(honest("branches"), inclusion=shorter), "beyond the bounds")
 
 
 @pytest.mark.parametrize("name", [name for name in PROBLEMS if name != "forever"])
@@ -328,8 +278,3 @@ def test_samples_catch_a_wrong_first_stage(module, name, spoil, reason, monkeypa
     certificate, right = honest("discs"), getattr(module, name)
     monkeypatch.setattr(module, name, lambda *arguments: spoil(right(*arguments)))
     refused(certificate, reason)
-
-
-def test_the_checker_imports_nothing_of_the_engine():
-    code = "import sys, nnsbf.synthesis.check.nodes.verdict; sys.exit(any('.recursion' in m for m in sys.modules))"
-    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -5,10 +5,10 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from node_problems import ONE_THREAD
 from scipy import stats
 from scipy.interpolate import RegularGridInterpolator
 
+from nnsbf.bounds import Execution
 from nnsbf.bounds.inclusion.pieces import Map, bound_pieces
 from nnsbf.bounds.inclusion.ranges import output_ranges
 from nnsbf.bounds.partition.lattice import Lattice, part_of, shape_of
@@ -31,6 +31,7 @@ from nnsbf.synthesis.check.nodes.sets import Initial
 from nnsbf.synthesis.check.nodes.smoothing import Average, Worst
 from nnsbf.synthesis.check.nodes.weights import Spread
 
+ONE_THREAD = Execution(threads=1)
 SHARES = (np.arange(4000) + 0.5) / 4000
 LAWS = [
     (Normal(0.3, 0.1), stats.norm(0.1, 0.3).ppf(SHARES)),
