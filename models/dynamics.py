@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +14,8 @@ from .graph.builder import Builder
 from .graph.graph import Graph
 from .networks.network import Network, NetworkUse, ports_of
 from .networks.wiring import bare_name, default_states, inputs_from_states, named_entries, outputs_by_name, wiring_text
+from .noise.laws import Law
+from .noise.noise import Noise
 from .properties.sets import Box
 
 
@@ -25,19 +27,35 @@ class Mode:
     where: Box | None = None
 
 
+@dataclass(frozen=True)
+class HiddenState:
+    """A state that the user's sets do not mention: a remembered value, or an unknown ``constant``.
+
+    At step 0 it lies from ``low`` to ``high``.
+    """
+
+    name: str
+    low: float
+    high: float
+    constant: bool = False
+
+
 @dataclass(frozen=True, eq=False)
 class Dynamics:
     """Callable on points. Where two modes touch, a bound holds for both, and a call takes the first.
 
     ``caveat`` is a sentence that goes with every claim, such as how an ODE was discretised. ``networks`` says
     where loaded models are in the graphs, so that they can be compared with their originals. Neither is hashed.
-    ``disturbances`` names the graphs' inputs after the states.
+    ``disturbances`` names the graphs' inputs after the states. The last states are the ``hidden`` ones. ``laws``
+    has the disturbances that are part of the controller or model, such as the choice of an ensemble's member.
     """
 
     modes: tuple[Mode, ...]
     caveat: str = ""
     networks: tuple[NetworkUse, ...] = ()
     disturbances: tuple[str, ...] = ()
+    hidden: tuple[HiddenState, ...] = ()
+    laws: Mapping[str, Law] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not self.modes:
@@ -70,15 +88,16 @@ class Dynamics:
             wired = use
             if use.awaits_names and use.role == "model":
                 graph, wired = _as_dynamics(use.network, states)
-                graphs[use.where] = _rewired(graph, self.dim, (), self.disturbances)
+                alone = Dynamics((Mode(graph),), networks=(wired,))
+                alone = alone.with_disturbances(self.disturbances).with_hidden(self.hidden)
+                graphs[use.where], [wired] = alone.modes[0].graph, alone.networks
             elif use.awaits_names and use.role == "plant":
                 if any(named_entries(ports, states) for ports in ports_of(use.network)):
                     raise InputError("the plant's tensors are named after the states: give `states` to from_model too")
             elif use.awaits_names:
                 fix = "give the same `states` with the equations"
-                if inputs_from_states(use.network, states, self.dim, fix) != inputs_from_states(
-                    use.network, None, self.dim, fix
-                ):
+                named, unnamed = (inputs_from_states(use.network, given, len(states), fix) for given in (states, None))
+                if named != unnamed:
                     raise InputError(f"the {use.role}'s inputs are named after the states, in another order: {fix}")
             uses.append(replace(wired, where=use.where, awaits_names=False))
         modes = tuple(replace(mode, graph=graphs[mode.where]) for mode in self.modes)
@@ -88,6 +107,34 @@ class Dynamics:
         """With these inputs after the states. They include all that the graphs read."""
         modes = (replace(mode, graph=_rewired(mode.graph, self.dim, self.disturbances, names)) for mode in self.modes)
         return replace(self, modes=tuple(modes), disturbances=tuple(names))
+
+    def with_hidden(self, hidden: Sequence[HiddenState]) -> Dynamics:
+        """With these hidden states, which include its own. The new ones are passed on unchanged."""
+        if tuple(hidden) == self.hidden:
+            return self
+        dim = self.visible_dim + len(hidden)
+        places = [*range(self.visible_dim), *(self.visible_dim + hidden.index(state) for state in self.hidden)]
+
+        def moved(graph: Graph, gives_states: bool = True) -> Graph:
+            builder = Builder(graph.inputs + dim - self.dim)
+            result = builder.inline(graph, builder.inputs[[*places, *range(dim, builder.inputs.shape[0])]])
+            states = builder.inputs[list(range(dim))]
+            if gives_states:
+                states.slots[places] = result.slots
+            return builder.finish(states if gives_states else result)
+
+        return replace(
+            self,
+            modes=tuple(replace(mode, graph=moved(mode.graph)) for mode in self.modes),
+            networks=tuple(
+                replace(use, feed=moved(use.feed, False), effect=moved(use.effect)) for use in self.networks
+            ),
+            hidden=tuple(hidden),
+        )
+
+    def fitted(self, noise: Noise) -> Noise:
+        """The noise with one entry for each state, none on the hidden ones, and a law for each disturbance."""
+        return noise.fitted(self.visible_dim, self.disturbances, len(self.hidden), self.laws)
 
     @classmethod
     def linear(cls, A: ArrayLike, b: ArrayLike | None = None) -> Dynamics:
@@ -105,6 +152,11 @@ class Dynamics:
     @property
     def dim(self) -> int:
         return self.modes[0].graph.inputs - len(self.disturbances)
+
+    @property
+    def visible_dim(self) -> int:
+        """The number of the user's own states."""
+        return self.dim - len(self.hidden)
 
     def __call__(self, points: ArrayLike) -> Floats:
         """``[..., x and then disturbances] → [..., x]``; NaN where no mode applies or the map is undefined."""

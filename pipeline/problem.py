@@ -19,6 +19,8 @@ from nnsbf.models.properties.sets import Box
 from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.algorithms import Algorithm, Auto
 
+from .lowering.hidden import lowered_grid, lowered_specification
+
 PROPAGATORS = ("crown", "alpha-crown", "auto_lirpa")
 _SAMPLES = 4096  # points, and then boxes at one time, in which a point of an initial set is looked for
 _HALVINGS = 60  # of those boxes, by which one axis reaches the resolution of float64
@@ -30,6 +32,9 @@ class Problem:
 
     ``noise`` is None for a system without any, or for a stored kernel's own. ``propagator`` is the method of
     stage 1, and ``kernel_splits`` the number of parts for each axis of a cell whose images stage 2 bounds one by one.
+
+    ``noise``, ``spec`` and ``grid`` are given in the user's own ``states``. The fields hold them as the methods see
+    them: with the hidden states of the dynamics last, and with the disturbances that the dynamics bring.
     """
 
     dynamics: Dynamics | Inclusion | Kernel
@@ -49,7 +54,8 @@ class Problem:
         require_type(self.spec, Specification, "spec", "Specification(safe, initial, obstacles, horizon)")
         require_type(self.grid, Grid | None, "grid", "Grid.uniform(safe, cells)")
         require_type(self.method, Algorithm, "method", "an algorithm, such as Auto() or SumOfSquares()")
-        dim = self.dynamics.dim
+        object.__setattr__(self, "spec", self.spec.visible)
+        dim = self.dynamics.visible_dim if isinstance(self.dynamics, Dynamics) else self.dynamics.dim
         object.__setattr__(self, "states", tuple(self.states) or tuple(default_states(dim)))
         for key, count in (("safe", self.spec.dim), ("states", len(self.states))):
             if count != dim:
@@ -60,6 +66,8 @@ class Problem:
         if isinstance(self.dynamics, Dynamics):
             if self.states != tuple(default_states(dim)):
                 object.__setattr__(self, "dynamics", self.dynamics.named(self.states))
+            object.__setattr__(self, "spec", lowered_specification(self.dynamics, self.spec))
+            object.__setattr__(self, "grid", self.grid and lowered_grid(self.grid, self.spec))
             require_tiling(self.dynamics, self.spec.safe)
         elif not self.dynamics.partition.box.encloses(self.spec.safe):
             raise InputError(
@@ -69,13 +77,19 @@ class Problem:
         self.method.require_accepted(self.noise, self.spec)
         if self.propagator not in PROPAGATORS:
             raise InputError(f"bounds.method is {self.propagator!r}: give one of {', '.join(PROPAGATORS)}")
-        if not 1 <= self.kernel_splits**dim <= 4096 or self.kernel_splits < 1:
+        if not 1 <= self.kernel_splits**self.spec.dim <= 4096 or self.kernel_splits < 1:
             raise InputError(f"kernel.splits is {self.kernel_splits}: give at least 1, and at most 4,096 parts a cell")
         if self.grid is not None and self.grid.box != self.spec.safe.faces:
             require_griddable(self.spec.safe)
             raise InputError(f"the grid covers {self.grid.box}, not the safe set: build it on the safe set")
         for box in self.spec.initial:
             require_a_point(box)
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        """The names of the user's states, and then of the hidden ones."""
+        hidden = self.dynamics.hidden if isinstance(self.dynamics, Dynamics) else ()
+        return (*self.states, *(state.name for state in hidden))
 
 
 def require_griddable(safe: Box) -> None:
@@ -113,7 +127,10 @@ def _noise_for(dynamics: Dynamics | Inclusion | Kernel, noise: Noise | None) -> 
     if not isinstance(dynamics, Kernel):
         if noise is None:
             noise = Noise()
-            logging.getLogger("nnsbf").warning("There is no noise and no disturbance, so the system is deterministic.")
+            if not (isinstance(dynamics, Dynamics) and dynamics.laws):
+                logging.getLogger("nnsbf").warning(
+                    "There is no noise and no disturbance, so the system is deterministic."
+                )
         fitted = System(dynamics, noise).noise
         if unused := [name for name in noise.disturbances if name not in fitted.disturbances]:
             if isinstance(dynamics, Inclusion):

@@ -185,8 +185,10 @@ class System:
     def __post_init__(self) -> None:
         require_type(self.dynamics, Dynamics | Inclusion, "dynamics", "Dynamics, or what compute_bounds returns")
         require_type(self.noise, Noise, "noise", "Noise(…) or GaussianNoise(std)")
-        names = self.dynamics.disturbances if isinstance(self.dynamics, Dynamics) else ()
-        object.__setattr__(self, "noise", self.noise.fitted(self.dim, names))
+        fitted = (
+            self.dynamics.fitted(self.noise) if isinstance(self.dynamics, Dynamics) else self.noise.fitted(self.dim)
+        )
+        object.__setattr__(self, "noise", fitted)
 
     def step(self, states: Floats, draws: Floats) -> Floats:
         """The next states, from what `Noise.draw` gives; by the midpoint of stored bounds."""

@@ -20,16 +20,18 @@ _BOUNDED: dict[str, _Range] = {"tanh": (-1, 1), "sigmoid": (0, 1), "sin": (-1, 1
 _DEPTH = 32  # clipping lies in the last few nodes
 
 
-def output_ranges(function: Map) -> Floats:
-    """``[dir, y]``; infinite where nothing is known."""
-    ranges = np.array([_ranges(graph) for graph in function.graphs] or [[_ANY] * function.outputs], float)
+def output_ranges(function: Map, given: Floats | None = None) -> Floats:
+    """``[dir, y]``, for any input or for those in the box ``given[dir, x]``; infinite where nothing is known."""
+    ranges = np.array([_ranges(graph, given) for graph in function.graphs] or [[_ANY] * function.outputs], float)
     return np.array([ranges[..., 0].min(axis=0), ranges[..., 1].max(axis=0)])
 
 
-def _ranges(graph: Graph) -> list[tuple[float, float]]:
+def _ranges(graph: Graph, given: Floats | None) -> list[tuple[float, float]]:
     @cache
     def of(value: int, depth: int) -> _Range:
         number = bisect.bisect_right(graph.starts, value) - 1
+        if number < 0 and given is not None:
+            return float(given[0, value]), float(given[1, value])
         if number < 0 or depth > _DEPTH:
             return _ANY
         node, row = graph.nodes[number], value - graph.starts[number]

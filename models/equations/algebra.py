@@ -47,6 +47,9 @@ _JUMPS: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
 """The function for values of the graph, and that for exact constants."""
 _ALIASES = {"%": "mod", "arcsin": "asin", "arccos": "acos", "arctan2": "atan2"}
 
+SELECT = "[]"
+"""An operator that no text has: its first operand, rounded, numbers one of the others from 1."""
+
 ARITY: dict[str, int | None] = {
     **dict.fromkeys([*_UNARY, "sinh", "cosh", "floor", "round", "sign", "asin", "acos", "arcsin", "arccos"], 1),
     **{"mod": 2, "atan2": 2, "arctan2": 2, "where": 3},
@@ -112,6 +115,9 @@ class Algebra:
         self._count(*arguments)
         if (function := _ALIASES.get(function, function)) in _JUMPS:
             return self._jump(function, arguments)
+        if function == SELECT:
+            index = self._jump("round", [total(arguments[0], number(-1))])
+            return self._of(_select, [index, *arguments[1:]])
         match function, arguments:
             case "+", _:
                 return total(*arguments)
@@ -230,6 +236,10 @@ class Algebra:
 
     def _smaller(self, x: Form, y: Form) -> Form:
         return scaled(self._larger(scaled(x, -1), scaled(y, -1)), -1)
+
+
+def _select(index: Tensor, *options: Any) -> Any:
+    return jumps.lookup(options, index)
 
 
 def _factored(form: Form) -> tuple[Form, Fraction]:

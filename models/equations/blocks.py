@@ -2,29 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from nnsbf.models.errors import InputError, require_type
+from nnsbf.models.errors import InputError
 from nnsbf.models.graph.graph import Graph
 from nnsbf.models.importers.loading import load_model
+from nnsbf.models.limits import MAX_DIMENSION
 from nnsbf.models.networks.network import ports_of
 from nnsbf.models.networks.wiring import (
     Sources,
     inputs_from_expressions,
     inputs_from_states,
+    inputs_in_order,
     needed_inputs,
     outputs_by_name,
     wiring_text,
 )
+from nnsbf.models.noise.laws import Law
 
 from .evaluation import Budget, Names, Place, listed, placed
-from .expressions import Expression, variable
+from .expressions import Expression, delayed, variable
 
 if TYPE_CHECKING:
     import torch
+
+    Model = str | Path | Graph | torch.nn.Module
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,25 +41,48 @@ class Controller:
     themselves. A controller's ``outputs`` default to u1, u2, …, and to u for a single one. Where the model's tensors
     have the names of the states or of ``outputs``, they are matched by name. ``normalization`` is
     Stable-Baselines3's VecNormalize file, or ``"none"``.
+
+    With ``frames``, the model gets the last so many values of ``inputs``, oldest first, and zeros before the start.
+    A list of models is an ensemble, whose ``member`` is "any" that an adversary picks at each step, or a "random" one.
     """
 
-    model: str | Path | Graph | torch.nn.Module
+    model: Model | Sequence[Model]
     outputs: Sequence[str] | None = None
     inputs: Sequence[str] | None = None
     normalization: str | Path | None = None
+    _: KW_ONLY
+    frames: int = 1
+    member: str | None = None
 
-    def graph(self, dim: int) -> Graph:
-        if not isinstance(self.model, Graph):
+    def __post_init__(self) -> None:
+        require_frames(self.frames)
+
+    def graphs(self, dim: int | None) -> list[Graph]:
+        """One for each member, for a system of ``dim`` states if that is known."""
+        count = dim if self.inputs is None else len(listed(self.inputs))
+        members: Sequence[Any] = self.model if isinstance(self.model, list | tuple) else [self.model]
+        return [self._loaded(model, count and count * self.frames) for model in members]
+
+    def _loaded(self, model: Model, inputs: int | None) -> Graph:
+        if not isinstance(model, Graph):
             options: dict[str, Any] = {} if self.normalization is None else {"normalization": self.normalization}
-            return load_model(self.model, inputs=dim if self.inputs is None else len(listed(self.inputs)), **options)
+            return load_model(model, inputs=inputs, **options)
         if self.normalization is not None:
             raise InputError("the model is already loaded, so normalization comes too late: give it to load_model")
-        return self.model
+        return model
+
+
+def require_frames(frames: int) -> None:
+    if isinstance(frames, bool) or not isinstance(frames, Integral) or not 1 <= frames <= MAX_DIMENSION:
+        raise InputError(f"frames is {frames!r}: give a whole number from 1 to {MAX_DIMENSION}")
 
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """``inputs`` has None where the graph needs nothing. ``outputs`` has the output that each name means."""
+    """``inputs`` has None where the graph needs nothing. ``outputs`` has the output that each name means.
+
+    ``laws`` are those of the disturbances that the block brings itself.
+    """
 
     graph: Graph
     role: str
@@ -62,10 +91,12 @@ class Block:
     outputs: dict[str, int]
     shown: dict[int, str]
     awaits_names: bool
+    laws: Mapping[str, Law] = field(default_factory=dict)
+    remark: str = ""
 
     @property
     def wiring(self) -> str:
-        return wiring_text(self.graph, [given and given.text for given in self.inputs], self.shown)
+        return wiring_text(self.graph, [given and given.text for given in self.inputs], self.shown) + self.remark
 
     @property
     def names(self) -> set[str]:
@@ -73,13 +104,17 @@ class Block:
         return {name for given in self.inputs if given for name in given.names}
 
 
-def connect(given: Controller, place: Place, states: Sequence[str], named: bool, names: Names) -> Block:
-    """``named`` says whether the states have the user's names."""
+def connect(given: Controller, place: Place, states: Sequence[str], named: bool, graph: Graph, names: Names) -> Block:
+    """For one of the ``given`` graphs. ``named`` says whether the states have the user's names."""
     role = "controller" if place == ("controller",) else "network"
-    require_type(given, Controller, role, "Controller(model)")
-    graph, fix = given.graph(len(states)), f"list one expression for each in {role}.inputs"
+    fix = f"list one expression for each in {role}.inputs"
     with placed(*place, "inputs"):
-        if given.inputs is None:
+        if given.frames > 1:
+            latest = list(map(Budget().parse, listed(states if given.inputs is None else given.inputs)))
+            expressions = _stacked(latest, given.frames, graph)
+            sources = inputs_in_order(graph, len(expressions))
+            fix = f"list the {role}.inputs of one frame, which are then given {given.frames} times"
+        elif given.inputs is None:
             expressions = [variable(state) for state in states]
             sources = inputs_from_states(graph, states if named else None, len(states), fix)
         else:
@@ -93,22 +128,32 @@ def connect(given: Controller, place: Place, states: Sequence[str], named: bool,
         outputs |= {f"u[{k}]": output for k, output in enumerate(outputs.values(), 1)}
         if given.outputs is None and graph.outputs.size == 1 and "u" not in names.roles:
             outputs[names.claim("u", "controller output")], shown[0] = 0, "u"
-    return Block(graph, role, place, inputs, outputs, shown, given.inputs is None and not named)
+    return Block(graph, role, place, inputs, outputs, shown, given.inputs is None and not named and given.frames == 1)
 
 
-def connect_plant(graph: Graph, states: Sequence[str], named: bool, controller: Block) -> Block:
+def _stacked(latest: Sequence[Expression], frames: int, graph: Graph) -> list[Expression]:
+    """The frames, oldest first."""
+    if sum(port.size > 0 for port in ports_of(graph)[0]) > 1:
+        raise InputError(
+            "the model has several inputs, so the order of frames is in doubt: write each with previous(x, 0)"
+        )
+    stack, padding = [latest], getattr(graph, "padding", ()) or [0.0] * len(latest)
+    if len(padding) != len(latest):
+        raise InputError(f"a frame has {len(padding)} entries but is given {len(latest)}: list one expression for each")
+    for _ in range(frames - 1):
+        stack.insert(0, [delayed(entry, first) for entry, first in zip(stack[0], padding, strict=True)])
+    return [entry for frame in stack for entry in frame]
+
+
+def connect_plant(graph: Graph, states: Sequence[str], named: bool, controls: Sequence[str]) -> Block:
     """A model from the states and then the controls to the next states, whose outputs are called like ``x1'``."""
-    given, fix = [*states, *controller.shown.values()], "give it under networks, with its inputs and outputs"
+    given, fix = [*states, *controls], "give it under networks, with its inputs and outputs"
     sources = inputs_from_states(graph, given, len(given), fix)
     inputs = _picked(
         [variable(name) for name in given], sources, graph, "model", f"{fix}; it is given the states, then the controls"
     )
     sizes = [port.size for port in ports_of(graph)[0]]
-    if (
-        sources == list(range(len(given)))
-        and sizes == [len(controller.shown), len(states)] != sizes[::-1]
-        and len(states) > 1
-    ):
+    if sources == list(range(len(given))) and sizes == [len(controls), len(states)] != sizes[::-1] and len(states) > 1:
         raise InputError(f"the model seems to take the controls before the states: {fix}")
     order = outputs_by_name(graph, states, "the states")
     if order is None and graph.outputs.size != len(states):

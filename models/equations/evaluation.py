@@ -6,27 +6,30 @@ import logging
 import math
 import re
 import unicodedata
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from fractions import Fraction
+from typing import NamedTuple
 
 from nnsbf.models.arrays import finite_array
 from nnsbf.models.errors import InputError, ResourceError, require_type
 from nnsbf.models.graph.builder import Builder
 from nnsbf.models.hints import hint
 
-from .algebra import ARITY, Algebra, Form, number
+from .algebra import ARITY, SELECT, Algebra, Form, number
 from .expressions import NAME, Expression, parse
 
 MAX_OPERATIONS = 300_000
 """Most numbers, names and operators in a system's equations, counting each stage of an integrator."""
 
 Scope = dict[str, Form]
-Parameters = Mapping[str, float | str]
+Parameters = Mapping[str, float | str | Mapping[str, Sequence[float | str]]]
 Place = tuple[str | int, ...]
 """An argument's name, then the keys and positions inside it."""
 
 _CONSTANTS = {"pi": number(math.pi), "π": number(math.pi)}
+_UNKNOWN = Form(((-1, Fraction(1)),))
 _OTHER_SPELLINGS = {
     **dict.fromkeys(["step", "heaviside", "if", "ifelse"], "write where(a < b, x, y)"),
     "ceil": "write -floor(-x)",
@@ -50,6 +53,19 @@ def placed(*place: str | int) -> Iterator[None]:
         fault = PlacedError(str(error))
         fault.place = place
         raise fault from None
+
+
+@dataclass(frozen=True, eq=False)
+class Value:
+    """An entry of ``let``, an equation, or the next value of a hidden state."""
+
+    name: str
+    expression: Expression
+    place: Place
+
+    @property
+    def names(self) -> set[str]:
+        return self.expression.names
 
 
 class Names:
@@ -78,7 +94,7 @@ class Budget:
     def parse(self, text: str, *, inequality: bool = False) -> Expression:
         if len(text) <= 30 * self._left:
             expression = parse(text, inequality=inequality)
-            self._left -= len(expression.steps)
+            self._left -= len(expression.steps) + sum(len(memory.value.steps) for memory in expression.memories)
             if self._left >= 0:
                 return expression
         raise ResourceError(
@@ -99,28 +115,64 @@ def exact(value: float, name: str) -> Fraction:
     return Fraction(repr(array.item()))
 
 
+class SortedParameters(NamedTuple):
+    """Those that are numbers, those that lie in a range, and those that are computed from the latter."""
+
+    known: Scope
+    ranges: dict[str, tuple[float, float]]
+    derived: dict[str, Expression]
+
+
 def constants(parameters: Parameters | None, names: Names | None = None) -> Scope:
-    """The value of each parameter, which may use those before it."""
+    """The value of each parameter. An expression that uses one which is not known is refused."""
+    known, ranges, derived = sort_parameters(parameters, names)
+    return known | dict.fromkeys([*ranges, *derived], _UNKNOWN)
+
+
+def sort_parameters(parameters: Parameters | None, names: Names | None = None) -> SortedParameters:
+    """Each may use those before it."""
     require_type(parameters, Mapping | None, "parameters", "a mapping from names to numbers")
-    names, scope, budget, algebra = names or Names(), dict(_CONSTANTS), Budget(), Algebra(Builder(1))
-    claimed, values = {}, {}
+    names, budget, algebra = names or Names(), Budget(), Algebra(Builder(1))
+    claimed, scope, (known, ranges, derived) = {}, dict(_CONSTANTS), (found := SortedParameters({}, {}, {}))
     for given, value in (parameters or {}).items():
         with placed("parameters", given):
             claimed[names.claim(given, "parameter")] = given, value
     waiting = set(claimed)
     for name, (given, value) in claimed.items():
         with placed("parameters", given):
-            if isinstance(value, str):
+            if isinstance(value, Mapping):
+                low, high = _range(value, known | dict.fromkeys([*ranges, *derived], _UNKNOWN))
+                if low < high:
+                    ranges[name] = low, high
+                else:
+                    known[name] = scope[name] = number(exact(low, "range"))
+            elif isinstance(value, str):
                 require_defined(expression := budget.parse(value), waiting)
-                values[name] = scope[name] = evaluate(expression, scope, algebra)
+                if any(other in ranges or other in derived for other in expression.names):
+                    if varying := sorted(expression.names - {*scope, *ranges, *derived}):
+                        raise _unknown("name", varying[0], [*known, *ranges, *derived], expression)
+                    derived[name] = expression
+                else:
+                    known[name] = scope[name] = evaluate(expression, scope, algebra)
             else:
-                values[name] = scope[name] = number(exact(value, f"the parameter {name}"))
+                known[name] = scope[name] = number(exact(value, f"the parameter {name}"))
         waiting.remove(name)
-    return values
+    return found
 
 
-def constant(text: str, parameters: Scope) -> float:
-    return float(evaluate(Budget().parse(text), _CONSTANTS | parameters, Algebra(Builder(1))).constant)
+def _range(given: Mapping[str, Sequence[float | str]], known: Scope) -> tuple[float, float]:
+    ends = given.get("range")
+    if len(given) != 1 or isinstance(ends, str) or not isinstance(ends, Collection) or len(ends) != 2:
+        raise InputError("this is neither a number nor a range: write an unknown constant as {range: [low, high]}")
+    low, high = (constant(end, known) if isinstance(end, str) else float(exact(end, "range")) for end in ends)
+    if low > high:
+        raise InputError(f"the range [{low:g}, {high:g}] is reversed: swap its ends")
+    return low, high
+
+
+def constant(text: str | Expression, parameters: Scope) -> float:
+    expression = Budget().parse(text) if isinstance(text, str) else text
+    return float(evaluate(expression, _CONSTANTS | parameters, Algebra(Builder(1))).constant)
 
 
 def require_defined(expression: Expression, waiting: set[str]) -> None:
@@ -151,8 +203,12 @@ def evaluate_sides(expression: Expression, scope: Scope, algebra: Algebra) -> li
             stack.append(number(value))
         elif kind == "name":
             if value not in scope:
-                known = [name for name in scope if "[" not in name and name != "π"]
+                known = [name for name in scope if re.fullmatch(NAME, name) and name != "π"]
                 raise _unknown("name", value, known, expression)
+            if scope[value] is _UNKNOWN:
+                raise InputError(
+                    f"{value} has a range, so {expression} is no fixed number: use it in the dynamics only"
+                )
             stack.append(scope[value])
         else:
             if kind == "call":
@@ -184,7 +240,7 @@ def require_unambiguous(expression: Expression, names: Mapping[str, object]) -> 
 
 
 def _check_call(function: str, operands: int, scope: Scope, expression: Expression) -> None:
-    if function in ("+", "-", "*", "/", "^", "%"):
+    if function in ("+", "-", "*", "/", "^", "%", SELECT):
         return
     if function not in ARITY:
         if function in scope:
@@ -199,6 +255,8 @@ def _check_call(function: str, operands: int, scope: Scope, expression: Expressi
 
 def _unknown(kind: str, name: str, known: Sequence[str], expression: Expression) -> InputError:
     fix = hint(name, known, kind, chosen_by_user=kind == "name")
+    if name.startswith("previous("):
+        return InputError(f"{expression} has no earlier step: use previous in equations, let or a network's inputs")
     if name.endswith("[0]"):
         fix = "indices count from 1"
     elif kind == "function" and name in _OTHER_SPELLINGS:

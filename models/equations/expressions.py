@@ -63,13 +63,15 @@ class Step(NamedTuple):
 class Expression(NamedTuple):
     """An inequality leaves a value for each side of its ``relations``.
 
-    ``lookalikes`` pairs each number such as ``2e1`` with the names that would make it a product.
+    ``lookalikes`` pairs each number such as ``2e1`` with the names that would make it a product. Each of the
+    ``memories``, nested ones too, stands in the steps as a name.
     """
 
     text: str
     steps: tuple[Step, ...]
     relations: tuple[str, ...] = ()
     lookalikes: tuple[tuple[str, str], ...] = ()
+    memories: tuple[Memory, ...] = ()
 
     @property
     def names(self) -> set[str]:
@@ -79,6 +81,14 @@ class Expression(NamedTuple):
         return _excerpt(self.text, 0)
 
 
+class Memory(NamedTuple):
+    """``previous(value, first)``. The ``name`` is that text without its spaces, so that equal ones are one state."""
+
+    name: str
+    value: Expression
+    first: Expression
+
+
 def parse(text: str, *, inequality: bool = False) -> Expression:
     """Numbers, names, ``x[1]``, calls, ``+ - * / % ^ **``, and a number before a factor, as in ``0.9x1``."""
     return _Parser(text).expression(inequality)
@@ -86,6 +96,18 @@ def parse(text: str, *, inequality: bool = False) -> Expression:
 
 def variable(name: str) -> Expression:
     return Expression(name, (Step("name", name),))
+
+
+def delayed(value: Expression, first: float) -> Expression:
+    """``previous(value, first)``."""
+    shown = f"{first:g}" if float(f"{first:g}") == first else repr(first)
+    name = _memory_name(value.text, shown)
+    memory = Memory(name, value, Expression(shown, (Step("number", Fraction(shown)),)))
+    return variable(name)._replace(memories=(*value.memories, memory))
+
+
+def _memory_name(value: str, first: str) -> str:
+    return "".join(f"previous({value},{first})".split()).replace(",", ", ")
 
 
 def names_in(text: str) -> set[str]:
@@ -113,12 +135,14 @@ class _Parser:
         for pattern, (cause, fix) in _AMBIGUOUS.items():
             if not text.isascii() and (match := pattern.search(composed)):
                 self._fail(cause, fix, match.start())
-        matches = _TOKEN.finditer(composed.translate(_SPELLINGS))
+        self._plain = composed.translate(_SPELLINGS)
+        matches = _TOKEN.finditer(self._plain)
         found = [_Token(match.lastgroup or "", match[0], match.start()) for match in matches]
         self._waiting = [_Token("end", "", len(text)), *reversed(found)]
         self._last = self._waiting[0]
         self._steps: list[Step] = []
         self._lookalikes: list[tuple[str, str]] = []
+        self._memories: list[Memory] = []
 
     def expression(self, inequality: bool) -> Expression:
         relations: tuple[str, ...] = ()
@@ -128,7 +152,7 @@ class _Parser:
             self._sum(0)
         if self._next.kind != "end":
             self._unexpected("an operator such as *")
-        return Expression(self._text, tuple(self._steps), relations, tuple(self._lookalikes))
+        return Expression(self._text, tuple(self._steps), relations, tuple(self._lookalikes), tuple(self._memories))
 
     @property
     def _next(self) -> _Token:
@@ -165,6 +189,23 @@ class _Parser:
             self._sum(depth)
         self._expect(")")
         self._steps.append(Step("where", " ".join(relations), len(relations) + 3))
+
+    def _previous(self, depth: int) -> None:
+        value = self._argument(depth)
+        if not self._take(","):
+            quotes = "; in a YAML list, put the expression in quotes" * (self._next.kind == "end")
+            self._fail("previous has no first value", f"give the one at step 0, as in previous(x, 0){quotes}")
+        first = self._argument(depth)
+        self._expect(")")
+        self._memories.append(Memory(_memory_name(value.text, first.text), value, first))
+        self._steps.append(Step("name", self._memories[-1].name))
+
+    def _argument(self, depth: int) -> Expression:
+        """A sum as an expression of its own, whose steps are not among this one's."""
+        outer, self._steps, start = self._steps, [], self._next.position
+        self._sum(depth)
+        steps, self._steps = self._steps, outer
+        return Expression(self._plain[start : self._next.position].strip(), tuple(steps))
 
     def _sum(self, depth: int) -> None:
         self._product(depth)
@@ -223,6 +264,8 @@ class _Parser:
             name = self._advance().text
             if name == "where" and self._take("("):
                 self._where(depth + 1)
+            elif name == "previous" and self._take("("):
+                self._previous(depth + 1)
             elif self._take("("):
                 operands = 0
                 while not operands or self._take(","):

@@ -6,10 +6,11 @@ import graphlib
 import logging
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from nnsbf.models.dynamics import Dynamics, Mode
+from nnsbf.models.dynamics import Dynamics, HiddenState, Mode
 from nnsbf.models.errors import InputError, require_type
 from nnsbf.models.graph.builder import Builder, Tensor
 from nnsbf.models.graph.graph import Graph
@@ -19,21 +20,24 @@ from nnsbf.models.networks.wiring import default_states
 
 from .algebra import Algebra, Form, forms_of, number
 from .blocks import Block, Controller, connect, connect_plant
+from .ensembles import connect_members
 from .evaluation import (
     Budget,
     Names,
     Parameters,
     Place,
     Scope,
-    constants,
+    Value,
+    constant,
     evaluate,
     listed,
     placed,
     require_defined,
     require_unambiguous,
+    sort_parameters,
     state_scope,
 )
-from .expressions import Expression, variable
+from .expressions import Expression, Memory, variable
 
 MAX_NETWORKS = 32
 
@@ -50,62 +54,95 @@ class Context:
     disturbances: Collection[str]
 
 
-@dataclass(frozen=True, eq=False)
-class _Value:
-    """An entry of ``let``, or an equation."""
-
-    name: str
-    expression: Expression
-    place: Place
-
-    @property
-    def names(self) -> set[str]:
-        return self.expression.names
-
-
 Advance = Callable[["Pass", Sequence[Form]], Sequence[Form]]
 """One step from a state."""
 
 
 class Loop:
-    """The right-hand sides, from ``equations`` or from a model of the states and controls."""
+    """The right-hand sides, from ``equations`` or from a model of the states and controls.
 
-    def __init__(self, equations: Sequence[str] | Graph, context: Context, evaluations: int = 1) -> None:
+    ``states`` are the user's. ``updates`` has the next value of each ``hidden`` state.
+    """
+
+    def __init__(self, equations: Sequence[str] | Controller, context: Context, evaluations: int = 1) -> None:
         names, budget, named = Names(), Budget(evaluations), bool(context.states)
-        self.results = [] if isinstance(equations, Graph) else _parsed(listed(equations), budget)
+        plant = equations if isinstance(equations, Controller) else None
+        plants = plant.graphs(None) if plant else []
+        self.results = [] if isinstance(equations, Controller) else _parsed(listed(equations), budget)
         dim = len(self.results)
-        if isinstance(equations, Graph):
-            dim = len(listed(context.states)) if context.states else equations.outputs.size
+        if plants:
+            dim = len(listed(context.states)) if context.states else plants[0].outputs.size
         if not 1 <= dim <= MAX_DIMENSION:
             raise InputError(f"there are {dim} equations: give one for each state, and at most {MAX_DIMENSION}")
         self.states = [names.claim(state, "state") for state in listed(context.states or default_states(dim))]
         if len(self.states) != dim:
             raise InputError(f"there are {dim} equations but {len(self.states)} states: give one for each state")
-        self.parameters = constants(context.parameters, names)
-        self.disturbances = _disturbances(context.disturbances, names)
-        values = _let(context.let, names, budget)
-        self.blocks = [connect(given, place, self.states, named, names) for place, given in _networks(context)]
-        if isinstance(equations, Graph):
-            self.blocks.append(connect_plant(equations, self.states, named, self.blocks[0]))
-            self.results = [_Value(name, variable(name), ("model",)) for name in self.blocks[-1].outputs]
-        for value in (*values, *self.results):
-            with placed(*value.place):
-                require_unambiguous(value.expression, names.roles)
-        for block in self.blocks:
-            with placed(*block.place, "inputs"):
-                for given in filter(None, block.inputs):
-                    require_unambiguous(given, names.roles)
+        self.parameters, ranges, derived = sort_parameters(context.parameters, names)
+        disturbances = _disturbances(context.disturbances, names)
+        values = [Value(name, expression, ("parameters", name)) for name, expression in derived.items()]
+        values += _let(context.let, names, budget)
+        self.blocks: list[Block] = []
+        for place, given in _networks(context):
+            wire = partial(connect, given, place, self.states, named)
+            values += self._add_members(given.graphs(dim), given, place, names, wire)
+        if plant:
+            controls = list(self.blocks[0].shown.values()) if context.controller else []
+            values += self._add_members(
+                plants, plant, (), names, lambda graph, _: connect_plant(graph, self.states, named, controls)
+            )
+            self.results = [Value(state, variable(f"{state}'"), ("model",)) for state in self.states]
+        written = [(value.place, value.expression) for value in (*values, *self.results)]
+        written += [((*block.place, "inputs"), given) for block in self.blocks for given in block.inputs if given]
+        for place, expression in written:
+            with placed(*place):
+                require_unambiguous(expression, names.roles)
+        self.laws = {name: law for block in self.blocks for name, law in block.laws.items()}
+        self.disturbances = [*disturbances, *self.laws]
         self.order = _in_order(values, self.blocks)
-        self._note_unused_networks()
+        self._add_hidden(ranges, written)
 
-    def _note_unused_networks(self) -> None:
-        read = {name for result in self.results for name in result.names}
+    def _add_members(
+        self, graphs: Sequence[Graph], given: Controller, place: Place, names: Names, wire: Callable[..., Block]
+    ) -> list[Value]:
+        blocks, selections = connect_members(graphs, given.member, place, names, wire)
+        self.blocks += blocks
+        return selections
+
+    def _add_hidden(
+        self, ranges: Mapping[str, tuple[float, float]], written: Sequence[tuple[Place, Expression]]
+    ) -> None:
+        """A state for each ``previous``, and for each parameter with a range that reaches the next state."""
+        remembered: dict[HiddenState, Value] = {}
+        for place, expression in written:
+            for memory in expression.memories:
+                with placed(*place):
+                    first = self._first_value(memory)
+                remembered.setdefault(HiddenState(memory.name, first, first), Value(memory.name, memory.value, place))
+        read = self._names_read([*self.results, *remembered.values()])
+        self.parameters |= {name: number(low) for name, (low, _) in ranges.items() if name not in read}
+        unknown = {
+            HiddenState(name, *ends, constant=True): Value(name, variable(name), ("parameters", name))
+            for name, ends in ranges.items()
+            if name in read
+        }
+        self.hidden, self.updates = (*unknown, *remembered), [*unknown.values(), *remembered.values()]
+        require_room(len(self.states), self.hidden)
+
+    def _first_value(self, memory: Memory) -> float:
+        if varying := sorted(memory.first.names - {*self.parameters, "pi", "π"}):
+            raise InputError(f"the first value of {memory.name} uses {varying[0]}: give a constant that is known")
+        return constant(memory.first, self.parameters)
+
+    def _names_read(self, results: Sequence[Value]) -> set[str]:
+        """With a warning for each network that the results do not use."""
+        read = {name for result in results for name in result.names}
         for part in reversed(self.order):
             if not read.isdisjoint(_defined(part)):
                 read |= part.names
             elif isinstance(part, Block):
-                outputs = ", ".join(name for name in part.outputs if "[" not in name)
+                outputs = ", ".join(part.shown.values())
                 logging.getLogger("nnsbf").warning(f"A set of equations uses no output of its {part.role} ({outputs}).")
+        return read
 
     def dynamics(self, advance: Advance, caveat: str = "") -> Dynamics:
         """With those of the disturbances that reach the next state."""
@@ -117,8 +154,16 @@ class Loop:
                 idle = np.array([given is None for given in block.inputs])
                 wired = (block.graph, block.role, feed, effect, idle, block.wiring, block.awaits_names)
                 uses.append(NetworkUse(*wired, disturbances=names))
-        used = [name for name, read in zip(names, graph.reads_input[len(self.states) :], strict=True) if read]
-        return Dynamics((Mode(graph),), caveat, tuple(uses), names).with_disturbances(used)
+        used = [name for name, read in zip(names, graph.reads_input[graph.outputs.size :], strict=True) if read]
+        return Dynamics((Mode(graph),), caveat, tuple(uses), names, self.hidden, self.laws).with_disturbances(used)
+
+
+def require_room(dim: int, hidden: Sequence[HiddenState]) -> None:
+    if dim + len(hidden) > MAX_DIMENSION:
+        raise InputError(
+            f"previous, frames and range add {len(hidden)} states to the system's {dim}, past the limit of "
+            f"{MAX_DIMENSION} in all: remember fewer values, or use a policy with a smaller memory"
+        )
 
 
 class Pass:
@@ -126,19 +171,22 @@ class Pass:
 
     def __init__(self, loop: Loop, opened: Block | None = None) -> None:
         self._loop, dim = loop, len(loop.states)
-        count = dim + len(loop.disturbances)
+        held = [*(state.name for state in loop.hidden), *loop.disturbances]
+        count = dim + len(held)
         self.algebra = Algebra(Builder(count + (opened.graph.outputs.size if opened else 0)))
         inputs = forms_of(self.algebra.builder.inputs)
         self._start = inputs[:dim]
-        self._fixed = loop.parameters | dict(zip(loop.disturbances, inputs[dim:count], strict=True))
+        self._fixed = loop.parameters | dict(zip(held, inputs[dim:count], strict=True))
         self._held = {opened: inputs[count:]} if opened else {}
+        self._next_hidden: list[Form] | None = None
         self.feeds: dict[Block, Tensor] = {}
 
     def step(self, advance: Advance) -> Graph:
-        return self.algebra.builder.finish(self.algebra.vector(advance(self, self._start)))
+        state = advance(self, self._start)
+        return self.algebra.builder.finish(self.algebra.vector([*state, *(self._next_hidden or ())]))
 
     def at(self, state: Sequence[Form]) -> list[Form]:
-        """The right-hand sides, under the control that was chosen at the first state."""
+        """The right-hand sides, under the control that was chosen at the first state, which is also remembered."""
         scope = state_scope(self._loop.states, state) | self._fixed
         for part in self._loop.order:
             if isinstance(part, Block):
@@ -146,9 +194,11 @@ class Pass:
                 scope |= {name: values[output] for name, output in part.outputs.items()}
             else:
                 scope[part.name] = self._value(part, scope)
+        if self._next_hidden is None:
+            self._next_hidden = [self._value(update, scope) for update in self._loop.updates]
         return [self._value(result, scope) for result in self._loop.results]
 
-    def _value(self, value: _Value, scope: Scope) -> Form:
+    def _value(self, value: Value, scope: Scope) -> Form:
         with placed(*value.place):
             return evaluate(value.expression, scope, self.algebra)
 
@@ -163,11 +213,11 @@ class Pass:
         return values
 
 
-def _parsed(texts: Sequence[str], budget: Budget) -> list[_Value]:
+def _parsed(texts: Sequence[str], budget: Budget) -> list[Value]:
     results = []
     for index, text in enumerate(texts):
         with placed("equations", index):
-            results.append(_Value("", budget.parse(text), ("equations", index)))
+            results.append(Value("", budget.parse(text), ("equations", index)))
     return results
 
 
@@ -182,12 +232,12 @@ def _disturbances(given: Collection[str], names: Names) -> list[str]:
     return claimed
 
 
-def _let(let: Mapping[str, str] | None, names: Names, budget: Budget) -> list[_Value]:
+def _let(let: Mapping[str, str] | None, names: Names, budget: Budget) -> list[Value]:
     require_type(let, Mapping | None, "let", "a mapping from names to expressions")
     values = []
     for name, text in (let or {}).items():
         with placed("let", name):
-            values.append(_Value(names.claim(name, "value of let"), budget.parse(str(text)), ("let", name)))
+            values.append(Value(names.claim(name, "value of let"), budget.parse(str(text)), ("let", name)))
     waiting = {value.name for value in values}
     for value in values:
         with placed(*value.place):
@@ -201,16 +251,19 @@ def _networks(context: Context) -> list[tuple[Place, Controller]]:
     if len(context.networks) > MAX_NETWORKS:
         raise InputError(f"there are {len(context.networks):,} networks, past the limit of {MAX_NETWORKS}: merge some")
     others: list[tuple[Place, Controller]] = [(("networks", k), given) for k, given in enumerate(context.networks)]
-    return others if context.controller is None else [(("controller",), context.controller), *others]
+    found = others if context.controller is None else [(("controller",), context.controller), *others]
+    for place, given in found:
+        require_type(given, Controller, "controller" if place == ("controller",) else "network", "Controller(model)")
+    return found
 
 
-def _defined(part: _Value | Block) -> Collection[str]:
+def _defined(part: Value | Block) -> Collection[str]:
     return part.outputs if isinstance(part, Block) else [part.name]
 
 
-def _in_order(values: Sequence[_Value], blocks: Sequence[Block]) -> list[_Value | Block]:
+def _in_order(values: Sequence[Value], blocks: Sequence[Block]) -> list[Value | Block]:
     """Each after those that it reads. The order fixes the graph's hash, so it does not depend on that of a set."""
-    parts: list[_Value | Block] = [*blocks, *values]
+    parts: list[Value | Block] = [*blocks, *values]
     owners = {name: part for part in parts for name in _defined(part)}
     needs = {part: [owners[name] for name in sorted(part.names) if name in owners] for part in parts}
     try:
@@ -221,4 +274,4 @@ def _in_order(values: Sequence[_Value], blocks: Sequence[Block]) -> list[_Value 
         steps = " needs ".join(
             next(iter(part.shown.values())) if isinstance(part, Block) else part.name for part in circle
         )
-        raise InputError(f"there is a circle, as {steps}: make a value of the last step a state")
+        raise InputError(f"there is a circle, as {steps}: take a value of the last step, as previous(x, 0)")

@@ -6,22 +6,19 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from numbers import Integral
-from pathlib import Path
 from typing import TYPE_CHECKING
 
-from nnsbf.models.dynamics import Dynamics, Mode
-from nnsbf.models.errors import InputError, require_type
-from nnsbf.models.graph.graph import Graph
-from nnsbf.models.importers.loading import load_model
-from nnsbf.models.properties.sets import Box, stack_boxes
+from nnsbf.models.dynamics import Dynamics, HiddenState, Mode
+from nnsbf.models.errors import InputError
+from nnsbf.models.properties.sets import Box, everywhere, stack_boxes
 
 from .algebra import Form, forms_of, scaled, total
 from .blocks import Controller as Controller
 from .evaluation import Parameters, exact, listed
-from .loop import Context, Loop, Pass
+from .loop import Context, Loop, Pass, require_room
 
 if TYPE_CHECKING:
-    import torch
+    from .blocks import Model
 
 MAX_MODES = 1000
 MAX_SUBSTEPS = 1000
@@ -47,19 +44,22 @@ def from_equations(
 
 
 def from_model(
-    model: str | Path | Graph | torch.nn.Module,
+    model: Model | Sequence[Model],
     *,
-    controller: Controller,
+    controller: Controller | None = None,
+    member: str | None = None,
     states: Sequence[str] | None = None,
     parameters: Parameters | None = None,
     let: Mapping[str, str] | None = None,
     networks: Sequence[Controller] = (),
     disturbances: Collection[str] = (),
 ) -> Dynamics:
-    """A learned plant, which takes the states and then the controls, under a controller."""
-    require_type(controller, Controller, "controller", "Controller(model)")
-    graph = model if isinstance(model, Graph) else load_model(model)
-    return Loop(graph, Context(states, parameters, controller, let, networks, disturbances)).dynamics(Pass.at)
+    """A learned plant, which takes the states and then the controls, under a controller.
+
+    A list of models is an ensemble, with ``member`` as for a `Controller`.
+    """
+    plant = Controller(model, member=member)
+    return Loop(plant, Context(states, parameters, controller, let, networks, disturbances)).dynamics(Pass.at)
 
 
 def from_ode(
@@ -129,19 +129,40 @@ def from_modes(
     ]
     if any(part.modes[0].where is not None for part in parts):
         raise InputError("a mode has modes of its own: give them all in one list")
-    if len({part.dim for part in parts}) > 1:
+    if len({part.visible_dim for part in parts}) > 1:
         raise InputError("the modes differ in their number of equations: give each mode one for each state")
     used = [name for part in parts for name in part.disturbances]
     shared = tuple(name for name in dict.fromkeys([*disturbances, *used]) if name in used)
-    parts = [part.with_disturbances(shared) for part in parts]
+    hidden, laws = _shared_hidden(parts), {name: law for part in parts for name, law in part.laws.items()}
+    if differing := [name for part in parts for name, law in part.laws.items() if law != laws[name]]:
+        raise InputError(f"the {differing[0]} differs from mode to mode: give the outputs of each their own names")
+    parts = [part.with_disturbances(shared).with_hidden(hidden) for part in parts]
+    boxes = [box.times(everywhere(len(hidden))) if hidden else box for box, _ in modes]
     dynamics = Dynamics(
-        tuple(Mode(part.modes[0].graph, box) for (box, _), part in zip(modes, parts, strict=True)),
+        tuple(Mode(part.modes[0].graph, box) for box, part in zip(boxes, parts, strict=True)),
         " ".join(dict.fromkeys(part.caveat for part in parts if part.caveat)),
-        tuple(replace(use, where=box) for (box, _), part in zip(modes, parts, strict=True) for use in part.networks),
+        tuple(replace(use, where=box) for box, part in zip(boxes, parts, strict=True) for use in part.networks),
         shared,
+        hidden,
+        laws,
     )
     _refuse_overlaps([box for box, _ in modes])
     return dynamics
+
+
+def _shared_hidden(parts: Sequence[Dynamics]) -> tuple[HiddenState, ...]:
+    """A mode may leave an unknown constant unused, but it must say what is to be remembered of its step."""
+    hidden = tuple(dict.fromkeys(state for part in parts for state in part.hidden))
+    require_room(parts[0].visible_dim, hidden)
+    for state in hidden:
+        if sum(other.name == state.name for other in hidden) > 1:
+            raise InputError(f"{state.name} starts differently in two modes: define it once, for all the modes")
+        if not state.constant and (lacking := [k for k, part in enumerate(parts, 1) if state not in part.hidden]):
+            raise InputError(
+                f"mode {lacking[0]} does not have {state.name}, so it would not be remembered there: "
+                "name it in the let that the modes share, and give each mode as equations or an ode"
+            )
+    return hidden
 
 
 def _refuse_overlaps(boxes: Sequence[Box]) -> None:

@@ -343,6 +343,23 @@ class Interval(_Ranged):
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
         return np.where(rng.random(count) < 0.5, self.low, self.high)
 
+    @property
+    def candidates(self) -> tuple[float, ...]:
+        """The values that a simulated adversary tries."""
+        return self.support
+
+
+@dataclass(frozen=True)
+class WholeInterval(Interval):
+    """An interval whose value is then rounded, to number a choice. It is stored and proved as any other."""
+
+    @property
+    def candidates(self) -> tuple[float, ...]:
+        return tuple(np.arange(self.low, self.high + 1).tolist())
+
+    def sample(self, rng: np.random.Generator, count: int) -> Floats:
+        return rng.choice(self.candidates, count)
+
 
 @dataclass(frozen=True)
 class TruncatedNormal(Law):

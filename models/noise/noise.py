@@ -76,19 +76,30 @@ class Noise:
         noise._fill(laws, factor, mean, named)
         return noise
 
-    def fitted(self, dim: int, names: Sequence[str] = ()) -> Noise:
-        """With one entry for each state, and just the named disturbances, in that order."""
+    def fitted(
+        self, dim: int, names: Sequence[str] = (), hidden: int = 0, fixed: Mapping[str, Law] | None = None
+    ) -> Noise:
+        """With one entry for each of ``dim`` states, and just the named disturbances, in that order.
+
+        ``hidden`` more states get no noise. The laws in ``fixed`` take the place of any of the same name.
+        """
+        if hidden and self.dim == dim + hidden and not (self.std[dim:].any() or self.mean[dim:].any()):
+            laws, factor = (self.laws[:dim], None) if self.factor is None else (self.laws, self.factor[:dim])
+            if all(law == point(0.0) for law in self.laws[len(laws) :]):  # it has been fitted before
+                return Noise._of(laws, factor, self.mean[:dim], self.disturbances).fitted(dim, names, hidden, fixed)
         for key, count in ((self._key, self.dim), ("mean", self.mean.size)):
             if count != dim and (count != 1 or key == "covariance"):
                 shared = {"covariance": "", "laws": ", or one law"}.get(key, ", or one number")
                 raise InputError(
                     f"noise.{key} has {count} entries but the model has {dim} states: give one for each state{shared}"
                 )
-        if missing := [name for name in names if name not in self.disturbances]:
+        known = {**self.disturbances, **(fixed or {})}
+        if missing := [name for name in names if name not in known]:
             raise InputError(f"the disturbance {missing[0]} has no law: give it one under disturbances")
-        laws = self.laws * (dim // self.dim)
-        named = {name: self.disturbances[name] for name in names}
-        return Noise._of(laws, self.factor, np.broadcast_to(self.mean, dim) + 0.0, named)
+        named, mean = {name: known[name] for name in names}, np.pad(np.broadcast_to(self.mean, dim), (0, hidden))
+        if self.factor is not None:
+            return Noise._of(self.laws, np.pad(self.factor, ((0, hidden), (0, 0))), mean, named)
+        return Noise._of(self.laws * (dim // self.dim) + (point(0.0),) * hidden, None, mean, named)
 
     def scaled(self, scale: float) -> Noise:
         named = {name: law.scaled(scale) for name, law in self.disturbances.items()}
@@ -172,18 +183,18 @@ class Noise:
             raise InputError("the stored noise is damaged: make the file again")
         return Noise._of(added, factor, mean, named)
 
-    def facts(self) -> list[tuple[str, str]]:
-        """Rows for a table."""
-        rows = []
+    def facts(self, hidden: int = 0) -> list[tuple[str, str]]:
+        """Rows for a table, without the last ``hidden`` states."""
+        rows, shown = [], slice(self.dim - hidden)
         if self.factor is not None:
             covariance = self.factor * [law.spread**2 for law in self.laws] @ self.factor.T
-            rows.append(("Noise covariance", "; ".join(map(_numbers, covariance))))
+            rows.append(("Noise covariance", "; ".join(map(_numbers, covariance[shown, shown]))))
         elif not self._is_normal:
-            rows.append(("Noise", "; ".join(map(str, self.laws))))
+            rows.append(("Noise", "; ".join(map(str, self.laws[shown]))))
         elif self.std.any() or not self.disturbances:
-            rows.append(("Noise σ", _numbers(self.std)))
+            rows.append(("Noise σ", _numbers(self.std[shown])))
         if self.mean.any():
-            rows.append(("Noise mean", _numbers(self.mean)))
+            rows.append(("Noise mean", _numbers(self.mean[shown])))
         return [*rows, *(("Disturbance", f"{name}: {law}") for name, law in self.disturbances.items())]
 
 

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from nnsbf.models.arrays import Arrays, Bools, Floats, digest, finite_array, nest, section
 from nnsbf.models.errors import InputError, require_type
+from nnsbf.models.graph.builder import Builder
 from nnsbf.models.graph.graph import Graph
 from nnsbf.models.limits import MAX_BOXES
 
@@ -22,6 +23,14 @@ class Constraints:
 
     graph: Graph
     texts: tuple[str, ...] = ()
+
+    def on_axes(self, dim: int) -> Constraints:
+        """With more states after its own, or without the last ones."""
+        if self.graph.reads_input[dim:].any():
+            raise InputError("a constraint reads a hidden state: state the sets in your own states")
+        builder = Builder(dim)
+        arguments = builder.inputs[np.minimum(np.arange(self.graph.inputs), dim - 1)]
+        return Constraints(builder.finish(builder.inline(self.graph, arguments)), self.texts)
 
     def __str__(self) -> str:
         return " and ".join(self.texts) or f"{self.graph.outputs.size} inequalities"
@@ -75,6 +84,15 @@ class Box:
         """The box without its constraints."""
         return self if self.constraints is None else Box(self.low, self.high)
 
+    def times(self, other: Box) -> Box:
+        """The Cartesian product with a box that has no constraints."""
+        constraints = self.constraints and self.constraints.on_axes(self.dim + other.dim)
+        return Box(np.append(self.low, other.low), np.append(self.high, other.high), constraints)
+
+    def leading(self, dim: int) -> Box:
+        """On its first axes, which must be all that its constraints read."""
+        return Box(self.low[:dim], self.high[:dim], self.constraints and self.constraints.on_axes(dim))
+
     def contains(self, points: Floats) -> Bools:
         """False for a point that is not finite."""
         inside = ((points >= self.low) & (points <= self.high)).all(axis=-1)
@@ -111,6 +129,10 @@ class Box:
         if self.constraints is None:
             return faces
         return f"{faces if np.isfinite(self.corners).any() else 'all states'} where {self.constraints}"
+
+
+def everywhere(dim: int) -> Box:
+    return Box(np.full(dim, -np.inf), np.full(dim, np.inf))
 
 
 def stack_boxes(boxes: Sequence[Box], dim: int) -> Floats:

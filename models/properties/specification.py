@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Final as Constant
 from typing import Literal
@@ -15,11 +15,13 @@ from nnsbf.models.errors import InputError, require_type
 from nnsbf.models.limits import MAX_DIMENSION, MAX_HORIZON
 
 from .goals import Final, Goal, Target
-from .sets import Box, in_any, union, union_from_arrays, union_to_arrays
+from .sets import Box, everywhere, in_any, union, union_from_arrays, union_to_arrays
 
 FOREVER: Constant = "forever"
 Horizon = int | Literal["forever"]
 Boxes = Box | Sequence[Box]
+
+STARTS = ("worst", "uniform")
 
 STORED_FOREVER = -1
 """The horizon `FOREVER`, in a file."""
@@ -31,6 +33,10 @@ class Specification:
     """From every point of ``initial``, stay in ``safe`` and out of the obstacles for ``horizon`` steps.
 
     With a ``target``, reach it by then, and be safe until there. With ``final``, be in it at the last step.
+    If ``start`` is "uniform", the claim is for one start that is drawn evenly from the union of ``initial``.
+
+    The last ``hidden`` states are not the user's; `Problem` adds them. The claim holds for each of their initial
+    values, also under a uniform start. Only ``safe`` and ``initial`` bound them.
     """
 
     safe: Box
@@ -39,6 +45,8 @@ class Specification:
     horizon: Horizon
     target: tuple[Box, ...]
     final: tuple[Box, ...]
+    start: str
+    hidden: int
 
     def __init__(
         self,
@@ -48,6 +56,8 @@ class Specification:
         horizon: Horizon = 1,
         target: Boxes = (),
         final: Boxes = (),
+        start: str = "worst",
+        hidden: int = 0,
     ) -> None:
         counted = isinstance(horizon, Integral) and not isinstance(horizon, bool) and 1 <= int(horizon) <= MAX_HORIZON
         if not (counted or (isinstance(horizon, str) and horizon == FOREVER)):
@@ -72,6 +82,61 @@ class Specification:
             raise InputError("there is both a target and final, but nothing counts after the target: keep one")
         if self.final and self.forever:
             raise InputError("final needs a last step, but the horizon is forever: give a horizon, or use target")
+        object.__setattr__(self, "start", start)
+        object.__setattr__(self, "hidden", hidden)
+        self._require_hidden_apart()
+        self._require_start()
+
+    def _require_hidden_apart(self) -> None:
+        """So that `visible` says all that the claim is about."""
+        if not isinstance(self.hidden, Integral) or not 0 <= self.hidden < self.dim:
+            raise InputError(f"hidden is {self.hidden!r}: leave it to Problem")
+        own, first = self.visible_dim, self.initial[0].corners
+        bounded = any(np.isfinite(box.corners[:, own:]).any() for box in (*self.obstacles, *self.goal.sets))
+        if bounded or any((box.corners != first)[:, own:].any() for box in self.initial):
+            raise InputError("a set depends on a hidden state: state the sets in your own states")
+
+    def _require_start(self) -> None:
+        if not isinstance(self.start, str) or self.start not in STARTS:
+            raise InputError(f"start is {self.start!r}: give {' or '.join(STARTS)}")
+        if self.start == "uniform":
+            levels = np.array([np.where(box.low == box.high, box.low, np.inf) for box in self.initial])
+            if (differing := (levels != levels[0]).any(axis=0)).any():
+                raise InputError(
+                    f"start is uniform, but on axis {differing.argmax() + 1} a box of initial has no width and another "
+                    "differs, so they have no common measure: give each some width, or the same single value"
+                )
+
+    def with_hidden(self, initial: Box, safe: Box) -> Specification:
+        """With hidden states, which start in ``initial`` and cannot leave ``safe``."""
+        free = everywhere(safe.dim)
+        obstacles, target, final = (
+            [box.times(free) for box in sets] for sets in (self.obstacles, self.target, self.final)
+        )
+        starts = [box.times(initial) for box in self.initial]
+        return Specification(
+            self.safe.times(safe), starts, obstacles, self.horizon, target, final, self.start, safe.dim
+        )
+
+    @property
+    def visible(self) -> Specification:
+        """In the user's own states."""
+        if not self.hidden:
+            return self
+        own, names = self.visible_dim, ("initial", "obstacles", "target", "final")
+        sets = {name: tuple(box.leading(own) for box in getattr(self, name)) for name in names}
+        return replace(self, safe=self.safe.leading(own), hidden=0, **sets)  # type: ignore[arg-type]
+
+    @property
+    def unfenced(self) -> Specification:
+        """The same claim about the user's states, without the faces that only tell a grid where hidden states lie."""
+        if not self.hidden:
+            return self
+        return replace(self, safe=self.safe.leading(self.visible_dim).times(everywhere(self.hidden)))
+
+    @property
+    def visible_dim(self) -> int:
+        return self.dim - self.hidden
 
     @property
     def dim(self) -> int:
@@ -135,6 +200,8 @@ class Specification:
         unions = {"safe": (self.safe,), "initial": self.initial, "obstacles": self.obstacles}
         for name, boxes in (unions | ({self.goal.key: self.goal.sets} if self.goal.key else {})).items():
             arrays |= union_to_arrays(name, boxes, self.dim)
+        counts = {"start": STARTS.index(self.start), "hidden": self.hidden}
+        arrays |= {name: np.array(count, dtype=np.int64) for name, count in counts.items() if count}
         return arrays | {"safe": self.safe.corners}
 
     @classmethod
@@ -143,5 +210,8 @@ class Specification:
         initial, obstacles, target, final = (
             union_from_arrays(name, arrays) for name in ("initial", "obstacles", "target", "final")
         )
-        horizon = int(arrays["horizon"].item())
-        return cls(safe, initial, obstacles, FOREVER if horizon == STORED_FOREVER else horizon, target, final)
+        steps, start, hidden = (
+            int(arrays[name].item()) if name in arrays else 0 for name in ("horizon", "start", "hidden")
+        )
+        horizon: Horizon = FOREVER if steps == STORED_FOREVER else steps
+        return cls(safe, initial, obstacles, horizon, target, final, STARTS[start], hidden)

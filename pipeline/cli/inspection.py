@@ -30,7 +30,7 @@ def describe(path: str | Path, *, weights: str | None = None, allow_pickle: bool
         problem = load_problem(path, allow_pickle=allow_pickle)
         cells = None if problem.grid is None else list(problem.grid.shape)
         facts = {"kind": "problem", "states": list(problem.states), **_specification(problem.spec)}
-        return facts | _noise(problem.noise) | {"grid": cells, "method": problem.method.name}
+        return facts | _noise(problem.noise, problem.spec.hidden) | {"grid": cells, "method": problem.method.name}
     if suffix == ".mat":
         return _matlab(Path(path))
     if suffix != ".nc" and not _is_netcdf(Path(path)):
@@ -85,17 +85,18 @@ def _matlab(path: Path) -> dict[str, Any]:
 
 
 def _specification(spec: Specification) -> dict[str, Any]:
+    spec = spec.visible
     unions = {"initial": spec.initial, "obstacles": spec.obstacles}
     unions |= {spec.goal.key: spec.goal.sets} if spec.goal.key else {}
     texts = {name: list(map(str, sets)) for name, sets in unions.items()}
-    return {"safe": str(spec.safe), **texts, "horizon": spec.horizon}
+    return {"safe": str(spec.safe), **texts, "horizon": spec.horizon, "start": spec.start}
 
 
-def _noise(noise: Noise | None) -> dict[str, Any]:
+def _noise(noise: Noise | None, hidden: int = 0) -> dict[str, Any]:
     """``noise_std`` is given only where it says all that there is to say."""
     if noise is None or noise.is_plain:
         return {"noise_std": noise and noise.std.tolist()}
-    return {"noise_std": None, "noise": [f"{name} {text}" for name, text in noise.facts()]}
+    return {"noise_std": None, "noise": [f"{name} {text}" for name, text in noise.facts(hidden)]}
 
 
 def _partition(partition: Partition) -> dict[str, Any]:
@@ -131,9 +132,9 @@ def _certificate(path: str | Path) -> dict[str, Any]:
     facts = {"kind": "certificate", "risk_bound": result.risk_bound, "safety_bound": result.safety_bound}
     facts |= {"method": result.method, "cells": result.barrier.cells, "eta": result.eta, "beta": result.beta}
     facts |= {"states": list(certificate.states), **_specification(certificate.spec), "imported": certificate.imported}
-    facts |= _noise(certificate.noise)
+    facts |= _noise(certificate.noise, certificate.spec.hidden)
     facts["networks"] = [{"wiring": network.wiring, "comparison": network.finding} for network in certificate.networks]
     facts["caveats"] = list(certificate.caveats)
     if (as_text := getattr(result.barrier, "format", None)) is not None:
-        facts["barrier"] = as_text(certificate.states)
+        facts["barrier"] = as_text(certificate.axes)
     return facts | certificate.hashes | {"note": "the claim is shown as stored; `nnsbf check` verifies it"}

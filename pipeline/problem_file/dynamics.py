@@ -9,7 +9,8 @@ from typing import Any
 from nnsbf.bounds.inclusion.inclusion import Inclusion
 from nnsbf.bounds.kernel.kernel import Kernel
 from nnsbf.models.dynamics import Dynamics
-from nnsbf.models.equations.blocks import Controller
+from nnsbf.models.equations.blocks import Controller, require_frames
+from nnsbf.models.equations.ensembles import require_member_count
 from nnsbf.models.equations.evaluation import constants
 from nnsbf.models.equations.plant import MAX_MODES, from_equations, from_model, from_modes, from_ode
 from nnsbf.models.errors import InputError
@@ -30,6 +31,10 @@ def with_parameters(document: Document, settings: Any, key: Key, shared: Setting
     own = validate(PARAMETERS, given, document, (*key, "parameters"))
     with document.at(*key, locate=lambda place: (*(key if place[1] in own else key[:1]), *place)):
         return replace(document, parameters=constants(shared | own))
+
+
+def _picked(settings: Settings, *names: str) -> Settings:
+    return {name: settings[name] for name in names if name in settings}
 
 
 @dataclass(frozen=True)
@@ -107,25 +112,25 @@ class DynamicsReader:
                 return from_equations(settings["equations"], **context)
             if "period" not in settings:
                 raise InputError("period is missing: give the time of one step beside ode")
-            stepping = {name: settings[name] for name in ("period", "integrator", "substeps") if name in settings}
+            stepping = _picked(settings, "period", "integrator", "substeps")
             return from_ode(settings["ode"], **stepping, **context)
 
     def _model(self, settings: Settings, own: Settings, context: Settings) -> Dynamics:
         """A mode's model that takes the states alone has no use for the controller that the modes share."""
-        if (controller := context.get("controller")) is not None:
-            controls = len(controller.outputs or controller.model.outputs)
-            if "controller" in own:
-                return from_model(self._network(settings, self.dim + controls), **context)
-            if (graph := self._network(settings, self.dim)).inputs == self.dim + controls:
-                return from_model(graph, **context)
-            return Dynamics.from_graph(graph, self.states)
-        if stray := [name for name in ("let", "networks") if own.get(name)]:
+        controller, options = context.get("controller"), _picked(settings, "member")
+        controls = len(controller.outputs or controller.model[0].outputs) if controller else 0
+        if not controller and (stray := [name for name in ("let", "networks") if own.get(name)]):
             raise InputError(f"without a controller, nothing can use {stray[0]}: give equations that use the network")
-        return Dynamics.from_graph(self._network(settings, self.dim), self.states)
+        graphs = self._members(settings, self.dim + controls * ("controller" in own))
+        if controller and ("controller" in own or graphs[0].inputs == self.dim + controls):
+            return from_model(graphs, **options, **context)
+        if len(graphs) > 1 or options:
+            return from_model(graphs, **options, states=self.states)
+        return Dynamics.from_graph(graphs[0], self.states)
 
     def _parts(self, settings: Settings, key: Key) -> Settings:
         """The arguments of `from_equations` that a section gives."""
-        parts: Settings = {name: settings[name] for name in ("parameters", "let") if name in settings}
+        parts = _picked(settings, "parameters", "let")
         if "controller" in settings:
             parts["controller"] = self._block(settings["controller"], (*key, "controller"))
         if "networks" in settings:
@@ -134,17 +139,25 @@ class DynamicsReader:
         return parts
 
     def _block(self, given: Settings, key: Key) -> Controller:
+        with self.document.at(*key, "frames"):
+            require_frames(frames := given.get("frames", 1))
         with self.document.at(*key, "model"):
-            graph = self._network(given, len(given["inputs"]) if "inputs" in given else self.dim)
-        return Controller(graph, given.get("outputs"), given.get("inputs"))
+            graphs = self._members(given, frames * (len(given["inputs"]) if "inputs" in given else self.dim))
+        return Controller(graphs, given.get("outputs"), given.get("inputs"), **_picked(given, "frames", "member"))
 
-    def _network(self, settings: Settings, inputs: int) -> Graph:
-        model, weights, folder = settings["model"], settings.get("weights"), self.document.folder
+    def _members(self, settings: Settings, inputs: int) -> list[Graph]:
+        """The one model, or those of an ensemble."""
+        models = settings["model"] if isinstance(settings["model"], list) else [settings["model"]]
+        require_member_count(len(models))
+        return [self._network(model, settings, inputs) for model in models]
+
+    def _network(self, model: Any, settings: Settings, inputs: int) -> Graph:
+        weights, folder = settings.get("weights"), self.document.folder
         options: Settings = {}
         if (normalization := settings.get("normalization")) is not None:
             options["normalization"] = "none" if is_none(normalization) else resolve(folder, normalization)
         if isinstance(model, Graph):
-            return Controller(model, **options).graph(inputs)
+            return Controller(model, **options).graphs(inputs)[0]
         return self.load_model(
             resolve(folder, model) if isinstance(model, str) else model,
             output=settings.get("output"),

@@ -165,7 +165,15 @@ def _to_horizon(value: Any, parameters: Scope) -> int | str:
         raise ValueError(str(error).replace("give a number, or a", "give a number, forever, or a", 1)) from None
 
 
-def _to_parameter(value: Any) -> float | str:
+def _to_parameter(value: Any) -> float | str | dict[str, list[float | str]]:
+    if isinstance(value, list) or (isinstance(value, dict) and list(value) != ["range"]):
+        raise ValueError(f"is {_shown(value)}: give a number, or an unknown constant as {{range: [low, high]}}")
+    return (
+        {"range": list(map(_to_constant, _to_ends(value["range"])))} if isinstance(value, dict) else _to_constant(value)
+    )
+
+
+def _to_constant(value: Any) -> float | str:
     """An expression stays text, so that it is evaluated exactly."""
     return _to_expression(value) if isinstance(value, str) and not _is_plain(value) else to_number(value)
 
@@ -198,7 +206,9 @@ def _to_path(value: Any) -> str:
 
 
 def _to_model(value: Any) -> Any:
-    """A path, or a module or graph that was passed in Python."""
+    """A path, or a module or graph that was passed in Python; or a list of them."""
+    if isinstance(value, list) and value:
+        return [member if callable(member) else _to_path(member) for member in value]
     return value if callable(value) else _to_path(value)
 
 

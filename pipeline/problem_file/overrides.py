@@ -114,7 +114,8 @@ def _set(document: Document, names: tuple[str, ...], value: Any) -> None:
             raise InputError(f"{'.'.join(names)} cannot be set, as {dotted(key)} has no key {name}: {fix}")
         key = (*key, place)
         if depth < len(names):
-            if isinstance(holder, dict) and holder.get(place) is None:
+            becomes_unknown = names[depth:] == ("range",) and key[-2:-1] == ("parameters",)
+            if isinstance(holder, dict) and (holder.get(place) is None or becomes_unknown):
                 holder[place] = {}
             holder = holder[place]
         else:
@@ -129,8 +130,9 @@ def _with_absolute_paths(key: tuple[str, ...], value: Any) -> Any:
     if isinstance(value, dict):
         return {name: _with_absolute_paths((*key, name), item) for name, item in value.items()}
     if isinstance(value, list):
-        return [_with_absolute_paths((*key, ""), item) for item in value]
-    is_path = key[0] == "dynamics" and key[-1] in PATH_KEYS and not {"parameters", "let"} & set(key)
+        return [_with_absolute_paths((*key, "1"), item) for item in value]
+    is_member = key[-2:-1] == ("model",) and key[-1].isdigit()
+    is_path = key[0] == "dynamics" and (key[-1] in PATH_KEYS or is_member) and not {"parameters", "let"} & set(key)
     if is_path and not (key[-1] == "normalization" and is_none(value)) and isinstance(value, str | Path) and value:
         return Path(os.path.expanduser(value) if "\0" not in str(value) else value).absolute()
     return value

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from pydantic_core import core_schema
 
+from nnsbf.models.equations.ensembles import MEMBER_CHOICES
 from nnsbf.models.properties.sets import Constraints
+from nnsbf.models.properties.specification import STARTS
 from nnsbf.pipeline.problem import PROPAGATORS
 
 from .fields import (
@@ -27,7 +29,7 @@ from .fields import (
 
 LOOP_KEYS = ("controller", "let", "networks")
 FORMS = {
-    "model": ("weights", "output", "parameters", *LOOP_KEYS),
+    "model": ("weights", "output", "member", "parameters", *LOOP_KEYS),
     "linear": ("parameters",),
     "equations": ("parameters", *LOOP_KEYS),
     "ode": ("period", "integrator", "substeps", "parameters", *LOOP_KEYS),
@@ -64,9 +66,10 @@ _LAW = section(
     homes={"std": "normal", "mean": "normal"},
     form="a law, such as {uniform: [-1, 1]}, or {normal: {std: 0}} for no noise",
 )
-_NETWORK = {"model": MODEL, "weights": PATH, "output": TEXT}
+_NETWORK = {"model": MODEL, "weights": PATH, "output": TEXT, "member": choice(MEMBER_CHOICES)}
 _BLOCK = section(
-    {**_NETWORK, "outputs": several(TEXT), "inputs": several(TEXT), "normalization": PATH}, required=["model"]
+    {**_NETWORK, "outputs": several(TEXT), "inputs": several(TEXT), "normalization": PATH, "frames": WHOLE},
+    required=["model"],
 )
 _MAP = {
     **_NETWORK,
@@ -93,6 +96,7 @@ PROBLEM = section(
         "safe": _SET,
         "initial": several(_SET),
         "horizon": HORIZON,
+        "start": choice(STARTS),
         "states": several(TEXT),
         "disturbances": named(_LAW),
         "noise_scale": NUMBER,

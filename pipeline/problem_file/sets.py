@@ -29,12 +29,18 @@ def expected_dim(settings: Settings, document: Document) -> int:
     return len(settings.get("states") or settings.get("safe", {}).get("low") or settings["initial"][0]["low"])
 
 
+def own_dim(dynamics: Dynamics | Inclusion | Kernel) -> int:
+    """The number of the user's own states."""
+    return dynamics.visible_dim if isinstance(dynamics, Dynamics) else dynamics.dim
+
+
 def read_specification(
     settings: Settings, dynamics: Dynamics | Inclusion | Kernel, document: Document
 ) -> Specification:
-    states = [unicodedata.normalize("NFC", name) for name in settings.get("states", default_states(dynamics.dim))]
-    if len(states) != dynamics.dim:
-        cause = f"states has {len(states)} entries but the model has {dynamics.dim} states"
+    dim = own_dim(dynamics)
+    states = [unicodedata.normalize("NFC", name) for name in settings.get("states", default_states(dim))]
+    if len(states) != dim:
+        cause = f"states has {len(states)} entries but the model has {dim} states"
         raise document.error(("states",), f"{cause}: give one for each")
     sets = {
         name: [_set(given, states, (name, index), document) for index, given in enumerate(settings.get(name, []))]
@@ -53,7 +59,7 @@ def read_specification(
                 raise InputError("it has an infinite face: give a bounded set")
             require_a_point(box)
     try:
-        return Specification(safe, horizon=settings.get("horizon", 1), **sets)
+        return Specification(safe, horizon=settings.get("horizon", 1), start=settings.get("start", "worst"), **sets)
     except InputError as error:
         subject = str(error).split()[0]
         raise document.error((subject if subject in settings else "final",), str(error)) from None

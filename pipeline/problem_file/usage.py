@@ -12,7 +12,7 @@ from .document import Document, Key, Settings, dotted
 from .schema import PATH_KEYS
 
 _DEFINITIONS = ("parameters", "let")
-_WORDS = (*PATH_KEYS, "states", "outputs", "output", "integrator", "method")
+_WORDS = (*PATH_KEYS, "states", "outputs", "output", "integrator", "method", "member", "precision", "start")
 """The keys whose values are not expressions."""
 
 

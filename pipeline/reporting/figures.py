@@ -48,7 +48,7 @@ def whole_figure(scene: Scene, name: str) -> Figure:
 
 def history_figure(scene: Scene) -> Figure:
     """Every state against time."""
-    dim = scene.spec.dim
+    dim = scene.spec.visible_dim
     columns = min(dim, 3 if dim in (5, 6, 9) else 4)
     rows = math.ceil(dim / columns)
     figure = Figure((WIDTH, 0.8 + min(1.8 * rows, max(10, 1.5 * rows))), layout="constrained")

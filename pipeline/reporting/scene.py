@@ -53,7 +53,7 @@ class Scene:
 
     def __init__(self, certificate: Certificate, axes: Sequence[str | int] | None = None) -> None:
         self.certificate, self.spec, self.barrier = certificate, certificate.spec, certificate.result.barrier
-        self.states = certificate.states or tuple(f"x{axis + 1}" for axis in range(self.spec.dim))
+        self.states = certificate.axes or tuple(f"x{axis + 1}" for axis in range(self.spec.dim))
         self.simulated = simulated_risk(certificate)
         recorded = self.simulated.trajectory if self.simulated else ()
         self.failing: Floats = np.array(recorded, dtype=np.float64).reshape(-1, self.spec.dim)

@@ -46,6 +46,11 @@ class Certificate:
         return self.result.risk_bound
 
     @property
+    def axes(self) -> tuple[str, ...]:
+        """The names of the user's ``states``, and then of the hidden ones."""
+        return (*self.states, *(state.name for state in (self.dynamics.hidden if self.dynamics else ())))
+
+    @property
     def subject(self) -> Dynamics | Inclusion | Kernel:
         subject = self.dynamics or self.inclusion or self.kernel
         if subject is None:

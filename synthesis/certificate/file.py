@@ -21,7 +21,7 @@ from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.bounds.storage import lazy, netcdf
 from nnsbf.bounds.storage.lazy_variable import CHUNK, LazyVariable, OpenFile
 from nnsbf.models.arrays import Arrays, nest, section
-from nnsbf.models.dynamics import Dynamics
+from nnsbf.models.dynamics import Dynamics, HiddenState
 from nnsbf.models.errors import InputError
 from nnsbf.models.networks.comparison import Comparison
 from nnsbf.models.noise.noise import Noise
@@ -34,7 +34,7 @@ from .certificate import Certificate
 from .kinds import barrier_type
 from .layout import require_shapes, require_types
 
-FORMAT, NEWEST = "nnsbf-certificate", 2
+FORMAT, NEWEST = "nnsbf-certificate", 3
 _COMPRESSED = 1024  # entries from which a variable is compressed
 _CHUNK = 1 << 20
 _MOST_COMPRESSED = 1 << 28  # lazy values. zlib has one thread, and for more it would take longer than a cluster did.
@@ -84,6 +84,9 @@ def to_stored(certificate: Certificate) -> tuple[dict[str, Any], Arrays]:
         "states": certificate.states,
         "caveat": certificate.dynamics.caveat if certificate.dynamics else "",
         "disturbances": certificate.dynamics.disturbances if certificate.dynamics else (),
+        "hidden": [(state.name, state.constant) for state in certificate.dynamics.hidden]
+        if certificate.dynamics
+        else (),
         "notes": result.notes,
         "seconds": result.seconds,
         "record": certificate.record,
@@ -111,6 +114,8 @@ def to_stored(certificate: Certificate) -> tuple[dict[str, Any], Arrays]:
 def _version(certificate: Certificate) -> int:
     """The least whose readers know all that it says. An older one would check a claim about another system."""
     dynamics, inclusion = certificate.dynamics, certificate.inclusion
+    if certificate.spec.hidden or certificate.spec.start != "worst":
+        return 3
     newer = (
         features_of(certificate.noise, certificate.spec)
         or certificate.result.barrier.kind in ("nodes", "tube")
@@ -225,17 +230,26 @@ def _from_stored(attributes: Mapping[str, Any], arrays: Arrays) -> Certificate:
         spec,
         Noise.from_arrays(section("problem", arrays), disturbances),
         result,
-        Dynamics.from_arrays(stored["dynamics"], str(about["caveat"]), disturbances) if stored["dynamics"] else None,
+        _dynamics(stored["dynamics"], about, spec) if stored["dynamics"] else None,
         Inclusion.from_arrays(stored["inclusion"]) if stored["inclusion"] else None,
         Kernel.from_arrays(stored["kernel"]) if stored["kernel"] else None,
         str(attributes["imported"]).replace("nothing", ""),
         str(attributes["propagator"]),
         int(attributes["kernel_splits"]),
-        tuple(map(str, about["states"])) or tuple(f"x{d + 1}" for d in range(spec.dim)),
+        tuple(map(str, about["states"])) or tuple(f"x{d + 1}" for d in range(spec.visible_dim)),
         str(about["name"]),
         dict(about["record"]),
         tuple(map(Comparison.from_json, about.get("networks", ()))),
     )
+
+
+def _dynamics(arrays: Arrays, about: Mapping[str, Any], spec: Specification) -> Dynamics:
+    """The first values of hidden states are read from the initial set, which is what the proof is about."""
+    dynamics = Dynamics.from_arrays(arrays, str(about["caveat"]), tuple(map(str, about.get("disturbances", ()))))
+    firsts = spec.initial[0].corners[:, spec.visible_dim :].T.tolist()
+    listed = zip(about.get("hidden", ()), firsts, strict=True)
+    hidden = (HiddenState(str(name), low, high, bool(constant)) for (name, constant), (low, high) in listed)
+    return replace(dynamics, hidden=tuple(hidden))
 
 
 def _is_first_step(result: BarrierResult) -> bool:

@@ -19,7 +19,7 @@ from .certificate import Certificate
 from .kinds import KINDS, SELF_CONTAINED
 
 _WHOLE = {"horizon", "inputs", "nodes", "sources", "outputs", "starts", "targets"}
-_WHOLE |= {"shapes", "substeps", "degree", "conditions", "noise_laws", "text"}
+_WHOLE |= {"shapes", "substeps", "degree", "conditions", "noise_laws", "text", "start", "hidden"}
 _CHOICES = {
     "barrier_kind": tuple(KINDS),
     "imported": ("nothing", "bounds", "kernel"),
@@ -64,7 +64,8 @@ def require_shapes(certificate: Certificate) -> None:
     for name in ("noise", "dynamics", "inclusion", "kernel"):
         part = getattr(certificate, name)
         _require(part is None or part.dim == dim, f"the {name} and the safe set differ in their number of states")
-    _require(len(certificate.states) == dim, "there is not one name for each state")
+    named = len(certificate.states), len(certificate.axes)
+    _require(named == (certificate.spec.visible_dim, dim), "there is not one name for each state")
     _require(noise is not None or isinstance(subject, Kernel), "the noise is missing")
     splits = certificate.kernel_splits
     _require(splits >= 1 and splits**dim <= _MOST_PARTS, f"kernel_splits does not make 1 to {_MOST_PARTS:,} parts")

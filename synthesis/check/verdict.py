@@ -121,6 +121,8 @@ def _require_same(certificate: Certificate, problem: Statement) -> str:
         "the obstacles": set(ours.obstacles) != set(theirs.obstacles),
         "the target": set(ours.target) != set(theirs.target),
         "the final set": set(ours.final) != set(theirs.final),
+        f"the start ({ours.start}, not {theirs.start})": ours.start != theirs.start,
+        "the states that are hidden": ours.hidden != theirs.hidden,
         f"the horizon ({ours.horizon}, not {theirs.horizon})": ours.horizon != theirs.horizon,
     }
     if names := [name for name, differs in differences.items() if differs]:

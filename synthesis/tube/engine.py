@@ -56,9 +56,9 @@ class TubeEngine:
 
     def __init__(self, brief: Brief) -> None:
         assert isinstance(brief.system.dynamics, Dynamics)
-        self._brief, self._spec = brief, brief.spec
+        self._brief, self._spec = brief, brief.spec.unfenced
         steps = _PATIENCE if brief.spec.forever else brief.spec.steps
-        self._course = Course(brief.system.dynamics, brief.system.noise, brief.spec, brief.propagator, steps)
+        self._course = Course(brief.system.dynamics, brief.system.noise, self._spec, brief.propagator, steps)
         self._modes = self._course.dynamics.modes
         self._inputs = self._modes[0].graph.inputs
         self._linear = len(self._modes) == 1 and self._modes[0].graph.is_affine

@@ -37,6 +37,7 @@ def check(
     if len(barrier.slopes) and barrier.slopes.shape[2] != dynamics.modes[0].graph.inputs:
         raise CheckFailed("the tube's fits do not have a slope for each state and disturbance")
     needed, curves = needed_pieces(barrier), []
+    spec = spec.unfenced
     domain = np.hstack([spec.safe.corners, np.tile([[-np.inf], [np.inf]], len(dynamics.disturbances))])
     bounds = {own: ResidualBounds(dynamics.modes, domain, method, bool(own)) for own in set(barrier.curved.tolist())}
 
