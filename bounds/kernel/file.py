@@ -57,6 +57,9 @@ def load_kernel(path: str | Path) -> Kernel:
             by_target = _has_target_columns(dataset)
             if not by_target:
                 hashes = netcdf.sealed_hashes(dataset, arrays, [*_MADE_FOR, *["atoms"] * atoms], path)
+            if not hashes:
+                for axis in sorted({"region", *(dataset[name].dimensions[0] for name in names if arrays[name].ndim)}):
+                    netcdf.require_rising(dataset, axis)
             lower, upper = (_sparse_entries(arrays, side, size, by_target) for side in netcdf.DIRECTIONS)
         partition = Partition.from_regions(regions) if hashes else snapped_partition(regions)
         starts, targets, least, most = merge_entries(lower, upper, size)
@@ -78,9 +81,7 @@ def _dense_entries(dataset: netcdf.Dataset, size: int) -> list[Entries]:
     unsafe = netcdf.read_variable(dataset, "prob_unsafe", ("dir", "from"))
     if between.shape[1:] != (size, size):
         raise InputError(f"prob is {between.shape[1]} × {between.shape[2]}: give {size} × {size}, one for each region")
-    labelled = [axis for axis in ("region", "from", "to") if axis in dataset.variables]
-    if len({np.argsort(dataset.variables[axis][...]).tobytes() for axis in labelled}) > 1:
-        raise InputError("the coordinates region, from and to are in different orders: sort all three")
+    netcdf.require_alike(dataset, ("region", "from", "to"))
     matrices = [np.column_stack([_outward(between[s], s), _outward(unsafe[s], s)]).ravel() for s in range(2)]
     return [Entries(keys := np.flatnonzero(matrix), matrix[keys]) for matrix in matrices]
 

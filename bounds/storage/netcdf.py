@@ -102,7 +102,8 @@ def read_variable(
 ) -> NDArray[Any]:
     """A numeric variable without masked values or NaN, with the named axes in the given order, or as stored.
 
-    ``dir`` comes as lower, upper, and the state axes in the order of their coordinates.
+    ``dir`` comes as lower, upper, and the state axes in the order of their numbers. Where they have names instead,
+    ``y`` comes in the order of ``x``.
     """
     if name not in dataset.variables:
         raise InputError(f"the variable {name} is missing: check that this is the right kind of file")
@@ -170,24 +171,62 @@ def sealed_hashes(dataset: Dataset, arrays: Arrays, names: Sequence[str], path: 
     return None
 
 
+def require_rising(dataset: Dataset, axis: str) -> None:
+    """For an axis whose entries other variables refer to by position. Sorting it leaves those variables behind."""
+    labels = _labels(dataset, axis)
+    if labels is not None and not (_is_numeric(labels) and (labels[1:] > labels[:-1]).all()):
+        raise InputError(
+            f"the coordinate {axis} does not rise, so its entries may have been reordered apart from the indices that "
+            f"count them: restore their order, as xarray's sortby('{axis}') does, or make the file again"
+        )
+
+
+def require_alike(dataset: Dataset, axes: Sequence[str]) -> None:
+    """For axes that run over the same things, and are read by position. One without a coordinate counts as sorted."""
+    orders = {_label_order(dataset, axis).tobytes() for axis in axes if axis in dataset.dimensions}
+    if len(orders) > 1:
+        raise InputError(f"the coordinates {', '.join(axes)} are in different orders: sort them all, or make it again")
+
+
+def _label_order(dataset: Dataset, axis: str) -> Ints:
+    labels = _labels(dataset, axis)
+    return np.arange(len(dataset.dimensions[axis])) if labels is None else np.argsort(labels, kind="stable")
+
+
+def _labels(dataset: Dataset, axis: str) -> NDArray[Any] | None:
+    """The axis's coordinate, if it has one: numbers, or words."""
+    coordinate = dataset.variables.get(axis)
+    if coordinate is None or coordinate.dimensions[:1] != (axis,):
+        return None
+    Execution().require_memory(20.0 * math.prod(coordinate.shape), f"reading {axis}")
+    labels = np.asarray(np.ma.getdata(coordinate[...]))
+    if labels.ndim == 1 and _is_numeric(labels):
+        return labels
+    return np.array([(row.tobytes().decode() if labels.ndim > 1 else str(row)).strip("\0 ") for row in labels])
+
+
+def _is_numeric(labels: NDArray[Any]) -> bool:
+    return labels.dtype.kind in "fiu"
+
+
 def _axis_order(dataset: Dataset, axis: str) -> Ints | None:
     """The positions that sort an axis whose coordinate says that it is stored in another order."""
     length = len(dataset.dimensions[axis])
     if axis == "dir" and length != 2:
         raise InputError(f"the axis dir has {length} entries: give two, lower and upper")
-    coordinate = dataset.variables.get(axis)
-    if coordinate is None or axis not in ("dir", *_STATE_AXES) or coordinate.dimensions[:1] != (axis,):
+    if axis not in ("dir", *_STATE_AXES) or (labels := _labels(dataset, axis)) is None:
         return None
-    if math.prod(coordinate.shape) > 10_000:
-        raise InputError(f"the coordinate {axis} has shape {coordinate.shape}: give one label for each entry")
-    labels = np.ma.getdata(coordinate[...])
-    if labels.dtype.kind in "fiu" and labels.ndim == 1:
-        order = np.argsort(labels, kind="stable")
+    if np.unique(labels).size < length:
+        raise InputError(f"the coordinate {axis} repeats a label: give one for each entry")
+    if _is_numeric(labels):
+        order = np.argsort(labels)
     elif axis == "dir":
-        words = [(row.tobytes().decode() if labels.ndim > 1 else str(row)).strip("\0 ").lower() for row in labels]
+        words = [word.lower() for word in labels.tolist()]
         if sorted(words) != list(DIRECTIONS):
             raise InputError(f"the axis dir is labelled {words}: label it lower and upper")
         order = np.argsort(words)
+    elif axis == "y" and (names := _labels(dataset, "x")) is not None and sorted(names.tolist()) == sorted(labels):
+        order = np.array([labels.tolist().index(name) for name in names.tolist()])
     else:
         return None
     return None if (np.diff(order) > 0).all() else order
