@@ -5,16 +5,17 @@ Each job also carries the digest of this machine's source, so a worker with othe
 
 from __future__ import annotations
 
+import asyncio
 import time
 import uuid
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from concurrent.futures import CancelledError, wait
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
-from nnsbf.models.errors import InputError, ResourceError
+from nnsbf.models.errors import ClusterError, InputError, ResourceError
 
 from . import machine, worker
 from .clock import CLOCK
@@ -39,7 +40,7 @@ def connect(address: str) -> Iterator[Any]:
     try:
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except OSError:
-        raise ResourceError(
+        raise ClusterError(
             f"no scheduler answered at {address} within {_CONNECT_SECONDS} s: check the address, or start one with "
             "`dask scheduler`"
         ) from None
@@ -58,6 +59,7 @@ class ClusterPool:
 
     def __init__(self, client: Any, check_time: Callable[[], None] | None) -> None:
         self._client, self._check_time, self._run_job = client, check_time, _remote("run_job")
+        _require_open(client)
         with _explained():
             self._code = _require_same_code(client)
             self._call_roll()
@@ -76,8 +78,7 @@ class ClusterPool:
         import cloudpickle
         from distributed import Future
 
-        if self._client.status != "running":
-            raise ResourceError("the cluster's client is closed: read the barrier from the certificate's file instead")
+        _require_open(self._client)
         earlier = {position: given for position, given in enumerate(arguments) if isinstance(given, Future)}
         plain = [None if position in earlier else given for position, given in enumerate(arguments)]
         job = cloudpickle.dumps((function, plain, list(earlier)))
@@ -126,6 +127,7 @@ def map_on_cluster(
 
 def worker_memories(client: Any) -> list[float]:
     """The bytes that each worker can hold. One with no limit, or yet to come, counts as this machine does."""
+    _require_open(client)
     with _explained():
         workers = client.sync(client.scheduler.identity)["workers"].values()
     return [_WORKER_SHARE * (limit or machine.memory()) for limit in [own["memory_limit"] for own in workers] or [0]]
@@ -133,10 +135,21 @@ def worker_memories(client: Any) -> list[float]:
 
 @contextmanager
 def _explained() -> Iterator[None]:
+    from distributed.client import ClosedClientError
+
     try:
         yield
-    except (OSError, CancelledError) as error:
-        raise ResourceError(f"the cluster was lost ({error}): start it again, or leave out --scheduler") from None
+    except (OSError, CancelledError, ClosedClientError) as error:
+        raise _lost(str(error) or "its scheduler no longer answers") from None
+
+
+def _lost(cause: str) -> ClusterError:
+    return ClusterError(f"the cluster was lost ({cause}): start it again, or leave out --scheduler")
+
+
+def _require_open(client: Any) -> None:
+    if client.status != "running":
+        raise _lost("the connection to its scheduler is closed")
 
 
 def _remote(name: str) -> Callable[..., Any]:
@@ -155,7 +168,7 @@ def _require_same_code(client: Any) -> str:
     """Ask the workers that are there already, so that no work is done in vain. Returns this machine's digest."""
     code = running_code()
     if code is None:
-        raise ResourceError("nnsbf's files have changed since this process loaded it: start it again")
+        raise ClusterError("nnsbf's files have changed since this process loaded it: start it again")
     for answer in client.run(_remote("require_code"), code, on_error="return").values():
         if isinstance(answer, ResourceError):
             raise answer
@@ -164,26 +177,41 @@ def _require_same_code(client: Any) -> str:
     return code
 
 
-def _other_code(error: ImportError) -> ResourceError:
-    return ResourceError(f"a worker has other nnsbf code than this machine, or none ({error}): {worker.FIX}")
+def _other_code(error: ImportError) -> ClusterError:
+    return ClusterError(f"a worker has other nnsbf code than this machine, or none ({error}): {worker.FIX}")
 
 
 def _result(client: Any, future: Any, check_time: Callable[[], None] | None) -> Any:
+    """One download, however long it takes. ``future.result(timeout)`` would begin it anew after each timeout."""
     from distributed import KilledWorker
 
+    async def download() -> Any:
+        return await client.gather(future, asynchronous=True)
+
+    _require_open(client)
+    arrival = asyncio.run_coroutine_threadsafe(download(), client.loop.asyncio_loop)
+    try:
+        _await(client, arrival, check_time)
+        return arrival.result()
+    except KilledWorker:
+        raise ResourceError("a job killed several workers, most likely for memory: give them more") from None
+    except ImportError as error:
+        raise _other_code(error) from None
+    finally:
+        with suppress(RuntimeError):  # the client's loop has been closed
+            arrival.cancel()
+
+
+def _await(client: Any, arrival: Any, check_time: Callable[[], None] | None) -> None:
     idle = 0
     while idle < _WORKERLESS_SECONDS:
         if check_time is not None:
             check_time()
         began = time.monotonic()
-        try:
-            return future.result(timeout=1)
-        except TimeoutError:
-            idle = 0 if client.nthreads() else idle + 1
-        except KilledWorker:
-            raise ResourceError("a job killed several workers, most likely for memory: give them more") from None
-        except ImportError as error:
-            raise _other_code(error) from None
+        if wait([arrival], timeout=1).done:
+            return
+        _require_open(client)
+        idle = 0 if client.nthreads() else idle + 1
         if check_time is not None and True in client.run(_remote("is_compiling"), on_error="return").values():
             CLOCK.excuse(time.monotonic() - began)
-    raise ResourceError(f"the cluster had no worker for {_WORKERLESS_SECONDS} s: start one with `dask worker ADDRESS`")
+    raise ClusterError(f"the cluster had no worker for {_WORKERLESS_SECONDS} s: start one with `dask worker ADDRESS`")

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-from nnsbf.models.errors import ResourceError
+from nnsbf.models.errors import ClusterError
 
 from .blas import single_threaded_blas
 from .clock import CLOCK
@@ -20,7 +20,7 @@ _MALLOC_OPTIONS = {-1: 1 << 27, -3: 1 << 25}  # M_TRIM_THRESHOLD and M_MMAP_THRE
 
 def require_code(expected: str, own: Callable[[], str | None] = running_code) -> None:
     if own() != expected:
-        raise ResourceError(f"a worker on {socket.gethostname()} runs other nnsbf code than this machine: {FIX}")
+        raise ClusterError(f"a worker on {socket.gethostname()} runs other nnsbf code than this machine: {FIX}")
 
 
 def run_job(expected: str, job: bytes, *results: Any) -> Any:
