@@ -13,17 +13,16 @@ import os
 import re
 import time
 import uuid
-import zipfile
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from nnsbf.models.arrays import Arrays, digest
-from nnsbf.models.errors import InputError, NnsbfError, require_type
+from nnsbf.models.errors import InputError, NnsbfError, ResourceError, require_type
 
 Stored = TypeVar("Stored")
 
@@ -103,7 +102,9 @@ class Cache:
                 if not path.stem.endswith(_checksum(path, key)):
                     raise InputError("its checksum differs")
                 stored = read(path)
-            except (OSError, InputError, zipfile.BadZipFile):
+            except (ResourceError, MemoryError):
+                raise
+            except Exception:  # an entry that other versions of the libraries wrote can fail in any way
                 with suppress(OSError):  # another run may just have pruned it
                     path.unlink()
                     _log.warning(f"A cached {kind} file was damaged; computing it again.")
@@ -136,15 +137,18 @@ class Cache:
             with suppress(OSError):
                 path.unlink()
 
-    def load_arrays(self, kind: str, key: str) -> Arrays | None:
-        def read(path: Path) -> Arrays:
+    def load_arrays(self, kind: str, key: str, build: Callable[[Arrays], Any] = dict) -> Any:
+        """What ``build`` makes of the arrays, or None. An entry that it cannot use counts as damaged."""
+
+        def read(path: Path) -> Any:
             with np.load(path, allow_pickle=False) as stored:
-                return dict(stored)
+                return build(dict(stored))
 
         return self.load(kind, key, read)
 
     def save_arrays(self, kind: str, key: str, arrays: Arrays) -> None:
-        self.save(kind, key, lambda path: np.savez(path, allow_pickle=False, **arrays), ".npz")
+        named: dict[str, Any] = dict(arrays)  # before numpy 2.2, savez takes any keyword for an array
+        self.save(kind, key, lambda path: np.savez(path, **named), ".npz")
 
 
 def chosen_cache(choice: Cache | bool) -> Cache | None:

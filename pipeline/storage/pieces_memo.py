@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from nnsbf.bounds.inclusion.pieces import Pieces, joined
-from nnsbf.models.arrays import Floats
+from nnsbf.models.arrays import Arrays, Floats
 
 from .cache import Cache
 
@@ -19,8 +19,8 @@ class PiecesMemo:
 
     def __init__(self, cache: Cache, key: str) -> None:
         self._cache, self._key = cache, key
-        stored = dict(cache.load_arrays("pieces", key) or {})
-        self._parts = [(stored.pop("regions"), Pieces(**stored))] if stored else []
+        stored = cache.load_arrays("pieces", key, _restored)
+        self._parts: list[tuple[Floats, Pieces]] = [stored] if stored else []
         self._known = _keys(self._parts[0][0]) if stored else None
         self.hits = self.misses = 0
 
@@ -57,6 +57,10 @@ class PiecesMemo:
         order = np.argsort(pieces.region, kind="stable")[np.count_nonzero(pieces.region < 0) :]
         self._cache.discard("pieces", self._key)
         self._cache.save_arrays("pieces", self._key, {"regions": regions[kept], **pieces.chosen(order)._asdict()})
+
+
+def _restored(arrays: Arrays) -> tuple[Floats, Pieces]:
+    return arrays["regions"], Pieces(*(arrays[name] for name in Pieces._fields))
 
 
 def _keys(regions: Floats) -> np.ndarray:
