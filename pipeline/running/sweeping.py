@@ -38,6 +38,8 @@ Row = dict[str, Any]
 
 MAX_SETTINGS = 100_000
 _SHORT_KEYS = {"method": "synthesis.method", "cells": "grid.cells", "model": "dynamics.model"}
+_FORMULA = re.compile(r"(?!-(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\Z)([\t\r\n]|\s*[=+@＝＋－＠-])", re.ASCII)
+"""What a spreadsheet may compute: all that starts with a sign, but for a plain negative number."""
 _COLUMNS = ("risk_bound", "safety_bound", "simulated_risk", "method", "cells", "seconds", "error")
 
 
@@ -69,9 +71,7 @@ class SweepTable:
     def to_csv(self) -> str:
         """Numbers in full. Text that a spreadsheet would take for a formula gets a leading apostrophe."""
         text = io.StringIO()
-        rows = [
-            [f"'{c}" if re.match(r"[=+@\t\r]|-(?![\d.e+-]+$)", c) else c for c in row] for row in self._cells(False)
-        ]
+        rows = [[f"'{cell}" if _FORMULA.match(cell) else cell for cell in row] for row in self._cells(False)]
         csv.writer(text, lineterminator="\n").writerows(rows)
         return text.getvalue()
 
