@@ -9,6 +9,7 @@ import dataclasses
 import time
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 from nnsbf.bounds.inclusion.inclusion import System
@@ -26,6 +27,7 @@ from .engine.options import CegisOptions, DescentOptions, SearchOptions, SosOpti
 from .engine.request import Proof, Request
 
 _SOS_CELLS = 256  # each cell adds a condition to the SDP, so `sos` gets fewer than the other methods
+_SECONDS_TO_VERIFY = 5.0  # past the deadline, for a method that stops there with a barrier still to be verified
 _ADDED_LAWS = frozenset({Feature.MEAN, Feature.LAWS, Feature.ATOMS})
 _ON_A_KERNEL = _ADDED_LAWS | {Feature.INTERVALS, Feature.CONSTRAINTS}
 
@@ -69,7 +71,10 @@ def answer(algorithm: Algorithm, request: Request) -> Proof:
     algorithm.require_accepted(system.noise if isinstance(system, System) else None, spec)
     if (unsafe := spec.unsafe_start()) is not None:
         return Proof(trivial_result(algorithm.name, spec, f"Safety is 0: {unsafe[0]}."))
-    proof = algorithm.prove(request)
+    if isinstance(algorithm, SearchOptions):  # a search enforces the limits on each of its parts, and keeps its best
+        proof = algorithm.prove(request)
+    else:
+        proof = request.execution.enforce(partial(algorithm.prove, request), _SECONDS_TO_VERIFY)
     return dataclasses.replace(proof, result=dataclasses.replace(proof.result, seconds=time.perf_counter() - started))
 
 

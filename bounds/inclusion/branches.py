@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import Floats, Ints
 from nnsbf.models.dynamics import Mode
 from nnsbf.models.errors import InputError
@@ -16,6 +17,7 @@ from .inclusion import Pieces, affine_range, joined
 Bounds = tuple[Floats, Floats]
 _SIGNS = np.array([-1.0, 1.0])[:, None]
 _TUNING_STEPS = 16
+_MOST_WORK = 1.5e10  # multiply-adds of a job at worst, which is a second or two
 
 
 def _crown(graph: Graph, regions: Floats) -> Bounds:
@@ -70,8 +72,21 @@ def bound_branches(graph: Graph, regions: Floats, method: str) -> tuple[Ints, Fl
 
 
 def chunk_size(modes: tuple[Mode, ...], count: int) -> int:
-    """Regions for one job. It depends on the problem alone, so that the number of threads changes no digit."""
-    return int(np.clip(min(4e8 / max(mode.graph.cost for mode in modes), count / 8), 64, 16384))
+    """Regions for one job. It depends on the problem alone, so that the number of threads changes no digit.
+
+    A job cannot be stopped, so a large network gets few regions: each may take one pass over it for each neuron.
+    """
+    from .crown.walk import count_terms
+
+    usual = np.clip(min(4e8 / max(mode.graph.cost for mode in modes), count / 8), 64, 16384)
+    return int(np.clip(_MOST_WORK / max(mode.graph.cost * count_terms(mode.graph) for mode in modes), 1, usual))
+
+
+def require_work_space(modes: tuple[Mode, ...], execution: Execution) -> None:
+    from .crown.walk import work_space_bytes
+
+    needed = execution.threads * max(work_space_bytes(mode.graph) for mode in modes)
+    execution.require_memory(needed, "stage 1", "raise --memory-limit, or use fewer --threads or a smaller model")
 
 
 def bound_modes(modes: tuple[Mode, ...], regions: Floats, method: str) -> Pieces:

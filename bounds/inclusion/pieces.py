@@ -13,7 +13,7 @@ from nnsbf.models.arrays import Arrays, Floats, digest
 from nnsbf.models.dynamics import Mode
 from nnsbf.models.graph.graph import Graph
 
-from .branches import bound_branches, bound_modes, chunk_size
+from .branches import bound_branches, bound_modes, chunk_size, require_work_space
 from .inclusion import Inclusion, Pieces, joined
 
 __all__ = ["Map", "Pieces", "bound_branches", "bound_pieces", "joined"]
@@ -63,6 +63,7 @@ def bound_pieces(function: Map, regions: Floats, method: str, execution: Executi
     if isinstance(function.source, Inclusion):
         return _stored_pieces(function.source, regions)
     modes = function.source
+    require_work_space(modes, execution)
     size = chunk_size(modes, len(regions))
 
     def job(index: int) -> Callable[[], Arrays]:

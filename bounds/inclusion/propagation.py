@@ -15,7 +15,7 @@ from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError
 from nnsbf.models.properties.sets import Box, stack_boxes
 
-from .branches import PROPAGATORS, Bounds, bound_modes, chunk_size, hull
+from .branches import PROPAGATORS, Bounds, bound_modes, chunk_size, hull, require_work_space
 from .inclusion import Inclusion, Pieces, joined
 
 
@@ -67,8 +67,6 @@ def bound_with_branches(
     dynamics: Dynamics, regions: Floats, method: str, execution: Execution
 ) -> tuple[Floats, Floats, Pieces | None]:
     """Also the branches of the regions that have several. The chunks' size depends on the problem alone."""
-    from .crown.walk import work_space_bytes
-
     if method not in PROPAGATORS:
         raise InputError(f"bounds.method is {method!r}: give one of {', '.join(PROPAGATORS)}")
     if dynamics.disturbances:
@@ -76,8 +74,7 @@ def bound_with_branches(
             f"the dynamics have disturbances ({', '.join(dynamics.disturbances)}), but these bounds are functions of "
             "the state alone: use the method auto, which needs no bounds file, or state the disturbances as noise"
         )
-    graphs = [mode.graph for mode in dynamics.modes]
-    execution.require_memory(execution.threads * max(map(work_space_bytes, graphs)), "stage 1", "use a smaller model")
+    require_work_space(dynamics.modes, execution)
     count, dim = len(regions), dynamics.dim
     size = chunk_size(dynamics.modes, count)
     A, b, parts = np.empty((count, 2, dim, dim)), np.empty((count, 2, dim)), []

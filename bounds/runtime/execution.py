@@ -14,10 +14,9 @@ from typing import Any, Protocol, TypeVar
 from nnsbf.models.arrays import Arrays
 from nnsbf.models.errors import InputError, ResourceError, TimeLimitError
 
-from . import machine
+from . import machine, watchdog
 from .blas import single_threaded_blas as single_threaded_blas
 from .clock import CLOCK
-from .cluster import ClusterPool, map_on_cluster, worker_memories
 from .pool import Pool, ThreadPool
 
 Item = TypeVar("Item")
@@ -26,6 +25,9 @@ Job = Callable[[], Arrays]
 """One chunk of stage 1 or 2. It can be pickled, and carries all that it needs."""
 
 _MEMORY_SHARE = 0.8  # the rest is for the interpreter, its libraries and other programs
+_GRACE = 1.5  # seconds past the deadline, in which work that heeds the clock can hand over what it has
+STARTING_GRACE = 3.0
+"""The same for loading a problem and comparing its networks, without which a short limit would give nothing."""
 
 
 class ChunkStore(Protocol):
@@ -70,8 +72,17 @@ class Execution:
         return float("inf") if self.deadline is None else self.deadline - self._origin[1] - CLOCK.now()
 
     def check_time(self) -> None:
+        watchdog.check_not_ended()
         if self.seconds_left < 0:
             raise TimeLimitError("the time limit passed: raise --time-limit, or use fewer cells")
+
+    def enforce(self, work: Callable[[], Outcome], grace: float = _GRACE) -> Outcome:
+        """The result of ``work``, which is ended wherever it is: by Ctrl-C, or ``grace`` seconds past the deadline.
+
+        It raises `TimeLimitError` then, and `ResourceError` if the process grows by more than ``memory_limit``. The
+        work runs on another thread, so a Ctrl-C that is to keep a result must be caught outside it.
+        """
+        return watchdog.watched(work, max(self.seconds_left, 0.0) + grace, self.memory_limit)
 
     @property
     def memory(self) -> float:
@@ -83,6 +94,8 @@ class Execution:
         """Bytes that the results in a `pool` may take together."""
         if self.client is None:
             return self.memory
+        from .cluster import worker_memories
+
         return sum(min(own, self.memory_limit or own) for own in worker_memories(self.client))
 
     def require_memory(self, needed: float, work: str, fix: str = "use fewer cells", *, room: float = 0.0) -> None:
@@ -112,7 +125,7 @@ class Execution:
             try:
                 for item in items:
                     self.check_time()
-                    waiting.append(pool.submit(function, item))
+                    waiting.append(pool.submit(watchdog.as_part(function), item))
                     if len(waiting) > 2 * self.threads:
                         yield waiting.popleft().result()
                 while waiting:
@@ -127,11 +140,13 @@ class Execution:
     @contextmanager
     def pool(self) -> Iterator[Pool]:
         """The cluster if there is one, else this machine's threads."""
-        pool: Pool = (
-            ThreadPool(self.threads, self.check_time)
-            if self.client is None
-            else ClusterPool(self.client, None if self.deadline is None else self.check_time)
-        )
+        pool: Pool
+        if self.client is None:
+            pool = ThreadPool(self.threads, self.check_time)
+        else:
+            from .cluster import ClusterPool
+
+            pool = ClusterPool(self.client, None if self.deadline is None else self.check_time)
         with single_threaded_blas(), closing(pool):
             yield pool
 
@@ -139,6 +154,8 @@ class Execution:
         """The results in order of jobs that can be pickled: from the cluster if there is one, else as by `map`."""
         if self.client is None:
             return self.map(operator.call, jobs)
+        from .cluster import map_on_cluster
+
         return map_on_cluster(self.client, jobs, None if self.deadline is None else self.check_time)
 
     def chunks(self, label: str, make_job: Callable[[int], Job], count: int) -> Iterator[Arrays]:

@@ -66,7 +66,8 @@ class Isolated:
 
 def serve() -> None:
     """The child's side. It ends when its input does, even within a call, so it does not outlive a killed parent."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to act on
+    for sent_to_both in (signal.SIGINT, signal.SIGTERM):  # these are for the parent to act on
+        signal.signal(sent_to_both, signal.SIG_IGN)
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # what a solver prints must not mix with the answers
     messages: queue.SimpleQueue[Any] = queue.SimpleQueue()

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Protocol
 
+from .watchdog import as_part
+
 Handle = Any
 """A result, which may be unfinished or on another machine. As an argument of a call, it stands for that result."""
 
@@ -48,7 +50,7 @@ class ThreadPool:
     def submit(self, function: Callable[..., Any], *arguments: Any, place: float | None = None) -> Handle:
         if self._executor is None:
             return self._call(function, *arguments)
-        return self._executor.submit(self._call, function, *arguments)
+        return self._executor.submit(as_part(self._call), function, *arguments)
 
     def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         self._check_time()

@@ -8,8 +8,12 @@ import gc
 import io
 import json
 import logging
+import math
 import os
+import signal
 import sys
+import threading
+import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -25,6 +29,7 @@ INTERRUPTED = 130
 BROKEN_PIPE = 141  # as a shell reports SIGPIPE
 
 _OBJECTS_BETWEEN_COLLECTIONS = 20_000  # Python's 700 would search a few hundred times while modules load
+_ECHO_SECONDS = 5.0  # a signal may come twice, for the process and for its group, and must not cut the saving short
 
 
 class _Notes(logging.Handler):
@@ -39,7 +44,11 @@ class Commands(click.Group):
         """As a program. Looking for garbage among the libraries' objects would take a sixth of a cached run."""
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         atexit.register(gc.freeze)
-        return super().__call__(*args, **kwargs)
+        try:
+            return super().__call__(*args, **kwargs)
+        except SystemExit as ending:
+            _leave_behind_ended_work(ending.code)
+            raise
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
@@ -53,7 +62,8 @@ class Commands(click.Group):
         logger.addHandler(notes)
         logger.setLevel(logging.INFO)
         try:
-            return super().invoke(ctx)
+            with _termination_as_interrupt():
+                return super().invoke(ctx)
         except (click.ClickException, click.exceptions.Exit):
             raise
         except BrokenPipeError:
@@ -67,6 +77,39 @@ class Commands(click.Group):
         finally:
             logger.removeHandler(notes)
             logger.setLevel(level)
+
+
+@contextmanager
+def _termination_as_interrupt() -> Iterator[None]:
+    """SIGTERM, as from `timeout`, Slurm or Docker, and a terminal that closes act as Ctrl-C does."""
+    last = -math.inf
+
+    def interrupt(_number: int, _frame: object) -> None:
+        nonlocal last
+        if time.monotonic() - last > _ECHO_SECONDS:
+            last = time.monotonic()
+            raise KeyboardInterrupt
+
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    is_main = threading.current_thread() is threading.main_thread()
+    taken = [number for number in numbers if is_main and signal.getsignal(number) == signal.SIG_DFL]
+    for number in taken:
+        signal.signal(number, interrupt)
+    try:
+        yield
+    finally:
+        for number in taken:
+            signal.signal(number, signal.SIG_DFL)
+
+
+def _leave_behind_ended_work(status: object) -> None:
+    """Python would wait for a thread that is still in compiled code, though all results are written."""
+    watchdog = sys.modules.get("nnsbf.bounds.runtime.watchdog")
+    if watchdog is not None and watchdog.work_is_left() and isinstance(status, int):
+        for stream in (sys.stdout, sys.stderr):
+            with suppress(OSError):
+                stream.flush()
+        os._exit(status)
 
 
 def _report(error: BaseException) -> int:

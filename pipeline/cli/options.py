@@ -88,12 +88,16 @@ class Shared:
         pairs = [*(split_setting(setting, "--set") for setting in self.settings), *flags.items()]
         return {key: parse_value(text) for key, text in pairs if text is not None}
 
-    def problem(self, **fixed: object) -> Problem:
+    def problem(self, execution: Execution, **fixed: object) -> Problem:
+        from nnsbf.bounds.runtime.execution import STARTING_GRACE
         from nnsbf.pipeline.problem_file import load_problem
         from nnsbf.pipeline.storage.model_cache import caching_loader
 
-        loader = caching_loader(self.cache)
-        return load_problem(self.source, self.overrides | fixed, allow_pickle=self.allow_pickle, load_model=loader)
+        overrides, loader = self.overrides | fixed, caching_loader(self.cache)
+        load = functools.partial(
+            load_problem, self.source, overrides, allow_pickle=self.allow_pickle, load_model=loader
+        )
+        return execution.enforce(load, STARTING_GRACE)
 
     @contextmanager
     def execution(self) -> Iterator[Execution]:

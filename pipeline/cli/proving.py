@@ -98,7 +98,7 @@ def _prove(shared: Shared, path: Path, given: Inclusion | Kernel | None) -> Outc
 
     with shared.execution() as execution:
         return chaining.run(
-            shared.problem(),
+            shared.problem(execution),
             path,
             cache=shared.cache,
             require=shared.require,
@@ -121,7 +121,7 @@ def _write_stage(shared: Shared, stage: str, output: str, given: Inclusion | Ker
     from nnsbf.pipeline.running.stages import write_stage
 
     with shared.execution() as execution:
-        cells, times = write_stage(stage, shared.problem(), output, given, shared.cache, execution)
+        cells, times = write_stage(stage, shared.problem(execution), output, given, shared.cache, execution)
     reused = " and ".join(name for name, time in times.items() if time["cached"])
     text = f"Wrote the {stage} on {cells:,} cells to {output}" + (
         f"; {reused} reused from the cache." if reused else "."

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from nnsbf.models.errors import InputError
+from nnsbf.models.errors import InputError, TimeLimitError
 
 from .console import show
 from .options import Shared, command_line, on_a_problem, split_setting
@@ -31,9 +31,11 @@ def simulate(shared: Shared, runs: int | None, seed: int, effort: float) -> None
 
     from ..running import simulating
 
-    problem = shared.problem()
     with shared.execution() as execution:
+        problem = shared.problem(execution)
         simulated = simulating.simulate(problem, runs, seed, execution, effort=effort)
+    if not simulated.runs:
+        raise TimeLimitError("no run ended within the time limit: raise --time-limit")
     span = "an unbounded horizon" if problem.spec.forever else count(problem.spec.steps, "step")
     headline = f"Simulated risk over {span}, an estimate and not a proof: {simulated}."
     fields = {**simulated.to_json(), "simulated_risk": simulated.to_json(), "horizon": problem.spec.horizon}
@@ -63,8 +65,8 @@ def margin(shared: Shared, output: str) -> None:
     if shared.require is None:
         raise InputError("margin needs a safety probability to prove: add one, such as --require 0.999")
     path = Path(output) if output.lower().endswith(".nc") else Path(output, "certificate.nc")
-    problem = shared.problem(noise_scale=1)
     with shared.execution() as execution:
+        problem = shared.problem(execution, noise_scale=1)
         found = search.margin(
             problem, shared.require, path, cache=shared.cache, execution=execution, command=command_line()
         )

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import dataclasses
+import logging
 import time
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from nnsbf.bounds.inclusion.inclusion import Inclusion, System
 from nnsbf.bounds.kernel.kernel import Kernel
 from nnsbf.bounds.runtime.atomic import atomic_path
-from nnsbf.bounds.runtime.execution import Execution
+from nnsbf.bounds.runtime.execution import STARTING_GRACE, Execution
+from nnsbf.bounds.storage import netcdf
 from nnsbf.models.arrays import digest
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError, ResourceError, require_type
@@ -23,7 +27,7 @@ from nnsbf.pipeline.storage.output import copy_file, prepare_output
 from nnsbf.synthesis.algorithms import answer
 from nnsbf.synthesis.auto.stops import Stop
 from nnsbf.synthesis.certificate.certificate import Certificate, problem_hash
-from nnsbf.synthesis.certificate.file import detached, load_certificate, save_certificate
+from nnsbf.synthesis.certificate.file import NEWEST, detached, load_certificate, save_certificate
 from nnsbf.synthesis.engine.options import SearchOptions
 from nnsbf.synthesis.engine.request import Record, Request
 from nnsbf.synthesis.simulation.estimates import require_agreement
@@ -33,7 +37,7 @@ from .outcome import Outcome
 from .simulating import simulate
 from .stages import Stages
 
-_LIMITS = (Stop.TIME, Stop.MEMORY, Stop.INTERRUPTED)
+_LIMITS = (Stop.TIME, Stop.MEMORY, Stop.INTERRUPTED, Stop.CLUSTER)
 
 
 def run(
@@ -58,9 +62,9 @@ def run(
     if require is not None and not 0 <= require <= 1:
         raise InputError(f"--require is {require}: give a safety probability from 0 to 1, such as 0.99")
     if given is not None:
-        require_match(problem, given)
-    networks = compare_networks(problem)
-    key = _key(problem, given, require, networks)
+        execution.enforce(partial(require_match, problem, given))
+    networks = execution.enforce(partial(compare_networks, problem), STARTING_GRACE)
+    key = digest(_key(problem, given, require, networks), execution.memory_limit)  # methods plan to fit the memory
     certificate = store.load("result", key, lambda entry: _reuse(entry, path)) if store else None
     if certificate is not None:
         times = {stage: {"seconds": 0.0, "cached": True} for stage in certificate.record["stages"]}
@@ -72,8 +76,18 @@ def run(
     # A result that a limit cut short is not kept: the next run may do better.
     stop = certificate.record.get("stop")
     keep = stop not in _LIMITS if stop else execution.deadline is None
-    _store(certificate, path, store if keep else None, key)
+    if stop in (Stop.INTERRUPTED, Stop.CLUSTER) and path is not None and _holds_better(path, certificate):
+        logging.getLogger("nnsbf").warning(f"{path} states a better bound for this problem, so it is left as it is.")
+        path = None
+    _store(certificate, path, store if keep and not certificate.record.get("cut_short") else None, key)
     return Outcome(detached(certificate, path), stages.times, path, require)
+
+
+def _holds_better(path: Path, certificate: Certificate) -> bool:
+    with suppress(InputError), netcdf.reading(path, NEWEST) as dataset:
+        if netcdf.attribute(dataset, "problem_hash") == certificate.hashes["problem_hash"]:
+            return float(netcdf.attribute(dataset, "risk_bound", 1.0)) < certificate.risk_bound
+    return False
 
 
 def _store(certificate: Certificate, path: Path | None, cache: Cache | None, key: str) -> None:
@@ -135,7 +149,7 @@ def _prove(stages: Stages, source: Dynamics | Inclusion | Kernel, require: float
         if by_hand:
             suspect = "the file passed by hand is not sound for this problem; leave it out"
         require_agreement(proof.result.risk_bound, simulated, suspect)
-        record["simulated"] = simulated.to_json()
+        record["simulated"] = simulated.to_json() if simulated.runs else None
     own = problem.dynamics
     return Certificate(
         spec=problem.spec,

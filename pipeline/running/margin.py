@@ -16,7 +16,7 @@ from typing import Any
 from nnsbf.bounds.inclusion.inclusion import System
 from nnsbf.bounds.kernel.kernel import Kernel
 from nnsbf.bounds.runtime.execution import Execution
-from nnsbf.models.errors import InputError, ResourceError, TimeLimitError, require_type
+from nnsbf.models.errors import ClusterError, InputError, ResourceError, TimeLimitError, require_type
 from nnsbf.pipeline.problem import Problem
 from nnsbf.pipeline.problem_file import load_problem
 from nnsbf.pipeline.storage.cache import Cache
@@ -164,7 +164,7 @@ class _Search:
                     command=self.command,
                 )
         except (ResourceError, MemoryError) as error:
-            if not isinstance(error, TimeLimitError) and not self.attempts:
+            if isinstance(error, ClusterError) or not (isinstance(error, TimeLimitError) or self.attempts):
                 raise
             stop, risk = str(Stop.TIME if isinstance(error, TimeLimitError) else Stop.MEMORY), 1.0
         else:

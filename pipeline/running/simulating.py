@@ -20,7 +20,8 @@ def simulate(
     """An estimate of the risk from the worst initial point found. The same seed gives the same estimate.
 
     ``effort`` multiplies the work: the search for the start, the steps of a run that is cut short, the default number
-    of runs (up to 200,000), and the importance sampling of a rare failure.
+    of runs (up to 200,000), and the importance sampling of a rare failure. At the deadline of ``execution``, the
+    estimate is from the runs so far.
     """
     require_type(problem, Problem, "problem", "a Problem, such as load_problem(path)")
     require_type(runs, Integral | None, "runs", "a whole number")
@@ -30,5 +31,6 @@ def simulate(
         raise InputError(f"effort is {effort!r}: give a positive number, of at most {_MOST_EFFORT}")
     if isinstance(problem.dynamics, Kernel) or problem.noise is None:
         raise InputError("a stored kernel has no dynamics to simulate: give a model, equations or a bounds file")
-    simulator = Simulator(System(problem.dynamics, problem.noise), problem.spec, seed, execution or Execution(), effort)
+    system = System(problem.dynamics, problem.noise)
+    simulator = Simulator(system, problem.spec, seed, execution or Execution(), effort, share=1.0)
     return simulator.refined(simulator.estimate(runs or simulator.default_runs))

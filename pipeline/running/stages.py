@@ -153,10 +153,10 @@ def write_stage(
     """Write the problem's "bounds" or "kernel" file; returns its number of cells, and the stages' times."""
     path, source = prepare_output(output), given or problem.dynamics
     if given is not None:
-        require_match(problem, given)
+        execution.enforce(partial(require_match, problem, given))
     stages = Stages(problem, chosen_cache(cache), execution)
     if stage == "bounds":
-        inclusion = stages.bounds(source)
+        inclusion = execution.enforce(lambda: stages.bounds(source))
         save_inclusion(inclusion, path)
         return inclusion.partition.size, stages.times
     if not isinstance(source, Kernel):
@@ -164,6 +164,6 @@ def write_stage(
 
         assert problem.noise is not None
         require_kernel(problem.noise, problem.spec.safe)
-    kernel = source if isinstance(source, Kernel) else stages.kernel(stages.bounds(source))
+    kernel = source if isinstance(source, Kernel) else execution.enforce(lambda: stages.kernel(stages.bounds(source)))
     save_kernel(kernel, path)
     return kernel.size, stages.times

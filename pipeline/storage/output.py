@@ -4,17 +4,18 @@ import errno
 import shutil
 from pathlib import Path
 
-from nnsbf.bounds.runtime.atomic import atomic_path, require_writable
+from nnsbf.bounds.runtime.atomic import atomic_path, remove_abandoned, require_writable
 from nnsbf.models.errors import InputError, ResourceError
 
 
 def prepare_output(output: str | Path) -> Path:
-    """Makes the file's folder."""
+    """Makes the file's folder, and clears it of what killed runs left."""
     path = Path(output)
     try:
         if path.is_dir():
             raise InputError(f"{path} is a folder: give the name of a file")
         require_writable(path.parent)
+        remove_abandoned(path.parent)
     except OSError as error:
         kind = ResourceError if error.errno in (errno.ENOSPC, errno.EDQUOT) else InputError
         raise kind(f"nothing can be written to {path.parent} ({error.strerror}): choose another with -o") from None

@@ -91,7 +91,7 @@ def _cause(certificate: Certificate, simulated: SimulatedRisk | None) -> str:
         return f"{because} the affine bounds are wide beside the noise: {fix}."
     if stop == Stop.CONVERGED:
         return f"Refining no longer lowers the bound, so more time will not help: narrow the initial set{horizon}."
-    if stop == Stop.INTERRUPTED:
+    if stop in (Stop.INTERRUPTED, Stop.CLUSTER):
         return "The search was interrupted: it may lower the bound if it runs to its end."
     if stop in (Stop.TIME, Stop.MEMORY):
         flag = "--memory-limit" if stop == Stop.MEMORY else "--time-limit"

@@ -26,6 +26,7 @@ _STOPS = {
     Stop.NO_ENGINE: "no engine takes this problem",
     Stop.TIME: "the time limit",
     Stop.MEMORY: "the memory limit",
+    Stop.CLUSTER: "the cluster failed; this is the best bound so far",
     Stop.INTERRUPTED: "interrupted; this is the best bound so far",
 }
 _METHODS = {

@@ -5,19 +5,20 @@ from __future__ import annotations
 import dataclasses
 import logging
 import math
+from functools import partial
 from typing import Any
 
 from nnsbf.bounds.inclusion.inclusion import Inclusion, System
 from nnsbf.bounds.runtime.blas import single_threaded_blas
 from nnsbf.bounds.runtime.clock import CLOCK
 from nnsbf.bounds.runtime.execution import Execution
-from nnsbf.models.errors import InputError, ResourceError, TimeLimitError
+from nnsbf.models.errors import ClusterError, InputError, ResourceError, TimeLimitError
 from nnsbf.models.properties.sets import Box
 from nnsbf.synthesis.barriers.constant import trivial_result
 from nnsbf.synthesis.barriers.digits import risk_text
 from nnsbf.synthesis.barriers.result import BarrierResult, proves
 from nnsbf.synthesis.engine.options import SearchOptions
-from nnsbf.synthesis.engine.refining import Brief
+from nnsbf.synthesis.engine.refining import Brief, Engine
 from nnsbf.synthesis.engine.request import Proof, Record, Request
 from nnsbf.synthesis.simulation.estimates import UNSAFE, SimulatedRisk, Simulator, require_agreement
 
@@ -31,7 +32,8 @@ _RESOLVED = 1000  # failures that fix an estimate to about 3%
 _SEEN, _NEAR = 50, 1.15  # with these failures, a bound this near the estimate's interval has no gross error
 _LARGE = 5e6  # values. Below this, one more level costs too little time and disk to trust an extrapolation instead.
 _SETTLED = 1.03  # an engine's last two levels lowered its bound by less than this
-_GRACE = 20.0  # seconds past the limit, so that even a short limit gives one level
+_GRACE = 20.0  # seconds past the method's own time_limit, so that even a short one gives a level.
+_SHORTEST = 5.0  # seconds, to which a shorter deadline is stretched for the same reason
 _SECONDS_TO_REFINE = 1.5  # about what an estimate of a rare risk takes
 _SECONDS_TO_STORE = 5e-8  # one value of a barrier
 _MORE_RUNS = 3  # times as many, each time that the estimate is too rough to tell
@@ -45,12 +47,10 @@ def search(options: SearchOptions, request: Request, only: str = "") -> Proof:
     """With every engine that takes the problem, or ``only`` the one of that name."""
     with single_threaded_blas():
         found = _Search(options, request, only)
-        stop = found.run()
-        simulated = found.final_estimate(stop)
+        stop, simulated = found.until_stopped()
     require_agreement(found.best.risk_bound, simulated, _BUG)
-    return Proof(
-        found.best, found.best.inclusion, Record(stop=stop, levels=found.levels, simulated=simulated.to_json())
-    )
+    record = Record(stop=stop, levels=found.levels, simulated=simulated.to_json() if simulated.runs else None)
+    return Proof(found.best, found.best.inclusion, record | (Record(cut_short=True) if found.cut_short else Record()))
 
 
 def _require_cover(system: System, safe: Box) -> None:
@@ -75,8 +75,26 @@ class _Search:
         self._execution = execution
         self.best = dataclasses.replace(trivial_result(only or "auto", request.spec, ""), notes=())
         self.levels: list[dict[str, Any]] = []
+        self.cut_short = False
 
-    def run(self) -> Stop:
+    def until_stopped(self) -> tuple[Stop, SimulatedRisk]:
+        """Ctrl-C and a failed cluster keep the best bound. Without one they raise, so no older result is replaced."""
+        try:
+            stop = self._run()
+            # A search that was cut short has no time left to look for rare failures.
+            hurried = self._execution.seconds_left < _SECONDS_TO_REFINE
+            simulated = self._simulated if hurried else self._simulator.refined(self._simulated)
+            self.cut_short = hurried or self._simulator.cut_short
+            return stop, simulated
+        except (KeyboardInterrupt, ClusterError) as error:
+            if self.best.risk_bound >= 1:
+                raise
+            if isinstance(error, KeyboardInterrupt):
+                return Stop.INTERRUPTED, self._simulated
+            self.best = dataclasses.replace(self.best, notes=(*self.best.notes, f"The search ended early, as {error}."))
+            return Stop.CLUSTER, self._simulated
+
+    def _run(self) -> Stop:
         request, given = self._request, self._request.grid is not None and not self._only
         goal = self._options.target_risk if request.require is None else 1 - request.require
         brief = Brief(request, self._system, goal, 0.0, self._execution.memory)
@@ -85,7 +103,7 @@ class _Search:
         if self._only and not engines:
             raise InputError(f"the method {self._only} does not take {refusals[self._only]}: use --method auto")
         effort = 1.0 if request.require is None else _EFFORT_FOR_REQUIREMENT
-        self._simulator = Simulator(self._system, request.spec, 0, request.execution, effort)
+        self._simulator = Simulator(self._system, request.spec, 0, self._watched(self._execution), effort)
         self._simulated = self._simulator.estimate(self._simulator.default_runs // 4)
         if (hopeless := unbounded_noise(self._system, request.spec)) is not None:
             self.best = dataclasses.replace(self.best, notes=(hopeless[1],))
@@ -103,8 +121,6 @@ class _Search:
             return self._on_given_grid(turns)
         try:
             return self._refine(turns)
-        except KeyboardInterrupt:
-            return Stop.INTERRUPTED
         except TimeLimitError:
             return Stop.TIME
 
@@ -113,21 +129,30 @@ class _Search:
         engines, grid = turns.engines, self._request.grid
         if grid is not None and grid.size > _MOST_FOR_BOTH:
             engines = engines[:1]
+        stop = Stop.GIVEN_GRID
         for engine in reversed(engines):
             try:
-                self._record(engine.name, engine.advance(self._execution, self.best.risk_bound))
-            except (ResourceError, MemoryError):
-                if not self.levels and engine is engines[0]:
+                self._record(engine.name, self._advance(engine, self._execution))
+            except (ResourceError, MemoryError) as error:
+                if isinstance(error, ClusterError) or (not self.levels and engine is engines[0]):
                     raise
-        return Stop.GIVEN_GRID
+                stop = Stop.TIME if isinstance(error, TimeLimitError) else Stop.MEMORY
+        return stop
+
+    def _advance(self, engine: Engine, execution: Execution) -> BarrierResult:
+        return self._watched(execution).enforce(partial(engine.advance, execution, self.best.risk_bound))
+
+    def _watched(self, execution: Execution) -> Execution:
+        """The default memory limit is only for planning. One that the user set is enforced."""
+        return dataclasses.replace(execution, memory_limit=self._request.execution.memory_limit)
 
     def _refine(self, turns: Turns) -> Stop:
         failure: Exception | None = None
         while (engine := turns.next(self._available)) is not None:
             began = CLOCK.now()
             try:
-                result = engine.advance(self._for_level(), self.best.risk_bound)
-            except TimeLimitError:
+                result = self._advance(engine, self._for_level())
+            except (TimeLimitError, ClusterError):
                 raise
             except (ResourceError, MemoryError) as error:
                 failure = error
@@ -156,7 +181,11 @@ class _Search:
         """The best barrier so far stays in memory meanwhile."""
         execution, kept = self._execution, getattr(getattr(self.best.barrier, "values", None), "nbytes", 0)
         execution = dataclasses.replace(execution, memory_limit=execution.memory - kept)
-        return execution if self.levels else execution.within(execution.seconds_left + _GRACE)
+        if self.levels:
+            return execution
+        if self._request.execution.deadline is None:
+            return execution.within(execution.seconds_left + _GRACE)
+        return execution.within(max(execution.seconds_left, self._started + _SHORTEST - CLOCK.now()))
 
     def _record(self, engine: str, result: BarrierResult) -> None:
         require_agreement(result.risk_bound, self._simulated, _BUG)
@@ -198,10 +227,5 @@ class _Search:
         wanted = 1.2 * _RESOLVED / max(risk, 1e-300)
         while self._simulated.runs < wanted <= affordable and risk <= _CLOSE * self._simulated.high < _CLOSE:
             runs = int(min(_MORE_RUNS * self._simulated.runs, wanted + 1))
-            self._simulated = self._simulator.estimate(runs, self._execution)
+            self._simulated = self._simulator.estimate(runs, self._watched(self._execution))
         return self._simulated
-
-    def final_estimate(self, stop: Stop) -> SimulatedRisk:
-        """A search that was cut short has no time left to look for rare failures."""
-        hurried = stop == Stop.INTERRUPTED or self._execution.seconds_left < _SECONDS_TO_REFINE
-        return self._simulated if hurried else self._simulator.refined(self._simulated)

@@ -15,4 +15,5 @@ class Stop(StrEnum):
     CONVERGED = "converged"
     TIME = "time_limit"
     MEMORY = "memory_limit"
+    CLUSTER = "cluster_failed"
     INTERRUPTED = "interrupted"

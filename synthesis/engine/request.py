@@ -46,11 +46,12 @@ class Request:
 
 
 class Record(TypedDict, total=False):
-    """About a run, and no part of its proof."""
+    """About a run, and no part of its proof. ``cut_short`` is set if a limit left some of the work undone."""
 
     command: str
     stages: dict[str, dict[str, Any]]
     stop: str
+    cut_short: bool
     levels: list[dict[str, Any]]
     simulated: dict[str, Any] | None
 

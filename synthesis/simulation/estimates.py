@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
 from nnsbf.bounds.inclusion.inclusion import System
+from nnsbf.bounds.runtime.clock import CLOCK
 from nnsbf.bounds.runtime.execution import Execution, single_threaded_blas
 from nnsbf.models.arrays import Floats
+from nnsbf.models.errors import TimeLimitError
 from nnsbf.models.properties.specification import Specification
 
 from .adversaries import Adversary
@@ -27,7 +31,9 @@ from .risk import format_point as format_point
 from .risk import require_agreement as require_agreement
 from .runs import Runs
 from .splitting import rare_risk
-from .starts import telling_steps, worst_case
+from .starts import telling_steps, worst_cases
+
+Found = TypeVar("Found")
 
 _WORK = 2e10  # multiply-adds for an estimate of the default size
 _FEWEST_RUNS, _MOST_RUNS = 256, 200_000
@@ -35,6 +41,9 @@ _STEPS = 1000  # of a run: each costs the interpreter's time too, however few ru
 _STRETCH = 5  # times as many are taken where that reaches the horizon, and so decides every run
 _SEARCH_SHARE, _ROUND_SHARE = 0.75, 10  # each round of the search for a start takes a tenth of this share of the work
 _BATCH, _SMALLEST_BATCH = 8192, 512
+_BATCH_WORK, _EFFICIENT_BATCH = 5e9, 32  # a batch that is cut short is lost, so dear runs come in smaller ones
+_LEAST_SECONDS = 2.0  # for simulation, however short the time limit is
+_START_TIME_SHARE = 0.6  # of the simulation's time, at most, for the search for a start
 _KEPT_VALUES = 1 << 22  # of a batch's states, from which a failed run's path is read
 _COUNTABLE = 10  # failures, below which a count says little more than "rare"
 
@@ -42,36 +51,63 @@ _COUNTABLE = 10  # failures, below which a count says little more than "rare"
 class Simulator:
     """Finds the worst start that it can, then samples from it afresh, so the search does not bias the estimate.
 
-    ``effort`` multiplies the work, which at 1 is a second or two. Results do not depend on the number of threads.
+    ``effort`` multiplies the work, which at 1 is a second or two. All calls together take at most ``share`` of the
+    time that ``execution`` has left. If that runs out they give what they have, and set ``cut_short``. Otherwise,
+    results do not depend on the clock or on the number of threads.
     """
 
     def __init__(
-        self, system: System, spec: Specification, seed: int, execution: Execution, effort: float = 1.0
+        self,
+        system: System,
+        spec: Specification,
+        seed: int,
+        execution: Execution,
+        effort: float = 1.0,
+        share: float = 1 / 3,
     ) -> None:
-        self._seed, self._work = seed, _WORK * effort
-        self._execution = dataclasses.replace(execution, deadline=None)
+        self._seed, self._work, self._execution = seed, _WORK * effort, execution.within(None)
+        self._seconds, self.cut_short = max(share * execution.seconds_left, _LEAST_SECONDS), False
         system = for_simulation(system)
         steps = round(_STEPS * max(effort, 1.0))
-        if not spec.forever and spec.steps <= steps * (_STRETCH if self._fits(system, spec.steps) else 1):
-            steps = spec.steps
-        with single_threaded_blas():
-            self._runs = Runs(system, spec, steps, Gauge.of(system, spec), Adversary())
-            if (unsafe := spec.unsafe_start()) is not None:
-                self._start = unsafe[1]
-            else:
-                search = dataclasses.replace(self._runs, steps=telling_steps(self._runs))
-                search, self._start = worst_case(
-                    search, seed, self._affordable(search, None, _SEARCH_SHARE) // _ROUND_SHARE
-                )
-                self._runs = dataclasses.replace(search, steps=steps)
-            self.default_runs = self._affordable(self._runs, self._start)
-        fitting = _KEPT_VALUES // (steps * spec.dim)
-        self._batch = max(min(self.default_runs // 4, _BATCH, fitting), min(_SMALLEST_BATCH, fitting), 1)
-        self._done = self._failures = self._undecided = 0
+        self._runs = Runs(system, spec, steps, Gauge(spec, np.ones(spec.dim)), Adversary())
+        if not spec.forever and spec.steps <= steps * (_STRETCH if self._fits(spec.steps) else 1):
+            self._runs = dataclasses.replace(self._runs, steps=spec.steps)
+        self._start, self.default_runs = initial_points(spec, 1, np.random.default_rng(0))[0], _FEWEST_RUNS
+        self._in_time(self._find_start, _START_TIME_SHARE)
+        fitting = _KEPT_VALUES // (self._runs.steps * spec.dim)
+        affordable = int(_BATCH_WORK / (self._runs.cost * self._runs.steps))
+        smallest = min(_SMALLEST_BATCH, fitting, max(affordable, _EFFICIENT_BATCH))
+        self._batch = max(min(self.default_runs // 4, _BATCH, fitting, affordable), smallest, 1)
+        self._counts = 0, 0, 0  # runs, failures, undecided
         self._trajectory: Trajectory = ()
 
-    def _fits(self, system: System, steps: int) -> bool:
-        return evaluation_cost(system) * steps * _FEWEST_RUNS <= self._work
+    def _in_time(self, work: Callable[[], Found], share: float = 1.0) -> Found | None:
+        """None if the work is cut short, at this share of the time that simulation has left."""
+        began, seconds = CLOCK.now(), share * self._seconds
+        try:
+            with single_threaded_blas():
+                return self._execution.within(seconds).enforce(work, grace=0.0)
+        except TimeLimitError:
+            self.cut_short = True
+            return None
+        finally:
+            self._seconds -= min(CLOCK.now() - began, seconds)
+
+    def _find_start(self) -> None:
+        """Each finding is kept at once, as the time may run out."""
+        spec, steps = self._runs.spec, self._runs.steps
+        self._runs = dataclasses.replace(self._runs, gauge=Gauge.of(self._runs.system, spec))
+        if (unsafe := spec.unsafe_start()) is not None:
+            self._start = unsafe[1]
+        else:
+            search = dataclasses.replace(self._runs, steps=telling_steps(self._runs))
+            effort = self._affordable(search, None, _SEARCH_SHARE) // _ROUND_SHARE
+            for runs, start in worst_cases(search, self._seed, effort):
+                self._runs, self._start = dataclasses.replace(runs, steps=steps), start
+        self.default_runs = self._affordable(self._runs, self._start)
+
+    def _fits(self, steps: int) -> bool:
+        return self._runs.cost * steps * _FEWEST_RUNS <= self._work
 
     def _affordable(self, runs: Runs, start: Floats | None, share: float = 1.0) -> int:
         """Runs that end at a target are as long as a few trials show."""
@@ -84,27 +120,41 @@ class Simulator:
         return int(np.clip(share * self._work / (runs.cost * duration), _FEWEST_RUNS, _MOST_RUNS))
 
     def estimate(self, runs: int, execution: Execution | None = None) -> SimulatedRisk:
-        """From ``runs`` trajectories, counting those of earlier calls."""
+        """From ``runs`` trajectories, counting those of earlier calls.
+
+        With an ``execution``, the time is that one's and not the simulation's, and its end raises `TimeLimitError`.
+        """
+        if execution is None:
+            self._in_time(partial(self._count, runs, self._execution))
+        else:
+            execution.enforce(partial(self._count, runs, execution))
+        return self.counted
+
+    def _count(self, runs: int, execution: Execution) -> None:
         batch = self._batch if self._runs.is_random else max(runs, 1)
-        sizes = {first: min(batch, runs - first) for first in range(self._done, runs, batch)}
-        jobs = [partial(self._runs.count, self._start, (self._seed, 0, first), size) for first, size in sizes.items()]
-        execution = execution or self._execution
-        for size, (failures, undecided, path) in zip(sizes.values(), execution.spread(jobs), strict=True):
-            self._done += size
-            self._failures += failures
-            self._undecided += undecided
+        firsts = range(self._counts[0], runs, batch)
+        jobs = (
+            partial(self._runs.count, self._start, (self._seed, 0, first), min(batch, runs - first)) for first in firsts
+        )
+        for first, (failures, undecided, path) in zip(firsts, execution.spread(jobs), strict=True):
             self._trajectory = self._trajectory or path
-            execution.report("Simulating", self._done, runs)
+            self._counts = min(first + batch, runs), self._counts[1] + failures, self._counts[2] + undecided
+            execution.report("Simulating", self._counts[0], runs)
+
+    @property
+    def counted(self) -> SimulatedRisk:
+        """From all the runs so far."""
+        done, failures, undecided = self._counts
         contested = not all(law.random for law in self._runs.system.noise.sources)
         return SimulatedRisk(
             start=tuple(self._start.tolist()),
-            runs=self._done,
-            failures=self._failures,
-            low=interval(self._failures, self._done)[0],
-            high=interval(self._failures + self._undecided, self._done)[1],
+            runs=done,
+            failures=failures,
+            low=interval(failures, done)[0],
+            high=interval(failures + undecided, done)[1],
             trajectory=self._trajectory,
             steps=self._runs.steps,
-            undecided=self._undecided,
+            undecided=undecided,
             adversary=self._runs.adversary.words if contested else "",
         )
 
@@ -112,7 +162,7 @@ class Simulator:
         """With an estimate by importance sampling, where failures are too rare to count and that finds them."""
         if simulated.failures >= _COUNTABLE or simulated.undecided or not self._runs.is_random:
             return simulated
-        found = rare_risk(self._runs, self._start, self._seed, self._work, self._execution)
+        found = self._in_time(partial(rare_risk, self._runs, self._start, self._seed, self._work, self._execution))
         if found is None:
             return simulated
         estimate, low, high = found

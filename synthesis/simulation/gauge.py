@@ -15,6 +15,7 @@ from nnsbf.models.properties.specification import Specification
 from .paths import initial_points
 
 _PAIRS = 64
+_MOST_VALUES = 1 << 20  # of constraints, at a time
 _FAINTEST = 1e-3  # of an axis' extent: its unit where no noise reaches it
 
 
@@ -55,7 +56,10 @@ class Gauge:
     def _depth(self, box: Box, states: Floats) -> Floats:
         depth = (np.minimum(states - box.low, box.high - states) / self.units).min(axis=1)
         if box.constraints is not None:
-            values = box.constraints.graph(states + np.vstack([0 * self.units, np.diag(self.units)])[:, None])
-            slopes = np.sqrt(np.nansum((values[1:] - values[0]) ** 2, axis=0))
-            depth = np.minimum(depth, (-values[0] / np.maximum(slopes, 1e-100)).min(axis=1))
+            graph, shifts = box.constraints.graph, np.vstack([0 * self.units, np.diag(self.units)])[:, None]
+            size = max(1, _MOST_VALUES // (len(shifts) * graph.outputs.size))
+            for part in (slice(first, first + size) for first in range(0, len(states), size)):
+                values = graph(states[part] + shifts)
+                slopes = np.sqrt(np.nansum((values[1:] - values[0]) ** 2, axis=0))
+                depth[part] = np.minimum(depth[part], (-values[0] / np.maximum(slopes, 1e-100)).min(axis=1))
         return np.asarray(depth)

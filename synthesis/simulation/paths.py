@@ -15,6 +15,7 @@ from nnsbf.models.properties.specification import Specification
 _STEPS_FOR_EVER = 200  # of a path, by default: most closed loops have settled by then
 _SAMPLES, _ROUNDS = 2048, 40  # of the search for a point that meets the constraints; each round halves its reach
 _HALVINGS = 30  # of the way to a curved boundary, which puts a point on it to nine digits
+_BOX_COST = 50  # multiply-adds that take as long as comparing a coordinate with two faces
 
 
 def mean_map(system: System) -> Callable[[Floats], Floats]:
@@ -37,7 +38,15 @@ def evaluation_cost(system: System) -> int:
     """Of one step of one trajectory, roughly, in multiply-adds."""
     if isinstance(system.dynamics, Inclusion):
         return 1500 * system.dim
-    return max(mode.graph.cost for mode in system.dynamics.modes) + 400 * system.dim
+    modes = system.dynamics.modes
+    return max(mode.graph.cost for mode in modes) + (400 + _BOX_COST * (len(modes) - 1)) * system.dim
+
+
+def membership_cost(spec: Specification) -> int:
+    """Of finding the sets that one state is in, beyond the safe set's faces."""
+    sets = (*spec.obstacles, *spec.goal.sets)
+    graphs = [box.constraints.graph for box in (spec.safe, *sets) if box.constraints]
+    return _BOX_COST * spec.dim * len(sets) + sum(graph.cost for graph in graphs)
 
 
 def initial_points(spec: Specification, count: int, rng: np.random.Generator) -> Floats:

@@ -41,11 +41,11 @@ class SimulatedRisk:
 
     @property
     def estimate(self) -> float:
-        return self.failures / self.runs if self.rare is None else self.rare
+        return self.failures / max(self.runs, 1) if self.rare is None else self.rare
 
     def exceeds(self, risk: float) -> bool:
         """Whether the true risk is above this one, beyond any doubt from sampling. Only the plain counts decide."""
-        return self.failures / self.runs > risk and interval(self.failures, self.runs, _DOUBT)[0] > risk
+        return self.failures > risk * self.runs and interval(self.failures, self.runs, _DOUBT)[0] > risk
 
     def to_json(self) -> dict[str, Any]:
         fields = dataclasses.asdict(self)
@@ -70,6 +70,8 @@ class SimulatedRisk:
     def __repr__(self) -> str:
         start = f"from {format_point(self.start)}" + (f", against {self.adversary}" if self.adversary else "")
         counts, limits = f"{self.failures:,} of {self.runs:,} runs", f"{CONFIDENCE:.0%} interval"
+        if not self.runs:
+            return "unknown (no run ended within the time limit)"
         if self.rare is not None:
             return f"{self.rare:.2g} by importance sampling ({start}; about {limits} {self.low:.2g} to {self.high:.2g})"
         if self.undecided:

@@ -13,7 +13,7 @@ from nnsbf.models.properties.specification import Specification
 
 from .adversaries import Adversary, intervals
 from .gauge import Gauge
-from .paths import evaluation_cost
+from .paths import evaluation_cost, membership_cost
 from .risk import Trajectory
 
 Draws = Callable[[int, Ints], Floats]
@@ -44,7 +44,7 @@ class Runs:
     @property
     def cost(self) -> int:
         """Of one step of one run, in multiply-adds."""
-        return evaluation_cost(self.system) * (1 + self.adversary.evaluations)
+        return (evaluation_cost(self.system) + membership_cost(self.spec)) * (1 + self.adversary.evaluations)
 
     @property
     def is_random(self) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -40,8 +41,8 @@ def telling_steps(runs: Runs) -> int:
     return steps
 
 
-def worst_case(runs: Runs, seed: int, effort: int) -> tuple[Runs, Floats]:
-    """Rounds of fewer candidates and more runs, of about ``effort`` plain runs each."""
+def worst_cases(runs: Runs, seed: int, effort: int) -> Iterator[tuple[Runs, Floats]]:
+    """The leader after each round. Each has fewer candidates, and about ``effort`` plain runs in all."""
     spec, rng = runs.spec, np.random.default_rng([seed, 1])
     every_corner = (point for box in spec.initial for point in itertools.product(*box.corners.T))
     corners = set(itertools.islice(every_corner, _CORNERS))
@@ -57,13 +58,12 @@ def worst_case(runs: Runs, seed: int, effort: int) -> tuple[Runs, Floats]:
             [danger] = _danger([runs], candidates, (seed, 2, stage), effort)
             candidates = candidates[np.argsort(-danger, kind="stable")]
         lasting = [point for point in candidates if tuple(point) in corners][: _LASTING_CORNERS * (keep > 1)]
-        leader = candidates[0]
+        yield runs, (leader := candidates[0])
         box = next(box for box in spec.initial if box.contains(leader))
         moves = rng.normal(size=(nearby, spec.dim)) * (box.high - box.low) / 8 / 2**stage
         # Pulled toward the leader, a point beyond a curved boundary would only come back to it.
         anchor = leader if box.constraints is None else inner_point(box, leader)
         candidates = np.unique([*candidates[:keep], *lasting, *pulled_into(box, leader + moves, anchor)], axis=0)
-    return runs, np.asarray(candidates[0])
 
 
 def _danger(rivals: list[Runs], candidates: Floats, seed: tuple[int, ...], effort: int) -> Floats:
