@@ -66,11 +66,18 @@ def synthesize_barrier(
 
 def answer(algorithm: Algorithm, request: Request) -> Proof:
     system, spec, started = request.system, request.spec, time.perf_counter()
+    if (
+        isinstance(system, System)
+        and isinstance(system.dynamics, Dynamics)
+        and len(system.dynamics.hidden) != spec.hidden
+    ):
+        raise InputError("the dynamics have hidden states: build a Problem, and give its dynamics, noise and spec")
     if system.dim != spec.dim:
         raise InputError(f"safe has {spec.dim} entries but the model has {system.dim} states: give one for each")
     algorithm.require_accepted(system.noise if isinstance(system, System) else None, spec)
     if (unsafe := spec.unsafe_start()) is not None:
-        return Proof(trivial_result(algorithm.name, spec, f"Safety is 0: {unsafe[0]}."))
+        verdict = "Safety is 0:" if spec.start == "worst" else "Every start must be safe for a proof, but"
+        return Proof(trivial_result(algorithm.name, spec, f"{verdict} {unsafe[0]}."))
     if isinstance(algorithm, SearchOptions):  # a search enforces the limits on each of its parts, and keeps its best
         proof = algorithm.prove(request)
     else:

@@ -362,6 +362,26 @@ class WholeInterval(Interval):
 
 
 @dataclass(frozen=True)
+class Error(Interval):
+    """The range of a numerical error, which nnsbf bounds itself. A simulation leaves it out, as it is only a bound.
+
+    ``hindsight`` is 1 if the error depends on this step's draws: its adversary then knows those too.
+    """
+
+    kind: ClassVar[str] = "error"
+    hindsight: float = 0.0
+
+    def scaled(self, factor: float) -> Law:
+        return self
+
+    def mirrored(self) -> Law:
+        return Error(-self.high, -self.low, self.hindsight)
+
+    def __str__(self) -> str:
+        return f"an error of at most {max(-self.low, self.high):.3g}"
+
+
+@dataclass(frozen=True)
 class TruncatedNormal(Law):
     """A normal law of mean 0, given that it lies in ``[low, high]``. Its centre is 0."""
 
@@ -510,6 +530,6 @@ class Discrete(Law):
 
 
 LAWS: dict[str, type[Law]] = {
-    law.kind: law for law in (Normal, Uniform, Triangular, TruncatedNormal, Laplace, Discrete, Interval)
+    law.kind: law for law in (Normal, Uniform, Triangular, TruncatedNormal, Laplace, Discrete, Interval, Error)
 }
 """A law's position is its code in stored files: only append."""

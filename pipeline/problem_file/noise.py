@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from nnsbf.models.errors import InputError
-from nnsbf.models.noise.laws import LAWS, Law
+from nnsbf.models.noise.laws import LAWS, Error, Law
 from nnsbf.models.noise.noise import GaussianNoise, Noise
 
 from .document import Document, Key, Settings
@@ -33,7 +33,7 @@ def _law(settings: Settings, key: Key, document: Document) -> Law:
     with document.at(*key):
         if len(settings) != 1:
             cause = f"there is both {' and '.join(list(settings)[:2])}" if settings else "there is no law"
-            raise InputError(f"{cause}: give one of {', '.join(LAWS)}")
+            raise InputError(f"{cause}: give one of {', '.join(kind for kind in LAWS if kind != Error.kind)}")
     [(kind, given)] = settings.items()
     with document.at(*key, kind):
         return LAWS[kind](**given) if isinstance(given, dict) else LAWS[kind](*given)

@@ -84,9 +84,8 @@ def runs(scene: Scene) -> str:
     midpoint = "" if scene.certificate.dynamics else ", for the midpoint of the stored bounds,"
     text = f"The {PATHS} runs are simulated{midpoint} from the initial set, and are no part of the proof."
     if len(scene.failing):
-        text += (
-            f" The red one, from the worst start found, was picked because it fails at step {len(scene.failing) - 1:,}."
-        )
+        origin = ", from the worst start found," if scene.spec.start == "worst" else ""
+        text += f" The red one{origin} was picked because it fails at step {len(scene.failing) - 1:,}."
     if scene.spec.target:
         text += " A run ends where it reaches the target."
     elif scene.duration != scene.spec.horizon:

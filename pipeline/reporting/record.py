@@ -45,7 +45,8 @@ def require_readable(certificate: Certificate) -> None:
         levels(certificate), stages(certificate), facts(certificate, {})
         if (simulated := simulated_risk(certificate)) is not None:
             points = [simulated.start, *simulated.trajectory]
-            np.array(points, dtype=np.float64).reshape(len(points), certificate.spec.dim)
+            np.array(points, dtype=np.float64).reshape(len(points), certificate.spec.visible_dim)
+            np.array(simulated.full_start, dtype=np.float64).reshape(certificate.spec.dim)
     except (LookupError, ValueError, TypeError, AttributeError, ArithmeticError) as error:
         raise InputError(f"the certificate's record of its run is damaged ({error!r}): make it again") from None
 

@@ -56,8 +56,11 @@ class Scene:
         self.states = certificate.axes or tuple(f"x{axis + 1}" for axis in range(self.spec.dim))
         self.simulated = simulated_risk(certificate)
         recorded = self.simulated.trajectory if self.simulated else ()
-        self.failing: Floats = np.array(recorded, dtype=np.float64).reshape(-1, self.spec.dim)
-        self.shown = _default_axes(self.spec, self.failing) if axes is None else _named_axes(self.states, axes)
+        own = np.array(recorded, dtype=np.float64).reshape(-1, self.spec.visible_dim)
+        self.failing: Floats = np.tile(self.spec.initial[0].low, (len(own), 1))
+        """Only the user's states are recorded. The hidden ones stand at a first value."""
+        self.failing[:, : own.shape[1]] = own
+        self.shown = _default_axes(self.spec.visible, own) if axes is None else _named_axes(self.states, axes)
         self.hidden = [axis for axis in range(self.spec.dim) if axis not in self.shown]
         self.stepwise = isinstance(self.barrier, GridBarrier | StepBarrier | NodeBarrier)
         self.has_map = self.barrier.kind not in ("trivial", "tube")
@@ -152,7 +155,7 @@ class Scene:
         states = (self.paths[step : step + 1] if self.stepwise else self.paths).reshape(-1, self.spec.dim)
         states, window = states[self.spec.is_safe(states)], Box(*np.clip(self.window(step).corners, *self.whole))
         if self.stepwise and step == 0 and self.simulated is not None:
-            point = np.array(self.simulated.start, dtype=np.float64)
+            point = np.array(self.simulated.full_start, dtype=np.float64)
         elif len(states):
             offsets = (states - np.median(states, axis=0)) / (self.whole[1] - self.whole[0])
             point = states[np.square(offsets[:, self.hidden]).sum(axis=1).argmin()]

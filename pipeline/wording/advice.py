@@ -44,13 +44,13 @@ def advice(certificate: Certificate) -> list[str]:
 
 
 def failure_text(simulated: SimulatedRisk, spec: Specification) -> str:
-    points = [format_point(point) for point in simulated.trajectory]
+    spec, points = spec.visible, [format_point(point) for point in simulated.trajectory]
     shown = points if len(points) <= 2 * _SHOWN + 3 else [*points[:_SHOWN], "…", *points[-_SHOWN:]]
     verdict, how = "is unsafe", "does"
     if spec.goal.sets and points and spec.is_safe(np.array(simulated.trajectory[-1], dtype=np.float64)):
         verdict, how = "misses its goal", "has not reached the target" if spec.target else "is outside the final set"
     return (
-        f"The system {verdict} from {format_point(simulated.start)}: {simulated.failures:,} of {simulated.runs:,} "
+        f"The system {verdict} {simulated.origin}: {simulated.failures:,} of {simulated.runs:,} "
         f"simulated runs fail. This one {how} at step {len(points) - 1:,}: {' → '.join(shown)}."
     )
 

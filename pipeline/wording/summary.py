@@ -63,11 +63,17 @@ def claim(certificate: Certificate) -> str:
         return f"Nothing is proved: 0 is the best bound on the probability that the system {behaviour(spec)}."
     comma = "," if spec.goal.sets else ""
     probability = f"at least {safety_text(risk)}" if risk else "1"
-    return f"Proved: from every initial state, the system {behaviour(spec)}{comma} with probability {probability}."
+    return f"Proved: {_premise(certificate)}, the system {behaviour(spec)}{comma} with probability {probability}."
+
+
+def _premise(certificate: Certificate) -> str:
+    uniform, hidden = certificate.spec.start == "uniform", certificate.dynamics.hidden if certificate.dynamics else ()
+    start = "from a start that is drawn evenly from the initial set" if uniform else "from every initial state"
+    return start + "".join(f", for every {s.name} in {Box(s.low, s.high)}" for s in hidden if s.low < s.high)
 
 
 def problem_facts(certificate: Certificate) -> list[tuple[str, str]]:
-    spec = certificate.spec
+    spec, hidden = certificate.spec.visible, certificate.dynamics.hidden if certificate.dynamics else ()
     rows = [
         ("States", ", ".join(certificate.states)),
         ("Safe set", str(spec.safe)),
@@ -77,8 +83,11 @@ def problem_facts(certificate: Certificate) -> list[tuple[str, str]]:
         rows.append(("Obstacles", _union(spec.obstacles)))
     if spec.goal.sets:
         rows.append(("Target" if spec.target else "Final set", _union(spec.goal.sets)))
+    rows += [("Unknown constant", f"{s.name} in {Box(s.low, s.high)}") for s in hidden if s.constant]
+    if remembered := [state.name for state in hidden if not state.constant]:
+        rows.append(("Memory", "; ".join(remembered)))
     if certificate.noise is not None:
-        rows += certificate.noise.facts()
+        rows += certificate.noise.facts(len(hidden))
     for network in certificate.networks:
         rows += [(network.role.capitalize(), network.wiring), ("Comparison", network.finding)]
     return rows

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from enum import StrEnum
 
-from nnsbf.models.noise.laws import Normal
+from nnsbf.models.noise.laws import Error, Normal
 from nnsbf.models.noise.noise import Noise
 from nnsbf.models.properties.specification import Specification
 
@@ -16,6 +16,7 @@ class Feature(StrEnum):
     LAWS = "noise that is not normal"
     ATOMS = "discrete noise, or a state without noise"
     INTERVALS = "noise that an adversary picks"
+    HINDSIGHT = "a numerical error that depends on the draws of the same step"
     CONSTRAINTS = "sets with constraints"
     INFINITE_FACES = "a safe set with an infinite face"
     TARGET = "a target"
@@ -41,6 +42,7 @@ def features_of(noise: Noise | None, spec: Specification) -> frozenset[Feature]:
             Feature.MEAN: bool(noise.mean.any()) or any(isinstance(law, Normal) and law.mean for law in noise.laws),
             Feature.LAWS: any(law.spread and not isinstance(law, Normal) for law in noise.laws),
             Feature.ATOMS: any(law.has_atoms and law.random for law in noise.laws),
+            Feature.HINDSIGHT: any(isinstance(law, Error) and law.hindsight for law in noise.sources),
             Feature.INTERVALS: not all(law.random for law in noise.laws),
         }
     return frozenset(feature for feature, has in present.items() if has)

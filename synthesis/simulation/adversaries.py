@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from nnsbf.bounds.inclusion.inclusion import System
 from nnsbf.models.arrays import Floats
+from nnsbf.models.noise.laws import Interval
 
 from .gauge import Gauge
 from .paths import centres
@@ -76,11 +78,12 @@ def intervals(system: System) -> list[int]:
 
 def adversaries(system: System, has_goal: bool) -> list[Adversary]:
     """Those worth trying, the cheapest first."""
-    ends = np.array([system.noise.sources[number].support for number in intervals(system)])
-    if not ends.size:
+    laws = [law for law in system.noise.sources if isinstance(law, Interval)]
+    if not laws:
         return [Adversary()]
-    if 2 ** len(ends) <= _MOST_CHOICES:
-        choices = np.array(list(itertools.product(*ends)))
+    ends = np.array([law.support for law in laws])
+    if len(laws) == 1 or math.prod(len(law.candidates) for law in laws) <= _MOST_CHOICES:
+        choices = np.array(list(itertools.product(*(law.candidates for law in laws))))
     else:
         upper = np.random.default_rng(0).random((_MOST_CHOICES // 2, len(ends))) < 0.5
         upper[0] = True

@@ -13,6 +13,7 @@ from nnsbf.bounds.inclusion.inclusion import System
 from nnsbf.bounds.runtime.clock import CLOCK
 from nnsbf.bounds.runtime.execution import Execution, single_threaded_blas
 from nnsbf.models.arrays import Floats
+from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import TimeLimitError
 from nnsbf.models.properties.specification import Specification
 
@@ -146,21 +147,32 @@ class Simulator:
         """From all the runs so far."""
         done, failures, undecided = self._counts
         contested = not all(law.random for law in self._runs.system.noise.sources)
+        spec, dynamics, start = self._runs.spec, self._runs.system.dynamics, self._start.tolist()
+        own, hidden = spec.visible_dim, dynamics.hidden if isinstance(dynamics, Dynamics) else ()
+        constants = ((state.name, value) for state, value in zip(hidden, start[own:], strict=False) if state.constant)
         return SimulatedRisk(
-            start=tuple(self._start.tolist()),
+            start=tuple(start[:own]),
             runs=done,
             failures=failures,
             low=interval(failures, done)[0],
             high=interval(failures + undecided, done)[1],
-            trajectory=self._trajectory,
+            trajectory=tuple(point[:own] for point in self._trajectory),
             steps=self._runs.steps,
             undecided=undecided,
             adversary=self._runs.adversary.words if contested else "",
+            hidden_start=tuple(start[own:]),
+            parameters=tuple(constants),
+            uniform_start=spec.start == "uniform",
         )
 
     def refined(self, simulated: SimulatedRisk) -> SimulatedRisk:
         """With an estimate by importance sampling, where failures are too rare to count and that finds them."""
-        if simulated.failures >= _COUNTABLE or simulated.undecided or not self._runs.is_random:
+        if (
+            simulated.failures >= _COUNTABLE
+            or simulated.undecided
+            or simulated.uniform_start
+            or not self._runs.is_random
+        ):
             return simulated
         found = self._in_time(partial(rare_risk, self._runs, self._start, self._seed, self._work, self._execution))
         if found is None:

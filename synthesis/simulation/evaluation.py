@@ -10,6 +10,7 @@ from nnsbf.bounds.inclusion.inclusion import System
 from nnsbf.models.arrays import Floats
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.graph.graph import Graph, Unary
+from nnsbf.models.noise.laws import Error, point
 
 _WIDE = 16  # units of a layer, from which the compiled tanh repays the time that it takes to load
 
@@ -24,11 +25,14 @@ class _QuickTanh(Unary):
 
 
 def for_simulation(system: System) -> System:
-    """The same map to within rounding, without the original models."""
+    """The same map to within rounding, without the original models, and without the bounds on numerical errors."""
     if not isinstance(dynamics := system.dynamics, Dynamics):
         return system
     modes = tuple(dataclasses.replace(mode, graph=_quick(mode.graph)) for mode in dynamics.modes)
-    return System(dataclasses.replace(dynamics, modes=modes, networks=()), system.noise)
+    exact = {name: point(0.0) for name, law in system.noise.disturbances.items() if isinstance(law, Error)}
+    return System(
+        dataclasses.replace(dynamics, modes=modes, networks=(), laws={**dynamics.laws, **exact}), system.noise
+    )
 
 
 def _quick(graph: Graph) -> Graph:

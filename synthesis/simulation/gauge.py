@@ -29,6 +29,7 @@ class Gauge:
     @classmethod
     def of(cls, system: System, spec: Specification) -> Gauge:
         """Noise that is not added to a state is measured by how fast it parts two runs from one start."""
+        spec = spec.unfenced  # a hidden state on its face is no near miss
         if system.noise.is_plain:
             return cls(spec, system.noise.std)
         rng, units = np.random.default_rng(0), np.zeros(spec.dim)

@@ -9,11 +9,12 @@ import numpy as np
 from nnsbf.bounds.inclusion.inclusion import Inclusion, System
 from nnsbf.models.arrays import TINY, Floats
 from nnsbf.models.errors import InputError
-from nnsbf.models.properties.sets import Box
+from nnsbf.models.properties.sets import Box, stack_boxes
 from nnsbf.models.properties.specification import Specification
 
 _STEPS_FOR_EVER = 200  # of a path, by default: most closed loops have settled by then
 _SAMPLES, _ROUNDS = 2048, 40  # of the search for a point that meets the constraints; each round halves its reach
+_RAREST = 1e-4  # the least share of its boxes that an initial set must fill, to be drawn from by rejection
 _HALVINGS = 30  # of the way to a curved boundary, which puts a point on it to nine digits
 _BOX_COST = 50  # multiply-adds that take as long as comparing a coordinate with two faces
 
@@ -65,6 +66,26 @@ def initial_points(spec: Specification, count: int, rng: np.random.Generator) ->
             own = chosen == number
             points[own] = pulled_into(box, points[own], rng.choice(members[box], int(own.sum())))
     return np.asarray(points)
+
+
+def uniform_points(spec: Specification, count: int, rng: np.random.Generator) -> Floats:
+    """``[count, x]``: independent and even draws from the union of the initial set, in the user's own states."""
+    boxes = spec.visible.initial
+    corners = stack_boxes(boxes, spec.visible_dim)
+    widths = corners[:, 1] - corners[:, 0]
+    sizes = np.log(np.where(widths > 0, widths, 1.0)).sum(axis=1)
+    volumes = np.exp(sizes - sizes.max())
+    kept, tried = np.empty((0, spec.visible_dim)), 0
+    while len(kept) < count:
+        if len(kept) + 20 < _RAREST * tried:
+            raise InputError("the initial set fills too little of its box to draw from it evenly: narrow the box")
+        chosen = rng.choice(len(boxes), size=max(count, _SAMPLES), p=volumes / volumes.sum())
+        points = corners[chosen, 0] + rng.random(widths[chosen].shape) * widths[chosen]
+        first = np.full(len(points), -1)  # each point of the union counts for the first set that has it
+        for number, box in reversed(list(enumerate(boxes))):
+            first[box.contains(points)] = number
+        kept, tried = np.vstack([kept, points[first == chosen]]), tried + len(points)
+    return kept[:count]
 
 
 def pulled_into(box: Box, points: Floats, anchors: Floats) -> Floats:

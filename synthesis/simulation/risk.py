@@ -26,6 +26,9 @@ class SimulatedRisk:
     successes in `estimate` and ``low``, and as failures in ``high``: the exact (Clopper–Pearson) 99% interval for
     the risk from that start. Where failures are too rare to count, ``rare`` is an estimate by importance sampling,
     and the interval is its approximate one. ``adversary`` says how the values of intervals were picked.
+
+    Points are in the user's own states. ``hidden_start`` has the first values of the hidden ones, among which are the
+    unknown ``parameters``. With ``uniform_start``, each run drew its own start, and ``start`` is only a bad one.
     """
 
     start: tuple[float, ...]
@@ -38,6 +41,20 @@ class SimulatedRisk:
     undecided: int = 0
     adversary: str = ""
     rare: float | None = None
+    hidden_start: tuple[float, ...] = ()
+    parameters: tuple[tuple[str, float], ...] = ()
+    uniform_start: bool = False
+
+    @property
+    def full_start(self) -> tuple[float, ...]:
+        return (*self.start, *self.hidden_start)
+
+    @property
+    def origin(self) -> str:
+        """Where the runs start, and with which parameters, in words."""
+        values = ", ".join(f"{name} = {value:.6g}" for name, value in self.parameters)
+        start = "starts drawn evenly" if self.uniform_start else format_point(self.start)
+        return f"from {start}" + (f" with {values}" if values else "")
 
     @property
     def estimate(self) -> float:
@@ -49,6 +66,7 @@ class SimulatedRisk:
 
     def to_json(self) -> dict[str, Any]:
         fields = dataclasses.asdict(self)
+        fields["parameters"] = dict(self.parameters)
         method = "counting" if fields.pop("rare") is None else "importance sampling"
         return {"estimate": self.estimate, "method": method, "from": list(fields.pop("start")), **fields}
 
@@ -65,10 +83,13 @@ class SimulatedRisk:
             int(stored.get("undecided", 0)),
             str(stored.get("adversary", "")),
             float(stored["estimate"]) if stored.get("method") == "importance sampling" else None,
+            tuple(stored.get("hidden_start", ())),
+            tuple((str(name), float(value)) for name, value in stored.get("parameters", {}).items()),
+            bool(stored.get("uniform_start", False)),
         )
 
     def __repr__(self) -> str:
-        start = f"from {format_point(self.start)}" + (f", against {self.adversary}" if self.adversary else "")
+        start = self.origin + (f", against {self.adversary}" if self.adversary else "")
         counts, limits = f"{self.failures:,} of {self.runs:,} runs", f"{CONFIDENCE:.0%} interval"
         if not self.runs:
             return "unknown (no run ended within the time limit)"

@@ -13,7 +13,7 @@ from nnsbf.models.properties.specification import Specification
 
 from .adversaries import Adversary, intervals
 from .gauge import Gauge
-from .paths import evaluation_cost, membership_cost
+from .paths import evaluation_cost, membership_cost, uniform_points
 from .risk import Trajectory
 
 Draws = Callable[[int, Ints], Floats]
@@ -48,7 +48,8 @@ class Runs:
 
     @property
     def is_random(self) -> bool:
-        return any(law.spread and (law.random or self.adversary.is_random) for law in self.system.noise.sources)
+        noisy = any(law.spread and (law.random or self.adversary.is_random) for law in self.system.noise.sources)
+        return noisy or self.spec.start == "uniform"
 
     def fresh_draws(self, seed: tuple[int, ...], width: int) -> Draws:
         """Runs whose numbers differ by ``width`` meet the same noise, until most runs have ended."""
@@ -99,9 +100,15 @@ class Runs:
         return Ends(failed, undecided, durations, slack, trajectory)
 
     def count(self, start: Floats, seed: tuple[int, ...], runs: int) -> tuple[int, int, Trajectory]:
-        """The failures and the undecided among fresh runs from one start, and the path of a failure."""
+        """The failures and the undecided among fresh runs from one start, and the path of a failure.
+
+        Under a uniform start, only the hidden states are taken from ``start``.
+        """
         distinct = runs if self.is_random else 1
-        ends = self.play(np.tile(start, (distinct, 1)), self.fresh_draws(seed, distinct), trace=True)
+        starts = np.tile(start, (distinct, 1))
+        if self.spec.start == "uniform":
+            starts[:, : self.spec.visible_dim] = uniform_points(self.spec, runs, np.random.default_rng((*seed, 1)))
+        ends = self.play(starts, self.fresh_draws(seed, distinct), trace=True)
         alike = runs // distinct
         return alike * int(ends.failed.sum()), alike * int(ends.undecided.sum()), ends.trajectory
 
