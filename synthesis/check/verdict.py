@@ -28,7 +28,6 @@ from nnsbf.synthesis.engine.features import Feature, features_of
 from . import claims, stage_one
 from .cells.verdict import check_stationary, check_steps
 from .failure import CheckFailed
-from .grids.verdict import check_grids
 from .polynomial.verdict import check_polynomial
 
 _OWN_PROPAGATORS = ("crown", "alpha-crown")
@@ -202,9 +201,12 @@ def _check_barrier(
         assert noise is not None
         assert not isinstance(source, Kernel)
         method = certificate.propagator if certificate.propagator in _OWN_PROPAGATORS else "crown"
-        check = import_module(f"{__package__}.{barrier.kind}.verdict").check
+        folder = "legacy.nodes" if barrier.kind == "nodes" else barrier.kind
+        check = import_module(f"{__package__}.{folder}.verdict").check
         return tuple(check(result, System(source, noise), spec, method, execution))
     if isinstance(barrier, GridBarrier):
+        from .legacy.grids.verdict import check_grids
+
         assert noise is not None
         assert isinstance(source, Inclusion)
         initial = np.append(check_grids(barrier, noise.std, source, execution), 0.0)

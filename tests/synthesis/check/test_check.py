@@ -209,7 +209,7 @@ def test_refuses_a_lowered_barrier_value(kind, cell, check):
 
 
 def test_a_near_miss_is_bounded_again_and_not_forgiven(monkeypatch, check):
-    monkeypatch.setattr("nnsbf.synthesis.check.grids.verdict._NEAR_MISS", 10.0)
+    monkeypatch.setattr("nnsbf.synthesis.check.legacy.grids.verdict._NEAR_MISS", 10.0)
     attributes, arrays = stored(honest("grids"))
     arrays["barrier/values"].flat[144] *= 0.9995
     check(attributes, arrays)
@@ -452,6 +452,6 @@ print(*sys.modules)
 """
     paths = [FIXTURES / f"certificate_{kind}_v1.nc" for kind in KINDS]
     loaded = subprocess.run([sys.executable, "-c", script, *paths], check=True, capture_output=True, text=True).stdout
-    assert "nnsbf.synthesis.check.grids" in loaded
+    assert "nnsbf.synthesis.check.legacy.grids" in loaded
     engines = ("kernel.transitions", "kernel.products", "synthesis.pwc", "synthesis.recursion", "sos.verify")
     assert not [name for name in (*engines, "nnsbf.pipeline", "highspy", "cvxpy", "clarabel") if name in loaded]

@@ -12,7 +12,7 @@ from systems import least_plausible_risk, points_in, random_problem
 from nnsbf.bounds import Execution, Grid, compute_bounds
 from nnsbf.models import Box, Dynamics, GaussianNoise, Specification
 from nnsbf.models.noise.gaussian import GaussianAxes
-from nnsbf.synthesis.check.grids.verdict import check_grids
+from nnsbf.synthesis.check.legacy.grids.verdict import check_grids
 from nnsbf.synthesis.recursion.constant import pullback, recursion
 from nnsbf.synthesis.recursion.constant.filling import Filling
 from nnsbf.synthesis.recursion.constant.smoothing import Smoothing

@@ -8,10 +8,10 @@ from scipy import stats
 
 from nnsbf.bounds import Execution, Grid, Inclusion
 from nnsbf.bounds.partition.grids import Partition
-from nnsbf.synthesis.check.grids import axis as axis_module
-from nnsbf.synthesis.check.grids import images, smoothing, verdict
-from nnsbf.synthesis.check.grids.axis import Axis
-from nnsbf.synthesis.check.grids.simd import LANES
+from nnsbf.synthesis.check.legacy.grids import axis as axis_module
+from nnsbf.synthesis.check.legacy.grids import images, smoothing, verdict
+from nnsbf.synthesis.check.legacy.grids.axis import Axis
+from nnsbf.synthesis.check.legacy.grids.simd import LANES
 
 ONE_THREAD = Execution(threads=1)
 

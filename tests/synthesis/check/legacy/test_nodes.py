@@ -17,7 +17,8 @@ from nnsbf.synthesis import Certificate, CheckFailed, check_certificate, save_ce
 from nnsbf.synthesis.barriers.multilinear import NodeBarrier
 from nnsbf.synthesis.barriers.result import BarrierResult
 from nnsbf.synthesis.certificate.file import from_stored, to_stored
-from nnsbf.synthesis.check.nodes import samples, schedule, sets, tiles, verdict
+from nnsbf.synthesis.check import samples
+from nnsbf.synthesis.check.legacy.nodes import schedule, sets, tiles, verdict
 
 replace = dataclasses.replace
 ONE_THREAD = Execution(threads=1)

@@ -24,12 +24,12 @@ from nnsbf.models import (
     Uniform,
     from_equations,
 )
-from nnsbf.synthesis.check.nodes import tiles
-from nnsbf.synthesis.check.nodes.masks import marked
-from nnsbf.synthesis.check.nodes.pullback import PullBack
-from nnsbf.synthesis.check.nodes.sets import Initial
-from nnsbf.synthesis.check.nodes.smoothing import Average, Worst
-from nnsbf.synthesis.check.nodes.weights import Spread
+from nnsbf.synthesis.check.legacy.nodes import tiles
+from nnsbf.synthesis.check.legacy.nodes.masks import marked
+from nnsbf.synthesis.check.legacy.nodes.pullback import PullBack
+from nnsbf.synthesis.check.legacy.nodes.sets import Initial
+from nnsbf.synthesis.check.legacy.nodes.smoothing import Average, Worst
+from nnsbf.synthesis.check.legacy.nodes.weights import Spread
 
 ONE_THREAD = Execution(threads=1)
 SHARES = (np.arange(4000) + 0.5) / 4000
