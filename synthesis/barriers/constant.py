@@ -15,20 +15,12 @@ from nnsbf.models.arrays import Arrays, Floats, Ints, nest, section
 from nnsbf.models.errors import InputError
 from nnsbf.models.properties.specification import Specification
 
-from .result import BarrierResult
+from .result import BarrierResult, query
 
 
-def _look_up(spec: Specification, cells: Grid | Partition, values: NDArray[Any], points: ArrayLike) -> Floats:
-    given = np.asarray(points, dtype=np.float64)
-    if given.shape[-1:] != (spec.dim,):
-        raise InputError(f"points have shape {given.shape}: the last axis must have {spec.dim} entries")
-    cell = cells.locate(given)
-    return np.where((cell >= 0) & spec.is_safe(given), values.ravel()[cell], 1.0).astype(np.float64)
-
-
-def _require_step(step: int, steps: int) -> None:
-    if not 0 <= step < steps:
-        raise InputError(f"step is {step}: give one from 0 to {steps - 1}")
+def _look_up(spec: Specification, cells: Grid | Partition, values: NDArray[Any], points: Floats) -> Floats:
+    cell = cells.locate(points)
+    return np.where((cell >= 0) & spec.is_safe(points), values.ravel()[cell], 1.0).astype(np.float64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +36,11 @@ class StationaryBarrier:
     def cells(self) -> int:
         return self.partition.size
 
-    def __call__(self, points: ArrayLike) -> Floats:
-        return _look_up(self.spec, self.partition, self.values, points)
+    def __call__(self, points: ArrayLike, step: int = 0) -> Floats:
+        return _look_up(self.spec, self.partition, self.values, query(self.spec, points, step))
+
+    def cell_risks(self) -> Floats | None:
+        return None
 
     def to_arrays(self) -> Arrays:
         return {"regions": self.partition.regions, "values": self.values}
@@ -61,8 +56,12 @@ class StepBarrier(StationaryBarrier):
     kind: ClassVar[str] = "steps"
 
     def __call__(self, points: ArrayLike, step: int = 0) -> Floats:
-        _require_step(step, len(self.values))
-        return _look_up(self.spec, self.partition, self.values[step], points)
+        given = query(self.spec, points, step)
+        # The system does not change with time, so for ever the first barrier also serves for the times past the last.
+        return _look_up(self.spec, self.partition, self.values[step if step < len(self.values) else 0], given)
+
+    def cell_risks(self) -> Floats:
+        return np.asarray(self.values[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,8 +92,11 @@ class GridBarrier:
         return split_layers(self.values, self.grids[:-1])
 
     def __call__(self, points: ArrayLike, step: int = 0) -> Floats:
-        _require_step(step, self.spec.steps)
-        return _look_up(self.spec, self.grids[step], self.layers[step], points)
+        given = query(self.spec, points, step)
+        return _look_up(self.spec, self.grids[step], self.layers[step], given)
+
+    def cell_risks(self) -> NDArray[np.float32]:
+        return self.layers[0]
 
     def to_arrays(self) -> Arrays:
         return {
@@ -138,19 +140,24 @@ class TrivialBarrier:
     """1 everywhere: it proves a risk of at most 1, for any system."""
 
     kind: ClassVar[str] = "trivial"
+    spec: Specification
     cells: int = 0
 
-    def __call__(self, points: ArrayLike) -> Floats:
-        return np.ones(np.shape(points)[:-1])
+    def __call__(self, points: ArrayLike, step: int = 0) -> Floats:
+        return np.ones(query(self.spec, points, step).shape[:-1])
+
+    def cell_risks(self) -> Floats:
+        """One cell holds all states."""
+        return np.ones((1,) * self.spec.dim)
 
     def to_arrays(self) -> Arrays:
         return {}
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, spec: Specification) -> TrivialBarrier:
-        return cls()
+        return cls(spec)
 
 
 def trivial_result(method: str, spec: Specification, note: str) -> BarrierResult:
     risks = np.ones(2 if spec.forever else spec.steps + 1)
-    return BarrierResult(method, TrivialBarrier(), risks, eta=1.0, beta=0.0, notes=(note,), forever=spec.forever)
+    return BarrierResult(method, TrivialBarrier(spec), risks, eta=1.0, beta=0.0, notes=(note,), forever=spec.forever)

@@ -19,12 +19,15 @@ from nnsbf.models.errors import InputError
 from nnsbf.models.limits import MAX_HORIZON
 from nnsbf.models.properties.specification import Specification
 
+from .result import query
+
 FLOOR = 1e-30
 """No value between 0 and this is kept, so that nothing underflows. It is also the mass left past a noise's band."""
 MOST_READS = 4096
 """A cell whose image may span more cells than this gets the value 1. Such cells would take nearly all the time."""
 MOST_AXES = 6
 """Of a lattice, disturbances' axes included. With more, no useful lattice fits in memory."""
+_MOST_HELD = 1 << 22  # nodes of a value function that is read whole, for `cell_risks`
 _FARTHEST_NODE = 2**44  # so that sums of node numbers, and halves of them, are exact in float64
 _LARGEST_SIZE = 1e120  # of a lattice's lengths and their inverses, so that no product or ratio of two leaves float64
 _LARGEST_VALUE = 1e6  # a useful barrier is hardly above 1, and the differences of this one still fit in float32
@@ -72,11 +75,7 @@ class NodeBarrier:
 
     def __call__(self, points: ArrayLike, step: int = 0) -> Floats:
         """At least the risk from each point at that time."""
-        given, spec = np.asarray(points, dtype=np.float64), self.spec
-        if given.shape[-1:] != (spec.dim,):
-            raise InputError(f"points have shape {given.shape}: the last axis must have {spec.dim} entries")
-        if not 0 <= step < (math.inf if spec.forever else spec.steps):
-            raise InputError(f"step is {step}: give one from 0 {'on' if spec.forever else f'to {spec.steps - 1}'}")
+        given, spec = query(self.spec, points, step), self.spec
         left = math.inf if spec.forever else spec.steps - step
         layer = int(min(left, len(self.layers))) - 1
         values = interpolated(self.lattices[0], self.windows_of(layer)[0], self.layers[layer], given)
@@ -85,6 +84,20 @@ class NodeBarrier:
         elif left > len(self.layers) and not spec.goal.ends_early:  # the recursion was cut short
             values = np.ones_like(values)
         return np.where(spec.is_safe(given), np.minimum(values, 1.0), 1.0)
+
+    def cell_risks(self) -> NDArray[np.floating]:
+        """On the cells of the last layer. If that is too large to hold, one cell has the value 1: call the barrier."""
+        spec = self.spec
+        if self.layers[-1].size > _MOST_HELD:
+            return np.ones((1,) * spec.dim)
+        risks = np.asarray(self.layers[-1])
+        for axis in range(risks.ndim):
+            lines = np.moveaxis(risks, axis, 0)
+            risks = np.moveaxis(np.maximum(lines[1:], lines[:-1]), 0, axis)
+        left = math.inf if spec.forever else spec.steps - len(self.layers) * (not self.settled)
+        if self.growth is not None:
+            return grown(risks.astype(np.float64), self.growth, left)
+        return np.minimum(risks, 1) if not left or spec.goal.ends_early else np.ones_like(risks)
 
     def to_arrays(self) -> Arrays:
         frames = [np.stack([lattice.low, lattice.high, lattice.counts]) for lattice in self.lattices]

@@ -12,11 +12,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from nnsbf.bounds.inclusion.inclusion import Inclusion
 from nnsbf.models.arrays import Arrays, Floats
-from nnsbf.models.properties.specification import FOREVER, Horizon
+from nnsbf.models.errors import InputError
+from nnsbf.models.properties.specification import FOREVER, Horizon, Specification
 
 
 class Barrier(Protocol):
-    """A function of the state, with the evidence that a certificate stores for it."""
+    """A function of the state and the time, with the evidence that a certificate stores for it."""
 
     kind: ClassVar[str]
 
@@ -24,10 +25,26 @@ class Barrier(Protocol):
     def cells(self) -> int:
         """The number of cells that it rests on; the largest, where the steps differ."""
 
-    def __call__(self, points: ArrayLike) -> Floats:
-        """``[..., x] → [...]``."""
+    def __call__(self, points: ArrayLike, step: int = 0) -> Floats:
+        """The values ``[...]`` at the states ``points[..., x]`` at time ``step``.
+
+        Except for a stationary barrier, each is at least the risk of the steps that remain from that state.
+        """
+
+    def cell_risks(self) -> NDArray[np.floating] | None:
+        """The bound on the risk from each cell at time 0; None for a stationary barrier, which needs its β for that."""
 
     def to_arrays(self) -> Arrays: ...
+
+
+def query(spec: Specification, points: ArrayLike, step: int) -> Floats:
+    """The points of a call of a barrier, as an array. Raises `InputError` if they or the step do not fit ``spec``."""
+    given = np.asarray(points, dtype=np.float64)
+    if given.shape[-1:] != (spec.dim,):
+        raise InputError(f"points have shape {given.shape}: the last axis must have {spec.dim} entries")
+    if not 0 <= step < (math.inf if spec.forever else spec.steps):
+        raise InputError(f"step is {step}: give one from 0 {'on' if spec.forever else f'to {spec.steps - 1}'}")
+    return given
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +53,8 @@ class BarrierResult:
 
     A stationary barrier has ``eta`` and ``beta``, and proves the risk ``eta + horizon · beta``. A barrier for
     each step has neither. ``risk_by_horizon[m]`` bounds the risk over m steps, and ``cell_risk`` the risk from
-    each cell. ``inclusion`` is set where the method made its own affine bounds. If ``forever``, the last entry of
-    ``risk_by_horizon`` is for the unbounded horizon.
+    each cell; if that is not given, it is what the barrier implies. ``inclusion`` is set where the method made its own
+    affine bounds. If ``forever``, the last entry of ``risk_by_horizon`` is for the unbounded horizon.
     """
 
     method: str
@@ -51,6 +68,10 @@ class BarrierResult:
     notes: tuple[str, ...] = ()
     seconds: float = 0.0
     forever: bool = False
+
+    def __post_init__(self) -> None:
+        if self.cell_risk is None:
+            object.__setattr__(self, "cell_risk", self.barrier.cell_risks())
 
     @property
     def horizon(self) -> Horizon:

@@ -13,6 +13,8 @@ from nnsbf.models.errors import InputError
 from nnsbf.models.limits import MAX_HORIZON
 from nnsbf.models.properties.specification import Specification
 
+from .result import query
+
 LEAF = -1
 """In a tree of halvings, a node that is not halved. Any other entry is the axis."""
 DRAWN = 5.0
@@ -60,15 +62,23 @@ class TubeBarrier:
         """``[time, dir, x]``: the box around all pieces' sections, from time 0 for as long as some tube goes on."""
         return self.hulls
 
-    def __call__(self, points: ArrayLike) -> Floats:
-        """At least the risk from each point at time 0; 1 off the pieces."""
-        given, dim = np.asarray(points, dtype=np.float64), self.spec.dim
-        if given.shape[-1:] != (dim,):
-            raise InputError(f"points have shape {given.shape}: the last axis must have {dim} entries")
+    def __call__(self, points: ArrayLike, step: int = 0) -> Floats:
+        """At least the risk from each point at that time: a piece's bound on that piece, and 1 off the pieces.
+
+        The system does not change with time, so a later start only has fewer steps. They are as safe, but may be too
+        few to meet a goal.
+        """
+        given = query(self.spec, points, step)
         values = np.ones(given.shape[:-1])
+        if step and self.spec.goal.sets and not self.spec.forever:
+            return values
         for (low, high), risk in zip(self.boxes, self.risks, strict=True):
             values = np.where(((low <= given) & (given <= high)).all(axis=-1), np.minimum(values, risk), values)
         return values
+
+    def cell_risks(self) -> Floats:
+        """The cells are the pieces in ``boxes``. They lie along the first axis, of one axis for each state."""
+        return self.risks.reshape(-1, *[1] * (self.spec.dim - 1))
 
     def to_arrays(self) -> Arrays:
         """Without any step, the arrays by step are left out."""

@@ -26,7 +26,6 @@ from nnsbf.models.errors import InputError
 from nnsbf.models.networks.comparison import Comparison
 from nnsbf.models.noise.noise import Noise
 from nnsbf.models.properties.specification import STORED_FOREVER, Specification
-from nnsbf.synthesis.barriers.cell_risks import cell_risks
 from nnsbf.synthesis.barriers.result import BarrierResult, safety_from_risk
 from nnsbf.synthesis.engine.features import features_of
 
@@ -221,7 +220,7 @@ def _from_stored(attributes: Mapping[str, Any], arrays: Arrays) -> Certificate:
         eta,
         beta,
         arrays.get("claim/cell_beta"),
-        arrays.get("claim/cell_risk", cell_risks(barrier)),
+        arrays.get("claim/cell_risk"),
         notes=tuple(map(str, about["notes"])),
         seconds=float(about["seconds"]),
         forever=spec.forever,
@@ -254,5 +253,5 @@ def _dynamics(arrays: Arrays, about: Mapping[str, Any], spec: Specification) -> 
 
 def _is_first_step(result: BarrierResult) -> bool:
     """Whether ``cell_risk`` only repeats the barrier, and need not be stored."""
-    first = cell_risks(result.barrier)
+    first = result.barrier.cell_risks()
     return first is not None and result.cell_risk is not None and np.array_equal(first, result.cell_risk)

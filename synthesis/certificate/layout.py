@@ -12,7 +12,6 @@ from nnsbf.bounds.inclusion.inclusion import Inclusion
 from nnsbf.bounds.kernel.kernel import Kernel
 from nnsbf.models.arrays import Arrays
 from nnsbf.models.errors import InputError
-from nnsbf.synthesis.barriers.cell_risks import cell_risks
 from nnsbf.synthesis.barriers.constant import GridBarrier, StationaryBarrier, StepBarrier
 
 from .certificate import Certificate
@@ -115,7 +114,7 @@ def _require_result(certificate: Certificate) -> None:
         counts = len(barrier.grids) - 1, len(barrier.nodes)
         _require(dims == {spec.dim} and counts == (spec.steps,) * 2, "the barrier does not have a grid for each step")
         cells = barrier.grids[0].shape
-    elif barrier.kind in SELF_CONTAINED and (implied := cell_risks(barrier)) is not None:
+    elif barrier.kind in (*SELF_CONTAINED, "trivial") and (implied := barrier.cell_risks()) is not None:
         stated = result.cell_risk
         _require(stated is None or np.array_equal(stated, implied), "cell_risk is not what the barrier implies")
         cells, stepwise = implied.shape, True

@@ -39,7 +39,8 @@ class PolynomialBarrier:
     def cells(self) -> int:
         return int(np.count_nonzero(self.evidence["conditions"][:, 0] == Kind.STEP))
 
-    def __call__(self, points: ArrayLike) -> Floats:
+    def __call__(self, points: ArrayLike, step: int = 0) -> Floats:
+        """The same at every step."""
         given = np.asarray(points, dtype=np.float64)
         if given.shape[-1:] != (self.dim,):
             raise InputError(f"points have shape {given.shape}: the last axis must have {self.dim} entries")
@@ -49,6 +50,9 @@ class PolynomialBarrier:
         for start in range(0, len(scaled), batch):
             result[start : start + batch] = basis.values(scaled[start : start + batch], self.degree) @ self.coefficients
         return result.reshape(given.shape[:-1])
+
+    def cell_risks(self) -> None:
+        return None
 
     def format(self, states: Sequence[str] | None = None) -> str:
         """In powers of the states, as in ``0.5 - 2.0*x + 3.0*x**2*v``. Each coefficient is rounded once."""

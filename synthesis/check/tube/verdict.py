@@ -101,8 +101,6 @@ def _require_claims(
     claimed = result.risk_by_horizon
     if result.forever != spec.forever or (not spec.forever and claimed.size != spec.steps + 1):
         raise CheckFailed("risk_by_horizon does not match the horizon")
-    if result.cell_risk is not None:
-        raise CheckFailed("a tube proves no cell_risk")
     for piece, curve in enumerate(curves):
         proved = np.full(claimed.size, curve[-1] if spec.target else 1.0)
         known = min(len(curve), claimed.size - spec.forever)

@@ -16,7 +16,6 @@ from nnsbf.bounds.runtime.pool import Pool
 from nnsbf.bounds.storage import lazy
 from nnsbf.models.limits import MAX_HORIZON
 from nnsbf.models.properties.specification import Specification
-from nnsbf.synthesis.barriers.cell_risks import cell_risks
 from nnsbf.synthesis.barriers.multilinear import NodeBarrier, Windows
 from nnsbf.synthesis.barriers.result import BarrierResult
 
@@ -135,4 +134,4 @@ def _result(layout: Layout, course: Course) -> BarrierResult:
     regions = tuple(regions for _, (regions, _) in sorted(layout.bounds.items()))
     barrier = NodeBarrier(spec, layout.lattices, regions, layout.windows, values, growth, settled)
     risks = risks_by_horizon(spec, starts[first:count], growth, settled)
-    return BarrierResult("auto", barrier, risks, cell_risk=cell_risks(barrier), forever=spec.forever)
+    return BarrierResult("auto", barrier, risks, forever=spec.forever)

@@ -15,7 +15,7 @@ from nnsbf.bounds.storage import lazy
 from nnsbf.models import ResourceError
 from nnsbf.pipeline import load_problem, simulate
 from nnsbf.synthesis import Certificate, CheckFailed, check_certificate
-from nnsbf.synthesis.barriers import cell_risks
+from nnsbf.synthesis.barriers import multilinear
 from nnsbf.synthesis.certificate.file import detached, load_certificate, save_certificate
 from nnsbf.synthesis.engine.refining import Brief
 from nnsbf.synthesis.engine.request import Request
@@ -47,7 +47,7 @@ def large(monkeypatch):
     """A small barrier counts as a large one."""
     monkeypatch.setattr(lazy, "MOST_EAGER", 100)
     monkeypatch.setattr(lazy, "PART", 4000)
-    monkeypatch.setattr(cell_risks, "MOST_NODES", 100)
+    monkeypatch.setattr(multilinear, "_MOST_HELD", 100)
 
 
 def plain():

@@ -40,7 +40,7 @@ def require_risks(result: BarrierResult, barrier: NodeBarrier, starts: Floats) -
         entry = int(np.flatnonzero(~holds)[-1])
         name = "risk_bound" if entry == claimed.size - 1 else f"risk_by_horizon[{entry}]"
         raise CheckFailed(f"{name} is {float(claimed[entry])!r}, but the barrier proves {float(proved[entry])!r}")
-    if result.cell_risk is not None:
+    if result.cell_risk is not None and not (result.cell_risk >= 1).all():
         _require_cell_risks(result.cell_risk, barrier)
 
 

@@ -197,8 +197,9 @@ def test_dropped_layers_fail():
     refused(edited("steps", values=barrier.values[:-size]), "proves 1.0")
     refused(edited("steps", values=np.append(barrier.values[:size], barrier.values[:-size])), "fails in layer 2")
     for change in ({"values": barrier.values[:-1]}, {"values": barrier.values[:0]}, {"windows": barrier.windows * 2}):
+        result = replace(honest("steps").result, barrier=replace(barrier, **change))
         with pytest.raises(CheckFailed, match="each node of each layer"):
-            check_unstored(edited("steps", **change))
+            check_unstored(replace(honest("steps"), result=result))
 
 
 def test_another_layout_fails():
