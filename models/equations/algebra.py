@@ -102,6 +102,7 @@ class Algebra:
     def __init__(self, builder: Builder) -> None:
         self.builder = builder
         self._known: dict[Hashable, Tensor] = {}
+        self._maxima: dict[Form, tuple[Form, ...]] = {}  # the arguments of each
         self._terms = 0
 
     def vector(self, forms: Sequence[Form]) -> Tensor:
@@ -152,9 +153,26 @@ class Algebra:
         self._count(*operands)
         *sides, result, otherwise = operands
         for relation, (left, right) in reversed(list(zip(relations, pairwise(sides), strict=True))):
-            gap = scaled(total(left, scaled(right, -1)), 1 if ">" in relation else -1)
-            result = self._switch(gap, "=" not in relation, result, otherwise)
+            strict = "=" not in relation
+            gap = self._gap(left, right, strict) if ">" in relation else self._gap(right, left, strict)
+            result = self._switch(gap, strict, result, otherwise)
         return result
+
+    def _gap(self, upper: Form, lower: Form, strict: bool) -> Form:
+        """``upper − lower``, or a form that compares with 0 in the same way.
+
+        A value ties with a maximum that it is part of on a whole region, so it is compared with the other arguments.
+        """
+        for high, low in ((upper, lower), (scaled(lower, -1), scaled(upper, -1))):  # the second serves minima
+            if rivals := self._rivals(high, low):
+                return number(-1) if strict else total(high, scaled(reduce(self._larger, rivals), -1))
+            if rivals := self._rivals(low, high):
+                return total(reduce(self._larger, rivals), scaled(low, -1)) if strict else number(1)
+        return total(upper, scaled(lower, -1))
+
+    def _rivals(self, member: Form, largest: Form) -> list[Form]:
+        arguments = self._maxima.get(largest, ())
+        return [argument for argument in arguments if argument != member] if member in arguments else []
 
     def _switch(self, gap: Form, strict: bool, above: Form, below: Form) -> Form:
         """A condition and its opposite share one node, so that they make two branches and not four."""
@@ -230,7 +248,9 @@ class Algebra:
         if not gap.terms:
             return x if gap.constant > 0 else y
         if x.terms and y.terms:
-            return total(y, self._unary("leaky", gap))
+            largest = total(y, self._unary("leaky", gap))
+            self._maxima[largest] = tuple(dict.fromkeys((*self._maxima.get(x, [x]), *self._maxima.get(y, [y]))))
+            return largest
         variable, floor = (x, y.constant) if x.terms else (y, x.constant)
         return self._unary("at_least" if floor else "leaky", variable, float(floor))
 

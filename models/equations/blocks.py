@@ -12,14 +12,16 @@ from nnsbf.models.errors import InputError
 from nnsbf.models.graph.graph import Graph
 from nnsbf.models.importers.loading import load_model
 from nnsbf.models.limits import MAX_DIMENSION
-from nnsbf.models.networks.network import ports_of
+from nnsbf.models.networks.network import Network, draws_of, ports_of, without_draws
 from nnsbf.models.networks.wiring import (
     Sources,
     inputs_from_expressions,
     inputs_from_states,
     inputs_in_order,
+    inputs_of_plant,
     needed_inputs,
     outputs_by_name,
+    refuse_swapped_roles,
     wiring_text,
 )
 from nnsbf.models.noise.laws import Law
@@ -44,6 +46,7 @@ class Controller:
 
     With ``frames``, the model gets the last so many values of ``inputs``, oldest first, and zeros before the start.
     A list of models is an ensemble, whose ``member`` is "any" that an adversary picks at each step, or a "random" one.
+    With ``deterministic`` off, a Stable-Baselines3 policy samples its action, as ``predict(deterministic=False)`` does.
     """
 
     model: Model | Sequence[Model]
@@ -53,6 +56,7 @@ class Controller:
     _: KW_ONLY
     frames: int = 1
     member: str | None = None
+    deterministic: bool = True
 
     def __post_init__(self) -> None:
         require_frames(self.frames)
@@ -66,9 +70,11 @@ class Controller:
     def _loaded(self, model: Model, inputs: int | None) -> Graph:
         if not isinstance(model, Graph):
             options: dict[str, Any] = {} if self.normalization is None else {"normalization": self.normalization}
-            return load_model(model, inputs=inputs, **options)
+            return load_model(model, inputs=inputs, frames=self.frames, deterministic=self.deterministic, **options)
         if self.normalization is not None:
             raise InputError("the model is already loaded, so normalization comes too late: give it to load_model")
+        if not self.deterministic and not draws_of(model):
+            raise InputError("the model is already loaded, so deterministic comes too late: give it to load_model")
         return model
 
 
@@ -107,7 +113,7 @@ class Block:
 def connect(given: Controller, place: Place, states: Sequence[str], named: bool, graph: Graph, names: Names) -> Block:
     """For one of the ``given`` graphs. ``named`` says whether the states have the user's names."""
     role = "controller" if place == ("controller",) else "network"
-    fix = f"list one expression for each in {role}.inputs"
+    whole, graph, fix = graph, without_draws(graph), f"list one expression for each in {role}.inputs"
     with placed(*place, "inputs"):
         if given.frames > 1:
             latest = list(map(Budget().parse, listed(states if given.inputs is None else given.inputs)))
@@ -120,7 +126,10 @@ def connect(given: Controller, place: Place, states: Sequence[str], named: bool,
         else:
             expressions = list(map(Budget().parse, listed(given.inputs)))
             sources = inputs_from_expressions(graph, listed(given.inputs), role)
-        inputs = _picked(expressions, sources, graph, role, fix)
+        inputs = _picked(expressions, sources, graph, role, _memory_fix(graph, role) or fix)
+        texts = [expression and expression.text for expression in inputs]
+        controls = [name for name, kind in names.roles.items() if kind == "controller output"]
+        refuse_swapped_roles(graph, texts, states, controls, f"list {role}.inputs in the model's order")
     with placed(*place, "outputs"):
         outputs = _outputs(graph, given.outputs, role, names)
     shown = {output: name for name, output in outputs.items()}
@@ -128,7 +137,40 @@ def connect(given: Controller, place: Place, states: Sequence[str], named: bool,
         outputs |= {f"u[{k}]": output for k, output in enumerate(outputs.values(), 1)}
         if given.outputs is None and graph.outputs.size == 1 and "u" not in names.roles:
             outputs[names.claim("u", "controller output")], shown[0] = 0, "u"
-    return Block(graph, role, place, inputs, outputs, shown, given.inputs is None and not named and given.frames == 1)
+    with placed(*place, "inputs"):
+        _require_memory(graph, inputs, shown, role)
+    laws = {f"draw for {shown.get(k, k + 1)}": law for k, law in enumerate(draws_of(whole))}
+    awaits_names = given.inputs is None and not named and given.frames == 1
+    return Block(whole, role, place, [*inputs, *map(variable, laws)], outputs, shown, awaits_names, laws)
+
+
+def _require_memory(graph: Graph, inputs: Sequence[Expression | None], shown: Mapping[int, str], role: str) -> None:
+    """Refuses a hidden state that gets a constant, or the last value of another one."""
+    pairs = dict(graph.memory) if isinstance(graph, Network) else {}
+    for taken, output in pairs.items():
+        if (given := inputs[taken]) is None:
+            continue
+        if not given.names:
+            raise InputError(f"the {role} would forget at each step, as it gets {given}: {_memory_fix(graph, role)}")
+        kept = [memory.value.text.strip() for memory in given.memories if {memory.name} == given.names]
+        if kept and output in shown and kept[0] in {shown.get(other) for other in pairs.values()} - {shown[output]}:
+            raise InputError(
+                f"the {role}'s input {taken + 1} is for the last value of {shown[output]}, but gets that of {kept[0]}: "
+                f"list {role}.inputs in the model's order, or write previous(({kept[0]}), 0) if that is meant"
+            )
+
+
+def _memory_fix(graph: Graph, role: str) -> str:
+    """How to wire the hidden state of a recurrent model. Empty for any other."""
+    if not (isinstance(graph, Network) and graph.memory):
+        return ""
+    count = len(graph.memory)
+    if count >= MAX_DIMENSION:
+        return f"its {count:,} hidden values are states, and past the limit of {MAX_DIMENSION}: train a smaller one"
+    return (
+        f"it is recurrent, with {count} hidden value{'s' * (count > 1)}: name them in {role}.outputs, such as h1, and "
+        f'give each back in {role}.inputs, as "previous(h1, 0)"; `nnsbf init` writes these lines'
+    )
 
 
 def _stacked(latest: Sequence[Expression], frames: int, graph: Graph) -> list[Expression]:
@@ -148,7 +190,7 @@ def _stacked(latest: Sequence[Expression], frames: int, graph: Graph) -> list[Ex
 def connect_plant(graph: Graph, states: Sequence[str], named: bool, controls: Sequence[str]) -> Block:
     """A model from the states and then the controls to the next states, whose outputs are called like ``x1'``."""
     given, fix = [*states, *controls], "give it under networks, with its inputs and outputs"
-    sources = inputs_from_states(graph, given, len(given), fix)
+    sources = inputs_of_plant(graph, states, controls, fix)
     inputs = _picked(
         [variable(name) for name in given], sources, graph, "model", f"{fix}; it is given the states, then the controls"
     )

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from nnsbf.models.errors import InputError
 from nnsbf.models.graph.graph import Graph
+from nnsbf.models.networks.network import draws_of
 from nnsbf.models.noise.laws import Discrete, Law, WholeInterval
 
 from .algebra import SELECT
@@ -76,3 +77,6 @@ def _require_alike(graphs: Sequence[Graph], place: Place) -> None:
                     f"this member maps {graph.inputs} inputs to {graph.outputs.size} outputs, but the first maps "
                     f"{first.inputs} to {first.outputs.size}: give members of one shape"
                 )
+        if draws_of(graph) != draws_of(first):
+            with placed(*place, "model", number):
+                raise InputError("this member samples by other laws than the first: give members that explore alike")

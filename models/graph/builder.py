@@ -75,6 +75,11 @@ class Builder:
             return self._nodes[index]
         return None
 
+    def origin(self, slot: int) -> tuple[Node | None, int]:
+        """The node that computes a value, or None for an input, and the value's place among its results."""
+        index = bisect.bisect_right(self._starts, slot) - 1
+        return (self._nodes[index], slot - self._starts[index]) if index >= 0 else (None, slot)
+
     def inline(self, graph: Graph, arguments: Tensor) -> Tensor:
         """The outputs of another graph, as a vector."""
         slots = np.empty(graph.starts[-1], np.int64)

@@ -13,6 +13,7 @@ import numpy as np
 
 from .builder import Operand, Tensor, apply, check_size, maximum
 from .choices import CHOICES
+from .extremes import untied
 from .graph import Jump
 from .layers import ELEMENTWISE, Value
 
@@ -21,12 +22,12 @@ _ORIGIN = 1e-150  # below this, squares underflow; `atan2` takes a point so near
 
 def greater(a: Operand, b: Operand) -> Value:
     """1 where ``a > b``, else 0."""
-    return _jump("greater", [a, b])
+    return _jump("greater", untied(_value(a), _value(b), strict=True))
 
 
 def greater_equal(a: Operand, b: Operand) -> Value:
     """1 where ``a ≥ b``, else 0."""
-    return _jump("greater_equal", [a, b])
+    return _jump("greater_equal", untied(_value(a), _value(b), strict=False))
 
 
 def equal(a: Operand, b: Operand) -> Value:

@@ -37,8 +37,35 @@ MATLAB = Foreign(
     (".mat",),
     rb"MATLAB \d",
 )
+SBX = Foreign(
+    "an SBX (Stable-Baselines in JAX)",
+    "load it with sbx, and "
+    + _onnx('onnx.save(jax2onnx.to_onnx(act, [(1, n)]), "model.onnx")')
+    + ", where act(x) gives the policy's deterministic action",
+)
+_COMPILED = "it is compiled for one runtime, so give the ONNX or .pt2 file that it was made from"
 _FORMATS = (
     MATLAB,
+    Foreign("an ONNX Runtime (ORT format)", "give the .onnx file that it was converted from", (".ort",), rb"....ORTM"),
+    Foreign("a TensorRT", _COMPILED, (".engine", ".plan", ".trt"), rb"[pf]trt"),
+    Foreign("an ExecuTorch", _COMPILED, (".pte",), rb"....ET\d\d"),
+    Foreign("a Core ML", _COMPILED, (".mlmodel", ".mlpackage"), members=("Manifest.json",)),
+    Foreign("an OpenVINO", _COMPILED, signature=rb"<\?xml[^>]*>\s*<net "),
+    Foreign("an ncnn", _COMPILED, signature=rb"7767517\s"),
+    Foreign("a Unity Sentis or Barracuda", _COMPILED, (".sentis", ".nn")),
+    Foreign("a PaddlePaddle", _onnx("paddle2onnx"), (".pdmodel", ".pdparams", ".pdiparams")),
+    Foreign("a Caffe", "copy its weights into a torch module", (".caffemodel", ".prototxt")),
+    Foreign(
+        "an ONNX text",
+        'save it in the binary form with `onnx.save(onnx.load("FILE"), "model.onnx")`',
+        (".onnxtxt", ".onnxtext", ".onnxjson", ".textproto", ".txtpb"),
+    ),
+    Foreign(
+        "a tar, bzip2, xz, Zstandard, 7-Zip or RAR",
+        "unpack it, and give the model inside",
+        (".tgz",),
+        rb".{257}ustar[\0 ]|BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!",
+    ),
     Foreign(
         "a Keras",
         _onnx('keras.saving.load_model("FILE").export("model.onnx", format="onnx")'),

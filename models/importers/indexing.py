@@ -58,8 +58,19 @@ def pick(table: Value, index: Tensor) -> Value:
 
 
 def scatter(x: Value, index: Tensor, axis: int, updates: Value) -> Value:
-    """As ONNX's ScatterElements and torch's scatter, for an index of the shape of x off the axis."""
+    """As ONNX's ScatterElements and torch's scatter. Off the axis, a short index writes to the leading part of x."""
     axis = np.lib.array_utils.normalize_axis_index(axis, len(x.shape))
+    part = tuple(slice(None if k == axis else length) for k, length in enumerate(index.shape))
+
+    def merged(whole: Any, written: Any) -> Any:
+        result = whole.copy()
+        result[part] = written
+        return result
+
+    return move(merged, x, _scatter_all(x[part], index, axis, updates))
+
+
+def _scatter_all(x: Value, index: Tensor, axis: int, updates: Value) -> Value:
     length = x.shape[axis]
     check_size((length, *x.shape, index.shape[axis]))
     places = np.arange(length).reshape(-1, *[1] * (len(x.shape) - axis - 1))

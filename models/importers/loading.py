@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import importlib.util
+from dataclasses import replace
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
-from nnsbf.models.errors import InputError
+from nnsbf.models.errors import InputError, require_type
 from nnsbf.models.networks.network import Network
 
+from .leftovers import is_none
 from .model_files import check_model_file, model_format, split_python_source
+
+_POLICIES = ("archive", "agent")
 
 
 def load_model(
@@ -20,6 +25,8 @@ def load_model(
     inputs: int | None = None,
     allow_pickle: bool = False,
     normalization: Any = None,
+    frames: int = 1,
+    deterministic: bool = True,
 ) -> Network:
     """The graph that maps one sample, as a flat vector, to a flat vector.
 
@@ -28,11 +35,22 @@ def load_model(
     concatenated in order, and so are several outputs unless ``output`` names one. ``inputs`` is the expected number
     of input values; it settles shapes that the model leaves open, and a model that fixes another number keeps its
     own. ``allow_pickle`` admits torch files that can run code when read. ``normalization`` is the VecNormalize under
-    which a Stable-Baselines3 policy was trained, as a file or an object, or "none".
+    which a Stable-Baselines3 policy was trained, as a file or an object; or the checkpoint whose statistics go with
+    ``net.py:Name``; or "none", which declines whatever the files hold beside the network.
+
+    ``frames`` is the number of observations that a policy takes side by side, oldest first. With ``deterministic``
+    off, a Stable-Baselines3 policy samples its action: the graph's last inputs are then its random numbers, whose laws
+    are in the graph's ``draws``.
 
     The graph keeps the names of the model's tensors, and the model itself, with which a run compares it.
     """
-    return Network.from_lowered(_open(source, weights, allow_pickle, normalization).lower(output, inputs))
+    require_type(deterministic, bool, "deterministic", "true or false")
+    if isinstance(frames, bool) or not isinstance(frames, Integral) or frames < 1:
+        raise InputError(f"frames is {frames!r}: give a whole number of at least 1")
+    lowered = _open(source, weights, allow_pickle, normalization, int(frames), deterministic).lower(output, inputs)
+    if is_none(normalization) and _format(source) not in _POLICIES:
+        lowered = replace(lowered, assumptions=())
+    return Network.from_lowered(lowered)
 
 
 def describe_model(
@@ -49,7 +67,7 @@ def describe_model(
     reason in ``problem``. A Stable-Baselines3 policy also has ``policy``: its algorithm, spaces and training.
     """
     # A normalisation changes none of these facts.
-    model = _open(source, weights, allow_pickle, "none" if _format(source) in ("archive", "agent") else None)
+    model = _open(source, weights, allow_pickle, "none")
     try:
         graph = model.lower(output, inputs).graph
     except InputError as error:
@@ -80,16 +98,28 @@ def _format(source: Any) -> str:
     return "agent" if is_agent(source) else "python"
 
 
-def _open(source: Any, weights: str | Path | None, allow_pickle: bool, normalization: Any) -> Any:
+def _open(
+    source: Any,
+    weights: str | Path | None,
+    allow_pickle: bool,
+    normalization: Any,
+    frames: int | None = None,
+    deterministic: bool = True,
+) -> Any:
     kind = _format(source)
     name = source if isinstance(source, str | Path) else f"the {type(source).__name__}"
     if weights is not None and kind in ("onnx", "nnet", "archive", "agent"):
         raise InputError(f"{name} holds its own weights: leave out `weights`, which goes with net.py:Name")
-    if kind in ("archive", "agent"):
+    if kind in _POLICIES:
         from .policies.model import PolicyModel
 
-        return PolicyModel(Path(source) if kind == "archive" else source, normalization)
-    if normalization is not None:
+        return PolicyModel(Path(source) if kind == "archive" else source, normalization, frames, deterministic)
+    if not deterministic:
+        raise InputError(
+            f"{name} is not a Stable-Baselines3 policy, so it does not say how it samples: leave out `deterministic`, "
+            "and write the sample in the equations, such as mean + exp(log_std)*z with z under `disturbances`"
+        )
+    if normalization is not None and not is_none(normalization) and weights is None:
         raise InputError(
             f"{name} is not a Stable-Baselines3 policy: leave out `normalization`, and write it in the model's inputs"
         )
@@ -105,4 +135,4 @@ def _open(source: Any, weights: str | Path | None, allow_pickle: bool, normaliza
         raise InputError(f"{source} needs torch: install the extra nnsbf[torch], or export the model to ONNX")
     from .torch.reading import read_model
 
-    return read_model(source, weights, allow_pickle)
+    return read_model(source, weights, allow_pickle, normalization)

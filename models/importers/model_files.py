@@ -16,7 +16,8 @@ from . import foreign
 
 _PICKLES = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
 _TORCH_SUFFIXES = (".pt", ".pth", ".pt2", ".ts", ".jit", ".torchscript", ".ckpt")
-_NNET = re.compile(rb"(\xef\xbb\xbf)?\s*(//|\d+, ?\d+, ?\d+, ?\d+,?\s)")
+_NNET = re.compile(rb"(\xef\xbb\xbf|\xff\xfe|\xfe\xff)?\s*(//|\d+, ?\d+, ?\d+, ?\d+,?\s|\d+,?\s+\d+, ?\d+)")
+_ONNX_STARTS = (b"\x08", b"\x12", b"\x3a", b"\x42", b"\x1f\x8b")  # a version, producer, graph or opset; gzip
 _WEIGHTS = "policy.pth"
 _GIVE_THE_ARCHIVE = "give the .zip file that `save` wrote, or zip the files again without their folder"
 
@@ -54,7 +55,7 @@ def model_format(path: Path) -> str:
         raise other.error(path)
     if head.startswith(b"PK"):
         return _archive_format(path)
-    if path.suffix.lower() == ".nnet" or _NNET.match(head):
+    if path.suffix.lower() == ".nnet" or _NNET.match(head.replace(b"\0", b"")):
         return "nnet"
     if head.startswith(_PICKLES):
         return "pickle"
@@ -62,6 +63,11 @@ def model_format(path: Path) -> str:
         raise InputError(f"{path} is not a torch file, or is damaged: save it again")
     if path.suffix.lower() == ".zip":
         raise InputError(f"{path} is not a zip archive, or is damaged: copy or save it again")
+    if ".onnx" not in path.name.lower() and not head.startswith(_ONNX_STARTS):
+        raise InputError(
+            f"{path} is in no format that nnsbf reads: give an ONNX, torch or .nnet file, or a Stable-Baselines3 "
+            "archive; most tools can export to ONNX"
+        )
     return "onnx"
 
 
@@ -83,4 +89,6 @@ def _archive_format(path: Path) -> str:
         raise InputError(f"{path} holds the folder of an unpacked Stable-Baselines3 archive: {_GIVE_THE_ARCHIVE}")
     if other := foreign.by_members({*names, *inner}):
         raise other.error(path)
+    if {"data", "_stable_baselines3_version"} <= {*names}:  # its weights are among the settings
+        raise foreign.SBX.error(path)
     raise InputError(f"{path} is a zip archive but not a model: unpack it, and give the model inside")

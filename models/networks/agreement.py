@@ -9,6 +9,7 @@ import logging
 import math
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -73,15 +74,17 @@ def compare(use: NetworkUse, states: Floats, disturbances: Floats, std: Floats, 
     found = network(inputs)
     ours = use.effect(np.hstack([states, found]))
     defined = np.flatnonzero(np.isfinite(ours).all(axis=1) & np.isfinite(inputs).all(axis=1))
+    is_constant = defined.size > 1 and not np.ptp(found[defined], axis=0).any()
+    record = Comparison(use.role, use.wiring, assumption=", and that ".join(network.assumptions), constant=is_constant)
     if not defined.size:
-        return Comparison(use.role, use.wiring, reason="it is undefined at all of the states that were tried")
+        return replace(record, reason="it is undefined at all of the states that were tried")
     try:
         lowered = network.original.open()
         if (runtime := lowered.runtime) is None:
             raise CannotRunError("there is no runtime for its format")
         expected = _observe(lowered, runtime.evaluate, inputs[defined], runtime.name)
     except CannotRunError as error:
-        return Comparison(use.role, use.wiring, reason=str(error))
+        return replace(record, reason=str(error))
     states, inputs, found, ours = (array[defined[: len(expected)]] for array in (states, inputs, found, ours))
     with np.errstate(all="ignore"):
         allowed, tied = _rounding(network, inputs, runtime.roundoff)
@@ -89,6 +92,10 @@ def compare(use: NetworkUse, states: Floats, disturbances: Floats, std: Floats, 
         shift = np.abs(use.effect(np.hstack([states, np.where(unexplained, expected, found)])) - ours)
         wrong = ~(shift <= _NEGLIGIBLE * np.minimum(np.where(std > 0, std, _QUIET * widths), widths)).all(axis=1)
         deviation = np.abs(use.effect(np.hstack([states, expected])) - ours) / std
+        deviation[tied] = 0.0
+        if runtime.skipped:  # other hardware does round, so the graph is disturbed by one rounding of each value
+            rounded = found + _rounding(network, inputs, runtime.skipped / _SAFETY)[0]
+            deviation = np.fmax(deviation, np.abs(use.effect(np.hstack([states, rounded])) - ours) / std)
     if wrong.any():
         point = wrong.argmax()
         output = unexplained[point].argmax()
@@ -100,8 +107,8 @@ def compare(use: NetworkUse, states: Floats, disturbances: Floats, std: Floats, 
             f"output {output + 1} where {runtime.name} gives {expected[point, output]:.10g}. A bound would be about "
             "another system, so none is given: export the model with plain layers, and report it"
         )
-    largest = float(f"{deviation[np.isfinite(deviation) & ~tied[:, None]].max(initial=0.0):.2g}")
-    return Comparison(use.role, use.wiring, runtime.name, len(states), largest)
+    largest = float(f"{deviation[np.isfinite(deviation)].max(initial=0.0):.2g}")
+    return replace(record, runtime=runtime.name, points=len(states), deviation=largest)
 
 
 def other_tools_slack(safe: Box, noise: Noise | None) -> Floats:

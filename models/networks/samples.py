@@ -23,6 +23,7 @@ from nnsbf.models.graph.builder import Builder, Tensor
 from nnsbf.models.graph.graph import Affine, Graph, Unary
 from nnsbf.models.graph.layers import Value, check_constant_size
 from nnsbf.models.limits import MAX_DIMENSION
+from nnsbf.models.noise.laws import Law
 
 Shape = tuple[int, ...]
 Declared = Sequence[tuple[int | None, ...]]
@@ -68,11 +69,13 @@ class Runtime:
     """The original model, run by code that is not ours, with the unit roundoff of its coarsest arithmetic.
 
     ``evaluate`` takes one array for each input, may be called at any time, and raises `CannotRunError`.
+    ``skipped`` is the unit roundoff of a narrow type that the file asks for, but that this runtime may widen.
     """
 
     name: str
     evaluate: Callable[[list[Floats]], Sequence[Any]]
     roundoff: float
+    skipped: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +84,7 @@ class Lowered:
 
     ``reads[sample, x]`` and ``writes[sample, y]`` index the model's flattened, concatenated inputs and outputs.
     The names are those of the tensors in ``shapes`` and ``output_shapes``, where the model has any.
-    ``remark`` says how the graph may differ from what the model's author meant.
+    The fields from ``remark`` on are those of `Network`.
     """
 
     graph: Graph
@@ -93,6 +96,10 @@ class Lowered:
     input_names: tuple[str, ...] = ()
     output_names: tuple[str, ...] = ()
     remark: str = ""
+    assumptions: tuple[str, ...] = ()
+    draws: tuple[Law, ...] = ()
+    padding: tuple[float, ...] = ()
+    memory: tuple[tuple[int, int], ...] = ()
 
 
 def lower_sample(forward: Forward, declared: Declared, inputs: int | None, lengths: Sequence[int] = ()) -> Lowered:

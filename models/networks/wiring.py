@@ -11,7 +11,7 @@ import numpy as np
 from nnsbf.models.errors import InputError
 from nnsbf.models.graph.graph import Graph
 
-from .network import Network, Port, ports_of
+from .network import Network, Port, ports_of, without_draws
 
 Sources = list[int | None]
 """For each input of a model, the number of the value that it gets, or None if it needs none."""
@@ -21,6 +21,25 @@ _TIME = "next|new|input|in|output|out"  # the longer first, or it would never ma
 _AFFIX = re.compile(rf"^({_TIME})[_. ]?|[_. ]?({_TIME}|plus|prime)$|['′+]$", re.IGNORECASE)
 _PREDICTION = re.compile(r"^(predicted|pred)[_. ]|[_. ](predicted|prediction|pred|hat)$", re.IGNORECASE)
 _WORD = re.compile(r"\d+|[A-Z]+(?![^\W\d_A-Z])|[^\W\d_][^\W\d_A-Z]*")
+_STATE, _CONTROL = "state", "control"
+_ROLES = {
+    _STATE: {"state", "states", "s", "x", "obs", "observation", "observations"},
+    _CONTROL: {
+        "action",
+        "actions",
+        "act",
+        "a",
+        "u",
+        "control",
+        "controls",
+        "ctrl",
+        "command",
+        "cmd",
+        "torque",
+        "force",
+    },
+}
+_PAST = {"last", "prev", "previous", "past"}  # an earlier action is a state
 _SHOWN = 12  # expressions for one tensor, in the words for a wiring
 
 
@@ -92,6 +111,7 @@ def inputs_in_order(graph: Graph, count: int) -> Sources | None:
 
 def inputs_from_states(graph: Graph, states: Sequence[str] | None, dim: int, fix: str) -> Sources | None:
     """By name if that settles every needed input, else in order. None if the numbers differ."""
+    graph = without_draws(graph)
     ports = ports_of(graph)[0]
     named, needed = named_entries(ports, states or default_states(dim)), needed_inputs(graph)
     if named and set(needed) <= named.keys() and len({named[entry] for entry in needed}) == len(needed):
@@ -102,6 +122,46 @@ def inputs_from_states(graph: Graph, states: Sequence[str] | None, dim: int, fix
     if states and sources:
         _refuse_crossed("input", ports, sources, states, fix)
     return sources
+
+
+def inputs_of_plant(graph: Graph, states: Sequence[str], controls: Sequence[str], fix: str) -> Sources | None:
+    """Numbers the states and then the controls. Two tensors that are called like ``action, state`` go by name."""
+    given, ports = [*states, *controls], ports_of(graph)[0]
+    sources, roles = inputs_from_states(graph, given, len(given), fix), [_role(port.name, given) for port in ports]
+    fits_reversed = [port.size for port in ports] == [len(controls), len(states)] and not named_entries(ports, given)
+    if fits_reversed and roles in ([_CONTROL, _STATE], [_CONTROL, ""], ["", _STATE]):
+        return [*range(len(states), len(given)), *range(len(states))]
+    if sources:
+        refuse_swapped_roles(graph, [None if k is None else given[k] for k in sources], states, controls, fix)
+    return sources
+
+
+def refuse_swapped_roles(
+    graph: Graph, given: Sequence[str | None], states: Sequence[str], controls: Sequence[str], fix: str
+) -> None:
+    """Refuses a state for a tensor called like ``action``, while another tensor takes a control.
+
+    ``given`` has the expression for each input.
+    """
+    texts = [(text or "").strip() for text in given]
+    fed = [(port, _role(port.name, texts), [texts[k] for k in entries]) for port, entries in _spans(ports_of(graph)[0])]
+    if not any(_mentioned(text, controls) for _, role, own in fed if role != _CONTROL for text in own):
+        return
+    for port, role, own in fed:
+        if role == _CONTROL and not _words(port.name) & _PAST and (strays := [text for text in own if text in states]):
+            raise InputError(f"the model's input {port.name} seems to be for the control, but gets {strays[0]}: {fix}")
+
+
+def _role(tensor: str, names: Sequence[str]) -> str:
+    """What a tensor's name says that it is for, if it is not the name of one of the values."""
+    if _lookup(tensor, names) is not None:
+        return ""
+    roles = [role for role, known in _ROLES.items() if _words(tensor) & known]
+    return roles[0] if len(roles) == 1 else ""
+
+
+def _words(name: str) -> set[str]:
+    return {word.casefold() for word in _WORD.findall(name)}
 
 
 def inputs_from_expressions(graph: Graph, texts: Sequence[str], role: str = "controller") -> Sources | None:

@@ -153,11 +153,11 @@ class DynamicsReader:
 
     def _network(self, model: Any, settings: Settings, inputs: int) -> Graph:
         weights, folder = settings.get("weights"), self.document.folder
-        options: Settings = {}
+        options = _picked(settings, "frames", "deterministic")
         if (normalization := settings.get("normalization")) is not None:
             options["normalization"] = "none" if is_none(normalization) else resolve(folder, normalization)
         if isinstance(model, Graph):
-            return Controller(model, **options).graphs(inputs)[0]
+            return Controller(model, **options).graphs(None)[0]
         return self.load_model(
             resolve(folder, model) if isinstance(model, str) else model,
             output=settings.get("output"),

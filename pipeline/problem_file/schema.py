@@ -13,6 +13,7 @@ from .fields import (
     ANYTHING,
     EXPRESSION,
     FACE,
+    FLAG,
     HORIZON,
     MODEL,
     NUMBER,
@@ -29,7 +30,7 @@ from .fields import (
 
 LOOP_KEYS = ("controller", "let", "networks")
 FORMS = {
-    "model": ("weights", "output", "member", "parameters", *LOOP_KEYS),
+    "model": ("weights", "normalization", "output", "member", "parameters", *LOOP_KEYS),
     "linear": ("parameters",),
     "equations": ("parameters", *LOOP_KEYS),
     "ode": ("period", "integrator", "substeps", "parameters", *LOOP_KEYS),
@@ -66,9 +67,9 @@ _LAW = section(
     homes={"std": "normal", "mean": "normal"},
     form="a law, such as {uniform: [-1, 1]}, or {normal: {std: 0}} for no noise",
 )
-_NETWORK = {"model": MODEL, "weights": PATH, "output": TEXT, "member": choice(MEMBER_CHOICES)}
+_NETWORK = {"model": MODEL, "weights": PATH, "normalization": PATH, "output": TEXT, "member": choice(MEMBER_CHOICES)}
 _BLOCK = section(
-    {**_NETWORK, "outputs": several(TEXT), "inputs": several(TEXT), "normalization": PATH, "frames": WHOLE},
+    {**_NETWORK, "outputs": several(TEXT), "inputs": several(TEXT), "frames": WHOLE, "deterministic": FLAG},
     required=["model"],
 )
 _MAP = {

@@ -3,22 +3,19 @@
 from __future__ import annotations
 
 import hashlib
-import json
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from nnsbf.models.arrays import Arrays, digest
+from nnsbf.models.arrays import digest
 from nnsbf.models.errors import InputError
 from nnsbf.models.graph.graph import Graph
+from nnsbf.models.importers.leftovers import is_none
 from nnsbf.models.importers.loading import is_self_contained, load_model, runtimes_at_hand
-from nnsbf.models.importers.policies.normalization import is_none
 from nnsbf.models.limits import MAX_MODEL_BYTES
-from nnsbf.models.networks.network import Network, Original, Port
+from nnsbf.models.networks.network import Network, Original
 from nnsbf.models.networks.samples import Lowered
 
 from . import versions
@@ -37,21 +34,14 @@ def caching_loader(choice: Cache | bool) -> Callable[..., Graph]:
         if key and (arrays := cache.load_arrays("model", key)) is not None:
             anchored = {**options, **{name: Path(options[name]).absolute() for name in _files(options)}}
             reopen = partial(_reopen, Path(source).absolute(), anchored, key)
-            return _restored(arrays, Original(reopen, cache, identity))
+            return Network.restored(arrays, Original(reopen, cache, identity))
         network = load_model(source, **options)
         if key and is_self_contained(source) and key == _key(source, options):  # it did not change meanwhile
-            ports = np.array(json.dumps([network.input_ports, network.output_ports]))
-            cache.save_arrays("model", key, {**network.to_arrays(), "ports": ports, "remark": np.array(network.remark)})
+            cache.save_arrays("model", key, network.stored())
             return replace(network, original=Original(network.original.open(), cache, identity))
         return network
 
     return load
-
-
-def _restored(arrays: Arrays, original: Original) -> Network:
-    graph = Graph.from_arrays(arrays)
-    inputs, outputs = (tuple(Port(*port) for port in side) for side in json.loads(arrays["ports"].item()))
-    return Network(graph.inputs, graph.nodes, graph.outputs, inputs, outputs, original, arrays["remark"].item())
 
 
 def _reopen(path: Path, options: dict[str, Any], key: str) -> Lowered:

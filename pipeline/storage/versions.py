@@ -3,8 +3,8 @@
 Raise one whenever its stage's output for the same input can change.
 """
 
-MODEL = 3
-COMPARISON = 2
+MODEL = 4
+COMPARISON = 3
 BOUNDS = 5
 KERNEL = 2
 SYNTHESIS = 9

@@ -17,8 +17,8 @@ from nnsbf.models.errors import InputError
 from nnsbf.models.graph.graph import Graph
 
 _HOW_TO_GET = (
-    "install it from its source with `pip install git+https://github.com/Verified-Intelligence/auto_LiRPA` "
-    "(the release on PyPI is too old), or use the method crown"
+    "install it from its source with `pip install --no-deps git+https://github.com/Verified-Intelligence/auto_LiRPA "
+    "appdirs tqdm graphviz` (it pins an old torch, and its release on PyPI is too old), or use the method crown"
 )
 _BATCH_NUMBERS = 1 << 22  # the size of one batch's coefficient tensor
 _lock = threading.Lock()  # the library keeps its state in the module, and takes its precision from a global

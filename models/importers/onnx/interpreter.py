@@ -17,7 +17,7 @@ from nnsbf.models.limits import MAX_GRAPH_WEIGHTS
 from nnsbf.models.networks.samples import ShapeError, UnsupportedError
 
 from ..selection import Comparison
-from . import arithmetic, constants, spatial, structure, switching
+from . import arithmetic, constants, quantising, spatial, structure, switching
 from .call import Call
 from .folding import COMPUTING, Readings, fold, keeping_integers, results_of
 from .reading import FLOAT_ROUNDOFF, tensors, to_array
@@ -25,6 +25,7 @@ from .refusals import refusal
 from .standard import check_node
 
 RULES = {**arithmetic.RULES, **constants.RULES, **spatial.RULES, **structure.RULES, **switching.RULES}
+RULES |= quantising.RULES
 Scope = MutableMapping[str, Value]
 
 
@@ -133,7 +134,7 @@ class _Walk:
         keeps_apart = name in ("SequenceConstruct", "SequenceInsert", "SequenceAt", "Identity")
         if any(isinstance(entry, Tensor | Comparison) for entry in entries) and not keeps_apart:
             results = results_of(switching.rule_for(name, call) or RULES[name], call)
-            return switching.typed(name, call, results, name in COMPUTING)
+            return results if name in quantising.RULES else switching.typed(name, call, results, name in COMPUTING)
         folded = fold(name, keeping_integers(name, RULES[name]), call, given, self.rng)
         for output, (value, readings) in zip(node.output, folded, strict=False):
             self.readings[output] = readings

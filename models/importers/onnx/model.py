@@ -19,6 +19,7 @@ from nnsbf.models.networks.agreement import confirm
 from nnsbf.models.networks.samples import CannotRunError, Lowered, lower_sample, unknown_output
 
 from ..forgetting import memory_remark
+from ..leftovers import unused_normaliser
 from .interpreter import initializers, interpret, operator_name
 from .oracle import runtime_of
 from .reading import FLOAT_ROUNDOFF, all_nodes, read_model, standard_opset, subgraphs, tensors
@@ -72,7 +73,15 @@ class OnnxModel:
             input_names=tuple(map(str, names)),
             output_names=tuple(output_names),
             remark=memory_remark(_beside_variables(model.graph)),
+            assumptions=unused_normaliser(self._unread()),
         )
+
+    def _unread(self) -> list[str]:
+        """The names of the weights that no node reads, and of the metadata."""
+        graph = self.proto.graph
+        read = {name for node in all_nodes(graph.node) for name in node.input} | {value.name for value in graph.output}
+        unread = [str(tensor.name) for tensor in graph.initializer if tensor.name not in read]
+        return unread + [str(entry.key) for entry in self.proto.metadata_props]
 
     def _needed(self, output: str | None) -> onnx.ModelProto:
         """The model with its functions inlined, and only what reaches the chosen outputs, in order."""

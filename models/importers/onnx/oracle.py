@@ -18,6 +18,7 @@ from .reading import FLOAT_ROUNDOFF, all_nodes, standard_opset, tensors
 _CORRECT_FROM = 14  # the first opset in which `onnx.reference` reads every normalisation as the standard does
 _IR_VERSIONS = (4, 10)  # from 4, weights need not be listed as inputs; onnxruntime refuses versions newer than itself
 _FATAL_ONLY = 4  # onnxruntime's log level: its errors reach us as exceptions
+_HALVES = {onnx.TensorProto.FLOAT16, onnx.TensorProto.BFLOAT16}  # on a processor, runtimes often widen them
 # Even in a float64 model, runtimes hold these operators' constants, statistics or results in float32.
 _THROUGH_FLOAT32 = {
     *("Erf", "Gelu", "HardSwish", "Scaler", "LinearRegressor"),
@@ -30,8 +31,8 @@ def runtime_of(model: onnx.ModelProto, shapes: Sequence[Shape]) -> Runtime:
     evaluate = _Evaluator(model, _session)
     with contextlib.suppress(CannotRunError):
         evaluate([np.ones(shape) for shape in shapes])
-        return Runtime("onnxruntime", evaluate, _roundoff(model))
-    return Runtime("onnx.reference", _Evaluator(model, _reference), _roundoff(model))
+        return Runtime("onnxruntime", evaluate, _roundoff(model), _half_roundoff(model))
+    return Runtime("onnx.reference", _Evaluator(model, _reference), _roundoff(model), _half_roundoff(model))
 
 
 class _Evaluator:
@@ -76,15 +77,38 @@ def _reference(model: onnx.ModelProto) -> Any:
 
     opset, nodes = standard_opset(model), list(all_nodes(model.graph.node))
     for node in nodes:
-        given = {attribute.name: attribute.i for attribute in node.attribute}
-        if opset < 7 and (node.op_type == "PRelu" or (given.get("broadcast") and "axis" in given)):
-            raise CannotRunError("it does not broadcast as opset 6 does")
-        if node.op_type.endswith("Pool") and given.get("ceil_mode"):
-            raise CannotRunError("it misplaces the last window of a pool with ceil_mode")
+        if fault := _misreading(node, opset):
+            raise CannotRunError(f"{fault}; with onnxruntime installed, it may be compared")
     # In older opsets it normalises by the statistics of the batch, and takes a softmax over one axis only.
     if opset < _CORRECT_FROM and any(node.op_type in ("BatchNormalization", "Softmax", "LogSoftmax") for node in nodes):
         model = version_converter.convert_version(model, _CORRECT_FROM)
     return ReferenceEvaluator(model)
+
+
+def _misreading(node: onnx.NodeProto, opset: int) -> str:
+    """How `onnx.reference` may depart from the standard at this node. Empty if it is not known to."""
+    given = {attribute.name: onnx.helper.get_attribute_value(attribute) for attribute in node.attribute}
+    if opset < 7 and (node.op_type == "PRelu" or (given.get("broadcast") and "axis" in given)):
+        return "it does not broadcast as opset 6 does"
+    if node.op_type.endswith("Pool") and given.get("ceil_mode"):
+        return "it misplaces the last window of a pool with ceil_mode"
+    if node.op_type.endswith("Pool") and (any(given.get("pads", ())) or b"SAME" in given.get("auto_pad", b"")):
+        return "it misplaces the windows of some padded pools"
+    if node.op_type == "Hardmax" and opset < 13:
+        return "it does not flatten for Hardmax as opsets before 13 do"
+    if node.op_type == "OneHot":
+        return "it misreads OneHot's fractional indices and those out of range"
+    return ""
+
+
+def _half_roundoff(model: onnx.ModelProto) -> float:
+    """Of the coarsest type below float32 that values are computed in, or 0. Weights alone may be stored in one."""
+    nodes = list(all_nodes(model.graph.node))
+    kinds = {value.type.tensor_type.elem_type for value in model.graph.input}
+    kinds |= {a.i for node in nodes if node.op_type == "Cast" for a in node.attribute if a.name == "to"}
+    if any(node.op_type in ("CastLike", "DequantizeLinear") for node in nodes):  # they take a weight's type
+        kinds |= {tensor.data_type for tensor in tensors(model)}
+    return max((FLOAT_ROUNDOFF[kind] for kind in kinds & _HALVES), default=0.0)
 
 
 def _roundoff(model: onnx.ModelProto) -> float:

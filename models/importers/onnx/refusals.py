@@ -14,6 +14,8 @@ _FIXES = {
     r"opset|attribute| = ": "export it again, as the ONNX standard does not define this",
     r"round|cannot hold|by zero": "compute that constant before the export, and store its value",
     r"^(Random|Multinomial|Bernoulli)": "export its mean or its deterministic action",
+    r"^(com\.microsoft\.Q|QLinear|ConvInteger)": "quantise it in the QDQ format (quant_format=QuantFormat.QDQ)",
+    r"SAME|VALID": "export it with explicit pads",
     r"^TopK": "take the best entry with ArgMax",
     r"variable to|integer of": "compute in floats, or add and multiply in int64",
     r"": "write the model without them",

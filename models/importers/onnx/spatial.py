@@ -26,6 +26,20 @@ def _window(call: Call, kernel: Sequence[int]) -> windows.Window:
     return windows.Window(kernel, strides, dilations, pads[:rank], pads[rank:], bool(call.get("ceil_mode")))
 
 
+def _pool_window(call: Call) -> windows.Window:
+    """Where onnxruntime's automatic padding is not the standard's, the file does not settle the function."""
+    kernel, automatic = call.get("kernel_shape"), call.get("auto_pad", "NOTSET")
+    window = _window(call, kernel)
+    if automatic.startswith("SAME"):
+        if max(window.dilations) > 1:
+            raise UnsupportedError("with dilations and SAME padding, on which runtimes differ")
+        if any((n - 1) % s + 1 > k for n, k, s in zip(call.x.shape[2:], kernel, window.strides, strict=True)):
+            raise UnsupportedError("with SAME padding and a stride past its kernel, on which runtimes differ")
+    if automatic == "VALID" and window.ceil:
+        raise UnsupportedError("with ceil_mode and VALID padding, on which runtimes differ")
+    return window
+
+
 def _biased(call: Call, result: Value) -> Value:
     bias = call.option(2)
     return result if bias is None else result + layers.per_channel(layers.reshape(bias, [-1]), result)
@@ -58,10 +72,8 @@ RULES: dict[str, Rule] = {
     "Conv": _conv,
     "ConvTranspose": _conv_transpose,
     "Pad": _pad,
-    "AveragePool": lambda c: windows.average_pool(
-        c.x, _window(c, c.get("kernel_shape")), bool(c.get("count_include_pad"))
-    ),
-    "MaxPool": lambda c: windows.max_pool(c.x, _window(c, c.get("kernel_shape"))),
+    "AveragePool": lambda c: windows.average_pool(c.x, _pool_window(c), bool(c.get("count_include_pad"))),
+    "MaxPool": lambda c: windows.max_pool(c.x, _pool_window(c)),
     "GlobalAveragePool": lambda c: layers.mean(c.x, range(2, len(c.x.shape)), keep=True),
     "GlobalMaxPool": lambda c: layers.fold(maximum, c.x, range(2, len(c.x.shape)), keep=True),
 }

@@ -1,1 +1,1 @@
-"""Stable-Baselines3 policies, from archives or Python objects, as `predict(deterministic=True)` acts."""
+"""Stable-Baselines3 policies, from archives or Python objects, as their `predict` acts."""

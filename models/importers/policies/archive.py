@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 
 from nnsbf.models.errors import InputError, ResourceError
 
-from .pickles import DAMAGE, read_pickle
-from .policy import ACTOR_CRITIC, Policy, family_of, make_policy
+from .normalization import was_normalised
+from .pickles import DAMAGE, entries, numbers, read_pickle
+from .policy import Policy, family_of, make_policy
 from .tensors import read_entry, read_tensors
 
 _MAX_DATA_BYTES = 64 << 20  # of JSON, which takes many times its size in memory; real ones have tens of kilobytes
@@ -20,11 +21,15 @@ _VERSION = "_stable_baselines3_version"
 
 
 class Archive(NamedTuple):
-    """``normalised`` says whether it was trained under VecNormalize, and is None where the file cannot tell."""
+    """``normalised`` says whether it was trained under VecNormalize, and is None where the file cannot tell.
+
+    ``exploration`` is the share of random actions when DQN or QR-DQN is not deterministic.
+    """
 
     policy: Policy
     normalised: bool | None
     version: str
+    exploration: float
 
 
 def read_archive(path: Path) -> Archive:
@@ -44,16 +49,12 @@ def _read(archive: zipfile.ZipFile, path: Path) -> Archive:
     if archive.getinfo("data").file_size > _MAX_DATA_BYTES:
         raise ResourceError(f"{path} has settings past the limit of {_MAX_DATA_BYTES:,} bytes: save it with `exclude`")
     data = json.loads(read_entry(archive, "data"))
-    family, options = family_of(_exact(data["policy_class"])), dict(_exact(data.get("policy_kwargs", {})))
-    normalised = None
-    if family is ACTOR_CRITIC:
-        options["use_sde"] = _exact(data.get("use_sde", False))
-        if "_last_original_obs" in data:  # off-policy algorithms set it whatever their environment is
-            normalised = data["_last_original_obs"] is not None
+    family, options = family_of(_exact(data["policy_class"])), entries(_exact(data.get("policy_kwargs") or {}))
     observation, action = _exact(data["observation_space"]), _exact(data["action_space"])
     policy = make_policy(family, options, observation, action, read_tensors(read_entry(archive, "policy.pth"), path))
     version = read_entry(archive, _VERSION)[:20].decode(errors="replace") if _VERSION in archive.namelist() else ""
-    return Archive(policy, normalised, version.strip())
+    exploration = float(numbers(_exact(data.get("exploration_rate", 0.0))))
+    return Archive(policy, was_normalised(family, data), version.strip(), exploration)
 
 
 def _exact(entry: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,28 +12,39 @@ import numpy as np
 from nnsbf.models.arrays import Floats
 from nnsbf.models.errors import InputError
 
+from ..leftovers import NONE, is_none
 from ..model_files import check_model_file
 from .pickles import DAMAGE, attributes, name_of, numbers, read_pickle
+from .policy import ON_POLICY, Family
 from .spaces import Space, observation_space
 
-NONE = "none"
 _CLASS = "stable_baselines3.common.vec_env.vec_normalize.VecNormalize"
 
 
 @dataclass(frozen=True, eq=False)
 class Normalization:
+    """The statistics are those of a whole observation, or of one of the frames that are stacked in it."""
+
     mean: Floats
     variance: Floats
     epsilon: float
     limit: float
 
 
-def is_none(given: Any) -> bool:
-    """Whether this is the word with which a user says that the observations were not normalised."""
-    return isinstance(given, str) and given.lower() == NONE
+def was_normalised(family: Family, recorded: Mapping[str, Any]) -> bool | None:
+    """Whether an agent with these attributes was trained under VecNormalize, or None if they cannot tell.
+
+    `learn` keeps its last observation, and under VecNormalize the original one too. Off-policy algorithms always keep
+    both. An agent that got its weights in another way keeps neither.
+    """
+    if family not in ON_POLICY or "_last_original_obs" not in recorded:
+        return None
+    if recorded["_last_original_obs"] is not None:
+        return True
+    return None if recorded.get("_last_obs") is None else False
 
 
-def read_normalization(given: Any, observation: Space) -> Normalization | None:
+def read_normalization(given: Any, observation: Space, frames: int) -> Normalization | None:
     """From a file, an object or "none". None if it leaves the observations as they are."""
     if is_none(given):
         return None
@@ -42,7 +54,7 @@ def read_normalization(given: Any, observation: Space) -> Normalization | None:
         wrapper = read_pickle(data) if is_file else given
         if name_of(wrapper) != _CLASS:
             raise ValueError(f"it is a {name_of(wrapper)}")
-        return _statistics(attributes(wrapper), observation)
+        return _statistics(attributes(wrapper), observation, frames)
     except InputError:
         raise
     except DAMAGE as error:
@@ -52,13 +64,17 @@ def read_normalization(given: Any, observation: Space) -> Normalization | None:
         ) from None
 
 
-def _statistics(state: dict[str, Any], observation: Space) -> Normalization | None:
+def _statistics(state: dict[str, Any], observation: Space, frames: int) -> Normalization | None:
     shape, wanted = observation_space(state["observation_space"]).low.shape, observation.low.shape
-    if shape != wanted:
+    if shape != wanted and not (len(shape) == 1 and wanted in ((frames * shape[0],), (frames, *shape))):
         stacked = observation.low.size > np.prod(shape) and observation.low.size % np.prod(shape) == 0
         raise InputError(
             f"the normalisation is for observations of shape {list(shape)}, but the policy takes {list(wanted)}: "
-            + ("frame stacking is not supported; otherwise, " if stacked else "")
+            + (
+                f"for frame stacking, give `frames: {observation.low.size // np.prod(shape)}`; otherwise, "
+                if stacked
+                else ""
+            )
             + "give the file that was saved with this policy"
         )
     if not numbers(state["norm_obs"]):

@@ -13,29 +13,50 @@ from nnsbf.models.arrays import Floats
 from nnsbf.models.networks.samples import CannotRunError
 
 from .normalization import Normalization
-from .policy import ACTOR_CRITIC, DQN, QRDQN, SAC, TQC, Policy
+from .policy import ACTOR_CRITIC, DQN, LSTM, ON_POLICY, QRDQN, SAC, TQC, Policy
 from .spaces import Space
+
+_SPREADS = ("log_std", "actor.log_std")
 
 
 class Predictor:
-    """``make`` gives an agent or a policy. It is called at the first evaluation."""
+    """``make`` gives an agent or a policy. It is called at the first evaluation.
 
-    def __init__(self, make: Callable[[], Any], normalization: Normalization | None) -> None:
-        self._make, self._normalization = make, normalization
+    The arguments of a call are batches of the graph's inputs: the observation, an LSTM's two states, and the draws.
+    """
+
+    def __init__(self, make: Callable[[], Any], policy: Policy, normalization: Normalization | None) -> None:
+        self._make, self._policy, self.normalization = make, policy, normalization
 
     @functools.cached_property
     def _parts(self) -> tuple[Any, Callable[[Floats], Any]]:
-        return self._make(), _normalizer(self._normalization) if self._normalization else np.asarray
+        return self._make(), _normalizer(self.normalization) if self.normalization else np.asarray
 
     def __call__(self, arguments: list[Floats]) -> list[Any]:
         try:
-            agent, normalize = self._parts
-            observations = arguments[0].reshape(-1, *agent.observation_space.shape)
-            return [agent.predict(normalize(observations), deterministic=True)[0]]
+            return self._predict(*arguments)
         except ModuleNotFoundError as error:
             raise CannotRunError(f"{str(error.name).partition('.')[0]} is not installed") from error
         except Exception as error:  # the library has no one type for its errors
             raise CannotRunError(str(error).partition("\n")[0][:200]) from error
+
+    def _predict(self, observations: Floats, *others: Floats) -> list[Any]:
+        (agent, normalize), count, depth = self._parts, len(observations), len(self._policy.cells())
+        if self.normalization:  # frame by frame, if those are what it normalises
+            observations = observations.reshape(-1, *self.normalization.mean.shape)
+        given = normalize(observations).reshape(count, *agent.observation_space.shape)
+        state = tuple(part.reshape(count, depth, -1).swapaxes(0, 1) for part in others[: 2 * bool(depth)]) or None
+        draws = others[2 * bool(depth) :]
+        if not draws or self._policy.family in (DQN, QRDQN):
+            action, state = agent.predict(given, state, deterministic=True)
+            if draws:  # the agent makes one random choice for a whole batch, so it cannot be given these
+                action = np.where(draws[0].ravel() < self._policy.action.counts[0], draws[0].ravel(), action)
+        else:
+            from .given_draws import GivenDraws
+
+            with GivenDraws(draws[0]):
+                action, state = agent.predict(given, state, deterministic=False)
+        return [action, *(part.swapaxes(0, 1) for part in state or ())]
 
 
 def rebuilt(policy: Policy) -> Any:
@@ -46,7 +67,10 @@ def rebuilt(policy: Policy) -> Any:
 
     widths = [layer.bias.size for layer in policy.layers()[:-1]]
     options: dict[str, Any] = {"net_arch": widths if policy.family in (DQN, QRDQN) else {"pi": widths, "qf": []}}
-    if policy.family is ACTOR_CRITIC:
+    if cells := policy.cells():
+        options |= {"lstm_hidden_size": policy.memory // len(cells), "n_lstm_layers": len(cells)}
+        options |= {"lstm_kwargs": {"bias": f"{LSTM}.bias_ih_l0" in policy.weights}, "enable_critic_lstm": False}
+    if policy.family in ON_POLICY:
         options |= {"use_sde": policy.use_sde, "squash_output": policy.squash_output, "ortho_init": False}
     elif policy.family in (SAC, TQC):
         options |= {"use_sde": policy.use_sde, "clip_mean": policy.clip_mean}
@@ -62,9 +86,9 @@ def rebuilt(policy: Policy) -> Any:
             **options,
         )
     weights = _without_shared_layers(policy)
-    for prefix in (*policy.family.hidden[-1:], policy.family.head):
-        own = {key[len(prefix) + 1 :]: value for key, value in weights.items() if key.startswith(f"{prefix}.")}
-        made.get_submodule(prefix).load_state_dict({key: torch.tensor(np.array(value)) for key, value in own.items()})
+    acting = (LSTM, *policy.family.hidden, policy.family.head, *(() if policy.use_sde else _SPREADS))
+    own = [key for key in made.state_dict() if key.startswith(acting)]
+    made.load_state_dict({key: torch.tensor(np.array(weights[key])) for key in own}, strict=False)
     return made
 
 

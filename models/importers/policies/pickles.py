@@ -17,6 +17,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from nnsbf.models.errors import InputError
+
 DAMAGE = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError)
 """What is raised on the way through data that does not have the expected form."""
 
@@ -130,6 +132,15 @@ def name_of(value: Any) -> str:
 def attributes(value: Any) -> dict[str, Any]:
     """Of an object, whether it is pickled or live."""
     return dict(value.state if isinstance(value, Record) else vars(value))
+
+
+def entries(value: Any) -> dict[Any, Any]:
+    """Of a dictionary or one of its subclasses, whether it is pickled or live."""
+    if not isinstance(value, Record):
+        return dict(value)
+    if not value.items and value.name not in ("collections.OrderedDict", "collections.defaultdict"):
+        raise InputError(f"the policy's options are in a {name_of(value)}: give them as a dict, and save it again")
+    return dict(value.items)
 
 
 def numbers(value: Any) -> NDArray[Any]:

@@ -1,29 +1,38 @@
-"""A training checkpoint: its state dict, and the constructor's arguments that it records beside it."""
+"""A training checkpoint, and the constructor's arguments that it records beside its weights."""
 
 from __future__ import annotations
 
 import argparse
 import inspect
-from collections.abc import Callable, Mapping
+import itertools
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from nnsbf.models.errors import InputError
 
 _STATE_KEYS = ("state_dict", "model_state_dict", "model")
 _ARGUMENT_KEYS = ("hparams", "hyper_parameters")  # Lightning's, old and new
+_DEPTH = 6  # of entries within entries
+_MAX_ENTRIES = 1_000_000
 _PLAIN = (bool, int, float, str, type(None))
 
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """``arguments`` are meant for the constructor. ``settings`` are all recorded values, whatever their use."""
+    """``arguments`` are meant for the constructor. ``settings`` are all recorded values, whatever their use.
+
+    ``entries`` has all that the file holds, at any depth, by dotted names. ``prefix`` begins the names in the usual
+    place for a state dict.
+    """
 
     path: str | Path
-    state: dict[str, Any]
+    entries: dict[str, Any]
+    prefix: str = ""
     arguments: dict[str, Any] = field(default_factory=dict)
     settings: dict[str, Any] = field(default_factory=dict)
     bundle: str = ""  # the one parameter that takes all of the arguments, if there is one
@@ -36,8 +45,9 @@ class Checkpoint:
         takes_any = self.bundle == "kwargs" and any(p.kind is p.VAR_KEYWORD for p in parameters.values())
         return {key: value for key, value in self.arguments.items() if takes_any or key in parameters}
 
-    def refuse_other_settings(self, module: torch.nn.Module, name: str, passed: Mapping[str, Any]) -> None:
-        """For those that could not be passed: a part that takes one of that name must show its value."""
+    def confirmed_settings(self, module: torch.nn.Module, name: str, passed: Mapping[str, Any]) -> list[str]:
+        """Those that could not be passed, but that a part of the module takes. Refuses it if it shows another value."""
+        confirmed = []
         parts = [part for part in module.modules() if not type(part).__module__.startswith("torch.")]
         for key, value in self.settings.items():
             if key in passed or not _is_plain(value):
@@ -52,6 +62,8 @@ class Checkpoint:
                     f"{self.path} was saved with {key}={value!r}, but {name} is built with {key}={held[0]!r}: "
                     "name a function that builds the network with the checkpoint's values"
                 )
+            confirmed += [key] * bool(held)
+        return confirmed
 
 
 class _Bundle(dict[str, Any]):
@@ -65,18 +77,36 @@ class _Bundle(dict[str, Any]):
 
 def read_checkpoint(stored: Any, path: str | Path) -> Checkpoint:
     if isinstance(stored, torch.nn.Module):
-        return Checkpoint(path, dict(stored.state_dict()), settings=_attributes(stored))
+        return Checkpoint(path, dict(_flattened(stored)), settings=_attributes(stored))
+    entries, prefix = dict(itertools.islice(_flattened(stored), _MAX_ENTRIES + 1)), ""
+    if len(entries) > _MAX_ENTRIES:
+        raise InputError(f"{path} has more than the limit of {_MAX_ENTRIES:,} entries: save the state dict alone")
+    if not entries and not isinstance(stored, Mapping):
+        raise InputError(f"{path} is not a state dict: save one with torch.save(model.state_dict(), path)")
     beside: dict[Any, Any] = {}
     for key in _STATE_KEYS:
         if isinstance(stored, Mapping) and isinstance(stored.get(key), Mapping):
             beside |= {other: value for other, value in stored.items() if other != key}
-            stored = stored[key]
-    if not isinstance(stored, Mapping) or not all(isinstance(key, str) for key in stored):
-        raise InputError(f"{path} is not a state dict: save one with torch.save(model.state_dict(), path)")
+            stored, prefix = stored[key], f"{prefix}{key}."
+    if not prefix:
+        beside = dict(stored if isinstance(stored, Mapping) else enumerate(stored))
     arguments = {key: value for group in _ARGUMENT_KEYS for key, value in _entries(beside.get(group)).items()}
     groups = [beside, *beside.values(), *arguments.values(), arguments]
     settings = {key: value for group in groups for key, value in _entries(group).items()}
-    return Checkpoint(path, dict(stored), arguments, settings, str(beside.get("hparams_name") or ""))
+    return Checkpoint(path, entries, prefix, arguments, settings, str(beside.get("hparams_name") or ""))
+
+
+def _flattened(value: Any, prefix: str = "", depth: int = _DEPTH) -> Iterator[tuple[str, Any]]:
+    """A list of numbers is one entry. Objects, which only an allowed pickle has, count by their attributes."""
+    if isinstance(value, torch.nn.Module):
+        value = value.state_dict()
+    elif isinstance(value, list | tuple) and not _is_plain(value):
+        value = dict(enumerate(value))
+    elif not isinstance(value, Mapping | torch.Tensor | np.ndarray) and not callable(value):
+        value = getattr(value, "__dict__", None)
+    for key, part in value.items() if depth and isinstance(value, Mapping) else ():
+        yield f"{prefix}{key}", part
+        yield from _flattened(part, f"{prefix}{key}.", depth - 1)
 
 
 def _attributes(module: torch.nn.Module) -> dict[str, Any]:

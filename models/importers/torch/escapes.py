@@ -66,6 +66,8 @@ class EscapeGuard(TorchFunctionMode):
             raise takes_a_dictionary(repr(args[1]))
         if name == "values" and len(args) == 1:  # for a tensor it has a meaning only if that is sparse
             raise takes_a_dictionary(".values")
+        if name == "one_hot":
+            return _one_hot(*args, **kwargs)
         if name in _READING_SIZES and not all(tensor.is_floating_point() for tensor in variables):
             raise shape_depends_on_values(name)
         before = self.tensors_from_python
@@ -84,6 +86,18 @@ def refuse_script_escapes(module: torch.nn.Module) -> None:
         is_script = isinstance(part, torch.jit.ScriptModule) and part._c._has_method("forward")
         if is_script and part.inlined_graph.findNode("prim::tolist"):
             raise depends_on_values("tolist")
+        if is_script and part.inlined_graph.findNode("aten::one_hot"):
+            raise InputError(
+                "the model uses one_hot, which TorchScript runs where it cannot be traced: write torch.eye(n)[index], "
+                "or export it with torch.export or to ONNX"
+            )
+
+
+def _one_hot(input: torch.Tensor, num_classes: int = -1) -> torch.Tensor:
+    """torch's own reads the values, to check their range."""
+    if num_classes < 0:
+        raise shape_depends_on_values("one_hot without num_classes")
+    return torch.eye(num_classes, dtype=torch.int64)[input]
 
 
 def _name(func: Any) -> str:

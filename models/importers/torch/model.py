@@ -21,6 +21,7 @@ from nnsbf.models.networks.agreement import confirm
 from nnsbf.models.networks.samples import CannotRunError, Lowered, Runtime, lower_sample
 
 from ..forgetting import memory_remark
+from ..leftovers import unused_normaliser
 from .diagnosis import failure
 from .escapes import refuse_script_escapes
 from .exported import Program
@@ -36,8 +37,11 @@ Runner = Callable[[list[torch.Tensor]], list[torch.Tensor]]
 
 
 class TorchModel:
-    def __init__(self, model: Source | Program, kind: str) -> None:
-        self.model, self.format = model, kind
+    """``finish`` adds what a checkpoint holds beside the network."""
+
+    def __init__(self, model: Source | Program, kind: str, finish: Callable[[Lowered], Lowered] = lambda x: x) -> None:
+        self.model, self.format, self._finish = model, kind, finish
+        self._takes_gradients = False
         self.tensors = model.tensors if isinstance(model, Program) else module_tensors(model.module)
         self._scope = contextlib.nullcontext if isinstance(model, Program) else model.scope
         self._observed = Observed()
@@ -68,16 +72,18 @@ class TorchModel:
         doubt = None
         counts: dict[tuple[int, ...], dict[str, int]] = {}
         used: dict[tuple[int, ...], list[str]] = {}
+        unused: dict[tuple[int, ...], list[str]] = {}
 
         def forward(arguments: list[Tensor]) -> list[Value]:
             shape, fresh = tuple(arguments[0].shape), self._fresh()
             self._observed.counts = counts[shape] = {}
             self._observed.operands = operands = set[int]()
+            self._observed.read = read = set[int]()
             results = trace(self._runner(fresh, output), arguments, kinds, self._observed)
             weights = module_tensors(fresh) if isinstance(fresh, torch.nn.Module) else self.tensors
-            used[shape] = [
-                name for name, x in weights.items() if x.layout == torch.strided and storage_key(x) in operands
-            ]
+            storages = {name: storage_key(x) for name, x in weights.items() if x.layout == torch.strided}
+            used[shape] = [name for name, storage in storages.items() if storage in operands]
+            unused[shape] = [name for name, storage in storages.items() if storage not in read]
             return results
 
         with self._scope(), evaluation():
@@ -108,13 +114,15 @@ class TorchModel:
             raise InputError(str(error)) from error
         if isinstance(model, Program):
             evaluate = functools.partial(self._evaluate, self._runner(model.run_with_torch, output), kinds)
-        return dataclasses.replace(
+        lowered = dataclasses.replace(
             lowered,
             runtime=Runtime("torch", evaluate, max(stored, self._observed.roundoff)),
             input_names=tuple(self._inputs),
             output_names=tuple(name for name in self._outputs if output in (None, name)),
             remark=memory_remark(used[lowered.shapes[0]]),
+            assumptions=unused_normaliser(unused[lowered.shapes[0]]),
         )
+        return self._finish(lowered)
 
     def _fresh(self) -> Callable[..., Any]:
         return self.model if isinstance(self.model, Program) else self.model.copy()
@@ -138,7 +146,7 @@ class TorchModel:
     def _runner(self, model: Callable[..., Any], output: str | None) -> Runner:
         def run(arguments: list[torch.Tensor]) -> list[torch.Tensor]:
             try:
-                outputs = outputs_of(model(*arguments))
+                outputs = outputs_of(self._called(model, arguments))
                 self._outputs = shapes_of(outputs)
                 return chosen(outputs, output)
             except (NnsbfError, CannotRunError):
@@ -147,6 +155,18 @@ class TorchModel:
                 raise failure(error, arguments) from error
 
         return run
+
+    def _called(self, model: Callable[..., Any], arguments: list[torch.Tensor]) -> Any:
+        """A forward that differentiates, as that of an energy or a Hamiltonian does, is run with gradients on."""
+        if not self._takes_gradients:
+            try:
+                return model(*arguments)
+            except RuntimeError as error:
+                if "does not require grad" not in str(error):
+                    raise
+            self._takes_gradients = True
+        with torch.enable_grad():
+            return model(*(argument.detach().requires_grad_() for argument in arguments))
 
 
 def _argument_name(module: torch.nn.Module) -> str:

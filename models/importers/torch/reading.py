@@ -13,7 +13,7 @@ import sys
 import types
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -23,23 +23,31 @@ import torch
 from nnsbf.models.errors import InputError
 
 from ..model_files import check_model_file, model_format, split_python_source
+from . import plain_objects
 from .checkpoint import Checkpoint, read_checkpoint
 from .diagnosis import brief, untrained
 from .exported import Program
 from .initialisation import OtherDraws
 from .model import TorchModel
 from .neighbours import MODEL_MODULE, Neighbourhood
+from .scaling import account_for
 from .source import Source, differing_parameters
+from .weights import Leftovers, load_weights
 
 _EXPORT = "torch.export.save(torch.export.export(model.eval(), (example,)), 'model.pt2')"
 _TRUST = "pass --allow-pickle (allow_pickle=True) if you trust the file"
 _ACTIVE_SCRIPT = re.compile(rb"\b(__setstate__|from_file|save)\b")
 
 
-def read_model(source: Any, weights: str | Path | None, allow_pickle: bool) -> TorchModel:
+def read_model(source: Any, weights: str | Path | None, allow_pickle: bool, normalization: Any = None) -> TorchModel:
     python = split_python_source(source) if isinstance(source, str | Path) else None
     if python:
-        return TorchModel(_from_python(*python, weights, allow_pickle), "torch module")
+        if not python[1]:
+            raise InputError(f"{python[0]} needs the name of the network in it: write {python[0]}:Name")
+        check_model_file(python[0])
+        if weights is None:
+            return TorchModel(_from_python(*python), "torch module")
+        return _from_checkpoint(*python, weights, allow_pickle, normalization)
     if weights is not None:
         raise InputError("this model holds its own weights: leave out `weights`, which goes with net.py:Name")
     if isinstance(source, torch.nn.Module):
@@ -116,7 +124,8 @@ def _from_script(path: Path, allow_pickle: bool) -> torch.nn.Module:
 
 def _unpickle(path: Path, allow_pickle: bool) -> Any:
     try:
-        return torch.load(path, map_location="cpu", weights_only=not allow_pickle)
+        with plain_objects.admitted():
+            return torch.load(path, map_location="cpu", weights_only=not allow_pickle)
     except Exception as error:  # unpickling may raise anything
         if isinstance(error, pickle.UnpicklingError) and not allow_pickle:
             raise InputError(
@@ -126,18 +135,27 @@ def _unpickle(path: Path, allow_pickle: bool) -> Any:
         raise InputError(f"{path} cannot be read ({brief(error)}): export the model with {_EXPORT}") from None
 
 
-def _from_python(path: Path, name: str, weights: str | Path | None, allow_pickle: bool) -> Source:
-    """``name`` is a module, or a class or function that makes one with no arguments but a checkpoint's."""
-    if not name:
-        raise InputError(f"{path} needs the name of the network in it: write {path}:Name")
-    check_model_file(path)
-    if weights is not None:
-        with Neighbourhood(check_model_file(weights).parent).entered() if allow_pickle else contextlib.nullcontext():
-            saved = read_checkpoint(_unpickle(check_model_file(weights), allow_pickle), weights)
-        return _built(
-            lambda seed: _loaded(_construct(path, name, seed, saved), saved.state, name, weights), path.parent, 0
-        )
-    source, again = (_built(lambda _: _construct(path, name, None), path.parent, seed) for seed in (0, 1))
+def _from_checkpoint(path: Path, name: str, weights: str | Path, allow_pickle: bool, normalization: Any) -> TorchModel:
+    """``weights`` may name the place of the state dict within the file, as in ``last.pt:actor``."""
+    file, _, entry = str(weights).rpartition(":")
+    if Path(weights).exists() or not Path(file).is_file():
+        file, entry = str(weights), ""
+    with Neighbourhood(check_model_file(file).parent).entered() if allow_pickle else contextlib.nullcontext():
+        saved = read_checkpoint(_unpickle(check_model_file(file), allow_pickle), file)
+    leftovers: list[Leftovers] = []
+
+    def make(seed: int) -> torch.nn.Module:
+        module, passed = _construct(path, name, seed, saved)
+        leftovers.append(load_weights(module, name, saved, entry, passed))
+        return module
+
+    source = _built(make, path.parent, 0)
+    return TorchModel(source, "torch module", functools.partial(account_for, leftovers[0], Path(file), normalization))
+
+
+def _from_python(path: Path, name: str) -> Source:
+    """``name`` is a module, or a class or function that makes one with no arguments, and sets its weights."""
+    source, again = (_built(lambda _: _construct(path, name, None)[0], path.parent, seed) for seed in (0, 1))
     # Weights that the file loads or sets do not change with the seed.
     if names := differing_parameters(source.module, again.module):
         raise untrained(names)
@@ -152,26 +170,19 @@ def _redrawn(path: Path, name: str, module: torch.nn.Module) -> Source | None:
 
     def make(_: int) -> torch.nn.Module:
         with draws.applied():
-            return _construct(path, name, None)
+            return _construct(path, name, None)[0]
 
     other = _built(make, path.parent, 1)
     return other if differing_parameters(module, other.module) and not draws.has_trained(other.module) else None
 
 
-def _loaded(module: torch.nn.Module, state: dict[str, Any], name: str, weights: str | Path) -> torch.nn.Module:
-    floats = [x for x in state.values() if isinstance(x, torch.Tensor) and x.is_floating_point()]
-    if floats and all(tensor.dtype == torch.float64 for tensor in floats):
-        module.double()  # loading would otherwise round the weights
-    try:
-        module.load_state_dict(state)
-    except RuntimeError as error:
-        reason = " ".join(str(error).partition("\n")[2].split()).rstrip(". ")
-        raise InputError(f"{weights} does not fit {name} ({reason}): give the weights of this network") from None
-    return module
+def _construct(
+    path: Path, name: str, seed: int | None, saved: Checkpoint | None = None
+) -> tuple[torch.nn.Module, Collection[str]]:
+    """The module, and the names of the checkpoint's values that it was given.
 
-
-def _construct(path: Path, name: str, seed: int | None, saved: Checkpoint | None = None) -> torch.nn.Module:
-    """``seed`` overrides one that the file sets on import, which says nothing of the draws made since in training."""
+    ``seed`` overrides one that the file sets on import, which says nothing of the draws made since in training.
+    """
     file = sys.modules[MODEL_MODULE] = types.ModuleType(MODEL_MODULE)
     file.__file__ = str(path.resolve())
     try:
@@ -193,5 +204,6 @@ def _construct(path: Path, name: str, seed: int | None, saved: Checkpoint | None
         classes = [key for key, x in vars(file).items() if isinstance(x, type) and issubclass(x, torch.nn.Module)]
         raise InputError(f"{path} has no torch module {name!r}: name one of its classes ({', '.join(classes)})")
     if saved:
-        saved.refuse_other_settings(module, name, saved.arguments if saved.bundle in arguments else arguments)
-    return module
+        arguments = saved.arguments if saved.bundle in arguments else arguments
+        return module, [*arguments, *saved.confirmed_settings(module, name, arguments)]
+    return module, arguments

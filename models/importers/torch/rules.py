@@ -175,12 +175,64 @@ def _lerp(a: Arguments) -> Value:
     return a.self * (1.0 - a.weight) + a.end * a.weight
 
 
+def _softplus_slope(a: Arguments) -> Value:
+    if a.threshold < 20:
+        raise UnsupportedError("with a threshold below 20")
+    return apply("sigmoid", a.self * a.beta)
+
+
+def _silu_slope(x: Value) -> Value:
+    gate = apply("sigmoid", x)
+    return gate * (x * (1.0 - gate) + 1.0)
+
+
+def _elu_slope(a: Arguments) -> Value:
+    if a.is_result:
+        raise UnsupportedError("of an ELU in place")
+    x = a.self_or_result
+    below = apply("exp", minimum(x, 0.0) * a.input_scale) * (a.alpha * a.input_scale)
+    return (below if a.alpha * a.input_scale == 1 else jumps.where(jumps.greater(x, 0.0), 1.0, below)) * a.scale
+
+
+def _gelu_slope(a: Arguments) -> Value:
+    if a.approximate != "none":
+        raise UnsupportedError("of the tanh approximation")
+    density = apply("exp", a.self**2.0 * -0.5) / math.sqrt(2 * math.pi)
+    return (apply("erf", a.self / math.sqrt(2)) + 1.0) * 0.5 + a.self * density
+
+
+def _embedded(a: Arguments, place: Any) -> Value:
+    """The gradient of a slice: zeros of the whole tensor's shape, with the slice's gradient in its place."""
+
+    def put(gradient: Any, zero: Any) -> Any:
+        whole = np.full(a.input_sizes, zero)
+        whole[(*[slice(None)] * (a.dim % whole.ndim), place)] = gradient
+        return whole
+
+    return move(put, a.grad_output, 0.0)
+
+
+_GRADIENTS: dict[str, Rule] = {
+    "tanh_backward": lambda a: a.grad_output * (1.0 - a.output**2.0),
+    "sigmoid_backward": lambda a: a.grad_output * (a.output - a.output**2.0),
+    "softplus_backward": lambda a: a.grad_output * _softplus_slope(a),
+    "silu_backward": lambda a: a.grad_output * _silu_slope(a.self),
+    "elu_backward": lambda a: a.grad_output * _elu_slope(a),
+    "gelu_backward": lambda a: a.grad_output * _gelu_slope(a),
+    "threshold_backward": lambda a: jumps.where(jumps.greater(a.self, a.threshold), a.grad_output, 0.0),
+    "select_backward": lambda a: _embedded(a, a.index),
+    "slice_backward": lambda a: _embedded(a, slice(a.start, a.end, a.step)),
+}
+"""What `torch.autograd.grad` calls, for a forward that differentiates. Others reduce to the usual operators."""
+
+
 def _elementwise(name: str) -> Rule:
     return lambda a: layers.ELEMENTWISE[name](a.self)
 
 
 RULES: dict[str, Rule] = {
     **{name: _elementwise(name) for name in layers.ELEMENTWISE},
+    **_GRADIENTS,
     "add": lambda a: a.self + a.other * a.alpha,
     "sub": lambda a: a.self - a.other * a.alpha,
     "rsub": lambda a: a.other - a.self * a.alpha,

@@ -100,12 +100,6 @@ def _index(a: Arguments) -> Value:
 def _scatter(a: Arguments) -> Value:
     if getattr(a, "reduce", None):
         raise UnsupportedError("with a reduction")
-    if any(
-        n != m
-        for k, (n, m) in enumerate(zip(a.self.shape, a.index.shape, strict=True))
-        if k != a.dim % len(a.self.shape)
-    ):
-        raise UnsupportedError("into a part of a tensor, by an index that depends on the input")
     return indexing.scatter(a.self, a.index, a.dim, a.src if hasattr(a, "src") else np.asarray(a.value, np.float64))
 
 

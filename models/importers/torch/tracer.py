@@ -36,12 +36,14 @@ _FOLDING_SLACK = 16  # roundoffs by which a float64 constant may differ from tor
 class Observed:
     """How often each operator was applied to a variable, and the coarsest rounding that the graph leaves out.
 
-    ``operands`` has the storage of each tensor that such an operator read.
+    ``operands`` has the storage of each tensor that such an operator read, and ``read`` that of each
+    that any operator read.
     """
 
     counts: dict[str, int] = field(default_factory=dict)
     roundoff: float = 0.0
     operands: set[int] = field(default_factory=set)
+    read: set[int] = field(default_factory=set)
 
 
 def roundoff_of(kinds: Iterable[torch.dtype]) -> float:
@@ -108,6 +110,7 @@ class _Tracer(TorchDispatchMode):
                 "what it takes from numpy"
             )
         read = _tensors([value for key, value in named.items() if key != "out"])
+        self.observed.read.update(storage_key(tensor) for tensor in read if tensor.layout == torch.strided)
         variables = [] if name in SHAPE_ONLY else [tensor for tensor in read if self.memory.is_variable(tensor)]
         is_training = named.get("train", named.get("training")) is not False
         is_random = torch.Tag.nondeterministic_seeded in func.tags and is_training

@@ -40,6 +40,23 @@ def test_nnet_clips_and_normalises(tmp_path):
         assert found == pytest.approx([(h[0] + h[1]) / 4 + 0.1, (2 * h[2] - h[1] - 1) / 4 + 0.1], abs=1e-14)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_nnet_with_a_short_header_and_placeholders(tmp_path, encoding):
+    (tmp_path / "a.txt").write_text("2\n1, 2, 1\n" + "0\n" * 5 + "1\n-1\n0\n0\n-0.9, 0.9\n0\n", encoding=encoding)
+    assert load_model(tmp_path / "a.txt")([[-2.0], [3.0]]).ravel() == pytest.approx([1.8, -2.7])
+
+
+def test_overts_nnet_equals_its_onnx(reference):
+    text, binary = (load_model(reference / f"controllers/overt_unicycle.{suffix}") for suffix in ("nnet", "onnx"))
+    points = np.random.default_rng(0).normal(size=(50, 4)) * 3
+    assert text(points) == pytest.approx(binary(points), abs=1e-3)
+
+
+def test_an_input_that_equal_limits_hold_fixed_is_remarked_on(tmp_path):
+    (tmp_path / "a.nnet").write_text(NNET.replace("\n2,0.5,", "\n-1,0.5,"))
+    assert "input 1 is ignored" in load_model(tmp_path / "a.nnet").remark
+
+
 def test_a_run_compares_an_nnet_file(here):
     (here / "a.nnet").write_text(NNET)
     write_problem(here / "p.yaml", dynamics={"model": "a.nnet"})
@@ -57,6 +74,7 @@ def test_a_run_compares_an_nnet_file(here):
         ("0,3,", "0,nan,", "should be finite"),
         ("2,4,0.25", "2,0,0.25", "a range is 0"),
         ("\n2,0.5,", "\n-2,0.5,", "between its minimum and its maximum"),
+        ("-1,-inf,", "2,0.5,", "makes the network a constant"),
         ("2,3,2,", "2,3,1,", "do not run from 2 inputs to 2 outputs"),
         ("2,\n0,\n-1,\n", "2,\n0,\n-1,\n5,\n", "after the last layer"),
         ("2,3,2,", "2,3000000000,2,", "limit"),
@@ -83,6 +101,9 @@ def zipped(*names):
         ("m.zip", zipped("config.json", "model.weights.h5"), ("Keras", "export")),
         ("m.mat", b"MATLAB 5.0 MAT-file".ljust(124) + b"\0\1IM", ("MATLAB", "exportONNXNetwork")),
         ("m.onnx", b"MATLAB 7.3 MAT-file", ("MATLAB", "exportONNXNetwork")),
+        ("m.zip", zipped("data", "pytorch_variables.pth", "_stable_baselines3_version"), ("SBX", "jax2onnx")),
+        ("m.onnx", b"\x14\0\0\0ORTM", ("ORT format", ".onnx file")),
+        ("m.bin", b'{"layers": []}', ("no format that nnsbf reads",)),
         ("m.pb", b"\n\x01", ("TensorFlow", "tf2onnx")),
         ("m/saved_model.pb", b"\x08", ("SavedModel folder", "--saved-model m ")),
         ("m/_CHECKPOINT_METADATA", b"{}", ("Flax", "jax2onnx")),

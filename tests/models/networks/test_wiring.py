@@ -5,7 +5,17 @@ import yaml
 from command_line import nnsbf, nnsbf_json, write_problem
 from onnx_models import build, node
 
-from nnsbf.models import Box, Controller, Dynamics, GaussianNoise, InputError, Specification, from_equations, load_model
+from nnsbf.models import (
+    Box,
+    Controller,
+    Dynamics,
+    GaussianNoise,
+    InputError,
+    Specification,
+    from_equations,
+    from_model,
+    load_model,
+)
 from nnsbf.pipeline import Problem, load_problem, simulate
 
 STATES = ["theta", "omega"]
@@ -148,3 +158,16 @@ def test_a_tensor_with_another_state_in_its_name_is_refused(tmp_path, inputs, ou
 def test_a_rate_may_be_named_after_its_angle(tmp_path):
     network = load_model(plant(tmp_path, "theta theta_dot", "theta_mean theta_dot_mean"))
     assert Dynamics.from_graph(network, STATES)([1, 1]).tolist() == [0.5, 0.25]
+
+
+@pytest.mark.parametrize("names", ["action state", "u z", "input obs"])
+def test_a_plant_that_takes_the_action_first(tmp_path, names):
+    first, second = names.split()
+    nodes = [node("Mul", [first, "a"], "p"), node("Add", ["p", second], "y")]
+    model = load_model(build(tmp_path, nodes, {first: [1, 2], second: [1, 2]}, a=10.0))
+    controller = Controller(Dynamics.linear([[0, 1], [0, 0]]).modes[0].graph)
+    assert from_model(model, controller=controller, states=STATES)([1, 2]).tolist() == [21, 2]
+    if first != "input":
+        learned = Controller(model, ["a", "b"], [*STATES, "u1", "u2"])
+        with pytest.raises(InputError, match="seems to be for the control, but gets theta"):
+            from_equations(["a", "b"], states=STATES, controller=controller, networks=[learned])

@@ -45,7 +45,7 @@ def torch_file(content):
         ("PPO", {"activation_fn": lambda: torch.nn.LeakyReLU(0.3)}, "activation_fn is"),
         ("PPO", {"activation_fn": functools.partial(torch.nn.ELU, 2.0)}, "activation_fn is functools.partial"),
         ("PPO", {"activation_fn": torch.nn.PReLU}, "activation_fn is .*PReLU"),
-        ("RecurrentPPO", {"policy": "MlpLstmPolicy", "lstm_hidden_size": 2}, "recurrent|`predict` of its own"),
+        ("RecurrentPPO", {"policy": "MlpLstmPolicy", "lstm_hidden_size": 16}, "32 hidden values.*limit of 32 states"),
         ("A2C", {"policy": "CnnPolicy", "env": Still(TORQUES, spaces.Box(0, 255, (1, 36, 36), np.uint8))}, "a CNN"),
         ("PPO", {"env": Still(TORQUES, spaces.Box(0, 255, (1, 4, 4), np.uint8))}, "images"),
         ("PPO", {"policy": "MultiInputPolicy", "env": Still(TORQUES, spaces.Dict(x=OBSERVATIONS))}, "Dict obs"),
@@ -70,6 +70,7 @@ def test_an_unpacked_or_half_named_archive_is_named(archive, tmp_path):
 
 def test_a_normaliser_that_the_archive_does_not_show_is_remarked_on(archive, tmp_path):
     VecNormalize(DummyVecEnv([Still])).save(tmp_path / "n.pkl")
+    archive = edited(archive, _last_obs=pickled(pickle.dumps(np.zeros((1, 3)))))
     assert "no training under VecNormalize" in load_model(archive, normalization=tmp_path / "n.pkl").remark
     assert not load_model(archive, normalization="none").remark
 
@@ -126,7 +127,7 @@ def test_pickles_run_nothing(archive, tmp_path):
         (tmp_path / "n.pkl").write_bytes(trap)
         with pytest.raises(InputError):
             load_model(archive, normalization=tmp_path / "n.pkl")
-        for field in ("policy_class", "policy_kwargs", "observation_space", "action_space", "use_sde"):
+        for field in ("policy_class", "policy_kwargs", "observation_space", "action_space", "exploration_rate"):
             with pytest.raises(InputError):
                 load_model(edited(archive, **{field: pickled(trap)}))
         for weights in (trap * 5, torch_file({"w": Trap()})):

@@ -1,0 +1,75 @@
+"""Judge, by its name, something that a file holds and that the network does not use.
+
+Training code often keeps the statistics of the observations, or the scale of the actions, beside the weights. A proof
+that leaves them out is about another controller.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Iterable
+from typing import Any
+
+NONE = "none"
+
+_NORMALISERS = re.compile(r"normali[sz].*|.*norm|rms|scaler|stats|statistics|preprocess.*|whiten.*|standardi[sz].*")
+_CENTRES = {"mean", "means", "mu", "avg", "average", "offset", "shift", "center", "centre", "loc"}
+_SPREADS = {"std", "stds", "stddev", "var", "variance", "sigma"}
+_RANGES = {"scale", "scales", "scaling", "bias", "gain", "min", "max", "low", "high", "range", "limit", "clip", "bound"}
+_SIGNALS = {"obs", "ob", "observation", "observations", "state", "states", "input", "inputs", "in", "x", "feature"}
+_SIGNALS |= {"features", "data", "action", "actions", "act", "control", "u", "output", "outputs", "out", "y", "delta"}
+_TRAINING = {"optimizer", "optimizers", "optimiser", "optim", "opt", "scheduler", "schedulers", "lr", "grad", "amp"}
+_TRAINING |= {"loss", "losses", "reward", "rewards", "rew", "return", "returns", "ret", "advantage", "score", "metrics"}
+_TRAINING |= {"critic", "critics", "value", "vf", "q", "qf", "log", "logstd", "noise", "alpha", "entropy", "episode"}
+_TRAINING |= {"epoch", "epochs", "step", "steps", "iter", "rng", "random", "seed", "callbacks", "loops", "replay"}
+_TRAINING |= {"dim", "size", "count", "num"}
+_SHOWN = 4
+
+
+def is_none(normalization: Any) -> bool:
+    """Whether this is the word with which a user says that nothing beside the network acts on it."""
+    return isinstance(normalization, str) and normalization.lower() == NONE
+
+
+def words(name: str) -> set[str]:
+    """Of a name in any of the usual styles, in lower case. The ``state`` of ``state_dict`` is none of them."""
+    plain = re.sub(r"(?i)state_?dict", "", name)
+    return {word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", plain)}
+
+
+def is_for_training(name: str) -> bool:
+    """Whether it belongs to an optimiser, a critic, the exploration or the log, none of which acts."""
+    own = words(name.rpartition(".")[2])
+    return bool(words(name) & _TRAINING) or (own <= _SPREADS and bool(own) and not _names_a_signal(name))
+
+
+def normalisers(names: Collection[str]) -> list[str]:
+    """Those of the dotted names of numbers that look like a scaling of the network's inputs or outputs."""
+    found = []
+    for name in names:
+        group, _, leaf = name.rpartition(".")
+        is_layer = f"{group}.weight" in names  # as a batch normalisation within another network is
+        is_gradient_scaler = f"{group}.growth_factor" in names
+        if is_layer or is_gradient_scaler or words(name) & _TRAINING:
+            continue
+        is_statistic = words(leaf) & (_CENTRES | _SPREADS | _RANGES) and _names_a_signal(name)
+        if is_statistic or words(leaf) & _CENTRES or any(map(_NORMALISERS.fullmatch, words(name))):
+            found.append(name)
+    groups = {name.rpartition(".")[0] for name in found}  # a bare `std` is a policy's own, unless a mean is beside it
+    spreads = [name for name in names if name.rpartition(".")[0] in groups and words(name.split(".")[-1]) <= _SPREADS]
+    return [name for name in names if name in found or name in spreads]
+
+
+def unused_normaliser(names: Collection[str]) -> tuple[str, ...]:
+    """The assumption that is made if any of these names, which a model holds and does not use, is a normaliser's."""
+    found = normalisers(names)
+    return (f"the model's unused {listing(found)} should not be applied (`normalization: none` says so)",) * bool(found)
+
+
+def listing(names: Iterable[str]) -> str:
+    distinct = list(dict.fromkeys(names))
+    return ", ".join(repr(name[:80]) for name in distinct[:_SHOWN]) + ", …" * (len(distinct) > _SHOWN)
+
+
+def _names_a_signal(name: str) -> bool:
+    return bool(words(name) & _SIGNALS)

@@ -1,0 +1,129 @@
+"""Weights are found wherever a checkpoint keeps them, and nothing beside them is dropped in silence."""
+
+import argparse
+
+import numpy as np
+import pytest
+import torch
+
+from nnsbf.models import InputError, load_model
+from nnsbf.models.importers.torch import purity
+
+NET = """
+import torch
+class Actor(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.net = torch.nn.Linear(1, 1)
+    def forward(self, obs):
+        return self.net(obs)
+"""
+
+
+def weights(gain=2.0, prefix=""):
+    return {f"{prefix}net.weight": torch.tensor([[gain]]), f"{prefix}net.bias": torch.zeros(1)}
+
+
+@pytest.fixture
+def load(here, monkeypatch):
+    monkeypatch.setattr(purity, "_REBUILDS", 1)
+    (here / "net.py").write_text(NET)
+
+    def loaded(stored, entry="", **options):
+        torch.save(stored, "last.pt")
+        return load_model("net.py:Actor", weights=f"last.pt{entry}", inputs=1, **options)
+
+    return loaded
+
+
+@pytest.mark.parametrize(
+    "stored",
+    [
+        (weights(), {"q.weight": torch.ones(1, 2)}),
+        {"agent": {"policy": weights(), "critic": weights(5.0)}, "rewards": np.ones(3), "best": np.float32(1)},
+        {"state_dict": weights(prefix="_orig_mod.module."), "args": argparse.Namespace(lr=0.1, max_grad_norm=0.5)},
+        weights(prefix="actor.") | weights(5.0, "actor_target.") | {"log_std": torch.zeros(1)},
+        {"model_state_dict": weights() | {"std": torch.ones(1)}, "scaler": {"scale": 2.0, "growth_factor": 2.0}},
+        {name: value.numpy() for name, value in weights().items()},
+    ],
+)
+def test_layouts(load, stored):
+    network = load(stored)
+    assert (network([3.0]), network.assumptions) == (6, ())
+
+
+def test_the_user_chooses_among_several(load):
+    stored = {"left": weights(), "right": weights(5.0)}
+    with pytest.raises(InputError, match=r"'left', 'right'.*weights: last\.pt:left"):
+        load(stored)
+    assert load(stored, ":right")([1.0]) == 5
+    with pytest.raises(InputError, match="does not fit"):
+        load(weights() | {"head.weight": torch.ones(1, 1)})
+    with pytest.raises(InputError, match="allow-pickle"):
+        load({"model": weights(), "notes": np.array([print], dtype=object)})
+
+
+@pytest.mark.parametrize(
+    ("beside", "expected"),
+    [
+        (
+            {
+                "obs_norm_state_dict": {
+                    "_mean": torch.ones(1, 1),
+                    "_var": torch.tensor([[36.0]]),
+                    "_std": torch.tensor([[6.0]]),
+                }
+            },
+            4 / 6.01,
+        ),
+        ({"obs_rms": {"mean": np.ones(1), "var": np.array([16.0]), "count": 9.0}}, 1.0),
+        ({"mean": [1.0], "std": [4.0]}, 1.0),
+        ({"config": {"action_scale": 0.25}}, None),
+        ({"x_mean": 1.0, "x_std": 2.0, "y_mean": 0.0, "y_std": 3.0}, None),
+    ],
+)
+def test_a_normaliser_is_applied_or_declined(load, beside, expected):
+    stored = {"model": weights(), **beside}
+    with pytest.raises(InputError, match="looks like a normalisation"):
+        load(stored)
+    assert load(stored, normalization="none")([3.0]) == 6
+    if expected is None:
+        with pytest.raises(InputError, match="one mean and one spread"):
+            load(stored, normalization="last.pt")
+    else:
+        network = load(stored, normalization="last.pt")
+        assert network([3.0]) == pytest.approx(expected)
+        assert "no clipping" in network.assumptions[0]
+
+
+def test_what_cannot_be_judged_is_taken_on_trust(load):
+    assert "'ema.net'" in load({"model": weights(), "ema": weights(5.0)}).assumptions[0]
+    module = torch.nn.Linear(1, 1)
+    module.register_buffer("obs_mean", torch.ones(1))
+    assert "obs_mean" in load_model(module).assumptions[0]
+    assert not load_model(module, normalization="none").assumptions
+
+
+class Forward(torch.nn.Module):
+    def __init__(self, function):
+        super().__init__()
+        self.function = function
+
+    def forward(self, x):
+        return self.function(x)
+
+
+def test_one_hot():
+    network = load_model(Forward(lambda x: torch.nn.functional.one_hot(x.argmax(1), 3).float()), inputs=3)
+    assert network([0.0, 2.0, 1.0]).tolist() == [0, 1, 0]
+
+
+@pytest.mark.parametrize("name", ["tanh", "sigmoid", "softplus", "silu", "elu", "gelu", "relu"])
+def test_a_forward_that_differentiates(name):
+    def descent(x):
+        energy = getattr(torch.nn.functional, name)(x[..., 0] * x[..., 1:].sum(-1)) + torch.cosh(x).log().sum(-1)
+        return x - torch.autograd.grad(energy.sum(), x, create_graph=True)[0] / 2
+
+    points = torch.randn(9, 2, generator=torch.Generator().manual_seed(0), requires_grad=True)
+    found = load_model(Forward(descent), inputs=2)(points.detach())
+    assert found == pytest.approx(descent(points).detach().numpy(), abs=1e-5)
