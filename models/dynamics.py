@@ -56,6 +56,8 @@ class Dynamics:
     disturbances: tuple[str, ...] = ()
     hidden: tuple[HiddenState, ...] = ()
     laws: Mapping[str, Law] = field(default_factory=dict)
+    listing: tuple[str, ...] = ()
+    """The parameters and equations as they were written, one to a line, for a reader. They are not hashed."""
 
     def __post_init__(self) -> None:
         if not self.modes:
@@ -147,7 +149,8 @@ class Dynamics:
                 "give a square A, and one entry of b for each row"
             )
         builder = Builder(shift.size)
-        return cls.from_graph(builder.finish(builder.inputs.affine(matrix, shift)))
+        listing = ("x' = A x + b", f"A = {matrix.tolist()}", f"b = {shift.tolist()}")
+        return replace(cls.from_graph(builder.finish(builder.inputs.affine(matrix, shift))), listing=listing)
 
     @property
     def dim(self) -> int:

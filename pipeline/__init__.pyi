@@ -1,3 +1,4 @@
+from .environment.description import Environment as Environment
 from .problem import Auto as Auto
 from .problem import Problem as Problem
 from .problem_file import load_problem as load_problem

@@ -1,10 +1,15 @@
-"""Compare each network of a problem with its original, at the states where the proof uses it."""
+"""Compare a problem with what it stands for, at the states where the proof uses it.
+
+Each network is compared with its original, and the closed loop with the user's environment and logged transitions.
+"""
 
 from __future__ import annotations
 
 import dataclasses
 import json
 from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -23,6 +28,9 @@ from nnsbf.pipeline.problem import Problem
 from nnsbf.pipeline.storage import versions
 from nnsbf.synthesis.certificate.certificate import problem_hash
 from nnsbf.synthesis.simulation.estimates import initial_points, sample_paths
+
+if TYPE_CHECKING:
+    from nnsbf.pipeline.environment.description import Finding
 
 _SPREAD = 2048  # points over the safe set: they miss a fault on 0.5% of it once in a thousand times
 _VISITED = 1024  # states of simulated runs, which find a fault that is small in volume but in the way
@@ -55,6 +63,46 @@ def compare_networks(problem: Problem) -> tuple[Comparison, ...]:
             _remember(use, key, comparison)
         found.append(comparison)
     return _merged(found)
+
+
+def compare_plant(problem: Problem) -> dict[str, Finding]:
+    """The findings on its ``environment`` and ``transitions``. Raises `SoundnessError` for a mismatch."""
+    findings, noise = {}, problem.unscaled_noise or problem.noise or Noise()
+    if problem.environment is None and problem.transitions is None:
+        return {}
+    from nnsbf.pipeline.environment.typed import TypedLoop
+
+    system = TypedLoop(problem, noise).system
+    with single_threaded_blas():
+        if problem.environment is not None:
+            findings["environment"] = _compare_environment(problem, system)
+        if problem.transitions is not None:
+            from nnsbf.pipeline.environment.transitions import compare_transitions
+
+            findings["transitions"] = compare_transitions(problem, noise)
+    claimed, compared = System(system.dynamics, problem.noise or noise).noise.sources, system.noise.sources
+    ratios = [ours.spread / theirs.spread for ours, theirs in zip(claimed, compared, strict=True) if theirs.spread]
+    if (scale := max(ratios, key=lambda ratio: abs(ratio - 1), default=1.0)) != 1:
+        for key, finding in findings.items():
+            remark = f"claim is for {scale:.4g} times the noise that was compared with the {key}"
+            notes, doubts = ([], [f"the {remark}"]) if scale < 1 else ([f"The {remark}."], [])
+            findings[key] = {**finding, "notes": finding["notes"] + notes, "doubts": finding["doubts"] + doubts}
+    return findings
+
+
+def _compare_environment(problem: Problem, system: System) -> Finding:
+    """One that is named is compared once for each problem. An object may have changed, so it is compared each time."""
+    from nnsbf.pipeline.environment.comparison import compare_environment
+    from nnsbf.pipeline.environment.description import Environment
+
+    given, spec = problem.environment, problem.spec
+    environment = given if isinstance(given, Environment) else Environment(given)
+    wiring = [(use.feed.to_arrays(), use.wiring) for use in getattr(system.dynamics, "networks", ())]
+    key = digest(problem_hash(system.dynamics, system.noise, spec), wiring, repr(environment.arguments))
+    if key not in environment.findings or not isinstance(environment.make, str | Path):
+        states = _states(spec, None, _visited(system, spec), _SPREAD)
+        environment.findings[key] = compare_environment(problem, system.noise, environment, states)
+    return environment.findings[key]
 
 
 def _recall(use: NetworkUse, key: str) -> Comparison | None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -35,6 +36,10 @@ class Problem:
 
     ``noise``, ``spec`` and ``grid`` are given in the user's own ``states``. The fields hold them as the methods see
     them: with the hidden states of the dynamics last, and with the disturbances that the dynamics bring.
+
+    Every run compares the problem with ``environment``: an `Environment`, or just what that takes as ``make``. It also
+    tests it against ``transitions``: a file, or ``(states, actions, next_states)``. If ``noise`` is a scaled one, both
+    use ``unscaled_noise``.
     """
 
     dynamics: Dynamics | Inclusion | Kernel
@@ -46,6 +51,9 @@ class Problem:
     kernel_splits: int = 1
     states: tuple[str, ...] = ()
     name: str = "problem"
+    environment: Any = None
+    transitions: Any = None
+    unscaled_noise: Noise | None = None
 
     def __post_init__(self) -> None:
         wanted = "Dynamics.from_graph(load_model(…)), from_equations(…), an Inclusion or a Kernel"

@@ -100,6 +100,17 @@ class Loop:
         self.disturbances = [*disturbances, *self.laws]
         self.order = _in_order(values, self.blocks)
         self._add_hidden(ranges, written)
+        self._written = {**(context.parameters or {}), **(context.let or {})}, ranges
+
+    def listing(self, side: str = "{}'") -> tuple[str, ...]:
+        """As the user wrote it. ``side`` makes the left side of an equation from its state's name."""
+        values, ranges = self._written
+        lines = [f"{name} ∈ {list(ranges[name])}" if name in ranges else f"{name} = {x}" for name, x in values.items()]
+        results = zip(self.states, self.results, strict=True)
+        return (
+            *lines,
+            *(f"{side.format(state)} = {x.expression.text}" for state, x in results if x.place != ("model",)),
+        )
 
     def _add_members(
         self, graphs: Sequence[Graph], given: Controller, place: Place, names: Names, wire: Callable[..., Block]
@@ -155,7 +166,8 @@ class Loop:
                 wired = (block.graph, block.role, feed, effect, idle, block.wiring, block.awaits_names)
                 uses.append(NetworkUse(*wired, disturbances=names))
         used = [name for name, read in zip(names, graph.reads_input[graph.outputs.size :], strict=True) if read]
-        return Dynamics((Mode(graph),), caveat, tuple(uses), names, self.hidden, self.laws).with_disturbances(used)
+        dynamics = Dynamics((Mode(graph),), caveat, tuple(uses), names, self.hidden, self.laws, self.listing())
+        return dynamics.with_disturbances(used)
 
 
 def require_room(dim: int, hidden: Sequence[HiddenState]) -> None:

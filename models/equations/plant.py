@@ -95,7 +95,8 @@ def from_ode(
             state = forms_of(rates.algebra.vector(_moved(state, slope, step)))
         return state
 
-    dynamics = Loop(derivatives, context, _STAGES[integrator] * int(substeps)).dynamics(advance)
+    loop = Loop(derivatives, context, _STAGES[integrator] * int(substeps))
+    dynamics = replace(loop.dynamics(advance), listing=loop.listing("d{}/dt"))
     held = " and the control" * (controller is not None) + " and the disturbances" * bool(dynamics.disturbances)
     caveat = (
         f"The claim is about the ODE as discretised by {integrator}, with period {float(duration):g} in {substeps} "
@@ -145,6 +146,11 @@ def from_modes(
         shared,
         hidden,
         laws,
+        tuple(
+            line
+            for (box, _), part in zip(modes, parts, strict=True)
+            for line in (f"In {box}:", *(f"  {own}" for own in part.listing))
+        ),
     )
     _refuse_overlaps([box for box, _ in modes])
     return dynamics

@@ -39,15 +39,16 @@ def parse_value(text: str) -> Any:
         text = f"[{text}]"
     if text.startswith(("[", "{", '"', "'")):
         value = read_yaml(tidy(text), f"the value {text[:60]!r}").data
-        return value if isinstance(value, str) else _typed(value)
-    return _typed(text)
+        return value if isinstance(value, str) else typed(value)
+    return typed(text)
 
 
-def _typed(value: Any) -> Any:
+def typed(value: Any) -> Any:
+    """With numbers, true, false and null in place of their texts."""
     if isinstance(value, list):
-        return [_typed(item) for item in value]
+        return [typed(item) for item in value]
     if isinstance(value, dict):
-        return {name: _typed(item) for name, item in value.items()}
+        return {name: typed(item) for name, item in value.items()}
     if isinstance(value, str) and is_decimal(value):
         try:
             number = to_number(value)
@@ -133,6 +134,7 @@ def _with_absolute_paths(key: tuple[str, ...], value: Any) -> Any:
         return [_with_absolute_paths((*key, "1"), item) for item in value]
     is_member = key[-2:-1] == ("model",) and key[-1].isdigit()
     is_path = key[0] == "dynamics" and (key[-1] in PATH_KEYS or is_member) and not {"parameters", "let"} & set(key)
+    is_path |= key == ("transitions",) or (key in (("environment",), ("environment", "make")) and ".py" in str(value))
     if is_path and not (key[-1] == "normalization" and is_none(value)) and isinstance(value, str | Path) and value:
         return Path(os.path.expanduser(value) if "\0" not in str(value) else value).absolute()
     return value

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import json
 import logging
 import time
 from contextlib import suppress
@@ -19,7 +20,7 @@ from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError, ResourceError, require_type
 from nnsbf.models.networks.comparison import Comparison
 from nnsbf.models.noise.noise import Noise
-from nnsbf.pipeline.comparing import compare_networks
+from nnsbf.pipeline.comparing import compare_networks, compare_plant
 from nnsbf.pipeline.problem import Problem
 from nnsbf.pipeline.storage import versions
 from nnsbf.pipeline.storage.cache import Cache, chosen_cache
@@ -64,7 +65,9 @@ def run(
     if given is not None:
         execution.enforce(partial(require_match, problem, given))
     networks = execution.enforce(partial(compare_networks, problem), STARTING_GRACE)
+    about = {"comparisons": compare_plant(problem), "equations": getattr(problem.dynamics, "listing", ())}
     key = digest(_key(problem, given, require, networks), execution.memory_limit)  # methods plan to fit the memory
+    key = digest(key, json.dumps(about))
     certificate = store.load("result", key, lambda entry: _reuse(entry, path)) if store else None
     if certificate is not None:
         times = {stage: {"seconds": 0.0, "cached": True} for stage in certificate.record["stages"]}
@@ -72,7 +75,8 @@ def run(
         return Outcome(certificate, times, path, require)
 
     stages = Stages(problem, store, execution)
-    certificate = dataclasses.replace(_prove(stages, given or problem.dynamics, require, command), networks=networks)
+    certificate = _prove(stages, given or problem.dynamics, require, command)
+    certificate = dataclasses.replace(certificate, networks=networks, record={**certificate.record, **about})
     # A result that a limit cut short is not kept: the next run may do better.
     stop = certificate.record.get("stop")
     keep = stop not in _LIMITS if stop else execution.deadline is None

@@ -180,7 +180,8 @@ class _Search:
 
     def _scaled(self, scale: float) -> Problem:
         assert self.problem.noise is not None
-        return dataclasses.replace(self.problem, noise=self.problem.noise.scaled(scale))
+        unscaled = self.problem.unscaled_noise or self.problem.noise
+        return dataclasses.replace(self.problem, noise=self.problem.noise.scaled(scale), unscaled_noise=unscaled)
 
     def _reporting(self, label: str) -> Execution:
         """One bar for the whole search, which shows its time."""
