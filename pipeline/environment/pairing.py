@@ -89,7 +89,7 @@ class Pair:
 
     def stacked(self, frames: list[Floats]) -> Floats:
         """An episode's observations so far, as VecFrameStack gives them to the agent."""
-        padding = getattr(self.watched[0].network, "padding", ()) if self.watched else ()
+        padding = self.watched[0].network.padding if self.watched else ()
         before = np.array(padding) if len(padding) == frames[0].size else np.zeros(frames[0].size)
         return np.concatenate([*[before] * self.frames, *frames[-self.frames :]][-self.frames :])
 

@@ -21,13 +21,14 @@ from nnsbf.models.graph.graph import Graph
 from nnsbf.models.importers.loading import load_model as default_loader
 from nnsbf.models.limits import MAX_DIMENSION
 from nnsbf.models.properties.sets import Box
-from nnsbf.pipeline.comparing import compare_networks
+from nnsbf.pipeline.comparing import compare_networks, compare_plant
 from nnsbf.pipeline.problem import Problem, require_griddable
 
 from . import peer
 from .decoding import read_text
 from .document import Document, Settings, plain
 from .dynamics import DynamicsReader, with_parameters
+from .environment import with_environment
 from .fields import suggestion, validate
 from .methods import build_method
 from .noise import read_noise
@@ -49,7 +50,7 @@ def load_problem(
 
     ``overrides`` has dotted keys, such as ``"noise.std"``. Paths in it, and in a mapping, start from the working
     folder. ``allow_pickle`` admits model files that can run code when read. Raises `SoundnessError` if a
-    network differs from its original on the safe set.
+    network differs from its original on the safe set, or the closed loop from its ``environment``, whose code this runs.
     """
     require_type(source, str | os.PathLike | Mapping, "the source", "a path, an example's name, or a mapping")
     document, name = _open(source)
@@ -78,7 +79,9 @@ def load_problem(
     with document.at():
         states = tuple(settings.get("states", ()))
         problem = Problem(dynamics, noise, spec, grid, method, propagator, splits, states, name)
-    compare_networks(problem)  # here, where the model's files are: the problem may be run on another machine
+    problem = with_environment(problem, settings, document)
+    compare_networks(problem)  # here, where the user's files are: the problem may be run on another machine
+    compare_plant(problem)
     return problem
 
 

@@ -86,6 +86,10 @@ _MAP = {
     "networks": several(_BLOCK, least=0),
 }
 MODE = section({"where": BOX, **_MAP}, required=["where"])
+ENVIRONMENT = section(
+    {"make": ANYTHING, "arguments": named(ANYTHING), "state": several(TEXT), "action": several(EXPRESSION)},
+    required=["make"],
+)
 
 PROBLEM = section(
     {
@@ -104,6 +108,8 @@ PROBLEM = section(
         "obstacles": several(_SET, least=0),
         "target": several(_SET),
         "final": several(_SET),
+        "environment": ANYTHING,  # a section, or just what it takes as make
+        "transitions": ANYTHING,  # a path, or arrays
         "grid": section({"cells": several(WHOLE), "half_width": VECTOR}),
         "bounds": section({"method": choice(PROPAGATORS)}),
         "kernel": section({"splits": WHOLE}),
