@@ -3,6 +3,9 @@
 A value is *plain* if no source reaches it, and *bent* if one reaches it through a nonlinear node. Any value is then
 a sum over plain values, sources and bent values. The parts of those sums without bent values that the rest of the graph
 reads span a space. A basis of it in which each source occurs once gives the axes between g and h.
+
+Two precautions keep the form useful. A value that may be undefined stays in h if h selects whether to use it. And a
+source gets an axis of its own if eliminating it would make the basis ill-conditioned.
 """
 
 from __future__ import annotations
@@ -15,9 +18,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnsbf.models.arrays import Ints
+from nnsbf.models.arrays import Bools, Ints
 from nnsbf.models.graph.builder import Builder, Tensor, restricted
-from nnsbf.models.graph.graph import Affine, Graph, Node
+from nnsbf.models.graph.graph import Affine, Graph, Jump, Node, Unary
 
 Sum = dict[int, Fraction]
 """A coefficient for each value of the graph, and under `_ONE` the constant."""
@@ -27,6 +30,9 @@ Entry = tuple[int, int, float]
 _ONE = -1
 _SHORT = 40  # a plain sum of more terms, such as a network's last layer, stays one value; 32 states fit
 _MOST_TERMS = 300_000  # in all sums; exact arithmetic on more takes seconds, for a form too wide to be of use
+_MOST_GROWTH = (
+    32  # of a row in one elimination. Its axis needs that many more cells, which is about the cost of an axis.
+)
 
 
 class Factored(NamedTuple):
@@ -43,28 +49,52 @@ class _NoFormError(Exception):
     """The form is too wide to be of use, or cannot be rounded safely. Each source then gets an axis."""
 
 
-def factor(graph: Graph, adversarial: Sequence[bool]) -> Factored:
-    """The sources are the graph's last inputs. An ``adversarial`` one stays before the draws."""
+def factor(graph: Graph, adversarial: Sequence[bool], precautions: bool = True) -> Factored:
+    """The form of a graph whose last inputs are noise sources, one for each entry of ``adversarial``.
+
+    An adversarial source stays before the draws. The form is exact with or without the ``precautions``.
+    """
     count = len(adversarial)
     try:
-        return _Analysis(graph, graph.inputs - count).factored(adversarial)
+        return _Analysis(graph, graph.inputs - count, precautions).factored(adversarial)
     except _NoFormError:
         return Factored(None, range(count), (), graph, ())
 
 
 class _Analysis:
-    def __init__(self, graph: Graph, states: int) -> None:
+    def __init__(self, graph: Graph, states: int, precautions: bool) -> None:
         self.graph, self.states, self.sources = graph, states, range(states, graph.inputs)
+        self.most_growth = _MOST_GROWTH if precautions else math.inf
         self.noisy, self.bent = np.zeros((2, graph.starts[-1]), dtype=bool)
         self.noisy[self.sources] = True
+        self._mark()
+        while precautions and graph.has_jumps and (guarded := self._guarded()).any():
+            self.noisy |= guarded
+            self._mark()
+        self.sums = self._sums()
+
+    def _mark(self) -> None:
+        """Passes `noisy` and `bent` on from the values that have them."""
         for node, start in self._nodes():
             own = slice(start, start + node.size)
             if isinstance(node, Affine):
                 self.noisy[own] = (node.weight[:, self.noisy[node.sources]] != 0).any(axis=1)
                 self.bent[own] = self.noisy[own] & ~(node.weight[:, ~self.bent[node.sources]] != 0).any(axis=1)
             else:
-                self.noisy[own] = self.bent[own] = self.noisy[node.sources].reshape(-1, node.size).any(axis=0)
-        self.sums = self._sums()
+                self.noisy[own] |= self.noisy[node.sources].reshape(-1, node.size).any(axis=0)
+                self.bent[own] = self.noisy[own]
+
+    def _guarded(self) -> Bools:
+        """The plain values that may be undefined, and on which an option of a noisy selection depends."""
+        optional, partial = np.zeros((2, self.noisy.size), dtype=bool)
+        for node, start in reversed(list(self._nodes())):
+            own = slice(start, start + node.size)
+            partial[own] = _may_be_undefined(node)
+            if optional[own].any():
+                optional[restricted(node, optional[own]).sources] = True
+            if isinstance(node, Jump) and node.function == "select":
+                optional[node.sources.reshape(-1, node.size)[1:, self.noisy[own]]] = True
+        return np.asarray(optional & partial & ~self.noisy)
 
     def _nodes(self) -> Iterator[tuple[Node, int]]:
         return zip(self.graph.nodes, self.graph.starts.tolist(), strict=False)
@@ -117,7 +147,7 @@ class _Analysis:
         rows = [row for row in (*map(self._unbent, outputs), *arguments) if row]
         inner = [source for source in self.sources if any(source in row for row in rows)]
         inner.sort(key=lambda source: not adversarial[source - self.states])
-        axes = _axes(rows, inner, self.states + len(inner)) if inner else None
+        axes = _axes(rows, inner, self.states + len(inner), self.most_growth) if inner else None
         if axes is None or all(set(axis) <= set(inner) for axis in axes):
             return Factored(None, [s - self.states for s in inner], (), self._narrowed(outputs, inner), outer)
         alone = [axis for axis in axes if len(axis) == 1 and set(axis) <= set(inner)]
@@ -182,12 +212,27 @@ class _Analysis:
         return builder.finish(_emit(builder, [rewritten(row) for row in outputs]))
 
 
-def _axes(rows: list[Sum], sources: list[int], most: int) -> list[Sum] | None:
+def _may_be_undefined(node: Node) -> Bools | bool:
+    if isinstance(node, Unary) and node.function == "power":
+        return np.asarray((node.parameter < 0) | (node.parameter % 1 != 0))
+    return isinstance(node, Unary | Jump) and node.function in ("log", "tan", "quotient")
+
+
+def _axes(rows: list[Sum], sources: list[int], most: int, most_growth: float) -> list[Sum] | None:
     """A basis for the rows in which each source occurs once, with a float for its factor; None if it has ``most``."""
+
+    def with_own_axis(source: int) -> list[Sum] | None:
+        others = [other for other in sources if other != source]
+        without = _axes([{t: w for t, w in row.items() if t != source} for row in rows], others, most - 1, most_growth)
+        return None if without is None else [*without, {source: Fraction(1)}]
+
     rest, axes = list(rows), list[Sum]()
     for source in sources:
         pivot = max(rest, key=lambda row: abs(float(row.get(source, 0))), default={})
         if source in pivot:
+            shares = [abs(row[source] / pivot[source]) / _norm(row) for row in (*rest, *axes) if source in row]
+            if max(shares) * _norm(pivot) > most_growth:
+                return with_own_axis(source)
             rest, axes = (
                 [_plus(row, -row.get(source, Fraction(0)) / pivot[source], pivot) for row in part]
                 for part in (rest, axes)
@@ -198,10 +243,8 @@ def _axes(rows: list[Sum], sources: list[int], most: int) -> list[Sum] | None:
         axes[number] = _plus({}, Fraction(float(first)) / first, axis)
     for source in sources:
         weights = [axis[source] for axis in axes if source in axis]
-        if len(weights) > 1 or not all(map(_is_float, weights)):  # it needs an axis of its own
-            others = [other for other in sources if other != source]
-            without = _axes([{t: w for t, w in row.items() if t != source} for row in rows], others, most - 1)
-            return None if without is None else [*without, {source: Fraction(1)}]
+        if len(weights) > 1 or not all(map(_is_float, weights)):
+            return with_own_axis(source)
     span = _Span()
     for row in rest:
         if span.add(row):
@@ -242,6 +285,10 @@ class _Span:
 def _plus(first: Sum, weight: Fraction, second: Sum) -> Sum:
     total = first | {term: first.get(term, 0) + weight * own for term, own in second.items()}
     return {term: own for term, own in total.items() if own}
+
+
+def _norm(row: Sum) -> Fraction:
+    return max(map(abs, row.values()))
 
 
 def _is_float(value: Fraction) -> bool:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeGuard
 
 import numpy as np
@@ -27,19 +27,21 @@ from .pieces import Map
 
 @dataclass(frozen=True)
 class Add:
-    """``y[axis] += scale · w + shift``."""
+    """``y[axis] += scale · w + shift``. ``source`` is the place of w in `Noise.sources`; None for a constant."""
 
     axis: int
     law: Law
     scale: float = 1.0
     shift: float = 0.0
+    source: int | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True)
 class Draw:
-    """w becomes a new last axis."""
+    """w becomes a new last axis. ``source`` is its place in `Noise.sources`."""
 
     law: Law
+    source: int | None = field(default=None, compare=False)
 
 
 Move = Map | Add | Draw
@@ -49,41 +51,47 @@ def draws_a_density(move: Move) -> TypeGuard[Draw]:
     return isinstance(move, Draw) and move.law.random and not isinstance(move.law, Discrete)
 
 
-def moves_of(system: System) -> tuple[Move, ...]:
-    """In the order in which they act. An adversary comes before the draws that it does not know, where it can."""
+def moves_of(system: System, precautions: bool = True) -> tuple[Move, ...]:
+    """In the order in which they act. An adversary comes before the draws that it does not know, where it can.
+
+    The chain is exact either way. Release e98e701 made its certificates without the ``precautions`` of `factor`.
+    """
     dynamics, noise = system.dynamics, system.noise
     laws = list(noise.disturbances.values())
     if isinstance(dynamics, Inclusion):
         own: list[Move] = [Map(dynamics)]
     elif len(dynamics.modes) > 1 or dynamics.modes[0].where is not None:
-        own = [*map(Draw, laws), Map(dynamics.modes)]
+        own = [*(Draw(law, source) for source, law in enumerate(laws)), Map(dynamics.modes)]
     else:
-        own = _factored(dynamics.modes[0].graph, laws)
-    moves = _tidied([*own, *_added(noise)])
+        own = _factored(dynamics.modes[0].graph, laws, 0, precautions)
+    moves = _tidied([*own, *_added(noise, precautions)])
     for axis in np.flatnonzero(noise.mean).tolist():
         moves = _shifted(moves, axis, float(noise.mean[axis]))
     return tuple(moves)
 
 
-def _added(noise: Noise) -> Sequence[Move]:
+def _added(noise: Noise, precautions: bool) -> Sequence[Move]:
+    first = len(noise.disturbances)
     if noise.factor is None:
-        return [Add(axis, law) for axis, law in enumerate(noise.laws)]
+        return [Add(axis, law, source=first + axis) for axis, law in enumerate(noise.laws)]
     builder = Builder(noise.dim + len(noise.laws))
-    return _factored(builder.finish(builder.inputs.affine(np.c_[np.eye(noise.dim), noise.factor])), noise.laws)
+    graph = builder.finish(builder.inputs.affine(np.c_[np.eye(noise.dim), noise.factor]))
+    return _factored(graph, noise.laws, first, precautions)
 
 
-def _factored(graph: Graph, laws: Sequence[Law]) -> list[Move]:
+def _factored(graph: Graph, laws: Sequence[Law], first: int, precautions: bool) -> list[Move]:
+    """``laws`` are those of the sources from ``first`` on."""
     if not laws:
         return [Map.of(graph)]
-    form = factor(graph, [not law.random for law in laws])
-    inner = [Add(axis, laws[source], scale) for source, axis, scale in form.inner]
+    form = factor(graph, [not law.random for law in laws], precautions)
+    inner = [Add(axis, laws[source], scale, source=first + source) for source, axis, scale in form.inner]
     return [
         *([] if form.before is None else [Map.of(form.before)]),
         *(move for move in inner if not move.law.random),
-        *(Draw(laws[source]) for source in form.drawn),
+        *(Draw(laws[source], first + source) for source in form.drawn),
         *(move for move in inner if move.law.random),
         Map.of(form.after),
-        *(Add(axis, laws[source], scale) for source, axis, scale in form.outer),
+        *(Add(axis, laws[source], scale, source=first + source) for source, axis, scale in form.outer),
     ]
 
 

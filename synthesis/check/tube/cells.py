@@ -78,18 +78,25 @@ class Steps(NamedTuple):
     inputs: list[Section]
     trees: list[np.ndarray]
 
+    @property
+    def places(self) -> slice:
+        return slice(self.first, self.first + len(self.inputs))
 
-def require_residuals(barrier: TubeBarrier, steps: Steps, bounds: ResidualBounds) -> int:
-    """Each bound must be confirmed on each leaf, or on a node above it. Returns the number of leaves."""
-    own, radius = slice(steps.first, steps.first + len(steps.inputs)), barrier.radii[steps.piece]
+
+def sections_of(barrier: TubeBarrier, steps: Steps) -> Sections:
+    """The reachable sets of the steps' inputs, with the stored fits, as stage 1 takes them."""
+    own, radius = steps.places, barrier.radii[steps.piece]
     generators = np.zeros((len(steps.inputs), *max(section.generators.shape for section in steps.inputs)))
     for padded, section in zip(generators, steps.inputs, strict=True):
         padded[:, : section.generators.shape[1]] = section.generators
     shapes = np.array([(section.old, section.upper * (radius**2 * (1 + 1e-12))) for section in steps.inputs])
     centres = np.array([section.centre for section in steps.inputs])
-    sections = Sections(centres, generators, shapes, barrier.frames[own], barrier.slopes[own], barrier.rows[own])
-    nodes, frames = unfolded(steps.trees, centres.shape[1]), bounds.prepare(sections)
-    stored = barrier.residuals[own]
+    return Sections(centres, generators, shapes, barrier.frames[own], barrier.slopes[own], barrier.rows[own])
+
+
+def require_residuals(steps: Steps, sections: Sections, stored: Floats, bounds: ResidualBounds) -> int:
+    """Each stored bound must be confirmed on each leaf, or on a node above it. Returns the number of leaves."""
+    nodes, frames = unfolded(steps.trees, sections.centre.shape[1]), bounds.prepare(sections)
     known, holds = np.zeros(nodes.tree.size, dtype=bool), np.zeros((nodes.tree.size, *stored.shape[1:]), dtype=bool)
     at = np.flatnonzero(nodes.is_leaf)
     doubted = ~holds[at]

@@ -16,9 +16,10 @@ from nnsbf.synthesis.barriers.result import BarrierResult
 from nnsbf.synthesis.barriers.tube import DRAWN, TubeBarrier
 from nnsbf.synthesis.check.failure import CheckFailed
 
-from .cells import Steps, needed_pieces, require_residuals
+from .cells import Steps, needed_pieces, require_residuals, sections_of
 from .noise import split
 from .risks import Stretch
+from .samples import require_sampled_residuals
 from .sections import following, inputs_of, start
 
 _MOST_STEPS, _MOST_NODES = 128, 8192  # in one batch
@@ -47,15 +48,19 @@ def check(
             curves.append((yield from _follow(barrier, piece, first, trees, system, spec)))
             execution.report("Checking the tubes", piece + 1, barrier.cells)
 
-    def confirm(steps: Steps) -> int:
-        return require_residuals(barrier, steps, bounds[barrier.curved[steps.piece]])
+    @np.errstate(all="ignore")
+    def confirm(steps: Steps) -> tuple[int, int]:
+        sections, stored = sections_of(barrier, steps), barrier.residuals[steps.places]
+        cells = require_residuals(steps, sections, stored, bounds[barrier.curved[steps.piece]])
+        return cells, require_sampled_residuals(dynamics, domain, sections, stored)
 
     with np.errstate(all="ignore"):
-        cells = sum(execution.map(confirm, batches()))
+        cells, samples = np.sum([(0, 0), *execution.map(confirm, batches())], axis=0)
     _require_claims(result, barrier, spec, curves, needed)
     return (
         f"the initial set is covered by {barrier.cells:,} piece{'s' * (barrier.cells != 1)}",
         f"each fit's residuals, over {len(barrier.slopes):,} sections built again and bounded on {cells:,} cells",
+        f"the model is within those bounds at {samples:,} samples",
         "the chance that the noise leaves a tube, and that a tube's runs are unsafe or miss the goal, at every step",
     )
 

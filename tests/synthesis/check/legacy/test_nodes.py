@@ -9,7 +9,6 @@ import pytest
 from stored import stored_certificate
 
 from nnsbf.bounds import Execution, Grid, System, compute_bounds
-from nnsbf.bounds.inclusion.moves import Add, moves_of
 from nnsbf.bounds.partition.lattice import Lattice
 from nnsbf.models import Box, Noise, Normal, Specification, Uniform, from_equations, from_modes, inequalities
 from nnsbf.models.errors import NnsbfError, ResourceError
@@ -17,7 +16,6 @@ from nnsbf.synthesis import Certificate, CheckFailed, check_certificate, save_ce
 from nnsbf.synthesis.barriers.multilinear import NodeBarrier
 from nnsbf.synthesis.barriers.result import BarrierResult
 from nnsbf.synthesis.certificate.file import from_stored, to_stored
-from nnsbf.synthesis.check import samples
 from nnsbf.synthesis.check.legacy.nodes import schedule, sets, tiles, verdict
 
 replace = dataclasses.replace
@@ -243,28 +241,6 @@ def test_garbage_gets_a_verdict_or_our_error(name):
         except NnsbfError:
             refusals += 1
     assert refusals > 30
-
-
-@pytest.mark.parametrize(
-    "wrong",
-    [
-        lambda first, x, y: (first, x, replace(y, scale=0.999)),
-        lambda first, x, y: (first, x, replace(y, shift=1e-6)),
-        lambda first, x, y: (first, x, replace(y, law=Normal(0.09))),
-        lambda first, x, y: (first, x, replace(x, axis=1)),
-        lambda first, x, y: (first, x, y, Add(1, y.law, 1e-3)),
-        lambda first, x, y: (first, x),
-    ],
-)
-@pytest.mark.parametrize("std", [[0.1, 0.1], [0.2, 0.1]])
-def test_samples_catch_wrong_moves(wrong, std):
-    system, states = System(honest("discs").dynamics, Noise(std=std)), disc(0, 1).corners
-    first, x, y = moves_of(system)
-    assert samples.require_chain((first, y, x), system, states)
-    moves = wrong(first, x, y)
-    if moves != (first, x, y):  # with equal laws, one of the changes is none
-        with pytest.raises(CheckFailed, match="differ from the system"):
-            samples.require_chain(moves, system, states)
 
 
 @pytest.mark.parametrize(
