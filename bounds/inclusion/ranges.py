@@ -33,7 +33,7 @@ def _ranges(graph: Graph, given: Floats | None) -> list[tuple[float, float]]:
         if number < 0 and given is not None:
             return float(given[0, value]), float(given[1, value])
         if number < 0 or depth > _DEPTH:
-            return inputs[value] if value < len(inputs) else _ANY
+            return _ANY
         node, row = graph.nodes[number], value - graph.starts[number]
         if isinstance(node, Affine):
             # Only a change of sign is followed: any other coefficient may stand for one that was rounded.
