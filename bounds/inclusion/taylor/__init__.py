@@ -1,0 +1,111 @@
+"""Stage 1 by Taylor models: a polynomial of degree two and a remainder for each branch of a map in each region.
+
+docs/stage1.md states the claim and its lemmas.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from nnsbf.bounds.inclusion.inclusion import Inclusion
+from nnsbf.bounds.runtime.execution import Execution
+from nnsbf.models.arrays import Arrays, Floats, Ints
+from nnsbf.models.dynamics import Mode
+from nnsbf.models.graph.graph import Graph
+
+from .branches import Branches, bound_branches
+from .plan import Plan
+from .polynomials import count_terms
+from .stored import stored_branches
+
+if TYPE_CHECKING:
+    from nnsbf.bounds.inclusion.pieces import Map
+
+__all__ = ["TaylorModels", "bound_taylor"]
+
+_NUMBERS = 1 << 22  # about so many coefficients are held for one chunk of regions
+
+
+class TaylorModels(NamedTuple):
+    """At each point x of a region, some piece of it has ``|f_y(x) − polynomial_y(t)| ≤ remainder_y`` for all y.
+
+    That is in real arithmetic, with ``t = (x − midpoint) / halfwidth``, and t = 0 on an axis without width. Points
+    outside all modes, or all stored regions, are not spoken for. Where the map may be undefined or overflow, a piece
+    has no coefficients and an infinite remainder.
+    """
+
+    region: Ints  # [piece], rising; every region has a piece
+    coefficients: Floats  # [piece, y, term]: 1, then each tᵢ, then tᵢ tⱼ for each i and each j ≤ i
+    remainder: Floats  # [piece, y]
+    scores: Floats  # [region, x]: about how much halving the axis would shrink the remainders, or part the pieces
+
+
+def bound_taylor(function: Map, regions: Floats, execution: Execution) -> TaylorModels:
+    """Taylor models of a map on closed boxes ``regions[region, dir, x]``.
+
+    Its pieces are the branches of its discontinuities, the modes that meet a region, or the stored pieces that overlap
+    it. A region's result depends on the other regions, and on the machine, only by rounding.
+    """
+    regions, source = np.asarray(regions, dtype=np.float64), function.source
+    values = max((int(graph.starts[-1]) for graph in function.graphs), default=0)
+    size = int(np.clip(_NUMBERS // ((values + 1) * (count_terms(function.inputs) + 6)), 16, 4096))
+    count = max(1, -(-len(regions) // size))
+
+    def job(index: int) -> Callable[[], Arrays]:
+        return partial(_bound_chunk, source, regions[index * size : (index + 1) * size], index * size, function.outputs)
+
+    if isinstance(source, Inclusion):  # too large to send, and too quick to be worth it
+        chunks = execution.map(lambda index: job(index)(), range(count))
+    else:
+        chunks = execution.chunks("Bounding the dynamics", job, count)
+    return TaylorModels(*map(np.concatenate, zip(*(TaylorModels(**chunk) for chunk in chunks), strict=True)))
+
+
+def _bound_chunk(source: tuple[Mode, ...] | Inclusion, regions: Floats, first: int, outputs: int) -> Arrays:
+    count, _, dim = regions.shape
+    parts = [stored_branches(source, regions)] if isinstance(source, Inclusion) else _bound_modes(source, regions)
+    bare = np.setdiff1d(np.arange(count), np.concatenate([np.empty(0, np.int64), *(part.region for part in parts)]))
+    nothing = np.zeros((bare.size, outputs, count_terms(dim))), np.full((bare.size, outputs), np.inf)
+    parts.append(Branches(bare, *nothing, *np.zeros((2, bare.size, dim))))
+    found = Branches(*map(np.concatenate, zip(*parts, strict=True)))
+    order = np.argsort(found.region, kind="stable")
+    found = Branches(*(part[order] for part in found))
+    return TaylorModels(found.region + first, found.coefficients, found.remainder, _scores(found, regions))._asdict()
+
+
+_PLANS: WeakKeyDictionary[Graph, Plan] = WeakKeyDictionary()
+
+
+def _bound_modes(modes: tuple[Mode, ...], regions: Floats) -> list[Branches]:
+    parts = []
+    for mode in modes:
+        met, boxes = np.arange(len(regions)), regions
+        if mode.where is not None:
+            states = slice(mode.where.dim)
+            met = np.flatnonzero(mode.where.meets(regions[:, 0, states], regions[:, 1, states]))
+            boxes = regions[met]
+            boxes[..., states] = np.clip(boxes[..., states], mode.where.low, mode.where.high)
+        if mode.graph not in _PLANS:
+            _PLANS[mode.graph] = Plan(mode.graph)
+        cut = (boxes != regions[met]).any(axis=1)
+        for own in bound_branches(_PLANS[mode.graph], regions[met], boxes):
+            parts.append(own._replace(region=met[own.region], parting=own.parting + cut[own.region]))
+    return parts
+
+
+def _scores(found: Branches, regions: Floats) -> Floats:
+    """The worst piece's, and the distance between the pieces. Where one is unbounded, any axis may help."""
+    if not len(regions):
+        return found.scores
+    first = np.searchsorted(found.region, np.arange(len(regions)))
+    scores, parting = np.maximum.reduceat(found.scores, first), np.add.reduceat(found.parting, first)
+    if first.size < found.region.size:
+        apart = np.maximum.reduceat(found.coefficients, first) - np.minimum.reduceat(found.coefficients, first)
+        scores += parting * (apart.sum(axis=(1, 2)) / (parting.sum(axis=1) + 1e-9))[:, None]
+    unbounded = np.isinf(np.maximum.reduceat(found.remainder, first)).any(axis=1)
+    return np.where(unbounded[:, None], regions[:, 1] > regions[:, 0], scores)
