@@ -78,6 +78,7 @@ def check(
         "checked": verdict.checked,
         "trusted": verdict.trusted,
         "networks": [asdict(network) for network in stored.networks],
+        "comparisons": stored.comparisons,
         "notes": verdict.notes,
     }
     rows = [("Certified risk", f"at most {risk_text(stored.risk_bound)}"), *problem_facts(stored)]

@@ -63,7 +63,7 @@ def compare_environment(problem: Problem, noise: Noise, environment: Environment
         if not (in_law or any(link.lag for link in links.values())):
             _require_first_observation(pair, resets)
     how = "in law, as its draws could not be matched" if in_law else "draw for draw" if links else ""
-    text = f"agrees with {name} at {len(steps.number):,} steps{how and ', ' + how}"
+    text = f"the closed loop agrees with {name} at {len(steps.number):,} steps{how and ', ' + how}"
     return Finding(text=text, notes=list(_notes(pair, steps, resets, [] if in_law else extra)), doubts=[])
 
 

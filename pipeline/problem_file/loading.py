@@ -50,7 +50,8 @@ def load_problem(
 
     ``overrides`` has dotted keys, such as ``"noise.std"``. Paths in it, and in a mapping, start from the working
     folder. ``allow_pickle`` admits model files that can run code when read. Raises `SoundnessError` if a
-    network differs from its original on the safe set, or the closed loop from its ``environment``, whose code this runs.
+    network differs from its original on the safe set, or the closed loop from its ``environment``, whose
+    code this runs.
     """
     require_type(source, str | os.PathLike | Mapping, "the source", "a path, an example's name, or a mapping")
     document, name = _open(source)

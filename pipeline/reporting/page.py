@@ -26,6 +26,7 @@ from .scene import Scene
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _ROWS = 10  # of the table of horizons
 _LEVELS = 14  # of the table of levels
+_LINES = 400  # of the equations
 _TERMS = 100  # of a polynomial that is written out
 
 
@@ -41,6 +42,7 @@ def page(scene: Scene) -> str:
         f"<style>{style}</style></head><body>",
         _header(scene),
         _section("The problem and the proof", _facts(summary.facts(certificate, {}))),
+        _system(certificate),
         _reproduction(certificate),
         _barrier(scene),
         _history(scene),
@@ -118,6 +120,20 @@ def _header(scene: Scene) -> str:
         *(_tag("p", remark, "remark") for remark in (*summary.caveats(certificate), *advice(certificate))),
     ]
     return f"<header>{''.join(parts)}</header>"
+
+
+def _system(certificate: Certificate) -> str:
+    if not (lines := record.equations(certificate)):
+        return ""
+    lines = lines[:_LINES] + [f"… and {count(len(lines) - _LINES, 'more line')}"] * (len(lines) > _LINES)
+    lines += [f"({network.role}) {network.wiring}" for network in certificate.networks]
+    noise = certificate.noise.facts(certificate.spec.hidden) if certificate.noise else []
+    remark = (
+        "The parameters and equations as they were written; a prime marks the next state. Disturbances are drawn "
+        "afresh at each step, and noise is added to the next state. The proof is about the graph that was built from "
+        "this text: `nnsbf check CERTIFICATE --problem FILE` confirms that it is your file's."
+    )
+    return _section("The system", _tag("pre", "\n".join(lines)), _facts(noise), _tag("p", remark, "caption"))
 
 
 def _barrier(scene: Scene) -> str:

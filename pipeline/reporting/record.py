@@ -39,10 +39,14 @@ def stages(certificate: Certificate) -> list[Stage]:
     return [Stage(str(name), float(stage["seconds"]), bool(stage["cached"])) for name, stage in stored.items()]
 
 
+def equations(certificate: Certificate) -> list[str]:
+    return [str(line) for line in certificate.record.get("equations") or ()]
+
+
 def require_readable(certificate: Certificate) -> None:
     """Loading a certificate does not look into its record."""
     try:
-        levels(certificate), stages(certificate), facts(certificate, {})
+        levels(certificate), stages(certificate), equations(certificate), facts(certificate, {})
         if (simulated := simulated_risk(certificate)) is not None:
             points = [simulated.start, *simulated.trajectory]
             np.array(points, dtype=np.float64).reshape(len(points), certificate.spec.visible_dim)

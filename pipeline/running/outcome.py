@@ -66,6 +66,7 @@ class Outcome:
             "risk_by_horizon": result.risk_by_horizon.tolist(),
             "stages": {name: dict(stage) for name, stage in self.stages.items()},
             "networks": [asdict(network) for network in self.certificate.networks],
+            "comparisons": self.certificate.comparisons,
             "notes": self._remarks(),
         }
 

@@ -90,6 +90,10 @@ def problem_facts(certificate: Certificate) -> list[tuple[str, str]]:
         rows += certificate.noise.facts(len(hidden))
     for network in certificate.networks:
         rows += [(network.role.capitalize(), network.wiring), ("Comparison", network.finding)]
+    found = {key: finding["text"] for key, finding in certificate.comparisons.items()}
+    rows.append(("Environment", found.get("environment", "none was compared, so the plant is as typed")))
+    if "transitions" in found:
+        rows.append(("Logged data", found["transitions"]))
     return rows
 
 

@@ -61,7 +61,23 @@ class Certificate:
     def caveats(self) -> tuple[str, ...]:
         """Sentences on how the stored dynamics may differ from the system that the user has in mind."""
         notes = (self.dynamics.caveat if self.dynamics else "", *(network.note for network in self.networks))
-        return tuple(dict.fromkeys(filter(None, notes)))
+        doubts = (f"Take care: {doubt}." for doubt in self.remarks("doubts"))
+        return tuple(dict.fromkeys(filter(None, (*notes, *doubts, *self.remarks("notes")))))
+
+    @property
+    def comparisons(self) -> dict[str, Any]:
+        """What the run found for the ``environment`` and the ``transitions``: a ``text``, ``notes`` and ``doubts``."""
+        try:
+            return {
+                key: {"text": str(own["text"])} | {kind: list(map(str, own[kind])) for kind in ("notes", "doubts")}
+                for key, own in self.record.get("comparisons", {}).items()
+            }
+        except (AttributeError, LookupError, TypeError):
+            raise InputError("the certificate's record of its comparisons is damaged: make it again") from None
+
+    def remarks(self, kind: str) -> list[str]:
+        """The "notes" or the "doubts" of all those comparisons."""
+        return [remark for finding in self.comparisons.values() for remark in finding[kind]]
 
     @property
     def hashes(self) -> dict[str, str]:

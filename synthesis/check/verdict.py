@@ -89,7 +89,8 @@ def check_certificate(
         loaded = _load(*stored)
         same = () if problem is None else (_require_same(loaded, problem),)
         checked, trusted = _prove(loaded, execution or Execution())
-    doubted = (f"that the stored graph stands for the {n.role}, though {n.doubt}" for n in loaded.networks if n.doubt)
+    doubted = [f"that the stored graph stands for the {n.role}, though {n.doubt}" for n in loaded.networks if n.doubt]
+    doubted += [f"that the problem describes the system, though {doubt}" for doubt in loaded.remarks("doubts")]
     # No hash covers the stored caveat, so the problem's own is given too.
     caveat = problem.dynamics.caveat if problem and isinstance(problem.dynamics, Dynamics) else ""
     notes = tuple(dict.fromkeys(filter(None, (caveat, *loaded.caveats))))
