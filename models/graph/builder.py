@@ -42,6 +42,11 @@ class Builder:
         self._weights = 0
         self.inputs = Tensor(self, np.arange(inputs, dtype=np.int64))
 
+    @property
+    def size(self) -> int:
+        """The number of values so far."""
+        return self._starts[-1]
+
     def emit(self, node: Node, shape: tuple[int, ...]) -> Tensor:
         start = self._starts[-1]
         self._weights += node.weight.size if isinstance(node, Affine) else 0

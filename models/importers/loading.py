@@ -65,14 +65,16 @@ def describe_model(
 
     Then ``input_size`` and ``output_size`` of one sample or, for a model that can be read but not verified, the
     reason in ``problem``. A Stable-Baselines3 policy also has ``policy``: its algorithm, spaces and training.
+    A recurrent model has ``memory``: how many of its inputs are its hidden state.
     """
     # A normalisation changes none of these facts.
     model = _open(source, weights, allow_pickle, "none")
     try:
-        graph = model.lower(output, inputs).graph
+        lowered = model.lower(output, inputs)
     except InputError as error:
         return {**model.describe(), "problem": str(error)}
-    return {**model.describe(), "input_size": graph.inputs, "output_size": int(graph.outputs.size)}
+    sizes = {"input_size": lowered.graph.inputs, "output_size": int(lowered.graph.outputs.size)}
+    return {**model.describe(), **sizes, **({"memory": len(lowered.memory)} if lowered.memory else {})}
 
 
 def is_self_contained(path: str | Path) -> bool:

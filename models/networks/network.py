@@ -68,6 +68,7 @@ class Network(Graph):
         draws: For a policy that samples, the laws of its last inputs, which are drawn afresh at each step.
         padding: For a policy of stacked frames, the frame that stands for the time before the start. Empty means zeros.
         memory: For each entry of a hidden state, the input that takes it and the output that gives its next value.
+            That is −1 if it is not among the chosen outputs.
     """
 
     input_ports: tuple[Port, ...] = ()

@@ -17,7 +17,7 @@ from nnsbf.models.limits import MAX_GRAPH_WEIGHTS
 from nnsbf.models.networks.samples import ShapeError, UnsupportedError
 
 from ..selection import Comparison
-from . import arithmetic, constants, quantising, spatial, structure, switching
+from . import arithmetic, constants, quantising, recurrent, spatial, structure, switching
 from .call import Call
 from .folding import COMPUTING, Readings, fold, keeping_integers, results_of
 from .reading import FLOAT_ROUNDOFF, tensors, to_array
@@ -25,7 +25,7 @@ from .refusals import refusal
 from .standard import check_node
 
 RULES = {**arithmetic.RULES, **constants.RULES, **spatial.RULES, **structure.RULES, **switching.RULES}
-RULES |= quantising.RULES
+RULES |= quantising.RULES | recurrent.RULES
 Scope = MutableMapping[str, Value]
 
 
@@ -83,7 +83,7 @@ class _Walk:
         return [_look_up(scope, output.name) for output in graph.output]
 
     def _node(self, node: onnx.NodeProto, scope: Scope) -> list[Value]:
-        name, label = operator_name(node), str(node.name or node.output[0])
+        name, label = operator_name(node), str(node.name or next(filter(None, node.output), ""))
         inputs = [_look_up(scope, source) if source else None for source in node.input]
         variable = any(isinstance(value, Tensor | Comparison) or value is _Unknown.VARIABLE for value in inputs)
         unknown = _Unknown.VARIABLE if variable and name not in ("Shape", "Size") else _Unknown.CONSTANT

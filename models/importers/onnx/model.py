@@ -18,8 +18,9 @@ from nnsbf.models.graph.layers import Value
 from nnsbf.models.networks.agreement import confirm
 from nnsbf.models.networks.samples import CannotRunError, Lowered, lower_sample, unknown_output
 
-from ..forgetting import memory_remark
+from ..hidden_state import with_hidden_state
 from ..leftovers import unused_normaliser
+from . import recurrent
 from .interpreter import initializers, interpret, operator_name
 from .oracle import runtime_of
 from .reading import FLOAT_ROUNDOFF, all_nodes, read_model, standard_opset, subgraphs, tensors
@@ -67,14 +68,15 @@ class OnnxModel:
             confirm(lowered, runtime.evaluate, runtime.roundoff, runtime.name)
         except CannotRunError as error:
             logging.getLogger("nnsbf").info(f"{runtime.name} cannot run this model, so it was not compared: {error}")
-        return dataclasses.replace(
+        lowered = dataclasses.replace(
             lowered,
             runtime=runtime,
             input_names=tuple(map(str, names)),
             output_names=tuple(output_names),
-            remark=memory_remark(_beside_variables(model.graph)),
             assumptions=unused_normaliser(self._unread()),
         )
+        has_layers = any(node.op_type in recurrent.RULES for node in all_nodes(model.graph.node))
+        return with_hidden_state(lowered, _beside_variables(model.graph), has_layers)
 
     def _unread(self) -> list[str]:
         """The names of the weights that no node reads, and of the metadata."""

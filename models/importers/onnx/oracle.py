@@ -96,6 +96,10 @@ def _misreading(node: onnx.NodeProto, opset: int) -> str:
         return "it misplaces the windows of some padded pools"
     if node.op_type == "Hardmax" and opset < 13:
         return "it does not flatten for Hardmax as opsets before 13 do"
+    if node.op_type in ("RNN", "GRU", "LSTM") and given.get("direction", b"forward") != b"forward":
+        return "it may run a recurrent layer forwards only"
+    if node.op_type == "RNN" and {*given.get("activations", ())} - {b"Tanh"}:
+        return "it has no other activation for RNN than Tanh"
     if node.op_type == "OneHot":
         return "it misreads OneHot's fractional indices and those out of range"
     return ""

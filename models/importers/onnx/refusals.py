@@ -7,9 +7,12 @@ from collections.abc import Mapping, Sequence
 
 from nnsbf.models.errors import InputError
 
+from ..hidden_state import GIVE_THE_STATE
+
 _PLACES = 3  # nodes that are named for each cause
 # The first pattern that a cause matches gives its fix.
 _FIXES = {
+    r"hidden state": GIVE_THE_STATE,
     r"training mode": "export it in evaluation mode",
     r"opset|attribute| = ": "export it again, as the ONNX standard does not define this",
     r"round|cannot hold|by zero": "compute that constant before the export, and store its value",

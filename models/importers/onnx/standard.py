@@ -11,7 +11,8 @@ from nnsbf.models.networks.samples import UnsupportedError
 
 # The newest opsets that the rules follow. A later one may give an operator another meaning.
 _NEWEST = {"": min(29, onnx.defs.onnx_opset_version()), "ai.onnx.ml": 5}
-_OLDEST = {"Pad": 2, "Cast": 6, "Selu": 6, "Tile": 6}  # before these, they have other arguments or defaults
+# Before these, the operators have other arguments or defaults.
+_OLDEST = {"Pad": 2, "Cast": 6, "Selu": 6, "Tile": 6, "RNN": 7, "GRU": 7, "LSTM": 7}
 _LAYER_NORM_FROM = 17  # onnxruntime runs it in older opsets too, with the same meaning
 _CHOICES: dict[str, tuple[bytes | int, ...]] = {
     "approximate": (b"none", b"tanh"),

@@ -6,6 +6,7 @@ import contextlib
 import dataclasses
 import functools
 import inspect
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -18,9 +19,9 @@ from nnsbf.models.graph.builder import Builder, Tensor
 from nnsbf.models.graph.graph import Graph
 from nnsbf.models.graph.layers import Value
 from nnsbf.models.networks.agreement import confirm
-from nnsbf.models.networks.samples import CannotRunError, Lowered, Runtime, lower_sample
+from nnsbf.models.networks.samples import CannotRunError, Lowered, Runtime, Shape, lower_sample
 
-from ..forgetting import memory_remark
+from ..hidden_state import with_hidden_state
 from ..leftovers import unused_normaliser
 from .diagnosis import failure
 from .escapes import refuse_script_escapes
@@ -31,6 +32,7 @@ from .outputs import chosen, outputs_of, shapes_of
 from .purity import require_one_function
 from .recurrence import refuse_optional_memory
 from .source import Source, evaluation, module_tensors
+from .state_arguments import Stateful, stateful
 from .tracer import Observed, roundoff_of, trace
 
 Runner = Callable[[list[torch.Tensor]], list[torch.Tensor]]
@@ -42,6 +44,7 @@ class TorchModel:
     def __init__(self, model: Source | Program, kind: str, finish: Callable[[Lowered], Lowered] = lambda x: x) -> None:
         self.model, self.format, self._finish = model, kind, finish
         self._takes_gradients = False
+        self._stateful: Stateful | None = None
         self.tensors = model.tensors if isinstance(model, Program) else module_tensors(model.module)
         self._scope = contextlib.nullcontext if isinstance(model, Program) else model.scope
         self._observed = Observed()
@@ -90,6 +93,11 @@ class TorchModel:
             lengths = [length for tensor in self.tensors.values() for length in tensor.shape]
             if isinstance(model, Program):
                 lowered = lower_sample(forward, list(model.inputs.values()), inputs, lengths)
+            elif found := stateful(model, inputs, lengths, kinds[0]):
+                refuse_script_escapes(model.module)
+                self._stateful, kinds = found, kinds * len(found.shapes)
+                self._inputs = dict(zip(["observation", *found.names], found.shapes, strict=True))
+                lowered = lower_sample(forward, found.shapes, sum(map(math.prod, found.shapes)))
             else:
                 name = _argument_name(model.module)
                 refuse_script_escapes(model.module)
@@ -105,7 +113,7 @@ class TorchModel:
         evaluate = functools.partial(self._evaluate, run, kinds)
         if isinstance(model, Source):
             with evaluation():
-                require_one_function(model, functools.partial(self._traced, lowered.shapes[0], kinds, output))
+                require_one_function(model, functools.partial(self._traced, lowered.shapes, kinds, output))
         if doubt:
             raise doubt
         try:
@@ -119,10 +127,9 @@ class TorchModel:
             runtime=Runtime("torch", evaluate, max(stored, self._observed.roundoff)),
             input_names=tuple(self._inputs),
             output_names=tuple(name for name in self._outputs if output in (None, name)),
-            remark=memory_remark(used[lowered.shapes[0]]),
             assumptions=unused_normaliser(unused[lowered.shapes[0]]),
         )
-        return self._finish(lowered)
+        return self._finish(with_hidden_state(lowered, used[lowered.shapes[0]]))
 
     def _fresh(self) -> Callable[..., Any]:
         return self.model if isinstance(self.model, Program) else self.model.copy()
@@ -136,11 +143,13 @@ class TorchModel:
             return [result.double().numpy(force=True).copy() for result in results]
 
     def _traced(
-        self, shape: tuple[int, ...], kinds: Sequence[torch.dtype], output: str | None, module: Any, value: float
+        self, shapes: list[Shape], kinds: Sequence[torch.dtype], output: str | None, module: Any, value: float
     ) -> Graph:
-        builder = Builder(torch.Size(shape).numel())
-        argument = builder.inputs.rearrange(lambda slots: slots.reshape(shape))
-        results = trace(self._runner(module, output), [argument], kinds, Observed(), value)
+        ends = np.cumsum([math.prod(shape) for shape in shapes])
+        builder = Builder(int(ends[-1]))
+        parts = zip(np.split(builder.inputs.slots, ends[:-1]), shapes, strict=True)
+        arguments = [Tensor(builder, slots.reshape(shape)) for slots, shape in parts]
+        results = trace(self._runner(module, output), arguments, kinds, Observed(), value)
         return builder.finish(builder.join([builder.tensor(result).rearrange(np.ravel) for result in results]))
 
     def _runner(self, model: Callable[..., Any], output: str | None) -> Runner:
@@ -158,15 +167,19 @@ class TorchModel:
 
     def _called(self, model: Callable[..., Any], arguments: list[torch.Tensor]) -> Any:
         """A forward that differentiates, as that of an energy or a Hamiltonian does, is run with gradients on."""
+
+        def call(tensors: list[torch.Tensor]) -> Any:
+            return self._stateful.call(model, tensors) if self._stateful else model(*tensors)
+
         if not self._takes_gradients:
             try:
-                return model(*arguments)
+                return call(arguments)
             except RuntimeError as error:
                 if "does not require grad" not in str(error):
                     raise
             self._takes_gradients = True
         with torch.enable_grad():
-            return model(*(argument.detach().requires_grad_() for argument in arguments))
+            return call([argument.detach().requires_grad_() for argument in arguments])
 
 
 def _argument_name(module: torch.nn.Module) -> str:

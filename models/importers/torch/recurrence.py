@@ -30,7 +30,7 @@ def refuse_optional_memory(source: Source, shape: tuple[int, ...], kind: torch.d
     )
     generator = torch.Generator().manual_seed(0)
     points = [(torch.rand(shape, generator=generator) * s * sign).to(kind) for s in _SCALES for sign in (1, -1)]
-    for name in _possible_memories(module):
+    for name in possible_memories(module):
         if any(_carries_memory(source, x, name, has_layers) for x in points):
             raise InputError(
                 f"the model's forward takes a recurrent state in its optional argument {name!r}, and without it would "
@@ -39,7 +39,7 @@ def refuse_optional_memory(source: Source, shape: tuple[int, ...], kind: torch.d
             )
 
 
-def _possible_memories(module: torch.nn.Module) -> Iterator[str]:
+def possible_memories(module: torch.nn.Module) -> Iterator[str]:
     """The optional arguments that are neither flags nor named as settings. ``*rest`` keeps its star."""
     for name, default in _optional(module):
         is_empty = default is None or isinstance(default, torch.Tensor | tuple | list | dict)

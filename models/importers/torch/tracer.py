@@ -36,8 +36,8 @@ _FOLDING_SLACK = 16  # roundoffs by which a float64 constant may differ from tor
 class Observed:
     """How often each operator was applied to a variable, and the coarsest rounding that the graph leaves out.
 
-    ``operands`` has the storage of each tensor that such an operator read, and ``read`` that of each
-    that any operator read.
+    ``operands`` has the storage of each tensor that such an operator read on the way to a result, and
+    ``read`` that of each that any operator read.
     """
 
     counts: dict[str, int] = field(default_factory=dict)
@@ -70,6 +70,7 @@ def trace(
             raise tracer.guard.refusal from None
     results = [tracer.memory.read(output) for output in outputs]
     tracer.refuse_unsupported(results)
+    observed.operands.update(tracer.operands_of(results))
     return results
 
 
@@ -82,6 +83,7 @@ class _Tracer(TorchDispatchMode):
         self._unsupported: list[tuple[int, str, str]] = []
         self._comparisons: dict[int, tuple[torch.Tensor, Comparison]] = {}
         self._steps = 0
+        self._uses: list[tuple[list[int], slice]] = []  # the storages that an operator read, and the values it made
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -119,11 +121,19 @@ class _Tracer(TorchDispatchMode):
         if not variables and not is_random:
             return self._constant(func, name, args, kwargs)
         self.observed.counts[name] = self.observed.counts.get(name, 0) + 1
-        self.observed.operands.update(map(storage_key, read))
         if any(map(self.memory.is_variable, _shaping(func, name, named))):
             # The shape reaches Python unseen, so it does not matter whether the result itself is used.
             raise self._blamed(variables, shape_depends_on_values("a boolean mask" if name == "index" else name))
-        return self._variable(func, name, args, kwargs, variables)
+        storages, first = list(map(storage_key, read)), self.builder.size
+        result = self._variable(func, name, args, kwargs, variables)
+        self._uses.append((storages, slice(first, self.builder.size)))
+        return result
+
+    def operands_of(self, results: list[Value]) -> set[int]:
+        """The storages that were read by the operators on variables that lead to these results."""
+        slots = [np.empty(0, np.int64), *(x.slots.ravel() for x in results if isinstance(x, Tensor))]
+        needed = self.builder.needed(Tensor(self.builder, np.concatenate(slots)))
+        return {storage for storages, made in self._uses if needed[made].any() for storage in storages}
 
     def refuse_unsupported(self, results: list[Value]) -> None:
         if places := self.unsupported_in(results):

@@ -18,7 +18,7 @@ from nnsbf.synthesis import check_certificate
 
 SETTLING = ["pendulum", "pendulum-controller", "unicycle-controller"]
 SHOWCASES = ["hover", "ferry", "satellite", "planar-drone"]
-LEARNED = SETTLING + SHOWCASES
+LEARNED = [*SETTLING, *SHOWCASES, "cruise"]
 
 
 @pytest.mark.parametrize("name", example_names())
@@ -90,6 +90,14 @@ def test_a_policy_was_trained_on_the_plant_of_its_file(name):
 def test_an_example_proves_a_tiny_risk_that_the_checker_accepts(name, tmp_path):
     problem, execution = load_problem(name), Execution(threads=1)
     assert run(problem, tmp_path / "c.nc", execution=execution).risk_bound <= 1e-6
+    assert check_certificate(tmp_path / "c.nc", problem, execution).trusted == ()
+
+
+def test_the_recurrent_example_remembers_and_is_proved(tmp_path):
+    problem, execution = load_problem("cruise"), Execution(threads=1)
+    with_memory, without = problem.dynamics([[0.0, 0.3, 0.0], [0.0, 0.0, 0.0]])[:, 0]
+    assert with_memory < without - 0.01
+    assert run(problem, tmp_path / "c.nc", execution=execution, require=0.999).risk_bound <= 1e-3
     assert check_certificate(tmp_path / "c.nc", problem, execution).trusted == ()
 
 

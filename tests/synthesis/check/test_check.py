@@ -100,7 +100,8 @@ def check(monkeypatch):
 
 
 METHODS = [DynamicProgramming(), Dual(), Cegis(), GradientDescent(num_iterations=20), SumOfSquares(2)]
-NOT_FOR_EVERY_METHOD = {"ferry", "hover", "planar-drone"}  # a goal or a disturbance; the examples' tests check these
+# These have a goal or a disturbance. The examples' own tests check them.
+NOT_FOR_EVERY_METHOD = {"cruise", "ferry", "hover", "planar-drone"}
 
 
 @pytest.mark.parametrize("method", METHODS, ids=lambda method: method.name)

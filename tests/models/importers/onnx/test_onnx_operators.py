@@ -10,7 +10,7 @@ from onnx_models import INT_MAX, assert_matches_runtime, build, node, single
 
 from nnsbf.models.errors import InputError
 from nnsbf.models.importers.loading import load_model
-from nnsbf.models.importers.onnx import quantising
+from nnsbf.models.importers.onnx import quantising, recurrent
 from nnsbf.models.importers.onnx.interpreter import RULES
 
 RNG = np.random.default_rng(0)
@@ -180,11 +180,9 @@ def test_no_operator_in_float64_is_taken_for_a_mismatch(tmp_path, monkeypatch, h
 
 
 def test_every_rule_is_tested():
+    elsewhere = quantising.RULES | recurrent.RULES  # in test_onnx_as_saved.py and test_recurrent.py
     in_sequences = {name for name in RULES if "Sequence" in name}
-    assert set(RULES) - {c[0] for c in CASES} == in_sequences | {
-        "Constant",
-        *quantising.RULES,
-    }  # see test_onnx_as_saved
+    assert set(RULES) - {c[0] for c in CASES} == in_sequences | {"Constant", *elsewhere}
 
 
 def test_sequences(tmp_path):

@@ -1,16 +1,14 @@
 """A module that can be read in several ways is read as its author runs it, or refused."""
 
+import contextlib
 import dataclasses
 import types
 
 import numpy as np
 import pytest
 
-from nnsbf.models import Controller, from_equations
 from nnsbf.models.errors import InputError
 from nnsbf.models.importers.loading import describe_model, load_model
-from nnsbf.pipeline import Cache
-from nnsbf.pipeline.storage.model_cache import caching_loader
 
 torch = pytest.importorskip("torch")
 nn, D = torch.nn, torch.distributions
@@ -165,13 +163,13 @@ def in_place(self, x, z=None):
     ],
 )
 def test_a_memory_in_an_optional_argument(make):
-    with pytest.raises(InputError, match=r"recurrent state in its optional argument.*part of the state"):
+    with pytest.raises(InputError, match=r"recurrent state (in its optional argument.*part of the state|of.*previous)"):
         load_model(make(), inputs=1)
 
 
 @pytest.mark.parametrize("suffix", [".pt2", ".pt", ".onnx"])
 @pytest.mark.parametrize("forgets", [True, False])
-def test_an_export_without_its_memory_says_so_also_from_the_cache(tmp_path, suffix, forgets):
+def test_an_export_without_its_memory_is_refused(tmp_path, suffix, forgets):
     net = module(lambda self, x: self.cell(x[:, :1], None if forgets else x[:, 1:]), cell=nn.GRUCell(1, 1)).eval()
     path, x = tmp_path / f"net{suffix}", torch.zeros(1, 2)
     if suffix == ".pt2":
@@ -180,15 +178,13 @@ def test_an_export_without_its_memory_says_so_also_from_the_cache(tmp_path, suff
         torch.jit.trace(net, x).save(path)
     else:
         torch.onnx.export(net, (x,), path, dynamo=False)
-    load = caching_loader(Cache(tmp_path / "cache"))
-    for _ in range(2):
-        [use] = from_equations(["x1 + u", "u"], controller=Controller(load(path, inputs=2))).networks
-        assert use.wiring.endswith("has no memory, and starts afresh at each step") == forgets
+    with pytest.raises(InputError, match="gets no hidden state") if forgets else contextlib.nullcontext():
+        assert load_model(path, inputs=2).inputs == 2
 
 
 def test_a_recurrent_layer_over_a_window_has_its_memory():
     net = module(lambda self, x: self.layer(x[:, :, None])[0][:, -1], layer=nn.GRU(1, 1, batch_first=True))
-    assert not load_model(net, inputs=2).remark
+    assert not load_model(net, inputs=2).memory
 
 
 @pytest.mark.parametrize(
