@@ -9,7 +9,7 @@ import numpy as np
 
 from nnsbf.bounds.partition.grids import Partition
 from nnsbf.bounds.partition.snapping import SINGLE_ROUNDING, check_regions, snap_to_box, snapped_partition
-from nnsbf.bounds.storage import netcdf
+from nnsbf.bounds.storage import netcdf, variables
 from nnsbf.models.arrays import Arrays, Floats
 from nnsbf.models.errors import InputError
 from nnsbf.models.files import file_head
@@ -44,9 +44,9 @@ def save_inclusion(inclusion: Inclusion, path: str | Path) -> None:
         if branches is not None:
             dataset.format_version = _WITH_BRANCHES
         dataset.num_regions = inclusion.partition.size
-        netcdf.seal(dataset, arrays, {"dynamics_hash": inclusion.dynamics_hash})
+        variables.seal(dataset, arrays, {"dynamics_hash": inclusion.dynamics_hash})
         for name, values in arrays.items():
-            netcdf.write_variable(dataset, name, (_AXES | _BRANCH_AXES)[name], values)
+            variables.write_variable(dataset, name, (_AXES | _BRANCH_AXES)[name], values)
 
 
 def load_inclusion(path: str | Path) -> Inclusion:
@@ -64,15 +64,15 @@ def load_inclusion(path: str | Path) -> Inclusion:
     with netcdf.reading(path, _WITH_BRANCHES) as dataset:
         if {"prob", "upper_values"} & dataset.variables.keys():
             raise InputError("this is a kernel file, not a bounds file: give it as `kernel`")
-        netcdf.require_room(dataset, path)
+        variables.require_room(dataset, path)
         names = [name for name in _AXES if name != "safe_set" or name in dataset.variables]
-        arrays = {name: netcdf.read_variable(dataset, name, _AXES[name]) for name in names}
+        arrays = {name: variables.read_variable(dataset, name, _AXES[name]) for name in names}
         stored = {
-            name: netcdf.read_variable(dataset, name, axes)
+            name: variables.read_variable(dataset, name, axes)
             for name, axes in _BRANCH_AXES.items()
             if name in dataset.variables
         }
-        hashes = netcdf.sealed_hashes(dataset, arrays | stored, ["dynamics_hash"], path)
+        hashes = variables.sealed_hashes(dataset, arrays | stored, ["dynamics_hash"], path)
         if hashes is None:
             return _imported(arrays)
         regions, A, b = (arrays[name] for name in names[-3:])
@@ -90,8 +90,8 @@ def _branches(stored: Arrays, regions: Floats) -> Pieces:
 
 
 def _imported(arrays: Arrays) -> Inclusion:
-    regions, _ = netcdf.as_float64(arrays["regions"])
-    (A, slope_error), (b, offset_error) = (netcdf.as_float64(arrays[f"nominal_dynamics_{part}"]) for part in "Ab")
+    regions, _ = variables.as_float64(arrays["regions"])
+    (A, slope_error), (b, offset_error) = (variables.as_float64(arrays[f"nominal_dynamics_{part}"]) for part in "Ab")
     _check(regions, A, b)
     A = np.where(np.isfinite(b)[..., None], A, 0.0)
     margin = 2 * _crossing(regions, A, b) + max(slope_error, offset_error) * _sizes(regions, A, b)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from nnsbf.bounds.partition.grids import Partition
 from nnsbf.bounds.partition.snapping import check_regions, snapped_partition
-from nnsbf.bounds.storage import netcdf
+from nnsbf.bounds.storage import netcdf, variables
 from nnsbf.models.arrays import Arrays, Floats, Ints
 from nnsbf.models.errors import InputError
 
@@ -26,18 +26,18 @@ def save_kernel(kernel: Kernel, path: str | Path) -> None:
     """Write a sparse kernel file. An existing file is replaced only by a complete one."""
     arrays: dict[str, NDArray[Any]] = {"regions": np.asarray(kernel.partition.regions, np.float64)}
     rows, columns = kernel.targets.astype(np.int32) + 1, kernel.starts.astype(np.int64) + 1
-    for side, values in zip(netcdf.DIRECTIONS, (kernel.lower, kernel.upper), strict=True):
+    for side, values in zip(variables.DIRECTIONS, (kernel.lower, kernel.upper), strict=True):
         parts: list[NDArray[Any]] = [np.asarray(values, np.float64), rows, columns]
         arrays |= {f"{side}_{name}": part for name, part in zip(_PARTS, parts, strict=True)}
     with netcdf.writing(path) as dataset:
         dataset.setncatts({"format": "sparse", "num_regions": kernel.size, "dim": kernel.dim})
         dataset.setncattr_string("axes", ["to", "from"])
         sealed = {name: getattr(kernel, name) for name in _MADE_FOR}
-        netcdf.seal(dataset, arrays, sealed | ({"atoms": "yes"} if kernel.atoms else {}))
-        netcdf.write_variable(dataset, "regions", ("dim", "dir", "region"), arrays["regions"].T)
-        for side in netcdf.DIRECTIONS:
+        variables.seal(dataset, arrays, sealed | ({"atoms": "yes"} if kernel.atoms else {}))
+        variables.write_variable(dataset, "regions", ("dim", "dir", "region"), arrays["regions"].T)
+        for side in variables.DIRECTIONS:
             for name, axis in _PARTS.items():
-                netcdf.write_variable(dataset, f"{side}_{name}", [f"{axis}_{side}"], arrays[f"{side}_{name}"])
+                variables.write_variable(dataset, f"{side}_{name}", [f"{axis}_{side}"], arrays[f"{side}_{name}"])
 
 
 def load_kernel(path: str | Path) -> Kernel:
@@ -45,22 +45,22 @@ def load_kernel(path: str | Path) -> Kernel:
     with netcdf.reading(path) as dataset:
         if "nominal_dynamics_A" in dataset.variables:
             raise InputError("this is a bounds file, not a kernel file: give it as `bounds`")
-        netcdf.require_room(dataset, path)
-        regions, _ = netcdf.as_float64(netcdf.read_variable(dataset, "regions", ("region", "dir", "dim")))
+        variables.require_room(dataset, path)
+        regions, _ = variables.as_float64(variables.read_variable(dataset, "regions", ("region", "dir", "dim")))
         check_regions(regions)
         hashes, size, atoms = None, len(regions), "atoms" in dataset.ncattrs()
         if "prob" in dataset.variables:
             lower, upper = _dense_entries(dataset, size)
         else:
-            names = [f"{side}_{name}" for side in netcdf.DIRECTIONS for name in _PARTS]
-            arrays = {"regions": regions, **{name: netcdf.read_variable(dataset, name) for name in names}}
+            names = [f"{side}_{name}" for side in variables.DIRECTIONS for name in _PARTS]
+            arrays = {"regions": regions, **{name: variables.read_variable(dataset, name) for name in names}}
             by_target = _has_target_columns(dataset)
             if not by_target:
-                hashes = netcdf.sealed_hashes(dataset, arrays, [*_MADE_FOR, *["atoms"] * atoms], path)
+                hashes = variables.sealed_hashes(dataset, arrays, [*_MADE_FOR, *["atoms"] * atoms], path)
             if not hashes:
                 for axis in sorted({"region", *(dataset[name].dimensions[0] for name in names if arrays[name].ndim)}):
-                    netcdf.require_rising(dataset, axis)
-            lower, upper = (_sparse_entries(arrays, side, size, by_target) for side in netcdf.DIRECTIONS)
+                    variables.require_rising(dataset, axis)
+            lower, upper = (_sparse_entries(arrays, side, size, by_target) for side in variables.DIRECTIONS)
         partition = Partition.from_regions(regions) if hashes else snapped_partition(regions)
         starts, targets, least, most = merge_entries(lower, upper, size)
         dynamics_hash, noise_hash = (hashes[name] if hashes else "" for name in _MADE_FOR)
@@ -77,11 +77,11 @@ def _has_target_columns(dataset: netcdf.Dataset) -> bool:
 
 
 def _dense_entries(dataset: netcdf.Dataset, size: int) -> list[Entries]:
-    between = netcdf.read_variable(dataset, "prob", ("dir", "from", "to"))
-    unsafe = netcdf.read_variable(dataset, "prob_unsafe", ("dir", "from"))
+    between = variables.read_variable(dataset, "prob", ("dir", "from", "to"))
+    unsafe = variables.read_variable(dataset, "prob_unsafe", ("dir", "from"))
     if between.shape[1:] != (size, size):
         raise InputError(f"prob is {between.shape[1]} × {between.shape[2]}: give {size} × {size}, one for each region")
-    netcdf.require_alike(dataset, ("region", "from", "to"))
+    variables.require_alike(dataset, ("region", "from", "to"))
     matrices = [np.column_stack([_outward(between[s], s), _outward(unsafe[s], s)]).ravel() for s in range(2)]
     return [Entries(keys := np.flatnonzero(matrix), matrix[keys]) for matrix in matrices]
 
@@ -104,7 +104,7 @@ def _sparse_entries(arrays: Arrays, side: str, size: int, by_target: bool) -> En
         keys, values = keys[order], values[order]
         if (keys[1:] == keys[:-1]).any():
             raise InputError(f"{row_name} has bad indices: a column names a row twice; store each entry once")
-    return Entries(keys, _outward(values, netcdf.DIRECTIONS.index(side)))
+    return Entries(keys, _outward(values, variables.DIRECTIONS.index(side)))
 
 
 def _indices(arrays: Arrays, name: str, most: int) -> Ints:
@@ -120,5 +120,5 @@ def _indices(arrays: Arrays, name: str, most: int) -> Ints:
 
 def _outward(stored: NDArray[Any], side: int) -> Floats:
     """Lower (side 0) or upper bounds in float64, widened by what a narrower type may have rounded away."""
-    values, error = netcdf.as_float64(stored)
+    values, error = variables.as_float64(stored)
     return values * (1 + error if side else 1 - error) if error else values
