@@ -28,14 +28,26 @@ MAX_VALUES = 1_000_000
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _PLAIN_TAGS = {None, "!", *(f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "bool", "seq", "map"))}
 _NULLS = ("", "~", "null", "Null", "NULL")
+_STRING_OR_COMMENT = re.compile(r""""(?:[^"\\\n]|\\.)*"|'[^'\n]*'|#.*|(?P<comment>//|/\*)""")
 
 
 def read_yaml(text: str, label: str) -> Document:
+    _refuse_json_comments(text, label)
     reader = _Reader(text, label)
     try:
         return Document(plain(reader.document()), label, lines=reader.lines)
     except yaml.MarkedYAMLError as error:
         raise _syntax_error(error, text, label) from None
+
+
+def _refuse_json_comments(text: str, label: str) -> None:
+    """YAML would take one for a part of a key or value, and fail some lines later or for another cause."""
+    if not (label.lower().endswith(".json") or re.match(r'\s*\{\s*["/]', text)):
+        return
+    for token in _STRING_OR_COMMENT.finditer(text):
+        if token["comment"]:
+            line = text.count("\n", 0, token.start()) + 1
+            raise InputError(f"{label}, line {line}: JSON has no {token[0]} comments: remove it, or start it with #")
 
 
 def _syntax_error(error: yaml.MarkedYAMLError, text: str, label: str) -> InputError:

@@ -157,3 +157,22 @@ def test_only_a_plain_typo_gets_a_hint(word, meant):
 def test_the_names_that_a_user_chose_are_only_listed(state, typed):
     with pytest.raises(InputError, match=f"unknown name {typed} .*: the names are .*{state}"):
         from_equations([typed], states=[state])
+
+
+@pytest.mark.parametrize("comment", ["// the noise: small", "/* the noise */"])
+@pytest.mark.parametrize("line", [1, 2, 3, 5])
+def test_a_comment_in_json_is_named_on_its_own_line(comment, line, tmp_path):
+    lines = [
+        "{",
+        '"dynamics": {"equations": ["0.5*x"]},',
+        '"noise": {"std": 0.1},',
+        '"safe": {"low": [-1], "high": [1]},  # see https://example.org',
+        '"initial": {"low": [0], "high": [0]}',
+        "}",
+    ]
+    (path := tmp_path / "p.json").write_text("\n".join(lines))
+    assert load_problem(path).spec.dim == 1
+    lines[line - 1] += f" {comment}"
+    path.write_text("\n".join(lines))
+    with pytest.raises(InputError, match=f"line {line}: JSON has no .. comments"):
+        load_problem(path)
