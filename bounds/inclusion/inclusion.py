@@ -8,16 +8,18 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from nnsbf.bounds.partition.grids import Grid, Partition
 from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import EPS, TINY, Arrays, Bools, Floats, Ints, digest, nest, section
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError, require_type
 from nnsbf.models.noise.noise import Noise
+
+if TYPE_CHECKING:
+    from nnsbf.bounds.partition.grids import Grid, Partition
 
 
 class Pieces(NamedTuple):
@@ -109,7 +111,7 @@ class Inclusion:
         finer = grid.cut_by(self.partition.grid)
         execution.require_memory(Inclusion.bytes_for(finer), f"bounds on {finer.size:,} cells")
         source = self.partition.owner[np.ix_(*self.partition.positions(finer))].ravel()
-        partition = Partition.from_grid(finer)
+        partition = self.partition.from_grid(finer)
         branches = self.branches and _inherited(self.branches, source.astype(np.int64), partition.regions)
         return Inclusion(partition, self.A[source], self.b[source], self.dynamics_hash, branches)
 
@@ -120,6 +122,8 @@ class Inclusion:
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, dynamics_hash: str = "") -> Inclusion:
+        from nnsbf.bounds.partition.grids import Partition
+
         partition, stored = Partition.from_regions(arrays["regions"]), section("branches", arrays)
         branches = checked_branches(stored, partition.regions) if stored else None
         return cls(partition, arrays["A"], arrays["b"], dynamics_hash, branches)

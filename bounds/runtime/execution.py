@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 from nnsbf.models.arrays import Arrays
 from nnsbf.models.errors import InputError, ResourceError, TimeLimitError
@@ -17,7 +17,9 @@ from nnsbf.models.errors import InputError, ResourceError, TimeLimitError
 from . import machine, watchdog
 from .blas import single_threaded_blas as single_threaded_blas
 from .clock import CLOCK
-from .pool import Pool, ThreadPool
+
+if TYPE_CHECKING:
+    from .pool import Pool
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -142,6 +144,8 @@ class Execution:
         """The cluster if there is one, else this machine's threads."""
         pool: Pool
         if self.client is None:
+            from .pool import ThreadPool
+
             pool = ThreadPool(self.threads, self.check_time)
         else:
             from .cluster import ClusterPool
