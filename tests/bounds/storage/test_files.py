@@ -23,6 +23,7 @@ from nnsbf.bounds import Grid, Inclusion, Kernel, load_inclusion, load_kernel, s
 from nnsbf.bounds.partition.grids import Partition
 from nnsbf.bounds.runtime.atomic import atomic_path
 from nnsbf.bounds.storage import netcdf
+from nnsbf.bounds.storage.variables import read_variable
 from nnsbf.models import Box, InputError, NnsbfError, ResourceError, Specification, load_model
 from nnsbf.synthesis import DynamicProgramming, synthesize_barrier
 
@@ -291,7 +292,7 @@ def test_a_huge_variable_is_refused_before_it_is_read(tmp_path):
     with pytest.raises(ResourceError, match="memory"):
         load_kernel(path)
     with netcdf.reading(path) as dataset, pytest.raises(ResourceError, match="memory"):
-        netcdf.read_variable(dataset, "regions")
+        read_variable(dataset, "regions")
 
 
 def test_a_damaged_heap_is_refused_before_the_library_sees_it(tmp_path):
