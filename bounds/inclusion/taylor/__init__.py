@@ -19,8 +19,7 @@ from nnsbf.models.dynamics import Mode
 from nnsbf.models.graph.graph import Graph
 
 from .branches import Branches, bound_branches
-from .plan import Plan
-from .polynomials import count_terms
+from .plan import Plan, plan_of
 from .stored import stored_branches
 
 if TYPE_CHECKING:
@@ -28,7 +27,7 @@ if TYPE_CHECKING:
 
 __all__ = ["TaylorModels", "bound_taylor"]
 
-_NUMBERS = 1 << 22  # about so many coefficients are held for one chunk of regions
+_WORK = 2e8  # multiply-adds in one evaluation of a chunk of regions: a few tenths of a second to bound
 
 
 class TaylorModels(NamedTuple):
@@ -52,8 +51,8 @@ def bound_taylor(function: Map, regions: Floats, execution: Execution) -> Taylor
     it. A region's result depends on the other regions, and on the machine, only by rounding.
     """
     regions, source = np.asarray(regions, dtype=np.float64), function.source
-    values = max((int(graph.starts[-1]) for graph in function.graphs), default=0)
-    size = int(np.clip(_NUMBERS // ((values + 1) * (count_terms(function.inputs) + 6)), 16, 4096))
+    cost = max((graph.cost for graph in function.graphs), default=1)
+    size = int(np.clip(min(_WORK / cost, max(len(regions) / 8, 256)), 8, 8192))
     count = max(1, -(-len(regions) // size))
 
     def job(index: int) -> Callable[[], Arrays]:
@@ -70,8 +69,7 @@ def _bound_chunk(source: tuple[Mode, ...] | Inclusion, regions: Floats, first: i
     count, _, dim = regions.shape
     parts = [stored_branches(source, regions)] if isinstance(source, Inclusion) else _bound_modes(source, regions)
     bare = np.setdiff1d(np.arange(count), np.concatenate([np.empty(0, np.int64), *(part.region for part in parts)]))
-    nothing = np.zeros((bare.size, outputs, count_terms(dim))), np.full((bare.size, outputs), np.inf)
-    parts.append(Branches(bare, *nothing, *np.zeros((2, bare.size, dim))))
+    parts.append(Branches.unbounded(bare, outputs, dim))
     found = Branches(*map(np.concatenate, zip(*parts, strict=True)))
     order = np.argsort(found.region, kind="stable")
     found = Branches(*(part[order] for part in found))
@@ -91,10 +89,11 @@ def _bound_modes(modes: tuple[Mode, ...], regions: Floats) -> list[Branches]:
             boxes = regions[met]
             boxes[..., states] = np.clip(boxes[..., states], mode.where.low, mode.where.high)
         if mode.graph not in _PLANS:
-            _PLANS[mode.graph] = Plan(mode.graph)
-        cut = (boxes != regions[met]).any(axis=1)
-        for own in bound_branches(_PLANS[mode.graph], regions[met], boxes):
-            parts.append(own._replace(region=met[own.region], parting=own.parting + cut[own.region]))
+            _PLANS[mode.graph] = plan_of(mode.graph)
+        low, high = regions[met, 0, :, None], regions[met, 1, :, None]
+        inputs = np.concatenate([low / 2 + high / 2, (high / 2 - low / 2) * np.eye(regions.shape[2])], axis=2)
+        own, cut = bound_branches(_PLANS[mode.graph], inputs, boxes), (boxes != regions[met]).any(axis=1)
+        parts.append(own._replace(region=met[own.region], parting=own.parting + cut[own.region]))
     return parts
 
 
@@ -108,4 +107,4 @@ def _scores(found: Branches, regions: Floats) -> Floats:
         apart = np.maximum.reduceat(found.coefficients, first) - np.minimum.reduceat(found.coefficients, first)
         scores += parting * (apart.sum(axis=(1, 2)) / (parting.sum(axis=1) + 1e-9))[:, None]
     unbounded = np.isinf(np.maximum.reduceat(found.remainder, first)).any(axis=1)
-    return np.where(unbounded[:, None], regions[:, 1] > regions[:, 0], scores)
+    return np.where(unbounded[:, None], regions[:, 1] > regions[:, 0], np.nan_to_num(scores))

@@ -1,28 +1,53 @@
 """Taylor models of each branch of a graph. At each point of a region, those of the branch that it takes hold.
 
-A walk encloses each jump that has several outcomes. Where an output needs such a jump, the region is walked again
-for each outcome of the first one. So a jump in an option that is not taken splits nothing.
+Only when an output waits for a jump is an outcome fixed, and the walk resumed from that jump. So what comes before a
+jump is bounded once, and a jump in an option that is not taken splits nothing.
 """
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from nnsbf.models.arrays import Bools, Floats, Ints
+from nnsbf.bounds.runtime.compiled import compiled
+from nnsbf.bounds.runtime.inlining import inlined
+from nnsbf.bounds.runtime.simd import pointer
+from nnsbf.models.arrays import Floats, Ints
 
-from .plan import Plan
-from .polynomials import count_terms, places
-from .rules import measure
-from .walk import Walk
+from .dense import BLOCK, Packed
+from .jumps import SELECT, outcomes
+from .parabolas import PARTS
+from .plan import CODE, START, STOP, Plan
+from .rows import (
+    AXES,
+    END,
+    FLOOR,
+    HIGH,
+    KNOWN,
+    LOW,
+    REMAINDER,
+    STATE,
+    TERMS,
+    UNDEFINED,
+    blame,
+    end_of,
+    extend,
+    length,
+    measure,
+    set_facts,
+)
+from .walk import Work, backward, forward, settle
 
 MAX_BRANCHES = 32
-"""Of one region. A jump that would pass it stays enclosed."""
+"""Of one region. A jump that would pass it is enclosed in the hull of its outcomes."""
+# For each jump that is fixed: its value and node, its outcomes so far and in all, and the branches that each may have.
+_JUMP, _PLACE, _TAKEN, _OUTCOMES, _ROOM = range(5)
 
 
 class Branches(NamedTuple):
-    """``scores[branch, x]`` share the remainder among the inputs, and ``parting`` the blame for there being several."""
+    """``scores[branch, t]`` share the remainder among the axes, and ``parting`` the blame for there being several."""
 
     region: Ints
     coefficients: Floats
@@ -30,85 +55,125 @@ class Branches(NamedTuple):
     scores: Floats
     parting: Floats
 
-
-class _Open(NamedTuple):
-    """Branches that are yet to be walked. Each may split into ``room`` more."""
-
-    region: Ints
-    room: Floats
-    parting: Floats
-    fixed: dict[int, Floats]
-
-    def chosen(self, which: Ints | slice) -> _Open:
-        fixed = {block: outcomes[:, which] for block, outcomes in self.fixed.items()}
-        return _Open(self.region[which], self.room[which], self.parting[which], fixed)
+    @classmethod
+    def unbounded(cls, region: Ints, outputs: int, dim: int) -> Branches:
+        terms, count = (dim + 1) * (dim + 2) // 2, region.size
+        return cls(
+            region, np.zeros((count, outputs, terms)), np.full((count, outputs), np.inf), *np.zeros((2, count, dim))
+        )
 
 
-def bound_branches(plan: Plan, regions: Floats, boxes: Floats) -> list[Branches]:
-    """In the variables of the regions, for the points of the boxes. The order is not that of the regions."""
-    count, found = len(regions), []
-    waiting = [_Open(np.arange(count), np.full(count, float(MAX_BRANCHES)), np.zeros(regions[:, 0].shape), {})]
-    with np.errstate(all="ignore"):
-        while waiting:
-            batch = waiting.pop()
-            if batch.region.size > (most := max(count, 2 * MAX_BRANCHES)):
-                waiting += [batch.chosen(slice(most, None)), batch.chosen(slice(most))]
-            elif batch.region.size:
-                walk = Walk(plan, regions[batch.region], boxes[batch.region], batch.fixed)
-                finished, undefined, children = _split(walk, batch)
-                found.append(Branches(*(part[finished] for part in _results(walk, batch, undefined))))
-                waiting.append(children)
-    return found
+def bound_branches(plan: Plan, inputs: Floats, boxes: Floats) -> Branches:
+    """In the order of the regions. Input x is ``inputs[region, x] · (1, t)``, but for one rounding of each coefficient.
+
+    The models hold at those t ∈ [−1, 1]ᵈ for which the inputs lie in ``boxes[region, dir, x]``.
+    """
+    count, dim = inputs.shape[:2]
+    work, stack = _allocated(plan, dim), (np.zeros((MAX_BRANCHES, 5), np.int64), np.zeros((MAX_BRANCHES, MAX_BRANCHES)))
+    inputs, boxes, done = np.array(inputs, np.float64, order="C"), np.array(boxes, np.float64, order="C"), 0
+    parts: list[Branches] = []
+    while not parts or done < count:
+        found = Branches.unbounded(np.zeros(count - done + 2 * MAX_BRANCHES, np.int64), plan.outputs.size, dim)
+        done, filled = _bound_regions(plan, work, *stack, inputs, boxes, done, found)
+        parts.append(Branches(*(part[:filled] for part in found)))
+    return Branches(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _split(walk: Walk, batch: _Open) -> tuple[Bools, Bools, _Open]:
-    """Which branches are finished, which may be undefined, and the children of the others."""
-    finished, undefined = np.ones(walk.count, dtype=bool), np.zeros(walk.count, dtype=bool)
-    numbers = {block: outcomes.number for block, outcomes in walk.outcomes.items()}
-    splits = {block: (number > 1) & (number <= batch.room) for block, number in numbers.items()}
-    doubtful = np.flatnonzero(np.vstack([undefined, *splits.values(), *walk.undefined.values()]).any(axis=0))
-    if not doubtful.size:
-        return finished, undefined, batch.chosen(doubtful)
-    needed, starts = np.zeros((walk.plan.starts[-1], walk.count), dtype=bool), walk.plan.starts
-    needed[:, doubtful] = walk.needs(doubtful)
-    for block, bad in walk.undefined.items():
-        undefined |= (bad & needed[starts[block] : starts[block + 1]]).any(axis=0)
-
-    choices, parting, room = [], batch.parting.copy(), batch.room.copy()
-    for block, (least, _, winners) in walk.outcomes.items():
-        wanted = splits[block] & needed[starts[block] : starts[block + 1]] & finished
-        if (parents := np.flatnonzero(wanted.any(axis=0))).size:
-            values = wanted[:, parents].argmax(axis=0)
-            finished[parents], number = False, numbers[block][values, parents]
-            room[parents] //= number
-            parting += walk.shares(block, 1.0 * wanted).T
-            possible = np.arange(MAX_BRANCHES) < number[:, None] if winners is None else winners[:, values, parents].T
-            own, outcome = np.nonzero(possible)
-            first = least[values, parents][own] if winners is None else 0.0
-            choices.append((np.full(own.size, block), values[own], parents[own], first + outcome))
-    if not choices:
-        return finished, undefined, batch.chosen(slice(0))
-    blocks, values, parents, outcomes = map(np.concatenate, zip(*choices, strict=True))
-    children = batch._replace(room=room, parting=parting).chosen(parents)
-    for block in np.unique(blocks).tolist():
-        fixed = children.fixed.setdefault(block, np.full((len(numbers[block]), parents.size), np.nan))
-        fixed[values[blocks == block], blocks == block] = outcomes[blocks == block]
-    return finished, undefined, children
+def _allocated(plan: Plan, dim: int) -> Work:
+    columns, values = TERMS + ((dim + 1) * (dim + 2) // 2 + 3) // 4 * 4, plan.parameters.size
+    widest = 1 + int(max(np.diff(plan.firsts).max(), (plan.nodes[:, STOP] - plan.nodes[:, START]).max(initial=0)))
+    room = np.zeros(values * columns + 4)
+    rows = room[-room.ctypes.data // 8 % 4 :][: values * columns].reshape(values, columns)  # aligned, for speed
+    parts = columns // 4
+    packed = Packed(
+        np.empty((parts, 4 * widest)),
+        np.empty((parts, widest), np.int64),
+        np.zeros(parts, np.int64),
+        np.empty((BLOCK, 4)),
+    )
+    spaces = np.empty(4 * widest), np.empty((widest, 3)), np.empty(4 * PARTS), np.empty(plan.sources.size + 1, np.int64)
+    return Work(rows, plan.weights.copy(), np.full(values, np.nan), packed, *spaces, dim)
 
 
-def _results(walk: Walk, batch: _Open, undefined: Bools) -> Branches:
-    graph, rounding = walk.plan.graph, walk.plan.rounding
-    remainder, scores = walk.conclude()
-    outputs = walk.gather(walk.plan.links_to(graph.outputs), graph.outputs.size)
-    outputs = measure(outputs._replace(remainder=np.fmin(remainder, outputs.remainder * (1 + 1e-9))), rounding).models
-    coefficients = np.zeros((count_terms(graph.inputs), *remainder.shape))
-    coefficients[places(outputs.axes, tuple(range(graph.inputs)))[: len(outputs.coefficients)]] = outputs.coefficients
-    # The range alone may say more: a constant has no remainder at all.
-    low, high = outputs.low, outputs.high
-    radius = (high - low) / 2 + rounding * np.maximum(-low, high) * (low < high)
-    flat = radius < 0.937 * outputs.remainder
-    coefficients[:, flat] = 0.0
-    coefficients[0, flat], remainder = ((low + high) / 2)[flat], np.where(flat, radius, outputs.remainder)
-    undefined = undefined | ~np.isfinite(coefficients.sum(axis=(0, 1)) + remainder.sum(axis=0))
-    coefficients[..., undefined], remainder[:, undefined] = 0.0, np.inf
-    return Branches(batch.region, coefficients.T, remainder.T, np.nan_to_num(scores.T), np.nan_to_num(batch.parting))
+@compiled
+def _bound_regions(
+    plan: Plan, work: Work, stack: Ints, listed: Floats, inputs: Floats, boxes: Floats, region: int, found: Branches
+) -> tuple[int, int]:
+    """From ``region`` on, while the results have room. Returns the next region, and the number of branches."""
+    rows, count = work.rows, 0
+    while region < len(inputs) and count + MAX_BRANCHES <= found.region.size:
+        _start(rows, inputs[region], boxes[region], plan.rounding)
+        level = place = 0
+        while place >= 0:
+            room, state = stack[level - 1, _ROOM] if level else MAX_BRANCHES, KNOWN
+            forward(plan, work, place, room)
+            for output in plan.outputs:
+                state = max(state, rows[output, STATE])
+            if KNOWN < state < UNDEFINED:
+                jump, place = int(state), 0
+                while plan.nodes[place, STOP] <= jump:
+                    place += 1
+                code, arguments = plan.nodes[place, CODE], plan.sources[plan.firsts[jump] : plan.firsts[jump + 1]]
+                number = outcomes(rows, code, arguments, listed[level])[2]
+                if not 1 < number <= room:  # it began to wait when there was more room, or less was known
+                    continue
+                entry = pointer(stack, level)
+                entry[_JUMP], entry[_PLACE], entry[_TAKEN] = jump, place, 0
+                entry[_OUTCOMES], entry[_ROOM] = int(number), room // int(number)
+                for i in range(1 if code == SELECT else arguments.size):
+                    blame(pointer(found.parting, count), 1.0, pointer(rows, arguments[i]))
+                level += 1
+            else:
+                if state == KNOWN:
+                    _conclude(plan, work, found, count)
+                found.region[count] = region
+                count += 1
+            level, place = _next_branch(stack, listed, work.fixed, level)
+        region += 1
+    return region, count
+
+
+@inlined
+def _start(rows: Floats, inputs: Floats, box: Floats, rounding: float) -> None:
+    for x in range(len(inputs)):
+        y, axes = pointer(rows, x), 0
+        for t in range(len(inputs)):
+            axes = t + 1 if inputs[x, t + 1] else axes
+        y[END], y[AXES] = TERMS, axes
+        extend(y, end_of(1 + axes))
+        for term in range(1 + axes):
+            y[TERMS + term] = inputs[x, term]
+        set_facts(y, box[0, x], box[1, x], length(y), rounding * length(y) + FLOOR, 0.0)
+        settle(y, KNOWN)
+
+
+@inlined
+def _next_branch(stack: Ints, listed: Floats, fixed: Floats, level: int) -> tuple[int, int]:
+    """Fix the next outcome of the last jump that has one. Returns the level, and the node to resume from, or −1."""
+    place = fixed.size
+    while level:
+        entry = pointer(stack, level - 1)
+        place = min(place, entry[_PLACE])
+        if entry[_TAKEN] < entry[_OUTCOMES]:
+            fixed[entry[_JUMP]] = listed[level - 1, entry[_TAKEN]]
+            entry[_TAKEN] += 1
+            return level, place
+        fixed[entry[_JUMP]] = math.nan
+        level -= 1
+    return 0, -1
+
+
+@inlined
+def _conclude(plan: Plan, work: Work, found: Branches, branch: int) -> None:
+    """An output's range alone may say more than its polynomial: a constant has no remainder at all."""
+    backward(plan, work, plan.outputs, len(plan.nodes), found.scores[branch])
+    for k in range(plan.outputs.size):
+        y, coefficients = pointer(work.rows, plan.outputs[k]), found.coefficients[branch, k]
+        measure(y, work.dim, plan.rounding)
+        radius = 0.0 if y[LOW] == y[HIGH] else (y[HIGH] - y[LOW]) / 2 + plan.rounding * max(-y[LOW], y[HIGH]) + FLOOR
+        if radius <= 0.937 * y[REMAINDER]:
+            coefficients[0], found.remainder[branch, k] = (y[LOW] + y[HIGH]) / 2, radius
+        else:
+            found.remainder[branch, k] = y[REMAINDER] * (1 + 1e-9)
+            for term in range(min(int(y[END]) - TERMS, coefficients.size)):
+                coefficients[term] = y[TERMS + term]

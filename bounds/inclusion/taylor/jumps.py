@@ -6,84 +6,98 @@ A comparison or an argmax has its arguments' differences as further arguments: s
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from nnsbf.models.arrays import EPS, Bools, Floats
-from nnsbf.models.graph.graph import Jump
+from nnsbf.bounds.runtime.compiled import compiled
+from nnsbf.bounds.runtime.simd import Pointer, pointer
+from nnsbf.models.arrays import EPS, Floats, Ints
+from nnsbf.models.graph.choices import JUMP_CODES
 
-from .rules import FLOOR, Models, Step, enclosure
+from .rows import FLOOR, HIGH, KNOWN, LOW, REMAINDER, SIZE, STATE, TERMS, UNDEFINED, set_facts, set_multiple, set_range
 
+GREATER, GREATER_EQUAL, QUOTIENT, ROUND, ARGMAX, SELECT = JUMP_CODES.values()
 _WHOLE = 2.0**48  # floor division is exact for quotients below this
 
 
-class Outcomes(NamedTuple):
-    """``[value, region]``: whole numbers from ``least`` to ``most``, or NaN. A selection's are those of its index."""
+@compiled
+def outcomes(rows: Floats, code: int, arguments: Ints, listed: Floats) -> tuple[float, float, float]:
+    """The least, the greatest and their number, which is NaN if the jump may be undefined.
 
-    least: Floats
-    most: Floats
-    winners: Bools | None = None  # [outcome, value, region], of an argmax
-
-    @property
-    def number(self) -> Floats:
-        if self.winners is not None:
-            return np.where(self.least == self.most, 1.0, self.winners.sum(axis=0))
-        return np.where(np.maximum(-self.least, self.most) >= _WHOLE, np.inf, self.most - self.least + 1)
-
-
-def outcomes_of(node: Jump, given: Models) -> Outcomes:
-    low, high = (end.reshape(-1, node.size, end.shape[1]) for end in (given.low, given.high))
-    if node.function == "argmax":  # no other score exceeds a winner's on the whole region; equal scores keep both
-        count = (math.isqrt(8 * len(low) + 1) - 1) // 2
-        later, earlier = np.tril_indices(count, -1)
-        beaten = high[:count] < low[:count].max(axis=0)
-        np.logical_or.at(beaten, earlier, low[count:] > 0)
-        np.logical_or.at(beaten, later, high[count:] < 0)
-        return Outcomes(1.0 * beaten.argmin(axis=0), count - 1.0 - beaten[::-1].argmin(axis=0), ~beaten)
-    if node.function in ("round", "select"):
-        return Outcomes(np.rint(low[0]), np.rint(high[0]))
-    if node.function == "quotient":
-        corners = np.stack([low[0], high[0]])[:, None] // np.stack([low[1], high[1]])
-        corners = np.where((low[1] <= 0) & (high[1] >= 0), np.nan, corners)
-        margin = np.where(np.abs(corners) < _WHOLE, 0.0, 8 * EPS * np.abs(corners) + 1)
-        return Outcomes((corners - margin).min(axis=(0, 1)), (corners + margin).max(axis=(0, 1)))
-    below, above = np.maximum(low[0] - high[1], low[2]), np.minimum(high[0] - low[1], high[2])  # with exact signs
-    holds = np.greater if node.function == "greater" else np.greater_equal
-    return Outcomes(1.0 * holds(below, 0), 1.0 * holds(above, 0))
-
-
-def options_taken(node: Jump, least: Floats, most: Floats) -> Bools:
-    """``[argument, value, region]``: the options that a selection may take. Its index is none."""
-    option = np.arange(-1, node.sources.size // node.size - 1)[:, None, None]
-    return (least <= option) & (option <= most) & (option >= 0)
-
-
-def jump(node: Jump, given: Models, outcomes: Outcomes, rounding: float) -> Step:
-    """One outcome is exact, and several are enclosed. A whole number stays near what was rounded."""
-    least, most, _ = outcomes
-    if node.function not in ("select", "round", "quotient"):
-        return enclosure(least, most, rounding)
-    remainder, low, high, size = (part.reshape(-1, *least.shape) for part in given[2:])
-    gains = np.zeros(low.shape)
-    if node.function == "select":
-        taken, valid = options_taken(node, least, most), (least >= 0) & (most < len(low) - 1)
-        follows, offset, miss = least == most, 0.0, 0.0
-        gains += taken & follows
-        least, most = np.where(taken, low, np.inf).min(axis=0), np.where(taken, high, -np.inf).max(axis=0)
-        least = np.where(valid, least, np.nan)
+    They are ``listed`` as far as they fit. A selection's are those of its index.
+    """
+    if code == ARGMAX:
+        return _winners(rows, arguments, listed)
+    a = pointer(rows, arguments[0])
+    if code in (ROUND, SELECT):
+        least, most = np.rint(a[LOW]), np.rint(a[HIGH])
+    elif code == QUOTIENT:
+        c, d = rows[arguments[1], LOW], rows[arguments[1], HIGH]
+        if c <= 0 <= d:
+            return math.nan, math.nan, math.nan
+        corners = a[LOW] // c, a[LOW] // d, a[HIGH] // c, a[HIGH] // d
+        least, most = min(corners), max(corners)
     else:
-        follows, offset, miss = most - least > 1, 0.0, 0.5
-        gains[0] = follows
-        if node.function == "quotient":
-            follows &= (low[1] == high[1]) & (np.abs(low[1]) > FLOOR) & (np.abs(low[1]) < 1 / FLOOR)
-            gains[0], offset = np.where(follows, 1 / low[1], 0.0), -0.5
-    hull = enclosure(least, most, rounding).models
-    if not follows.any():
-        return Step(hull, hull.remainder)
-    coefficients = (gains * given.coefficients.reshape(-1, *gains.shape)).sum(axis=1)
-    coefficients[0] += np.where(follows, offset, hull.coefficients[0])
-    total = (np.abs(gains) * size).sum(axis=0) + hull.size + miss
-    local = np.where(follows, miss + rounding * total + FLOOR, hull.remainder)
-    remainder = (np.abs(gains) * remainder).sum(axis=0) + local
-    return Step(Models(given.axes, coefficients, remainder, least, most, total + local), local, gains)
+        b, difference = pointer(rows, arguments[1]), pointer(rows, arguments[2])
+        below, above = (
+            max(a[LOW] - b[HIGH], difference[LOW]),
+            min(a[HIGH] - b[LOW], difference[HIGH]),
+        )  # signs are exact
+        least = 1.0 if below > 0 or (below == 0 and code == GREATER_EQUAL) else 0.0
+        most = 0.0 if above < 0 or (above == 0 and code == GREATER) else 1.0
+    reach = max(-least, most)
+    if not reach < _WHOLE:
+        return least - 8 * EPS * reach - 1, most + 8 * EPS * reach + 1, math.inf
+    for i in range(min(int(most - least) + 1, listed.size)):
+        listed[i] = least + i
+    return least, most, most - least + 1
+
+
+@compiled
+def _winners(rows: Floats, arguments: Ints, listed: Floats) -> tuple[float, float, float]:
+    """The places whose score no other exceeds on the whole region. Equal scores keep both."""
+    scores, least, most, count = int(math.sqrt(2 * arguments.size)), math.inf, -math.inf, 0
+    for i in range(scores):
+        beaten = False
+        for j in range(scores):
+            if j != i:
+                difference = pointer(rows, arguments[scores + max(i, j) * (max(i, j) - 1) // 2 + min(i, j)])
+                beaten |= difference[LOW] > 0 if j > i else difference[HIGH] < 0
+        if not beaten:
+            if count < listed.size:
+                listed[count] = i
+            least, most, count = min(least, float(i)), float(i), count + 1
+    return least, most, float(count) if count else math.nan
+
+
+@compiled
+def enclose(
+    y: Pointer, rows: Floats, code: int, arguments: Ints, gains: Pointer, least: float, most: float, rounding: float
+) -> float:
+    """For the outcomes from ``least`` to ``most``; returns y's state. A whole number stays near what was rounded."""
+    for i in range(arguments.size):
+        gains[i] = 0.0
+    followed, gain, offset, miss, state = 0, 0.0, 0.0, 0.5, KNOWN
+    if code == SELECT:
+        if not 0 <= least <= most < arguments.size - 1:
+            return UNDEFINED
+        followed, last, gain, miss = int(least) + 1, int(most) + 1, 1.0 if least == most else 0.0, 0.0
+        least, most = math.inf, -math.inf
+        for option in range(followed, last + 1):
+            z = pointer(rows, arguments[option])
+            least, most, state = min(least, z[LOW]), max(most, z[HIGH]), max(state, z[STATE])
+    elif code == ROUND and most - least > 1:
+        gain = 1.0
+    elif code == QUOTIENT and most - least > 1:
+        divisor = pointer(rows, arguments[1])
+        if divisor[LOW] == divisor[HIGH] and FLOOR < abs(divisor[LOW]) < 1 / FLOOR:
+            gain, offset = 1 / divisor[LOW], -0.5
+    if not gain:
+        set_range(y, least, most, rounding)
+        return state
+    z, gains[followed] = pointer(rows, arguments[followed]), gain
+    set_multiple(y, gain, z, TERMS + 4)
+    y[TERMS] += offset
+    size = abs(gain) * z[SIZE] + miss
+    set_facts(y, least, most, size, miss + rounding * size + FLOOR, abs(gain) * z[REMAINDER])
+    return state

@@ -1,4 +1,4 @@
-"""What is worked out once for a graph: its distinct nodes, and where each finds its sources."""
+"""A graph, laid out for the compiled walk."""
 
 from __future__ import annotations
 
@@ -7,68 +7,98 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnsbf.models.arrays import EPS, Bools, Ints
-from nnsbf.models.graph.graph import Affine, Graph, Jump, Node, Unary
+from nnsbf.models.arrays import EPS, Floats, Ints
+from nnsbf.models.graph.choices import JUMP_CODES
+from nnsbf.models.graph.functions import CODES
+from nnsbf.models.graph.graph import AFFINE, PRODUCT, Affine, Graph, Jump, Node, Unary
 
-from .polynomials import count_terms
-from .rules import AffineRule
+from .dense import BLOCK
 
-_MIXING = 8  # an affine node with so many sources in a row loses track of how their errors cancel
-
-
-class Link(NamedTuple):
-    """The sources at ``places`` are the results ``rows`` of one earlier block, and differ from each other."""
-
-    block: int
-    rows: Ints | slice
-    places: Ints | slice
+DENSE = len(CODES)
+"""The code of a dense layer, beside those of a stored graph."""
+CODE, START, STOP, MATRIX, TRANSPOSED = range(5)  # columns of `Plan.nodes`
+_MIXING = 8  # a sum of so many values loses track of how their errors cancel
 
 
-class Plan:
-    """The graph's values in *blocks*: one for each input, then one for each node.
+class Plan(NamedTuple):
+    """Value v reads ``sources[firsts[v] : firsts[v + 1]]``. A dense layer's sources stand with its first value."""
 
-    A node that repeats another is left out, so that a condition that is written twice has one truth value.
-    ``rounding`` is a relative margin that covers any one rule, and coefficients that were rounded once before.
-    """
-
-    def __init__(self, graph: Graph) -> None:
-        self.graph = graph = _distinct(graph)
-        self.starts = np.concatenate([np.arange(graph.inputs), graph.starts])
-        self.nodes = dict(enumerate(graph.nodes, graph.inputs))
-        self.links = {block: self.links_to(node.sources) for block, node in self.nodes.items()}
-        self.affine = {block: AffineRule(node) for block, node in self.nodes.items() if isinstance(node, Affine)}
-        reads = [graph.outputs, *(node.sources for node in graph.nodes)]
-        longest = max(map(len, reads)) + np.bincount(np.concatenate(reads)).max(initial=0) + count_terms(graph.inputs)
-        self.rounding = float(64 + 2 * longest) * EPS
-        self.loose = self._loose()
-
-    def links_to(self, sources: Ints) -> list[Link]:
-        blocks, links = np.searchsorted(self.starts, sources, side="right") - 1, []
-        for block in np.unique(blocks).tolist():
-            places = np.flatnonzero(blocks == block)
-            while places.size:
-                rows, first = np.unique(sources[places] - self.starts[block], return_index=True)
-                links.append(Link(block, _as_slice(rows), _as_slice(places[first])))
-                places = np.delete(places, first)
-        return links
-
-    def _loose(self) -> Bools:
-        """The values that come straight out of a second or later dense layer: a backward pass narrows those."""
-        layers, loose = np.zeros(self.starts[-1], np.int64), np.zeros(self.starts[-1], dtype=bool)
-        for block, node in self.nodes.items():
-            own, depth = slice(*self.starts[block : block + 2]), layers[node.sources].max(initial=0)
-            mixes = isinstance(node, Affine) and np.count_nonzero(node.weight, axis=1).max() >= _MIXING
-            layers[own] = depth + mixes
-            loose[own] = isinstance(node, Affine) and ((mixes and depth > 0) or loose[node.sources].any())
-        return loose
+    nodes: Ints  # [node, column]: its code, its values, and where its weights begin in ``matrices``
+    firsts: Ints
+    sources: Ints
+    weights: Floats  # beside the sources of each sum
+    parameters: Floats  # [value]: a sum's bias, or a function's parameter
+    matrices: Floats
+    loose: Ints  # [value]: 1 if it comes out of a second or later layer, so that a backward pass may narrow it
+    outputs: Ints
+    rounding: float  # a relative margin that covers any one rule, and coefficients that were rounded once before
 
 
-def _as_slice(indices: Ints) -> Ints | slice:
-    return slice(int(indices[0]), int(indices[-1]) + 1) if (np.diff(indices) == 1).all() else indices
+def plan_of(graph: Graph) -> Plan:
+    graph = _distinct(graph)
+    table, reads, weights, matrices = [], [np.empty(0, np.int64)], [np.empty(0)], [np.empty(0)]
+    counts, layers = np.zeros((2, graph.starts[-1]), np.int64)
+    parameters, loose, stored = np.zeros(counts.size), np.zeros_like(counts), 0
+    for node, start in zip(graph.nodes, graph.starts.tolist(), strict=False):
+        own, code = slice(start, start + node.size), _code(node)
+        layers[own], places = layers[node.sources].max(initial=0), [stored, stored]
+        if isinstance(node, Affine):
+            used = np.count_nonzero(node.weight, axis=1)
+            mixes = used.max() >= _MIXING
+            parameters[own], loose[own] = node.bias, (mixes and layers[start] > 0) or loose[node.sources].any()
+            layers[own] += mixes
+            if code == DENSE:
+                counts[start], sources, factors = node.sources.size, node.sources, np.zeros(node.sources.size)
+                matrices += [_in_blocks(node.weight), _in_blocks(node.weight.T)]
+                places[1] += matrices[-2].size
+                stored = places[1] + matrices[-1].size
+            else:
+                counts[own], sources, factors = (
+                    used,
+                    node.sources[node.weight.nonzero()[1]],
+                    node.weight[node.weight != 0],
+                )
+        else:
+            counts[own], sources = node.sources.size // node.size, node.sources.reshape(-1, node.size).T.ravel()
+            parameters[own], factors = node.parameter if isinstance(node, Unary) else 0.0, np.zeros(sources.size)
+        table.append((code, start, own.stop, *places))
+        reads.append(sources)
+        weights.append(factors)
+    sources, outputs = np.concatenate(reads), graph.outputs.astype(np.int64)
+    longest = (
+        counts.max() + np.diff(graph.starts).max(initial=0) + np.bincount(np.append(sources, outputs)).max(initial=0)
+    )
+    rounding = float(64 + 2 * longest + (graph.inputs + 2) ** 2) * EPS
+    nodes, firsts = np.array(table, np.int64).reshape(-1, 5), np.append(0, np.cumsum(counts))
+    return Plan(
+        nodes, firsts, sources, np.concatenate(weights), parameters, np.concatenate(matrices), loose, outputs, rounding
+    )
+
+
+def _is_dense(node: Affine) -> bool:
+    """Whether a product of matrices is quicker than a sum for each result. Only the latter keeps ranges exact."""
+    used = np.count_nonzero(node.weight, axis=1)
+    return bool(used.sum() >= max(48, np.count_nonzero(used) * node.sources.size / 4))
+
+
+def _code(node: Node) -> int:
+    if isinstance(node, Affine):
+        return DENSE if _is_dense(node) else AFFINE
+    if isinstance(node, Jump):
+        return JUMP_CODES[node.function]
+    return CODES[node.function] if isinstance(node, Unary) else PRODUCT
+
+
+def _in_blocks(matrix: Floats) -> Floats:
+    padded = np.pad(matrix, ((0, -len(matrix) % BLOCK), (0, 0)))
+    return padded.reshape(-1, BLOCK, matrix.shape[1]).transpose(0, 2, 1).ravel()
 
 
 def _distinct(graph: Graph) -> Graph:
-    """Without repeated nodes, and with the differences of what a jump compares as its last arguments."""
+    """Without repeated nodes, so that a condition that is written twice has one truth value.
+
+    Dense layers are filled up to whole blocks. What a jump compares is followed by its differences.
+    """
     nodes: list[Node] = []
     renamed, count = np.arange(graph.starts[-1]), graph.inputs
     seen: dict[tuple[object, ...], Ints] = {}
@@ -77,10 +107,13 @@ def _distinct(graph: Graph) -> Graph:
         nonlocal count
         numbers = [node.weight, node.bias] if isinstance(node, Affine) else []
         numbers += [node.parameter] if isinstance(node, Unary) else []
-        key = (type(node), getattr(node, "function", ""), node.size, *(a.tobytes() for a in (node.sources, *numbers)))
+        key = (_code(node), node.size, *(array.tobytes() for array in (node.sources, *numbers)))
         if key not in seen:
+            seen[key], spare = count + np.arange(node.size), -node.size % BLOCK
+            if isinstance(node, Affine) and _is_dense(node):
+                node = Affine(node.sources, np.pad(node.weight, ((0, spare), (0, 0))), np.pad(node.bias, (0, spare)))
             nodes.append(node)
-            seen[key], count = count + np.arange(node.size), count + node.size
+            count += node.size
         return seen[key]
 
     for node, start in zip(graph.nodes, graph.starts.tolist(), strict=False):

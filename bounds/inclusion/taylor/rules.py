@@ -1,213 +1,146 @@
-"""The Taylor model of each node's results, from those of its sources: Lemma 1 of docs/stage1.md.
+"""The Taylor model of a sum, a product or a function, from those of its arguments: Lemma 1 of docs/stage1.md.
 
-Arrays are ``[value, region]``. A value's *error* is the value less its polynomial. Each rule writes its results'
-errors as a linear function of its sources' errors, plus a *local* error of which it gives a bound.
+Each rule fills the row y. The *gains* that it returns are the factors of its arguments' errors in y's error.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
-import numpy as np
-
-from nnsbf.models.arrays import EPS, TINY, Bools, Floats
-from nnsbf.models.graph.graph import Affine, Unary
+from nnsbf.bounds.runtime.compiled import compiled
+from nnsbf.bounds.runtime.inlining import inlined
+from nnsbf.bounds.runtime.simd import Pointer, pointer
+from nnsbf.models.arrays import EPS, TINY, Floats
 
 from .parabolas import Parabola, around_curve, around_kink
-from .polynomials import Axes, add_product, count_terms, split
+from .rows import (
+    AXES,
+    FLOOR,
+    HIGH,
+    LOW,
+    REMAINDER,
+    SIZE,
+    TERMS,
+    add_half_product,
+    add_multiple,
+    end_with_products,
+    measure,
+    set_facts,
+    set_multiple,
+    set_range,
+)
 
-FLOOR = 1e-100
-"""In every local error. It covers what underflow loses, since no value is larger than `CEILING`."""
-CEILING = 1e200
-KINKS = ("leaky", "at_least")
+Parts = tuple[float, float, float]
+"""What `measure` returns."""
 _WORTH = 0.713  # products are kept if they leave less than this share of the error that leaving them out would
-_LONG = 256.0  # see `_grade`
+_MOST_EXACT = 256  # so many products of short numbers have an exact sum
 
 
-class Models(NamedTuple):
-    """``|error| ≤ remainder``, ``low ≤ value ≤ high`` and ``Σ |coefficient| + remainder ≤ size``, but for rounding."""
-
-    axes: Axes
-    coefficients: Floats  # [term, value, region]
-    remainder: Floats
-    low: Floats
-    high: Floats
-    size: Floats
+@inlined
+def _is_short(number: float) -> bool:
+    """A multiple of 1/256 below 2¹⁴. No coefficient that was rounded is: see `factoring`."""
+    return abs(number) < 2.0**14 and number * 256 == int(number * 256)
 
 
-class Measured(NamedTuple):
-    """A value is ``centre``, plus a linear part of at most ``linear``, plus at most ``rest``."""
-
-    models: Models
-    centre: Floats
-    linear: Floats
-    rest: Floats
-
-
-class Step(NamedTuple):
-    """The results of a node. ``gains[argument, value, region]`` multiply its sources' errors, unless it is affine."""
-
-    models: Models
-    local: Floats
-    gains: Floats | None = None
-
-
-def measure(models: Models, rounding: float) -> Measured:
-    """Also narrows the ranges to those of the polynomials."""
-    centre, linear, rest = split(models.coefficients, len(models.axes))
-    rest += models.remainder
-    size = np.abs(centre) + linear + 3 * rest
-    rest += rounding * size
-    low, high = np.maximum(models.low, centre - linear - rest), np.minimum(models.high, centre + linear + rest)
-    return Measured(models._replace(low=low, high=high, size=size), centre, linear, rest)
+@inlined
+def weighted_sum(
+    y: Pointer, bias: float, weights: Pointer, rows: Floats, sources: Pointer, count: int, rounding: float
+) -> None:
+    """An end of the range takes no margin where it is exact, so whole numbers, limits and signs stay as they are."""
+    set_range(y, bias, bias, rounding)
+    low, high, size, inherited = bias, bias, abs(bias), 0.0
+    low_size = high_size = size
+    low_exact = high_exact = count < _MOST_EXACT and _is_short(bias)
+    for i in range(count):
+        z, weight = pointer(rows, sources[i]), weights[i]
+        add_multiple(y, weight, z)
+        first, last = (z[LOW], z[HIGH]) if weight > 0 else (z[HIGH], z[LOW])
+        low, low_size = low + weight * first, low_size + abs(weight * first)
+        high, high_size = high + weight * last, high_size + abs(weight * last)
+        low_exact = low_exact and (first == 0 or (_is_short(first) and _is_short(weight)))
+        high_exact = high_exact and (last == 0 or (_is_short(last) and _is_short(weight)))
+        size, inherited = size + abs(weight) * z[SIZE], inherited + abs(weight) * z[REMAINDER]
+    if not (count == 0 or (count == 1 and bias == 0 and abs(weights[0]) == 1)):
+        low -= 0.0 if low_exact else rounding * low_size + TINY
+        high += 0.0 if high_exact else rounding * high_size + TINY
+    set_facts(y, low, high, size, rounding * size + FLOOR, inherited)
 
 
-def enclosure(low: Floats, high: Floats, rounding: float) -> Step:
-    """Values of which only the range is known."""
-    size = np.maximum(-low, high)
-    local = (high - low) / 2 + rounding * size * (low < high)
-    return Step(Models((), ((low + high) / 2)[None], local, low, high, size), local)
-
-
-def _grade(numbers: Floats) -> Floats:
-    """0 for zero, 1 for a multiple of 1/256 below 2¹⁴, else `_LONG`.
-
-    A sum of products is exact if the same sum of their grades is below `_LONG`. No coefficient that was rounded has
-    grade 1: see `factoring`.
-    """
-    scaled = numbers * 256.0
-    return np.where((np.rint(scaled) == scaled) & (np.abs(scaled) < 2.0**22), numbers != 0, _LONG)
-
-
-class AffineRule:
-    """The ranges of a small node take no margin where they are exact, so whole numbers and limits stay as they are."""
-
-    def __init__(self, node: Affine) -> None:
-        self._weight, self._bias, self._magnitude = node.weight, node.bias[:, None], np.abs(node.weight)
-        self._small = np.count_nonzero(node.weight) <= 64
-        if self._small:
-            plus, minus = np.maximum(node.weight, 0.0), np.maximum(-node.weight, 0.0)
-            self._ends, self._offset = np.block([[plus, minus], [minus, plus]]), np.vstack([-self._bias, self._bias])
-            used = np.count_nonzero(self._ends, axis=1)[:, None]
-            copies = (used == 1) & (self._ends.sum(axis=1, keepdims=True) == 1) & (self._offset == 0)
-            self._grades = _grade(self._ends), np.where((used == 0) | copies, -np.inf, _grade(self._offset))
-
-    def __call__(self, given: Models, rounding: float) -> Step:
-        coefficients = self._weight @ given.coefficients
-        coefficients[0] += self._bias
-        size = self._magnitude @ given.size + np.abs(self._bias)
-        local = rounding * size + FLOOR
-        remainder = self._magnitude @ given.remainder + local
-        return Step(Models(given.axes, coefficients, remainder, *self._range(given, rounding), size), local)
-
-    def _range(self, given: Models, rounding: float) -> tuple[Floats, Floats]:
-        if self._small:
-            ends = np.concatenate([-given.low, given.high])
-            margin = rounding * (self._ends @ np.abs(ends) + np.abs(self._offset)) + TINY
-            margin *= self._grades[0] @ _grade(ends) + self._grades[1] >= _LONG
-            ends = self._ends @ ends + self._offset + margin
-            return -ends[: len(self._bias)], ends[len(self._bias) :]
-        middle = self._weight @ ((given.low + given.high) / 2) + self._bias
-        radius = self._magnitude @ ((given.high - given.low) / 2 + rounding * np.maximum(-given.low, given.high))
-        radius += rounding * np.abs(self._bias) + TINY
-        return middle - radius, middle + radius
-
-
-def _with_products(coefficients: Floats, factor: Floats, dim: int) -> Floats:
-    """``factor`` times the polynomials, with room for all terms."""
-    result = np.empty((count_terms(dim), *coefficients.shape[1:]))
-    np.multiply(factor, coefficients, out=result[: len(coefficients)])
-    result[len(coefficients) :] = 0.0
-    return result
-
-
-def product(first: Measured, second: Measured, rounding: float) -> Step:
+@compiled
+def product(y: Pointer, a: Pointer, b: Pointer, dim: int, rounding: float) -> tuple[float, float]:
     """With centres p and q, ``a b = q a + p b − p q + (a − p)(b − q)``."""
-    (a, p, a_linear, a_rest), (b, q, b_linear, b_rest), dim = first, second, len(first.models.axes)
-    miss, flat = a_linear * b_rest + a_rest * (b_linear + b_rest), (a.high - a.low) * (b.high - b.low) / 4
+    (p, a_linear, a_rest), (q, b_linear, b_rest) = measure(a, dim, rounding), measure(b, dim, rounding)
+    a0, a1, b0, b1 = a[LOW], a[HIGH], b[LOW], b[HIGH]
+    miss, flat = a_linear * b_rest + a_rest * (b_linear + b_rest), (a1 - a0) * (b1 - b0) / 4
     curved = miss < _WORTH * flat
-    p, q = np.where(curved, p, (a.low + a.high) / 2), np.where(curved, q, (b.low + b.high) / 2)
-    coefficients = _with_products(a.coefficients, q, dim)
-    coefficients[: len(b.coefficients)] += p * b.coefficients
-    coefficients[0] -= p * q
-    add_product(coefficients, curved * 1.0, a.coefficients[1 : dim + 1], b.coefficients[1 : dim + 1])
-    size = (np.abs(p) + a.size) * (np.abs(q) + b.size)
-    local = np.where(curved, miss, flat) + rounding * size + FLOOR
-    remainder = np.abs(q) * a.remainder + np.abs(p) * b.remainder + local
-
-    left, right = np.stack([a.low, a.high])[:, None], np.stack([b.low, b.high])
-    corners = left * right
-    margin = (2 * EPS * np.abs(corners) + TINY) * (_grade(left) * _grade(right) >= _LONG)
-    low, high = (corners - margin).min(axis=(0, 1)), (corners + margin).max(axis=(0, 1))
-    return Step(Models(a.axes, coefficients, remainder, low, high, size + local), local, np.stack([q, p]))
-
-
-def unary(node: Unary, given: Measured, rounding: float) -> Step:
-    if node.function in KINKS:
-        return _kinks(node, given, rounding)
-    shape, uniform = given.centre.shape, (node.parameter == node.parameter[0]).all()
-    parameter = node.parameter[:1] if uniform else np.repeat(node.parameter, shape[1])
-    ends = given.models.low.ravel(), given.models.high.ravel()
-    fit = around_curve(node.function, parameter, *ends, _keeps_square(given).ravel())
-    return _composed(Parabola(*(part.reshape(shape) for part in fit)), given, rounding)
+    if not curved:
+        p, q, miss = (a0 + a1) / 2, (b0 + b1) / 2, flat
+    set_multiple(y, q, a, end_with_products(int(max(a[AXES], b[AXES])), dim) if curved else TERMS + 4)
+    add_multiple(y, p, b)
+    y[TERMS] -= p * q
+    if curved:
+        add_half_product(y, 1.0, a, b, dim)
+        add_half_product(y, 1.0, b, a, dim)
+    low, high = min(a0 * b0, a0 * b1, a1 * b0, a1 * b1), max(a0 * b0, a0 * b1, a1 * b0, a1 * b1)
+    if not (_is_short(a0) and _is_short(a1) and _is_short(b0) and _is_short(b1)):
+        low, high = low - 2 * EPS * abs(low) - TINY, high + 2 * EPS * abs(high) + TINY
+        low = max(low, 0.0) if min(a0, b0) >= 0 else low
+    size = (abs(p) + a[SIZE]) * (abs(q) + b[SIZE])
+    set_facts(y, low, high, size, miss + rounding * size + FLOOR, abs(q) * a[REMAINDER] + abs(p) * b[REMAINDER])
+    return q, p
 
 
-def _truncated(given: Measured) -> Floats:
-    """(z − centre)² is the square of the linear part, plus rest²/2, to within this."""
-    return given.rest * (2 * given.linear + given.rest / 2)
+@inlined
+def kink(y: Pointer, z: Pointer, corner: float, left: float, dim: int, rounding: float) -> float:
+    """z right of the corner, and a line of slope ``left`` before it. One of those two is 0."""
+    if z[LOW] < corner < z[HIGH]:
+        parts = measure(z, dim, rounding)
+        if z[LOW] < corner < z[HIGH]:
+            fit = around_kink(corner, left, z[LOW], z[HIGH], _keeps_square(z, parts))
+            return _composed(y, z, fit, parts, dim, rounding)
+    gain = 1.0 if z[LOW] >= corner else left
+    if gain == 0:
+        set_range(y, corner, corner, rounding)
+        return gain
+    set_multiple(y, gain, z, TERMS + 4)
+    low, high, size = min(gain * z[LOW], gain * z[HIGH]), max(gain * z[LOW], gain * z[HIGH]), abs(gain) * z[SIZE]
+    if abs(gain) != 1:
+        low, high = low - 2 * EPS * abs(low) - TINY, high + 2 * EPS * abs(high) + TINY
+    set_facts(y, low, high, size, rounding * size + FLOOR, abs(gain) * z[REMAINDER])
+    return gain
 
 
-def _keeps_square(given: Measured) -> Bools:
-    return _truncated(given) < _WORTH / 8 * np.square(given.models.high - given.models.low)
+@inlined
+def curve(
+    y: Pointer, z: Pointer, code: int, p: float, known: Pointer, parts: Parts, dim: int, rounding: float, work: Floats
+) -> float:
+    """A smooth function, whose values at the nodes of z's range are ``known``."""
+    fit = around_curve(code, p, z[LOW], z[HIGH], known, _keeps_square(z, parts), work)
+    return _composed(y, z, fit, parts, dim, rounding)
 
 
-def _composed(fit: Parabola, given: Measured, rounding: float) -> Step:
-    """The parabola of the argument, without its terms of degrees three and four."""
-    z, centre, linear, rest = given
-    dim, scale = len(z.axes), 2 / np.maximum(z.high - z.low, FLOOR)
-    shift, bend = (centre - (z.low + z.high) / 2) * scale, fit.bend * scale * scale
-    gain = (fit.slope + 2 * fit.bend * shift) * scale
-    coefficients = _with_products(z.coefficients, gain, dim)
-    coefficients[0] += fit.constant + (fit.slope + fit.bend * shift) * shift - gain * centre + bend * rest * rest / 2
-    add_product(coefficients, bend, z.coefficients[1 : dim + 1], z.coefficients[1 : dim + 1])
-    reach = z.size * scale
-    size = np.abs(fit.constant) + 4 * reach * (np.abs(fit.slope) + 4 * np.abs(fit.bend) * (linear + rest) * scale)
-    lost = 1e-320 * z.size * z.size  # where `bend` underflows
-    local = fit.miss + np.abs(bend) * _truncated(given) + rounding * size + lost + FLOOR
-    remainder = np.abs(gain) * z.remainder + local
-    return Step(Models(z.axes, coefficients, remainder, fit.least, fit.most, size + local), local, gain[None])
+@inlined
+def _truncated(parts: Parts) -> float:
+    """(z − centre)² is the square of the linear part, plus rest² / 2, to within this."""
+    _, linear, rest = parts
+    return rest * (2 * linear + rest / 2)
 
 
-def corners_of(node: Unary) -> tuple[Floats, Floats]:
-    """Where each kink is, and its slope before that."""
-    parameter = node.parameter[:, None]
-    return (0 * parameter, parameter) if node.function == "leaky" else (parameter, 0 * parameter)
+@inlined
+def _keeps_square(z: Pointer, parts: Parts) -> bool:
+    return bool(_truncated(parts) < _WORTH / 8 * (z[HIGH] - z[LOW]) ** 2)
 
 
-def _kinks(node: Unary, given: Measured, rounding: float) -> Step:
-    """Most neurons are stable: a line is exact for them. The others are picked out, and get a parabola."""
-    z, (corner, left) = given.models, corners_of(node)
-    on = z.low >= corner
-    gain, unstable = np.where(on, 1.0, left), np.flatnonzero(~on & (z.high > corner))
-    coefficients = _with_products(z.coefficients, gain, len(z.axes)) if unstable.size else gain * z.coefficients
-    coefficients[0] += corner * ~on
-    size = np.abs(gain) * z.size + np.abs(corner)
-    local = rounding * size + FLOOR
-    low, high = np.maximum(z.low, corner), np.maximum(z.high, corner)
-    if left.any():
-        ends = left * z.low, left * z.high
-        least, most = np.minimum(*ends), np.maximum(*ends)
-        margin = (2 * EPS * np.maximum(-least, most) + TINY) * (np.abs(left) != 1)
-        low, high = np.where(on, low, least - margin), np.where(on, high, most + margin)
-    result = Models(z.axes, coefficients, np.abs(gain) * z.remainder + local, low, high, size)
-    if unstable.size:
-
-        def picked(array: Floats) -> Floats:
-            return array.reshape(*array.shape[:-2], -1).take(unstable, axis=-1)
-
-        part, neuron = Measured(Models(z.axes, *map(picked, z[1:])), *map(picked, given[1:])), unstable // on.shape[1]
-        fit = around_kink(corner[neuron, 0], left[neuron, 0], part.models.low, part.models.high, _keeps_square(part))
-        own = _composed(fit, part, rounding)
-        for whole, new in zip((*result[1:], local, gain[None]), (*own.models[1:], *own[1:]), strict=True):
-            whole[..., neuron, unstable % on.shape[1]] = new
-    return Step(result, local, gain[None])
+@compiled
+def _composed(y: Pointer, z: Pointer, fit: Parabola, parts: Parts, dim: int, rounding: float) -> float:
+    """The parabola of z, without its terms of degrees three and four."""
+    (constant, slope, bend, miss, least, most), (centre, linear, rest) = fit, parts
+    scale = 2 / (z[HIGH] - z[LOW]) if slope or bend else 0.0
+    shift, square = (centre - (z[LOW] + z[HIGH]) / 2) * scale, bend * scale * scale
+    gain = (slope + 2 * bend * shift) * scale
+    set_multiple(y, gain, z, end_with_products(int(z[AXES]), dim) if bend else TERMS + 4)
+    y[TERMS] += constant + (slope + bend * shift) * shift - gain * centre + square * rest * rest / 2
+    if bend:
+        add_half_product(y, 2 * square, z, z, dim)
+        miss += abs(square) * _truncated(parts) + (1e-153 * (z[SIZE] + 1)) ** 2  # in case `square` underflows
+    size = abs(constant) + 4 * z[SIZE] * scale * (abs(slope) + 4 * abs(bend) * (linear + rest) * scale)
+    set_facts(y, least, most, size, miss + rounding * size + FLOOR, abs(gain) * z[REMAINDER])
+    return gain

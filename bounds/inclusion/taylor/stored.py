@@ -8,7 +8,6 @@ from nnsbf.bounds.inclusion.inclusion import Inclusion, affine_range
 from nnsbf.models.arrays import EPS, Floats, Ints
 
 from .branches import Branches
-from .polynomials import count_terms
 
 
 def stored_branches(inclusion: Inclusion, regions: Floats) -> Branches:
@@ -27,7 +26,7 @@ def stored_branches(inclusion: Inclusion, regions: Floats) -> Branches:
 
     around, slopes = regions[region], A.mean(axis=1)
     middle, half = around.mean(axis=1)[:, None], (around[:, 1] - around[:, 0])[:, None] / 2
-    coefficients = np.zeros((*slopes.shape[:2], count_terms(inclusion.dim)))
+    coefficients = Branches.unbounded(region, inclusion.dim, inclusion.dim).coefficients
     with np.errstate(invalid="ignore", over="ignore"):
         least, most = affine_range(A - slopes[:, None], b, boxes[:, None])
         least, most = least[:, 0], most[:, 1]

@@ -2,178 +2,192 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
+from typing import NamedTuple
 
-import numpy as np
+from nnsbf.bounds.inclusion.crown.curves import AT_LEAST, LEAKY, defined
+from nnsbf.bounds.runtime.compiled import compiled
+from nnsbf.bounds.runtime.inlining import inlined
+from nnsbf.bounds.runtime.simd import Pointer, load, pointer, splat, store, total
+from nnsbf.models.arrays import Floats, Ints
+from nnsbf.models.graph.graph import AFFINE, PRODUCT
 
-from nnsbf.models.arrays import Bools, Floats, Ints
-from nnsbf.models.graph.graph import Affine, Jump, Node, Product, Unary
-
-from . import rules
-from .jumps import Outcomes, jump, options_taken, outcomes_of
-from .plan import Link, Plan
-from .polynomials import count_terms, places
-from .rules import CEILING, FLOOR, Measured, Models, Step
+from . import dense
+from .jumps import SELECT, enclose, outcomes
+from .parabolas import evaluate, place_nodes
+from .plan import CODE, DENSE, MATRIX, START, STOP, TRANSPOSED, Plan
+from .rows import (
+    CEILING,
+    FLOOR,
+    HIGH,
+    KNOWN,
+    LOCAL,
+    LOW,
+    REMAINDER,
+    SENSITIVITIES,
+    SIZE,
+    STATE,
+    UNDEFINED,
+    blame,
+    measure,
+    set_range,
+)
+from .rules import curve, kink, product, weighted_sum
 
 _WORTH_A_PASS = 0.0713  # an argument's remainder is narrowed by a backward pass if it is this share of its range
 
 
-class Walk:
-    """Taylor models of all values of a graph, in the variables t of ``regions[region, dir, x]``.
+class Work(NamedTuple):
+    """The work space of one thread."""
 
-    They hold at the points of ``boxes``, which lie in the regions, where each jump has the outcome that
-    ``fixed[block][value, region]`` gives it (NaN for any). A value that may be undefined is taken for 0, and noted in
-    ``undefined``; a result holds only if it `needs` no such value.
+    rows: Floats  # [value, column]
+    gains: Floats  # beside the plan's sources: the factor of each one's error
+    fixed: Floats  # [value]: the outcome of a jump in the present branch, or NaN
+    packed: dense.Packed
+    nodes: Floats  # of interpolation: four for each value of a layer
+    parts: Floats  # [value of a layer, 3]: what `measure` found of its argument
+    spare: Floats
+    chosen: Ints
+    dim: int
+
+
+@compiled
+def forward(plan: Plan, work: Work, first: int, room: int) -> None:
+    """The rows of the nodes from ``first`` on.
+
+    A jump that is not fixed, and has from 2 to ``room`` outcomes, *waits*, and so does every value that needs it.
     """
-
-    def __init__(self, plan: Plan, regions: Floats, boxes: Floats, fixed: dict[int, Floats]) -> None:
-        self.plan, self.count, self._fixed = plan, len(regions), fixed
-        self.outcomes: dict[int, Outcomes] = {}
-        self.undefined: dict[int, Bools] = {}
-        self.steps: list[Step] = []
-        self._arguments: dict[int, Models] = {}
-        for axis, (low, high) in enumerate(regions.transpose(2, 1, 0)[:, :, None]):
-            size = np.maximum(-low, high)
-            local, line = plan.rounding * size + FLOOR, np.stack([(low + high) / 2, (high - low) / 2])
-            self._record(Step(Models((axis,), line, local, *boxes.T[axis, :, None].copy(), size), local))
-        for block, node in plan.nodes.items():
-            self._record(self._step(block, node))
-
-    def _record(self, step: Step) -> None:
-        models = step.models
-        sizes = models.size + models.remainder + (models.high - models.low)
-        if not sizes.max() < CEILING:
-            self.undefined[len(self.steps)] = bad = ~(sizes < CEILING)
-            cleared = (part if part is None else np.where(bad, 0.0, part) for part in (*models[1:], *step[1:]))
-            *facts, local, gains = cleared
-            step = Step(Models(models.axes, *facts), local, gains)  # type: ignore[arg-type]
-        self.steps.append(step)
-
-    def _step(self, block: int, node: Node) -> Step:
-        rounding, given = self.plan.rounding, self.gather(self.plan.links[block], node.sources.size)
-        if isinstance(node, Affine):
-            return self.plan.affine[block](given, rounding)
-        measured = self._narrowed(node, rules.measure(given, rounding))
-        self._arguments[block] = given = measured.models
-        if isinstance(node, Unary):
-            return rules.unary(node, measured, rounding)
-        if isinstance(node, Product):
-            left, right = (_rows(measured, half) for half in (slice(node.size), slice(node.size, None)))
-            return rules.product(left, right, rounding)
-        outcomes = outcomes_of(node, given)
-        if (fixed := self._fixed.get(block)) is not None:
-            least, most = (np.where(np.isnan(fixed), end, fixed) for end in outcomes[:2])
-            outcomes = outcomes._replace(least=least, most=most)
-        self.outcomes[block] = outcomes
-        return jump(node, given, outcomes, rounding)
-
-    def gather(self, links: list[Link], size: int) -> Models:
-        """The models of some values, in the terms that any of them has."""
-        blocks = [self.steps[link.block].models for link in links]
-        if len(links) == 1 and isinstance(links[0].places, slice):
-            return Models(blocks[0].axes, *(part[..., links[0].rows, :] for part in blocks[0][1:]))
-        axes = tuple(sorted({axis for models in blocks for axis in models.axes}))
-        curved = any(len(models.coefficients) > 1 + len(models.axes) for models in blocks)
-        coefficients = np.zeros((count_terms(len(axes)) if curved else 1 + len(axes), size, self.count))
-        facts = np.empty((4, size, self.count))
-        for link, models in zip(links, blocks, strict=True):
-            terms = places(models.axes, axes)[: len(models.coefficients)]
-            terms = terms if isinstance(link.places, slice) else terms[:, None]
-            coefficients[terms, link.places] = models.coefficients[:, link.rows]
-            for fact, own in zip(facts, models[2:], strict=True):
-                fact[link.places] = own[link.rows]
-        return Models(axes, coefficients, *facts)
-
-    def _narrowed(self, node: Node, measured: Measured) -> Measured:
-        """With remainders from a backward pass, for the arguments where that is likely to matter."""
-        z, loose = measured.models, self.plan.loose[node.sources, None]
-        if not loose.any():
-            return measured
-        wanted = loose & (z.remainder > _WORTH_A_PASS * (z.high - z.low) + 1e-9 * z.size)
-        if isinstance(node, Unary) and node.function in rules.KINKS:
-            corner = rules.corners_of(node)[0]
-            wanted &= (z.low < corner) & (corner < z.high)
-        if not wanted.any():
-            return measured
-        row, region = np.nonzero(wanted)
-        remainder = z.remainder.copy()
-        remainder[row, region] = np.fmin(remainder[row, region], self.remainders(node.sources[row], region))
-        return rules.measure(z._replace(remainder=remainder), self.plan.rounding)
-
-    def remainders(self, values: Ints, regions: Ints) -> Floats:
-        """A bound on the error of each value in its region: the sum of |sensitivity| × local error."""
-        total, batch = np.zeros(values.size), max(64, (1 << 18) // int(np.diff(self.plan.starts).max()))
-        for first in range(0, values.size, batch):
-            own = slice(first, first + batch)
-            for _, parts in self._backward(values[None, own], regions[own]):
-                total[own] += parts[0].sum(axis=0)
-        return total * (1 + 1e-9) + FLOOR
-
-    def conclude(self) -> tuple[Floats, Floats]:
-        """The outputs' remainders ``[y, region]``, and how much of their sum is due to each input ``[x, region]``."""
-        graph = self.plan.graph
-        total, scores = np.zeros((graph.outputs.size, self.count)), np.zeros((graph.inputs, self.count))
-        for block, parts in self._backward(graph.outputs[:, None], slice(None)):
-            total += parts.sum(axis=1)
-            if block in self._arguments:
-                scores += self.shares(block, parts.sum(axis=0))
-        return total * (1 + 1e-9) + FLOOR, scores
-
-    def shares(self, block: int, amounts: Floats) -> Floats:
-        """``[x, region]``: each value's amount, shared among the inputs as they move its arguments."""
-        z, result = self._arguments[block], np.zeros((self.plan.graph.inputs, self.count))
-        slopes = np.abs(z.coefficients[1 : len(z.axes) + 1])
-        widths = slopes.sum(axis=0).reshape(-1, *amounts.shape)
-        weights = amounts / ((widths + FLOOR) * len(widths))
-        result[list(z.axes)] = np.einsum("xvr,vr->xr", slopes, weights.reshape(z.low.shape))
-        return result
-
-    def _backward(self, values: Ints, regions: Ints | slice) -> Iterator[tuple[int, Floats]]:
-        """For each block, ``[k, value, region]``: what its local errors add to that of ``values[k, region]``."""
-        plan, count = self.plan, np.arange(self.count)[regions].size
-        sensitivities: dict[int, Floats] = {}
-
-        def of(block: int) -> Floats:
-            if block not in sensitivities:
-                sensitivities[block] = np.zeros((len(values), len(self.steps[block].local), count))
-            return sensitivities[block]
-
-        blocks = np.unique(np.searchsorted(plan.starts, values, side="right") - 1).tolist()
-        for block in blocks:
-            of(block)[:] = values[:, None] == np.arange(*plan.starts[block : block + 2])[:, None]
-        for block in range(blocks[-1], -1, -1):
-            if (own := sensitivities.pop(block, None)) is None:
-                continue
-            step, node = self.steps[block], plan.nodes.get(block)
-            yield block, np.abs(own) * step.local[:, regions]
-            if isinstance(node, Affine):
-                passed = node.weight.T @ own
-            elif step.gains is not None:
-                passed = (own[:, None] * step.gains[..., regions]).reshape(len(values), -1, count)
+    rows, dim, rounding = work.rows, work.dim, plan.rounding
+    for place in range(first, len(plan.nodes)):
+        node = pointer(plan.nodes, place)
+        code, start, stop = node[CODE], node[START], node[STOP]
+        if code == DENSE:
+            own, matrix = plan.sources[plan.firsts[start] : plan.firsts[stop]], plan.matrices[node[MATRIX] :]
+            dense.forward(rows, start, plan.parameters[start:stop], own, matrix, work.packed, rounding)
+        elif code != AFFINE:
+            _narrow(plan, work, place)
+            if code > AT_LEAST:
+                _evaluate_nodes(plan, work, code, start, stop)
+        for value in range(start, stop):
+            y, reads, p = pointer(rows, value), pointer(plan.firsts, value), pointer(plan.parameters, value)[0]
+            sources, gains, count = pointer(plan.sources, reads[0]), pointer(work.gains, reads[0]), reads[1] - reads[0]
+            state = y[STATE] if code == DENSE else KNOWN
+            for i in range(0 if code == DENSE else 1 if code == SELECT else count):
+                state = max(state, pointer(rows, sources[i])[STATE])
+            if code == DENSE or state != KNOWN:
+                pass
+            elif code in (LEAKY, AT_LEAST):
+                corner, left = (0.0, p) if code == LEAKY else (p, 0.0)
+                gains[0] = kink(y, pointer(rows, sources[0]), corner, left, dim, rounding)
+            elif code == AFFINE:
+                weighted_sum(y, p, gains, rows, sources, count, rounding)
+            elif code == PRODUCT:
+                gains[0], gains[1] = product(y, pointer(rows, sources[0]), pointer(rows, sources[1]), dim, rounding)
+            elif code < PRODUCT:
+                state = _jump(rows, code, plan.sources[reads[0] : reads[1]], gains, value, work, room, rounding)
             else:
+                z, kept = pointer(rows, sources[0]), pointer(work.parts, value - start)
+                known, parts = pointer(work.nodes, 4 * (value - start)), (kept[0], kept[1], kept[2])
+                if defined(code, p, z[LOW], z[HIGH]):
+                    gains[0] = curve(y, z, code, p, known, parts, dim, rounding, work.spare)
+                else:
+                    state = UNDEFINED
+            settle(y, state)
+
+
+@inlined
+def settle(y: Pointer, state: float) -> None:
+    """A value that is not known is taken for 0, so that it spoils no other."""
+    if state == KNOWN and not y[SIZE] + (y[HIGH] - y[LOW]) < CEILING:
+        state = UNDEFINED
+    if state != KNOWN:
+        set_range(y, 0.0, 0.0, 0.0)
+    y[STATE] = state
+
+
+@inlined
+def _evaluate_nodes(plan: Plan, work: Work, code: int, start: int, stop: int) -> None:
+    """A function's values for a whole layer, in runs of one parameter."""
+    sources, parameters, done = pointer(plan.sources, plan.firsts[start]), pointer(plan.parameters, start), 0
+    for k in range(stop - start):
+        z, parts = pointer(work.rows, sources[k]), pointer(work.parts, k)
+        parts[0], parts[1], parts[2] = measure(z, work.dim, plan.rounding)
+        place_nodes(pointer(work.nodes, 4 * k), z[LOW], z[HIGH])
+        if start + k + 1 == stop or parameters[k + 1] != parameters[k]:
+            evaluate(code, parameters[k], work.nodes[4 * done : 4 * k + 4])
+            done = k + 1
+
+
+@inlined
+def _jump(
+    rows: Floats, code: int, arguments: Ints, gains: Pointer, value: int, work: Work, room: int, rounding: float
+) -> float:
+    least, most, count = work.fixed[value], work.fixed[value], 1.0
+    if math.isnan(least):
+        for i in range(1 if code == SELECT else arguments.size):
+            measure(pointer(rows, arguments[i]), work.dim, rounding)
+        least, most, count = outcomes(rows, code, arguments, work.spare)
+    if not count >= 1:
+        return UNDEFINED
+    if 1 < count <= room:
+        return float(value)
+    return enclose(pointer(rows, value), rows, code, arguments, gains, least, most, rounding)
+
+
+@inlined
+def _narrow(plan: Plan, work: Work, place: int) -> None:
+    """Narrow the remainders of a node's arguments by backward passes, where that is likely to matter."""
+    node, count = pointer(plan.nodes, place), 0
+    code, start, first = node[CODE], node[START], plan.firsts[node[START]]
+    for entry in range(first, plan.firsts[node[STOP]]):
+        source = pointer(plan.sources, entry)[0]
+        if pointer(plan.loose, source)[0]:
+            z = pointer(work.rows, source)
+            wanted = z[REMAINDER] > _WORTH_A_PASS * (z[HIGH] - z[LOW]) + 1e-9 * z[SIZE] + 1e9 * FLOOR
+            if wanted and code in (LEAKY, AT_LEAST):
+                wanted = z[LOW] < (plan.parameters[start + entry - first] if code == AT_LEAST else 0.0) < z[HIGH]
+            work.chosen[count] = source
+            count += wanted
+    if count:
+        backward(plan, work, work.chosen[:count], place, work.spare[:0])
+
+
+@compiled
+def backward(plan: Plan, work: Work, values: Ints, before: int, scores: Floats) -> None:
+    """Narrow the remainders of values, from the nodes ``before`` a place, to Σ |sensitivity| · local error.
+
+    Those sums are also shared out among the ``scores`` of the inputs, if there are any.
+    """
+    rows = work.rows
+    for first in range(0, values.size, 4):
+        lanes, sums = min(4, values.size - first), splat(0.0)
+        for lane in range(lanes):
+            rows[values[first + lane], SENSITIVITIES + lane] = 1.0
+        for place in range(before - 1, -1, -1):
+            node = pointer(plan.nodes, place)
+            code, start, stop = node[CODE], node[START], node[STOP]
+            if code == DENSE:
+                own, matrix = plan.sources[plan.firsts[start] : plan.firsts[stop]], plan.matrices[node[TRANSPOSED] :]
+                sums = sums + dense.backward(rows, start, stop - start, own, matrix, work.packed)
                 continue
-            for link in plan.links[block]:
-                of(link.block)[:, link.rows] += passed[:, link.places]
-
-    def needs(self, regions: Ints) -> Bools:
-        """``[value, region]``: whether an output depends on the value, which it does not on an option not taken."""
-        plan = self.plan
-        needed = np.zeros((plan.starts[-1], regions.size), dtype=bool)
-        needed[plan.graph.outputs] = True
-        for block, node in reversed(plan.nodes.items()):
-            own = needed[plan.starts[block] : plan.starts[block + 1]]
-            if isinstance(node, Affine):
-                passed = 1.0 * (node.weight.T != 0) @ own > 0
-            else:
-                passed = np.tile(own, (node.sources.size // node.size, 1))
-            if isinstance(node, Jump) and node.function == "select":
-                taken = options_taken(node, *(end[:, regions] for end in self.outcomes[block][:2]))
-                passed[node.size :] &= taken[1:].reshape(-1, regions.size)
-            for link in plan.links[block]:
-                needed[plan.starts[link.block] :][link.rows] |= passed[link.places]
-        return needed
-
-
-def _rows(measured: Measured, rows: slice) -> Measured:
-    models = Models(measured.models.axes, *(part[..., rows, :] for part in measured.models[1:]))
-    return Measured(models, *(part[rows] for part in measured[1:]))
+            for value in range(start, stop):
+                y, reads = pointer(rows, value), pointer(plan.firsts, value)
+                sensitivities = load(y, SENSITIVITIES)
+                store(y, SENSITIVITIES, splat(0.0))
+                if y[LOCAL] and total(abs(sensitivities)):  # without a local error, the value is an exact constant
+                    amounts = abs(sensitivities) * splat(y[LOCAL])
+                    sums, gains, sources = sums + amounts, pointer(work.gains, 0), pointer(plan.sources, 0)
+                    for entry in range(reads[0], reads[1]):
+                        z = pointer(rows, sources[entry])
+                        store(z, SENSITIVITIES, load(z, SENSITIVITIES) + splat(gains[entry]) * sensitivities)
+                        if scores.size and code != AFFINE and y[LOCAL] > 1e-11 * y[SIZE]:
+                            blame(pointer(scores, 0), total(amounts) / (reads[1] - reads[0]), z)
+        for value in range(work.dim):
+            y = pointer(rows, value)
+            sums = sums + abs(load(y, SENSITIVITIES)) * splat(y[LOCAL])
+            store(y, SENSITIVITIES, splat(0.0))
+        store(pointer(work.spare, 0), 0, sums * splat(1 + 1e-9) + splat(FLOOR))
+        for lane in range(lanes):
+            y = pointer(rows, values[first + lane])
+            if work.spare[lane] < y[REMAINDER]:
+                y[REMAINDER] = work.spare[lane]
