@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,8 +13,9 @@ from nnsbf.models.arrays import Arrays, Bools, Floats, digest, finite_array, nes
 from nnsbf.models.errors import InputError, require_type
 from nnsbf.models.graph.builder import Builder
 from nnsbf.models.graph.graph import Graph
-from nnsbf.models.limits import MAX_BOXES
+from nnsbf.models.limits import MAX_BOXES, MAX_CURVED_SETS
 
+_MOST_VALUES = 1 << 21  # of constraints, at a time
 _FARTHEST = 1e100  # of a finite face, so that products of coordinates do not overflow
 
 
@@ -31,6 +33,21 @@ class Constraints:
         builder = Builder(dim)
         arguments = builder.inputs[np.minimum(np.arange(self.graph.inputs), dim - 1)]
         return Constraints(builder.finish(builder.inline(self.graph, arguments)), self.texts)
+
+    def hold(self, points: Floats) -> Bools:
+        return np.asarray(self._reduced(np.maximum, points) <= 0)
+
+    def are_broken(self, points: Floats) -> Bools:
+        """Whether one is defined and fails. At an undefined point they neither hold nor need be broken."""
+        return np.asarray(self._reduced(np.fmax, points) > 0)
+
+    def _reduced(self, largest: np.ufunc, points: Floats) -> Floats:
+        """In blocks, as a thousand values for each of many points would not fit in memory."""
+        flat, size = np.reshape(points, (-1, self.graph.inputs)), max(1, _MOST_VALUES // self.graph.outputs.size)
+        blocks = np.split(flat, range(size, len(flat), size))
+        return np.concatenate([largest.reduce(self.graph(own), axis=1) for own in blocks]).reshape(
+            np.shape(points)[:-1]
+        )
 
     def __str__(self) -> str:
         return " and ".join(self.texts) or f"{self.graph.outputs.size} inequalities"
@@ -79,7 +96,7 @@ class Box:
     def is_bounded(self) -> bool:
         return bool(np.isfinite(self.corners).all())
 
-    @property
+    @cached_property
     def faces(self) -> Box:
         """The box without its constraints."""
         return self if self.constraints is None else Box(self.low, self.high)
@@ -99,7 +116,7 @@ class Box:
         if not self.is_bounded:
             inside = inside & np.isfinite(points).all(axis=-1)
         if self.constraints is not None:
-            inside = inside & (self.constraints.graph(points) <= 0).all(axis=-1)
+            inside = inside & self.constraints.hold(points)
         return np.asarray(inside)
 
     def encloses(self, other: Box) -> bool:
@@ -156,6 +173,8 @@ def union(name: str, boxes: Box | Sequence[Box], dim: int) -> tuple[Box, ...]:
         require_type(box, Box, f"an entry of {name}", "Box(low, high), or a list of them")
         if box.dim != dim:
             raise InputError(f"{name} has {box.dim} entries but safe has {dim}: give one for each state")
+    if (curved := sum(box.constraints is not None for box in listed)) > MAX_CURVED_SETS:
+        raise InputError(f"{name} has {curved:,} sets with constraints: give at most {MAX_CURVED_SETS:,}")
     return listed
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Integral
 from typing import Final as Constant
 from typing import Literal
@@ -15,7 +16,7 @@ from nnsbf.models.errors import InputError, require_type
 from nnsbf.models.limits import MAX_DIMENSION, MAX_HORIZON
 
 from .goals import Final, Goal, Target
-from .sets import Box, everywhere, in_any, union, union_from_arrays, union_to_arrays
+from .sets import Box, everywhere, stack_boxes, union, union_from_arrays, union_to_arrays
 
 FOREVER: Constant = "forever"
 Horizon = int | Literal["forever"]
@@ -26,6 +27,7 @@ STARTS = ("worst", "uniform")
 STORED_FOREVER = -1
 """The horizon `FOREVER`, in a file."""
 _SAMPLES = 4096  # of an initial box with constraints, to find points of it; this only ever finds a counterexample
+_ALL_SAMPLES = 4 * _SAMPLES  # of all initial boxes together
 
 
 @dataclass(frozen=True, init=False)
@@ -167,7 +169,7 @@ class Specification:
         for obstacle in self.obstacles:
             inside = obstacle.faces.contains(points)
             if obstacle.constraints is not None:
-                inside = inside & ~(obstacle.constraints.graph(points) > 0).any(axis=-1)
+                inside = inside & ~obstacle.constraints.are_broken(points)
             safe = safe & ~inside
         return np.asarray(safe)
 
@@ -181,18 +183,28 @@ class Specification:
         For boxes the answer is exact. With constraints, None only says that no such point was found, so an engine
         must not rely on it.
         """
+        return self._unsafe_start
+
+    @cached_property
+    def _unsafe_start(self) -> tuple[str, Floats] | None:
+        """Each set is asked once, about the points of all initial boxes, since there may be thousands of both."""
+        order = np.argsort([box.constraints is not None for box in self.obstacles], kind="stable")
+        corners, is_met = stack_boxes(self.obstacles, self.dim)[order], np.zeros(len(order), dtype=bool)
+        samples = min(_SAMPLES, _ALL_SAMPLES // len(self.initial)) if self.has_constraints else 0
+        shares, found = np.random.default_rng(0).uniform(-0.25, 1.25, (samples, self.dim)), []
         for box in self.initial:
+            met = np.flatnonzero(box.meets(corners[:, 0], corners[:, 1]))
+            is_met[order[met]] = True
             outermost = np.where(box.low < self.safe.low, box.low, box.high)
-            points = np.array([outermost, *(np.clip(other.low, box.low, box.high) for other in self.obstacles)])
-            if self.has_constraints:
-                shares = np.random.default_rng(0).uniform(-0.25, 1.25, (_SAMPLES, self.dim))
-                points = np.vstack([points, np.clip(box.low + shares * (box.high - box.low), box.low, box.high)])
-            points = points[box.contains(points)]
-            if (outside := ~self.safe.contains(points)).any():
-                return "the initial set leaves the safe set", points[outside.argmax()]
-            for number, obstacle in enumerate(self.obstacles, 1):
-                if obstacle.meets(box.low, box.high) and (inside := in_any([obstacle], points)).any():
-                    return f"the initial set meets obstacle {number}", points[inside.argmax()]
+            tried = np.vstack([outermost, corners[met[: 1 + samples], 0], box.low + shares * (box.high - box.low)])
+            tried = tried.clip(box.low, box.high)
+            found.append(tried[box.contains(tried)])
+        points = np.vstack(found)
+        if (outside := ~self.safe.contains(points)).any():
+            return "the initial set leaves the safe set", points[outside.argmax()]
+        for number in np.flatnonzero(is_met).tolist():
+            if (inside := self.obstacles[number].contains(points)).any():
+                return f"the initial set meets obstacle {number + 1}", points[inside.argmax()]
         return None
 
     def to_arrays(self) -> Arrays:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import math
 import os
+import re
 import tempfile
 from collections.abc import Mapping
 from contextlib import ExitStack
@@ -20,6 +21,7 @@ from nnsbf.bounds.kernel.kernel import Kernel
 from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.bounds.storage import lazy, netcdf
 from nnsbf.bounds.storage.lazy_variable import CHUNK, LazyVariable, OpenFile
+from nnsbf.bounds.storage.packing import packed, unpacked
 from nnsbf.models.arrays import Arrays, nest, section
 from nnsbf.models.dynamics import Dynamics, HiddenState
 from nnsbf.models.errors import InputError
@@ -38,10 +40,16 @@ _COMPRESSED = 1024  # entries from which a variable is compressed
 _CHUNK = 1 << 20
 _MOST_COMPRESSED = 1 << 28  # lazy values. zlib has one thread, and for more it would take longer than a cluster did.
 _VALUES = "barrier/values"
+_NUMBERED = re.compile(r"(problem|dynamics)/[a-z]+_\d+/")  # the arrays of one mode, or of one set's constraints
+_MOST_UNPACKED = 300
 
 
 def save_certificate(certificate: Certificate, path: str | Path) -> None:
     attributes, arrays = to_stored(certificate)
+    many = {name: values for name, values in arrays.items() if _NUMBERED.match(name)}
+    if len(many) > _MOST_UNPACKED:
+        arrays = {name: values for name, values in arrays.items() if name not in many} | nest("packed", packed(many))
+        attributes["format_version"] = max(attributes["format_version"], 3)
     with netcdf.writing(path) as dataset:
         dataset.setncatts(attributes)
         for name, values in arrays.items():
@@ -177,6 +185,8 @@ def read_stored(path: str | Path) -> tuple[dict[str, Any], Arrays]:
         dataset.set_auto_maskandscale(False)
         arrays = {name: np.asarray(variable[...]) for name, variable in variables.items()}
         arrays = {name: array.astype(array.dtype.newbyteorder("="), copy=False) for name, array in arrays.items()}
+        if flat := section("packed", arrays):
+            arrays = unpacked(flat) | {name: own for name, own in arrays.items() if not name.startswith("packed/")}
         return {name: dataset.getncattr(name) for name in dataset.ncattrs()}, arrays | left
 
 
