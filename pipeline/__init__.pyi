@@ -5,6 +5,8 @@ from .problem_file import load_problem as load_problem
 from .reporting import plot as plot
 from .reporting import write_report as write_report
 from .running.chaining import run as run
+from .running.failures import Failures as Failures
+from .running.failures import find_failures as find_failures
 from .running.margin import margin as margin
 from .running.margin_result import Margin as Margin
 from .running.outcome import Outcome as Outcome

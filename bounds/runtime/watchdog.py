@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import contextvars
 import ctypes
+import math
 import sys
 import threading
 import traceback
@@ -34,7 +35,8 @@ class _Ended(BaseException):
 class _Work:
     """The threads that are busy with one watched call."""
 
-    def __init__(self) -> None:
+    def __init__(self, seconds: float) -> None:
+        self.deadline = CLOCK.now() + seconds
         self._lock, self._threads, self.ended = threading.Lock(), set[int](), False
         self.over = threading.Event()  # `Thread.join` takes a thread for finished if Ctrl-C arrives in it
 
@@ -70,6 +72,12 @@ def check_not_ended() -> None:
         raise _Ended
 
 
+def seconds_left() -> float:
+    """For watched work that can choose to do less; infinite for any other."""
+    work = _WORK.get()
+    return math.inf if work is None else work.deadline - CLOCK.now()
+
+
 def as_part(function: Callable[..., Outcome]) -> Callable[..., Outcome]:
     """The function, for another thread to call as a part of the watched work that this thread is doing, if any."""
     work = _WORK.get()
@@ -83,7 +91,7 @@ def watched(function: Callable[[], Outcome], seconds: float, memory: float | Non
     """
     if sys.getprofile() is not None:  # a profiler sees only this thread
         return function()
-    work, outcome = _Work(), Future[Outcome]()
+    work, outcome = _Work(seconds), Future[Outcome]()
 
     def run() -> None:
         _UNDER_WAY.add(work)
@@ -98,8 +106,7 @@ def watched(function: Callable[[], Outcome], seconds: float, memory: float | Non
 
     thread = threading.Thread(target=contextvars.copy_context().run, args=(run,), name="nnsbf", daemon=True)
     try:
-        thread.start()
-        _watch(thread, work.over, seconds, memory)
+        _start_and_watch(thread, work.over, seconds, memory)
     except BaseException:
         work.end()
         work.over.wait(_UNWINDING_SECONDS)
@@ -107,9 +114,10 @@ def watched(function: Callable[[], Outcome], seconds: float, memory: float | Non
     return outcome.result()
 
 
-def _watch(thread: threading.Thread, over: threading.Event, seconds: float, memory: float | None) -> None:
+def _start_and_watch(thread: threading.Thread, over: threading.Event, seconds: float, memory: float | None) -> None:
     resident = _resident_bytes if memory is not None else float
     spent, grown, time, size = 0.0, 0.0, CLOCK.now(), resident()
+    thread.start()
     while not over.wait(_POLL_SECONDS):
         before, (time, size) = (time, size), (CLOCK.now(), resident())
         if CLOCK.paused or _is_importing(thread):

@@ -37,13 +37,14 @@ as_json = click.option("--json", "as_json", is_flag=True, help="Print the result
 cache_dir = click.option("--cache-dir", metavar="DIR", help="The cache's folder (or NNSBF_CACHE_DIR).")
 allow_pickle = click.option("--allow-pickle", is_flag=True, help="Read a pickled torch module, which can run code.")
 quiet = click.option("--quiet", "-q", is_flag=True, help="No progress and no notes.", callback=silence)
+require = click.option("--require", type=_rounded_up, metavar="P", help="Exit 1 unless safety ≥ P is proved.")
 _SHARED = [
     click.argument("source", metavar="PROBLEM"),
     click.option("--method", metavar="NAME", help="auto, tube, dp, dual, cegis, gd or sos."),
     click.option("--cells", metavar="N,N,…", help="Cells on each axis, such as 48,10."),
     click.option("--horizon", metavar="N", help="The number of steps, or forever."),
     click.option("--set", "settings", metavar="KEY=VALUE", multiple=True, help="Change a key: noise.std=0.05."),
-    click.option("--require", type=_rounded_up, metavar="P", help="Exit 1 unless safety ≥ P is proved."),
+    require,
     click.option("--time-limit", type=_POSITIVE, metavar="SECONDS", help="[default: 60 while auto refines]"),
     click.option("--memory-limit", type=_POSITIVE, metavar="GB", help="[default: 2 while auto refines]"),
     click.option("--threads", type=click.IntRange(1, 1024), metavar="N", help="[default: all available cores]"),

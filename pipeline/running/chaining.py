@@ -9,6 +9,7 @@ import time
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from nnsbf.bounds.inclusion.inclusion import Inclusion, System
 from nnsbf.bounds.kernel.kernel import Kernel
@@ -27,6 +28,7 @@ from nnsbf.pipeline.storage.cache import Cache, chosen_cache
 from nnsbf.pipeline.storage.output import copy_file, prepare_output
 from nnsbf.synthesis.algorithms import answer
 from nnsbf.synthesis.auto.stops import Stop
+from nnsbf.synthesis.barriers.result import require_safety
 from nnsbf.synthesis.certificate.certificate import Certificate, problem_hash
 from nnsbf.synthesis.certificate.file import NEWEST, detached, load_certificate, save_certificate
 from nnsbf.synthesis.engine.options import SearchOptions
@@ -60,14 +62,11 @@ def run(
     began, execution = time.perf_counter(), execution or Execution()
     store = chosen_cache(cache)
     path = None if output is None else prepare_output(output)
-    if require is not None and not 0 <= require <= 1:
-        raise InputError(f"--require is {require}: give a safety probability from 0 to 1, such as 0.99")
+    require_safety(require)
     if given is not None:
         execution.enforce(partial(require_match, problem, given))
-    networks = execution.enforce(partial(compare_networks, problem), STARTING_GRACE)
-    about = {"comparisons": compare_plant(problem), "equations": getattr(problem.dynamics, "listing", ())}
-    key = digest(_key(problem, given, require, networks), execution.memory_limit)  # methods plan to fit the memory
-    key = digest(key, json.dumps(about))
+    networks, about = compared(problem, execution)
+    key = result_key(problem, given, require, networks, about, execution.memory_limit)
     certificate = store.load("result", key, lambda entry: _reuse(entry, path)) if store else None
     if certificate is not None:
         times = {stage: {"seconds": 0.0, "cached": True} for stage in certificate.record["stages"]}
@@ -85,6 +84,12 @@ def run(
         path = None
     _store(certificate, path, store if keep and not certificate.record.get("cut_short") else None, key)
     return Outcome(detached(certificate, path), stages.times, path, require)
+
+
+def compared(problem: Problem, execution: Execution) -> tuple[tuple[Comparison, ...], dict[str, Any]]:
+    """The networks' comparisons with their originals, and what the record says about the plant."""
+    networks, plant = execution.enforce(lambda: (compare_networks(problem), compare_plant(problem)), STARTING_GRACE)
+    return networks, {"comparisons": plant, "equations": getattr(problem.dynamics, "listing", ())}
 
 
 def _holds_better(path: Path, certificate: Certificate) -> bool:
@@ -115,9 +120,15 @@ def _reuse(entry: Path, path: Path | None) -> Certificate:
     return certificate
 
 
-def _key(
-    problem: Problem, given: Inclusion | Kernel | None, require: float | None, networks: tuple[Comparison, ...]
+def result_key(
+    problem: Problem,
+    given: Inclusion | Kernel | None,
+    require: float | None,
+    networks: tuple[Comparison, ...],
+    about: dict[str, Any],
+    memory_limit: float | None,
 ) -> str:
+    """All that a whole result depends on. That includes the memory, as methods plan their work to fit it."""
     method = problem.method
     options = {name: value for name, value in vars(method).items() if name != "time_limit"}
     return digest(
@@ -129,9 +140,10 @@ def _key(
             options,
             problem.propagator,
             problem.kernel_splits,
+            memory_limit,
             require if isinstance(method, SearchOptions) else None,
         ),
-        (problem.name, problem.states, getattr(problem.dynamics, "caveat", ""), networks),
+        (problem.name, problem.states, getattr(problem.dynamics, "caveat", ""), networks, json.dumps(about)),
     )
 
 

@@ -7,8 +7,8 @@ import logging
 import math
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from contextlib import contextmanager
+from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -16,19 +16,21 @@ from typing import Any
 from nnsbf.bounds.inclusion.inclusion import System
 from nnsbf.bounds.kernel.kernel import Kernel
 from nnsbf.bounds.runtime.execution import Execution
+from nnsbf.models.arrays import digest
 from nnsbf.models.errors import ClusterError, InputError, ResourceError, TimeLimitError, require_type
 from nnsbf.pipeline.problem import Problem
 from nnsbf.pipeline.problem_file import load_problem
-from nnsbf.pipeline.storage.cache import Cache
+from nnsbf.pipeline.storage.cache import Cache, chosen_cache
 from nnsbf.pipeline.storage.model_cache import caching_loader
 from nnsbf.pipeline.storage.output import prepare_output
+from nnsbf.pipeline.wording.text import count
 from nnsbf.synthesis.auto.stops import Stop
 from nnsbf.synthesis.certificate.file import save_certificate
 from nnsbf.synthesis.simulation.estimates import SimulatedRisk, Simulator
 
-from .chaining import run
+from .chaining import compared, result_key, run
+from .margin_progress import Progress
 from .margin_result import Margin
-from .outcome import Outcome
 from .scales import FINEST, SMALLEST, between
 
 DEFAULT_SECONDS = 180.0
@@ -54,6 +56,7 @@ def margin(
 
     For a problem file, the scales are values of ``noise_scale``, in place of its own. For a `Problem`, they multiply
     the noise that it has. The certificate goes to the file ``output``. Ctrl-C keeps what has been found.
+    With a ``cache``, the search goes on from where an earlier one ended, or was killed.
     """
     require_type(problem, Problem | str | os.PathLike | Mapping, "problem", "a Problem, or a problem file's path")
     if not isinstance(require, Real) or not 0 < require <= 1:
@@ -69,90 +72,107 @@ def margin(
     path, execution = None if output is None else prepare_output(output), execution or Execution()
     if time_limit is not None or execution.deadline is None:
         execution = execution.within(time_limit or DEFAULT_SECONDS)
-    search = _Search(problem, float(require), cache, execution, max(execution.seconds_left, 0.0), command)
-    with suppress(KeyboardInterrupt):
-        search.refute()
-        search.prove()
-    proved, refuted = max(search.proofs, default=None), min(search.refutations, default=None)
-    outcome = None if proved is None else dataclasses.replace(search.proofs[proved], path=path)
+    networks, about = compared(problem, execution)
+    key = digest("margin", float(require), result_key(problem, None, require, networks, about, execution.memory_limit))
+    found = Progress.recalled(chosen_cache(cache), key, float(require))
+    if found.attempts:
+        logging.getLogger("nnsbf").info(f"Going on from {count(len(found.attempts), 'attempt')} in the cache.")
+    search = _Search(problem, float(require), cache, execution, max(execution.seconds_left, 0.0), command, found)
+    stop = search.until_stopped()
+    outcome = found.outcome and dataclasses.replace(found.outcome, path=path)
     if outcome is not None and path is not None:
         save_certificate(outcome.certificate, path)
-    refutation = None if refuted is None else search.refutations[refuted]
-    return Margin(float(require), proved, refuted, outcome, refutation, tuple(search.attempts))
+    refuted = min(found.refutations, default=None)
+    refutation = None if refuted is None else found.refutations[refuted]
+    return Margin(float(require), found.proved or None, refuted, outcome, refutation, tuple(found.attempts), stop)
 
 
 @dataclass(eq=False)
 class _Search:
-    """``hopeless`` is the least scale at which more time would not bring a proof. Only the best proof is kept."""
-
     problem: Problem
     require: float
     cache: Cache | bool
     execution: Execution
     seconds: float
     command: str
-    proofs: dict[float, Outcome] = field(default_factory=dict)
-    refutations: dict[float, SimulatedRisk] = field(default_factory=dict)
-    attempts: list[dict[str, Any]] = field(default_factory=list)
-    hopeless: float = math.inf
+    found: Progress
 
-    def refute(self) -> None:
+    def until_stopped(self) -> Stop:
+        try:
+            self._refute()
+            return self._prove()
+        except KeyboardInterrupt:
+            return Stop.INTERRUPTED
+        except ClusterError as error:
+            if not self.found.proved:
+                raise
+            logging.getLogger("nnsbf").warning(f"The search ended early, as {error}.")
+            return Stop.CLUSTER
+
+    def _refute(self) -> None:
         """Bisects by simulation."""
-        passed, reserved = 0.0, (1 - _SIMULATION_SHARE) * self.seconds
-        while (scale := between(passed, min(self.refutations, default=math.inf), FINEST)) is not None:
-            if not self._is_refuted(scale):
-                passed = scale
+        found, reserved = self.found, (1 - _SIMULATION_SHARE) * self.seconds
+        while (scale := between(found.passed, min(found.refutations, default=math.inf), FINEST)) is not None:
+            if not self._simulate(scale):
+                return
+            if scale not in found.refutations:
+                found.passed = scale
+            found.save()
             if self.execution.seconds_left < reserved:
                 return
 
-    def _is_refuted(self, scale: float) -> bool:
+    def _simulate(self, scale: float) -> bool:
+        """False if the time ran out before it could tell."""
         problem, allowed = self._scaled(scale), 1 - self.require
         assert problem.noise is not None
         assert not isinstance(problem.dynamics, Kernel)
-        execution = self._reporting(f"Simulating noise_scale {scale:g}")
-        simulator = Simulator(System(problem.dynamics, problem.noise), problem.spec, 0, execution, _EFFORT)
+        system, execution = (
+            System(problem.dynamics, problem.noise),
+            self._reporting(f"Simulating noise_scale {scale:g}"),
+        )
+        simulator = Simulator(system, problem.spec, 0, execution, _EFFORT, _SIMULATION_SHARE)
         for share in (0.25, 1, 4):
             simulated = simulator.estimate(int(share * simulator.default_runs))
             if simulated.exceeds(allowed) or (share >= 1 and simulated.estimate <= allowed) or simulated.high < allowed:
                 break
         self._learn(scale, simulated)
-        return scale in self.refutations
+        return scale in self.found.refutations or not simulator.cut_short
 
     def _learn(self, scale: float, simulated: SimulatedRisk) -> None:
         if simulated.exceeds(1 - self.require):
-            self.refutations[scale] = simulated
+            self.found.refutations[scale] = simulated
         if simulated.low > 1 - self.require:
-            self.hopeless = min(self.hopeless, scale)
+            self.found.hopeless = min(self.found.hopeless, scale)
 
-    def prove(self) -> None:
+    def _prove(self) -> Stop:
         """Rounds of bisection. Each gives more time to an attempt, and reopens the scales that ran out of it."""
+        found, is_first = self.found, True
         seconds, resolutions = max(_FIRST_SHARE * self.seconds, _SHORTEST), iter(_RESOLUTIONS)
         while True:
             resolution, too_slow = next(resolutions, FINEST), math.inf
-            ceiling = self.hopeless if self.hopeless < math.inf else 1.0
-            if self.attempts and not self.proofs:  # any proof comes first, and is likelier with little noise
+            ceiling = found.hopeless if found.hopeless < math.inf else 1.0
+            if found.attempts and not found.proved:  # any proof comes first, and is likelier with little noise
                 too_slow = max(ceiling / _RETREAT, min(ceiling, 2 * SMALLEST))
-            while self.proofs or too_slow > min(ceiling, self.hopeless) / _NEGLIGIBLE:
-                scale = between(max(self.proofs, default=0.0), min(self.hopeless, too_slow), resolution)
-                if scale is None:
+            while found.proved or too_slow > min(ceiling, found.hopeless) / _NEGLIGIBLE:
+                if (scale := between(found.proved, min(found.hopeless, too_slow), resolution)) is None:
                     break
-                left = self.execution.seconds_left
-                if self.attempts and left < min(_SHORTEST, self.seconds / 4):
-                    return
-                stop = self._attempt(scale, left if left < 1.5 * seconds else seconds)
-                if stop == Stop.INTERRUPTED:
-                    return
-                if scale not in self.proofs and stop == Stop.TIME:
+                if found.too_short.get(scale, 0.0) < seconds:
+                    left = self.execution.seconds_left
+                    if not is_first and left < min(_SHORTEST, self.seconds / 4):
+                        return Stop.TIME
+                    stop, is_first = self._attempt(scale, left if left < 1.5 * seconds else seconds), False
+                    if stop in (Stop.INTERRUPTED, Stop.CLUSTER):
+                        return Stop(stop)
+                if found.proved < scale < found.hopeless:
                     too_slow = scale
-                elif scale not in self.proofs:
-                    self.hopeless = scale
-            if between(max(self.proofs, default=0.0), self.hopeless, FINEST) is None:
-                return
+            if between(found.proved, found.hopeless, FINEST) is None:
+                return Stop.CONVERGED
             seconds *= _GROWTH
 
     def _attempt(self, scale: float, seconds: float) -> str | None:
         """Why the run stopped."""
-        before, execution = self.execution.seconds_left, self._reporting(f"Proving noise_scale {scale:g}")
+        found, before, outcome = self.found, self.execution.seconds_left, None
+        execution = self._reporting(f"Proving noise_scale {scale:g}").within(max(seconds, 0.0))
         stop: str | None
         try:
             with _only_warnings():
@@ -160,21 +180,27 @@ class _Search:
                     self._scaled(scale),
                     cache=self.cache,
                     require=self.require,
-                    execution=execution.within(max(seconds, 0.0)),
+                    execution=execution,
                     command=self.command,
                 )
         except (ResourceError, MemoryError) as error:
-            if isinstance(error, ClusterError) or not (isinstance(error, TimeLimitError) or self.attempts):
+            if isinstance(error, ClusterError) or not (isinstance(error, TimeLimitError) or found.attempts):
                 raise
             stop, risk = str(Stop.TIME if isinstance(error, TimeLimitError) else Stop.MEMORY), 1.0
         else:
             stop, risk = outcome.certificate.record.get("stop"), outcome.risk_bound
-            if outcome.meets_requirement:
-                self.proofs = {scale: outcome}
-            elif outcome.simulated is not None:
+        proved, took = outcome is not None and outcome.meets_requirement, before - self.execution.seconds_left
+        found.attempts.append({"scale": scale, "proved": proved, "risk_bound": risk, "stop": stop, "seconds": took})
+        if outcome is not None and proved:
+            found.add_proof(scale, outcome)
+        else:
+            if outcome is not None and outcome.simulated is not None:
                 self._learn(scale, outcome.simulated)
-        proved, took = scale in self.proofs, before - self.execution.seconds_left
-        self.attempts.append({"scale": scale, "proved": proved, "risk_bound": risk, "stop": stop, "seconds": took})
+            if stop == Stop.TIME or (stop is None and execution.seconds_left < 0):
+                found.too_short[scale] = max(seconds, found.too_short.get(scale, 0.0))
+            elif stop not in (Stop.INTERRUPTED, Stop.CLUSTER):
+                found.hopeless = scale
+            found.save()
         logging.getLogger("nnsbf").info(f"noise_scale {scale:g}: {'' if proved else 'not '}proved ({took:.1f} s)")
         return stop
 

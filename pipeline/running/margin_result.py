@@ -14,12 +14,15 @@ from nnsbf.synthesis.simulation.estimates import SimulatedRisk
 
 from .outcome import Outcome
 
+_MORE = "The search has not finished: the same command goes on from here, unless the cache is off."
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Margin:
     """``outcome`` proves the requirement at ``proved_scale``, and ``refutation`` contradicts it at ``refuted_scale``.
 
-    Either pair may be None. Neither says anything of another scale: less noise is not always safer.
+    Either pair may be None. Neither says anything of another scale: less noise is not always safer. ``attempts``
+    include those of earlier searches, which are marked ``cached``. ``stop`` says why the search ended.
     """
 
     require: float
@@ -28,6 +31,7 @@ class Margin:
     outcome: Outcome | None
     refutation: SimulatedRisk | None
     attempts: tuple[Mapping[str, Any], ...] = ()
+    stop: str = Stop.CONVERGED
 
     def to_json(self) -> dict[str, Any]:
         outcome = self.outcome
@@ -39,13 +43,16 @@ class Margin:
             "risk_bound": outcome and outcome.risk_bound,
             "refutation": self.refutation and self.refutation.to_json(),
             "attempts": [dict(attempt) for attempt in self.attempts],
+            "stop": str(self.stop),
             "notes": self._remarks(),
         }
 
     def _remarks(self) -> list[str]:
         if self.outcome is not None:
             alone = f"The claim is for noise_scale={self.proved_scale:g} alone: less noise is not always safer."
-            return [alone, *summary.caveats(self.outcome.certificate)]
+            return [alone, *summary.caveats(self.outcome.certificate), *[_MORE] * (self.stop != Stop.CONVERGED)]
+        if self.stop == Stop.INTERRUPTED:
+            return [_MORE]
         if any(attempt["stop"] == Stop.TIME for attempt in self.attempts):
             return ["Some attempts ran out of time: raise --time-limit, or narrow the initial set."]
         if self.refuted_scale is not None and not self.attempts:

@@ -2,14 +2,10 @@
 
 from __future__ import annotations
 
-import csv
 import dataclasses
-import html
-import io
 import itertools
 import json
 import math
-import re
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -20,32 +16,38 @@ from pathlib import Path
 from typing import Any
 
 from nnsbf.bounds.runtime.atomic import atomic_path
-from nnsbf.bounds.runtime.cluster import map_on_cluster
-from nnsbf.bounds.runtime.execution import Execution
+from nnsbf.bounds.runtime.execution import STARTING_GRACE, Execution
 from nnsbf.models.errors import InputError, NnsbfError, ResourceError
 from nnsbf.pipeline.problem import Problem
 from nnsbf.pipeline.problem_file import load_problem, parse_value
 from nnsbf.pipeline.storage.cache import Cache, chosen_cache
 from nnsbf.pipeline.storage.model_cache import caching_loader
-from nnsbf.pipeline.storage.output import prepare_output, write_text
-from nnsbf.pipeline.wording.text import table
+from nnsbf.pipeline.storage.output import prepare_output
 from nnsbf.synthesis.auto.stops import Stop
-from nnsbf.synthesis.barriers.digits import risk_text, safety_text
 
 from .chaining import run
+from .margin import margin
+from .sweep_table import RANKINGS, Row, SweepTable, ranked
 
-Row = dict[str, Any]
+Over = Mapping[Any, Sequence[Any]]
+"""From a dotted key to its values, or from a tuple of keys to tuples of values that belong together."""
 
 MAX_SETTINGS = 100_000
-_SHORT_KEYS = {"method": "synthesis.method", "cells": "grid.cells", "model": "dynamics.model"}
-_FORMULA = re.compile(r"(?!-(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\Z)([\t\r\n]|\s*[=+@＝＋－＠-])", re.ASCII)
-"""What a spreadsheet may compute: all that starts with a sign, but for a plain negative number."""
-_COLUMNS = ("risk_bound", "safety_bound", "simulated_risk", "method", "cells", "seconds", "error")
+_SHORT_KEYS = {
+    "method": "synthesis.method",
+    "cells": "grid.cells",
+    "model": "dynamics.model",
+    "controller": "dynamics.controller.model",
+    "normalization": "dynamics.controller.normalization",
+}
 
 
 @dataclass(frozen=True)
 class SweepOptions:
-    """What all settings share. ``time_limit`` is for each; ``certificates`` is a folder to keep theirs in."""
+    """What all settings share. ``time_limit`` is for each; ``certificates`` is a folder to keep theirs in.
+
+    ``rank`` sorts the rows: by the "risk" that is proved, or by the "margin" of noise at which ``require`` is.
+    """
 
     overrides: Mapping[str, object] = field(default_factory=dict)
     cache: Cache | bool = True
@@ -53,60 +55,7 @@ class SweepOptions:
     time_limit: float | None = None
     certificates: str | Path | None = None
     allow_pickle: bool = False
-
-
-@dataclass(frozen=True, repr=False)
-class SweepTable:
-    """A row has its ``settings``, and then either a run's JSON fields or an ``error``, and an ``exit_status``."""
-
-    rows: list[Row]
-
-    @property
-    def exit_status(self) -> int:
-        return max((int(row["exit_status"]) for row in self.rows), default=0)
-
-    def to_json(self) -> dict[str, Any]:
-        return {"results": self.rows}
-
-    def to_csv(self) -> str:
-        """Numbers in full. Text that a spreadsheet would take for a formula gets a leading apostrophe."""
-        text = io.StringIO()
-        rows = [[f"'{cell}" if _FORMULA.match(cell) else cell for cell in row] for row in self._cells(False)]
-        csv.writer(text, lineterminator="\n").writerows(rows)
-        return text.getvalue()
-
-    def save(self, path: str | Path) -> None:
-        """As JSON if the name ends in .json, else as CSV."""
-        is_json = Path(path).suffix.lower() == ".json"
-        write_text(prepare_output(path), json.dumps(self.to_json(), indent=2) + "\n" if is_json else self.to_csv())
-
-    def _cells(self, short: bool) -> list[list[str]]:
-        keys = list(self.rows[0]["settings"]) if self.rows else []
-        columns = [
-            name for name in _COLUMNS if name not in keys and (not short or any(name in row for row in self.rows))
-        ]
-        lines = [[*keys, *columns]]
-        for row in self.rows:
-            values = dict(row)
-            if "simulated_risk" in row:
-                estimate = row["simulated_risk"]["estimate"]
-                values["simulated_risk"] = f"{estimate:.3g}" if short else estimate
-            if short and "risk_bound" in row:
-                risk = row["risk_bound"]
-                values |= {
-                    "risk_bound": risk_text(risk),
-                    "safety_bound": safety_text(risk),
-                    "seconds": f"{row['seconds']:.2f}",
-                }
-            lines.append([*map(str, row["settings"].values()), *(str(values.get(name, "")) for name in columns)])
-        return lines
-
-    def __repr__(self) -> str:
-        return table(self._cells(True))
-
-    def _repr_html_(self) -> str:
-        rows = ("".join(f"<td>{html.escape(cell)}</td>" for cell in row) for row in self._cells(True))
-        return f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
+    rank: str | None = None
 
 
 def parse_values(text: str) -> list[object]:
@@ -119,87 +68,137 @@ def parse_values(text: str) -> list[object]:
     ]
     parts = [text[start + 1 : stop].strip() for start, stop in itertools.pairwise(cuts)]
     if not all(parts):
-        raise InputError(f"--over has an empty value in {text!r}: write it like noise.std=0.01,0.02")
+        raise InputError(f"there is an empty value in {text!r}: write them like noise.std=0.01,0.02")
     return [parse_value(part) for part in parts]
 
 
 def sweep(
     source: str | Path | Mapping[str, Any],
-    over: Mapping[str, Sequence[object]],
+    over: Over,
     options: SweepOptions | None = None,
     execution: Execution | None = None,
 ) -> SweepTable:
-    """Run the problem for every combination of the values of some dotted keys. Ctrl-C keeps the finished rows."""
+    """Run the problem for every combination of the values of some dotted keys. Ctrl-C keeps the finished rows.
+
+    Keys in a tuple vary together: ``{("controller", "normalization"): [("a.zip", "a.pkl"), ("b.zip", "b.pkl")]}``.
+    """
     options, execution = options or SweepOptions(), execution or Execution()
-    if not 1 <= math.prod(map(len, over.values())) <= MAX_SETTINGS:
-        raise InputError(f"a sweep has from 1 to {MAX_SETTINGS:,} settings: give each key a few values")
-    settings = [dict(zip(over, values, strict=True)) for values in itertools.product(*over.values())]
-    loader = caching_loader(options.cache)
-    solve = partial(_solve, options=options, execution=execution)
-    if execution.client is not None:  # a worker has its own cache: this machine's folder means nothing there
-        theirs = dataclasses.replace(options, cache=chosen_cache(options.cache) is not None)
-        solve = partial(_solve, options=theirs, execution=Execution(threads=1, memory_limit=execution.memory_limit))
-
-    def jobs() -> Iterator[Callable[[], tuple[Row, bytes]]]:
-        """Problems are read here, so a worker needs none of their files."""
-        for setting in settings:
-            overrides = {**options.overrides, **{_SHORT_KEYS.get(key, key): value for key, value in setting.items()}}
-            try:
-                problem = load_problem(source, overrides, allow_pickle=options.allow_pickle, load_model=loader)
-            except NnsbfError as error:
-                yield partial(_failure, error)
-            else:
-                yield partial(solve, problem)
-
-    results = (
-        (job() for job in jobs())
-        if execution.client is None
-        else map_on_cluster(execution.client, jobs(), None if execution.deadline is None else execution.check_time)
-    )
+    settings = _settings(over)
+    _require_ranking(options, settings[0])
     rows: list[Row] = []
     lost: NnsbfError = ResourceError("not run: the sweep was interrupted")
     with suppress(KeyboardInterrupt):
         try:
-            for row, certificate in results:
-                rows.append(_kept(row, certificate, options, len(rows) + 1))
+            for row in _rows(source, settings, options, execution):
+                rows.append(row)
                 execution.report("Settings", len(rows), len(settings))
                 if row.get("stop") == Stop.INTERRUPTED:
                     break
         except ResourceError as error:
             lost = error
-    rows += [_failure(lost)[0]] * (len(settings) - len(rows))
+    rows += [_failure(lost)] * (len(settings) - len(rows))
     plain = json.loads(json.dumps(settings, default=str), parse_constant=str)
-    return SweepTable([{"settings": setting, **row} for setting, row in zip(plain, rows, strict=True)])
+    rows = [{"settings": setting, **row} for setting, row in zip(plain, rows, strict=True)]
+    return SweepTable(ranked(rows, options.rank) if options.rank else rows, options.rank)
 
 
-def _failure(error: NnsbfError) -> tuple[Row, bytes]:
-    return {"error": str(error), "exit_status": error.exit_status}, b""
+def _settings(over: Over) -> list[dict[str, object]]:
+    if not 1 <= math.prod(map(len, over.values())) <= MAX_SETTINGS:
+        raise InputError(f"a sweep has from 1 to {MAX_SETTINGS:,} settings: give each key a few values")
+    keys, axes = list[str](), list[Sequence[Any]]()
+    for key, values in over.items():
+        if not isinstance(key, tuple):
+            key, values = (key,), [(value,) for value in values]
+        if not all(isinstance(own, tuple | list) and len(own) == len(key) for own in values):
+            raise InputError(f"the keys {', '.join(key)} vary together: give each setting as {len(key)} values")
+        keys, axes = [*keys, *key], [*axes, values]
+    if len({_SHORT_KEYS.get(key, key) for key in keys}) < len(keys):
+        raise InputError(f"one of the keys {', '.join(keys)} was given twice: keep one")
+    return [dict(zip(keys, itertools.chain(*values), strict=True)) for values in itertools.product(*axes)]
 
 
-def _solve(problem: Problem, options: SweepOptions, execution: Execution) -> tuple[Row, bytes]:
-    """The row, and the certificate's bytes if they are wanted."""
-    began = time.monotonic()
-    if options.time_limit is not None:
-        execution = execution.within(options.time_limit)
-    with tempfile.TemporaryDirectory() as folder:
-        path = None if options.certificates is None else Path(folder, "certificate.nc")
+def _require_ranking(options: SweepOptions, setting: Mapping[str, object]) -> None:
+    if options.rank not in (None, *RANKINGS):
+        raise InputError(f"rank is {options.rank!r}: give {' or '.join(RANKINGS)}")
+    if options.rank == "margin" and options.require is None:
+        raise InputError("a margin needs a safety probability to prove: add one, such as --require 0.999")
+    if options.rank == "margin" and "noise_scale" in setting:
+        raise InputError("a margin is itself a search for noise_scale: leave that key out")
+
+
+def _rows(
+    source: str | Path | Mapping[str, Any], settings: list[dict[str, object]], options: SweepOptions, how: Execution
+) -> Iterator[Row]:
+    """Problems are read here, so a worker needs none of their files."""
+    load = partial(load_problem, source, allow_pickle=options.allow_pickle, load_model=caching_loader(options.cache))
+    fixed = {"noise_scale": 1} if options.rank == "margin" else {}
+
+    def loaded(setting: dict[str, object]) -> Problem | Row:
+        own = {_SHORT_KEYS.get(key, key): value for key, value in setting.items()}
         try:
-            outcome = run(problem, path, cache=options.cache, require=options.require, execution=execution)
+            return _for_one(how, options).enforce(partial(load, {**options.overrides, **own, **fixed}), STARTING_GRACE)
         except NnsbfError as error:
             return _failure(error)
-        except MemoryError:
-            return _failure(ResourceError("out of memory: use fewer cells"))
-        extra = {"seconds": time.monotonic() - began, "exit_status": int(not outcome.meets_requirement)}
-        return outcome.to_json() | extra, b"" if path is None else path.read_bytes()
+
+    folder = options.certificates
+    paths = (None if folder is None else Path(folder, f"certificate-{n + 1}.nc") for n in range(len(settings)))
+    if how.client is None:
+        for setting, path in zip(settings, paths, strict=True):
+            yield _solve(loaded(setting), path, options, how)
+        return
+    # A worker has its own cache: this machine's folder means nothing there.
+    theirs = dataclasses.replace(options, cache=chosen_cache(options.cache) is not None)
+    there = Execution(threads=1, memory_limit=how.memory_limit)
+    jobs: Iterator[Callable[[], tuple[Row, bytes]]] = (
+        partial(_solve_on_worker, loaded(setting), theirs, there) for setting in settings
+    )
+    for (row, certificate), path in zip(how.spread(jobs), paths, strict=True):
+        yield _kept(row, certificate, path) if certificate and path else row
 
 
-def _kept(row: Row, certificate: bytes, options: SweepOptions, number: int) -> Row:
-    if not certificate or options.certificates is None:
-        return row
+def _for_one(execution: Execution, options: SweepOptions) -> Execution:
+    return execution if options.time_limit is None else execution.within(options.time_limit)
+
+
+def _failure(error: NnsbfError) -> Row:
+    return {"error": str(error), "exit_status": error.exit_status}
+
+
+def _solve(problem: Problem | Row, path: Path | None, options: SweepOptions, execution: Execution) -> Row:
+    """A problem that could not be loaded is its own row."""
+    if not isinstance(problem, Problem):
+        return problem
+    began, execution = time.monotonic(), _for_one(execution, options)
     try:
-        path = prepare_output(Path(options.certificates, f"certificate-{number}.nc"))
-        with atomic_path(path) as temporary:
+        if options.rank == "margin":
+            assert options.require is not None
+            found = margin(problem, options.require, path, cache=options.cache, execution=execution)
+            row, status = found.to_json(), int(found.proved_scale is None)
+            if status and found.stop == Stop.INTERRUPTED:
+                raise KeyboardInterrupt
+        else:
+            outcome = run(problem, path, cache=options.cache, require=options.require, execution=execution)
+            row, status = outcome.to_json(), int(not outcome.meets_requirement)
+    except NnsbfError as error:
+        return _failure(error)
+    except MemoryError:
+        return _failure(ResourceError("out of memory: use fewer cells"))
+    return row | {"seconds": time.monotonic() - began, "exit_status": status}
+
+
+def _solve_on_worker(problem: Problem | Row, options: SweepOptions, execution: Execution) -> tuple[Row, bytes]:
+    """The row, and the certificate's bytes if they are wanted."""
+    if options.certificates is None:
+        return _solve(problem, None, options, execution), b""
+    with tempfile.TemporaryDirectory() as folder:
+        row = _solve(problem, path := Path(folder, "certificate.nc"), options, execution)
+        return row, path.read_bytes() if path.exists() else b""
+
+
+def _kept(row: Row, certificate: bytes, path: Path) -> Row:
+    try:
+        with atomic_path(prepare_output(path)) as temporary:
             temporary.write_bytes(certificate)
     except NnsbfError as error:
-        return row | {"certificate": None} | _failure(error)[0]
+        return row | {"certificate": None} | _failure(error)
     return row | {"certificate": str(path)}

@@ -115,12 +115,16 @@ class Cache:
         return None
 
     def save(self, kind: str, key: str, write: Callable[[Path], object], suffix: str = ".nc") -> None:
+        """It takes the place of an entry with the same key."""
         partial = self.folder / f"partial-{uuid.uuid4().hex}{suffix}"
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
             write(partial)
             if partial.stat().st_size <= self.limit:
-                partial.replace(self.folder / f"{kind}-{key[:40]}-{_checksum(partial, key)}{suffix}")
+                older = [] if kind == "chunk" else self._find(kind, key)
+                entry = partial.replace(self.folder / f"{kind}-{key[:40]}-{_checksum(partial, key)}{suffix}")
+                for path in set(older) - {entry}:
+                    path.unlink(missing_ok=True)
         except (OSError, NnsbfError) as error:
             if not self._warned:
                 cause = getattr(error, "strerror", None) or error

@@ -55,7 +55,6 @@ class PiecesMemo:
         numbers[kept] = np.arange(kept.size)
         pieces = pieces._replace(region=numbers[pieces.region])
         order = np.argsort(pieces.region, kind="stable")[np.count_nonzero(pieces.region < 0) :]
-        self._cache.discard("pieces", self._key)
         self._cache.save_arrays("pieces", self._key, {"regions": regions[kept], **pieces.chosen(order)._asdict()})
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from fractions import Fraction
+from numbers import Real
 from typing import ClassVar, Protocol
 
 import numpy as np
@@ -93,6 +94,12 @@ def safety_from_risk(risk: float) -> float:
     """``1 − risk``, rounded down."""
     safety = 1.0 - risk
     return safety if Fraction(safety) + Fraction(risk) <= 1 else math.nextafter(safety, 0.0)
+
+
+def require_safety(safety: float | None) -> None:
+    """Refuses a requirement that is no probability."""
+    if safety is not None and not (isinstance(safety, Real) and 0 <= safety <= 1):
+        raise InputError(f"--require is {safety}: give a safety probability from 0 to 1, such as 0.99")
 
 
 def proves(risk: float, safety: float) -> bool:

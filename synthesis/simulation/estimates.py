@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+import math
+from collections import deque
 from collections.abc import Callable
 from functools import partial
 from typing import TypeVar
@@ -15,10 +17,12 @@ from nnsbf.bounds.runtime.execution import Execution, single_threaded_blas
 from nnsbf.models.arrays import Floats
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import TimeLimitError
+from nnsbf.models.properties.sets import stack_boxes
 from nnsbf.models.properties.specification import Specification
 
 from .adversaries import Adversary
 from .evaluation import for_simulation
+from .failures import failing_runs
 from .gauge import Gauge
 from .paths import evaluation_cost as evaluation_cost
 from .paths import initial_points as initial_points
@@ -31,6 +35,7 @@ from .risk import Trajectory, interval
 from .risk import format_point as format_point
 from .risk import require_agreement as require_agreement
 from .runs import Runs
+from .sequential import UNDECIDED, SequentialTest, confidence_sequence, verdict_on
 from .splitting import rare_risk
 from .starts import telling_steps, worst_cases
 
@@ -46,6 +51,9 @@ _BATCH_WORK, _EFFICIENT_BATCH = 5e9, 32  # a batch that is cut short is lost, so
 _LEAST_SECONDS = 2.0  # for simulation, however short the time limit is
 _START_TIME_SHARE = 0.6  # of the simulation's time, at most, for the search for a start
 _KEPT_VALUES = 1 << 22  # of a batch's states, from which a failed run's path is read
+_LOOK_GROWTH = 1.5  # of the runs, from one look of a sequential test to the next
+_MOST_TESTED = 10**12  # runs; only a system without noise gets so far
+_TRIES = 4  # times the default number of runs, in a search for failures
 _COUNTABLE = 10  # failures, below which a count says little more than "rare"
 
 
@@ -54,7 +62,8 @@ class Simulator:
 
     ``effort`` multiplies the work, which at 1 is a second or two. All calls together take at most ``share`` of the
     time that ``execution`` has left. If that runs out they give what they have, and set ``cut_short``. Otherwise,
-    results do not depend on the clock or on the number of threads.
+    results do not depend on the clock or on the number of threads. Runs are followed for as many steps as the effort
+    allows, or with ``to_horizon`` to the end of a finite horizon.
     """
 
     def __init__(
@@ -65,16 +74,18 @@ class Simulator:
         execution: Execution,
         effort: float = 1.0,
         share: float = 1 / 3,
+        to_horizon: bool = False,
     ) -> None:
         self._seed, self._work, self._execution = seed, _WORK * effort, execution.within(None)
         self._seconds, self.cut_short = max(share * execution.seconds_left, _LEAST_SECONDS), False
         system = for_simulation(system)
         steps = round(_STEPS * max(effort, 1.0))
         self._runs = Runs(system, spec, steps, Gauge(spec, np.ones(spec.dim)), Adversary())
-        if not spec.forever and spec.steps <= steps * (_STRETCH if self._fits(spec.steps) else 1):
+        if not spec.forever and (to_horizon or spec.steps <= steps * (_STRETCH if self._fits(spec.steps) else 1)):
             self._runs = dataclasses.replace(self._runs, steps=spec.steps)
         self._start, self.default_runs = initial_points(spec, 1, np.random.default_rng(0))[0], _FEWEST_RUNS
         self._in_time(self._find_start, _START_TIME_SHARE)
+        self._searched = not self.cut_short
         fitting = _KEPT_VALUES // (self._runs.steps * spec.dim)
         affordable = int(_BATCH_WORK / (self._runs.cost * self._runs.steps))
         smallest = min(_SMALLEST_BATCH, fitting, max(affordable, _EFFICIENT_BATCH))
@@ -181,3 +192,49 @@ class Simulator:
         if high - low > simulated.high - simulated.low or high < simulated.low:  # the count knows better
             return simulated
         return dataclasses.replace(simulated, rare=estimate, low=low, high=high)
+
+    def tested(self, safety: float, confidence: float, runs: int | None = None) -> SimulatedRisk:
+        """Samples until a safety probability is confirmed or refuted, or else exactly ``runs`` times.
+
+        The end of the time, or Ctrl-C, leaves it to the runs so far.
+        """
+
+        def interval_and_verdict() -> tuple[float, float, str]:
+            done, failures, undecided = self._counts
+            low, high = confidence_sequence(failures, undecided, done, confidence)
+            return low, high, verdict_on(safety, low, high)
+
+        def sample() -> str:
+            self._count(runs or self._batch, self._execution)
+            while runs is None and self._counts[0] < _MOST_TESTED and interval_and_verdict()[2] == UNDECIDED:
+                self._count(self._batch * math.ceil(_LOOK_GROWTH * self._counts[0] / self._batch), self._execution)
+            return "runs"
+
+        try:
+            stop = self._in_time(sample) or "time_limit"
+        except KeyboardInterrupt:
+            stop = "interrupted"
+        counted, (low, high, verdict) = self.counted, interval_and_verdict()
+        stop = stop if verdict == UNDECIDED else "decided"
+        test = SequentialTest(safety, confidence, verdict, self._coverage(counted), stop)
+        return dataclasses.replace(counted, low=low, high=high, test=test)
+
+    def _coverage(self, counted: SimulatedRisk) -> str:
+        """Which starts, and which adversary, the counts say anything about."""
+        spec = self._runs.spec
+        search = "the worst that a search found" if self._searched else "from a search that the time limit cut short"
+        if not np.ptp(stack_boxes(spec.initial, spec.dim), axis=(0, 1)).any():
+            words = f"runs {counted.origin}, which is the whole initial set"
+        elif counted.uniform_start:
+            words = f"runs {counted.origin} from the initial set: their average, and not each start"
+            words += f". The constants are {search}" * bool(counted.parameters)
+        else:
+            words = f"runs {counted.origin} alone, {search}. Another start may be worse"
+        return words + f". They met {counted.adversary}, and another adversary may do better" * bool(counted.adversary)
+
+    def failures(self, wanted: int) -> list[Floats]:
+        """Up to so many failing runs, each ``[time, x]``, with starts as far apart as can be."""
+        batches, latest = range(0, _TRIES * self.default_runs, self._batch), deque[list[Floats]]([[]], maxlen=1)
+        choices = failing_runs(self._runs, self._start, wanted, batches, self._seed, self._work, self._execution)
+        self._in_time(partial(latest.extend, choices))
+        return latest[0]

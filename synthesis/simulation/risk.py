@@ -9,6 +9,8 @@ from typing import Any
 
 from nnsbf.models.errors import SoundnessError
 
+from .sequential import SequentialTest
+
 CONFIDENCE = 0.99
 UNSAFE = 1 / 1.05
 """From this estimate on, the trivial bound is within 5% of the risk, and there is nothing to prove."""
@@ -29,6 +31,8 @@ class SimulatedRisk:
 
     Points are in the user's own states. ``hidden_start`` has the first values of the hidden ones, among which are the
     unknown ``parameters``. With ``uniform_start``, each run drew its own start, and ``start`` is only a bad one.
+
+    With a ``test`` of a requirement, the interval is a confidence sequence at that test's confidence.
     """
 
     start: tuple[float, ...]
@@ -44,6 +48,7 @@ class SimulatedRisk:
     hidden_start: tuple[float, ...] = ()
     parameters: tuple[tuple[str, float], ...] = ()
     uniform_start: bool = False
+    test: SequentialTest | None = None
 
     @property
     def full_start(self) -> tuple[float, ...]:
@@ -67,6 +72,8 @@ class SimulatedRisk:
     def to_json(self) -> dict[str, Any]:
         fields = dataclasses.asdict(self)
         fields["parameters"] = dict(self.parameters)
+        if self.test is None:
+            del fields["test"]
         method = "counting" if fields.pop("rare") is None else "importance sampling"
         return {"estimate": self.estimate, "method": method, "from": list(fields.pop("start")), **fields}
 
@@ -86,11 +93,13 @@ class SimulatedRisk:
             tuple(stored.get("hidden_start", ())),
             tuple((str(name), float(value)) for name, value in stored.get("parameters", {}).items()),
             bool(stored.get("uniform_start", False)),
+            SequentialTest(**stored["test"]) if "test" in stored else None,
         )
 
     def __repr__(self) -> str:
         start = self.origin + (f", against {self.adversary}" if self.adversary else "")
-        counts, limits = f"{self.failures:,} of {self.runs:,} runs", f"{CONFIDENCE:.0%} interval"
+        confidence = CONFIDENCE if self.test is None else self.test.confidence
+        counts, limits = f"{self.failures:,} of {self.runs:,} runs", f"{100 * confidence:.12g}% interval"
         if not self.runs:
             return "unknown (no run ended within the time limit)"
         if self.rare is not None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,13 +22,30 @@ Draws = Callable[[int, Ints], Floats]
 
 @dataclass(frozen=True, eq=False)
 class Ends:
-    """For each run. ``slack`` is how near it came to failing, if that was measured; ``trajectory`` is a failed one."""
+    """For each run. ``slack`` is how near it came to failing, if that was measured.
+
+    If they were traced, ``history`` has for each time the numbers and the states of the runs that reached it.
+    """
 
     failed: Bools
     undecided: Bools
     durations: Ints
     slack: Floats
-    trajectory: Trajectory = ()
+    history: Sequence[tuple[Ints, Floats]] = ()
+
+    def paths(self, runs: Ints) -> list[Floats]:
+        """``[time, x]`` for each of these runs, to its end."""
+        lengths = self.durations[runs] + 1
+        paths = np.empty((len(runs), lengths.max(initial=0), self.history[0][1].shape[1]))
+        for time, (alive, states) in enumerate(self.history[: paths.shape[1]]):
+            paths[lengths > time, time] = states[np.searchsorted(alive, runs[lengths > time])]
+        return [path[:length] for path, length in zip(paths, lengths, strict=True)]
+
+    @property
+    def trajectory(self) -> Trajectory:
+        """Of the first run that failed, if any did."""
+        points = (point for path in self.paths(np.flatnonzero(self.failed)[:1]) for point in path.tolist())
+        return tuple(tuple(value if np.isfinite(value) else None for value in point) for point in points)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,8 +113,7 @@ class Runs:
                     slack[alive] = np.minimum(slack[alive], self.gauge.depth(goal.sets, states))
         if measure and goal.ends_early:  # a late arrival is a near miss
             slack = np.minimum(slack, self.steps - durations)
-        trajectory = _path(history, int(failed.argmax())) if trace and failed.any() else ()
-        return Ends(failed, undecided, durations, slack, trajectory)
+        return Ends(failed, undecided, durations, slack, history)
 
     def count(self, start: Floats, seed: tuple[int, ...], runs: int) -> tuple[int, int, Trajectory]:
         """The failures and the undecided among fresh runs from one start, and the path of a failure.
@@ -111,8 +127,3 @@ class Runs:
         ends = self.play(starts, self.fresh_draws(seed, distinct), trace=True)
         alike = runs // distinct
         return alike * int(ends.failed.sum()), alike * int(ends.undecided.sum()), ends.trajectory
-
-
-def _path(history: list[tuple[Ints, Floats]], run: int) -> Trajectory:
-    points = (point for alive, states in history for point in states[alive == run].tolist())
-    return tuple(tuple(value if np.isfinite(value) else None for value in point) for point in points)

@@ -11,6 +11,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from nnsbf.models.arrays import Floats, Ints
 from nnsbf.models.noise.laws import Discrete, Interval, Laplace, Law, Normal, Triangular, TruncatedNormal, Uniform
 
 from .risk import CONFIDENCE
-from .runs import Runs
+from .runs import Ends, Runs
 
 _CHAIN = 6  # runs that a survivor becomes; one in as many passes a level
 _LEVELS = 18  # which reach down to 1e-14
@@ -33,23 +34,35 @@ Level = tuple[float, float]
 """The slack that a run must not exceed, and the size of the moves among such runs."""
 
 
+class Pilot(NamedTuple):
+    """The levels, and the members of the last population that fail."""
+
+    levels: list[Level]
+    failing: Floats
+
+
+def affordable_chains(runs: Runs, work: float) -> int:
+    """Of a population; 0 if too few."""
+    affordable = work / (runs.cost * runs.steps * _USUAL_LEVELS * _JOBS)
+    fitting = _MOST_VALUES / (runs.steps * len(runs.system.noise.sources))
+    chains = int(min(min(affordable, fitting) / (_GROUPS * _CHAIN), _MOST_CHAINS))
+    return chains if chains >= _FEWEST_CHAINS else 0
+
+
 def rare_risk(
     runs: Runs, start: Floats, seed: int, work: float, execution: Execution
 ) -> tuple[float, float, float] | None:
     """An estimate and its approximate interval; None if it would cost too much, or no failure is reached."""
     from scipy.special import stdtrit
 
-    affordable = work / (runs.cost * runs.steps * _USUAL_LEVELS * _JOBS)
-    fitting = _MOST_VALUES / (runs.steps * len(runs.system.noise.sources))
-    chains = int(min(min(affordable, fitting) / (_GROUPS * _CHAIN), _MOST_CHAINS))
-    if chains < _FEWEST_CHAINS:
+    if not (chains := affordable_chains(runs, work)):
         return None
     splitter = Splitter(runs, start)
     with single_threaded_blas():
-        levels = splitter.pilot((seed, 6), 2 * chains)
-    if levels is None:
+        pilot = splitter.pilot((seed, 6), 2 * chains)
+    if pilot is None:
         return None
-    jobs = [partial(splitter.estimates, (seed, 7, job), chains, levels) for job in range(_JOBS)]
+    jobs = [partial(splitter.estimates, (seed, 7, job), chains, pilot.levels) for job in range(_JOBS)]
     estimates = np.concatenate(list(execution.spread(jobs)))
     if np.count_nonzero(estimates) < len(estimates) / 2:
         return None
@@ -66,7 +79,7 @@ class Splitter:
     runs: Runs
     start: Floats
 
-    def pilot(self, seed: tuple[int, ...], chains: int) -> list[Level] | None:
+    def pilot(self, seed: tuple[int, ...], chains: int) -> Pilot | None:
         rng, levels, size = np.random.default_rng(seed), list[Level](), 0.8
         normals, slack = self._first(rng, chains * _CHAIN)
         while len(levels) < _LEVELS:
@@ -75,7 +88,7 @@ class Splitter:
                 return None
             level = float(lower[min(chains, lower.size) - 1])
             if level == -np.inf:
-                return levels
+                return Pilot(levels, normals[slack == -np.inf])
             if len(levels) >= 2 and level > (levels[-2][0] - level) * (_LEVELS - len(levels)):
                 return None  # even at twice this pace, the levels run out first
             levels.append((level, size))
@@ -119,13 +132,16 @@ class Splitter:
         return all_normals, all_slack, float(np.mean(accepted))
 
     def _slack(self, normals: Floats) -> Floats:
+        ends = self.play(normals, measure=True)
+        return np.where(ends.failed, -np.inf, np.nan_to_num(ends.slack).clip(0.0))
+
+    def play(self, normals: Floats, measure: bool = False, trace: bool = False) -> Ends:
         laws, columns = self.runs.system.noise.sources, iter(normals.T)
         drawn = np.empty((len(laws), *normals.shape[1::-1]))
         for row, law in zip(drawn, laws, strict=True):
             row[:] = from_normal(law, next(columns)) if law.spread else law.centre
         starts = np.tile(self.start, (len(normals), 1))
-        ends = self.runs.play(starts, lambda time, alive: drawn[:, time].take(alive, axis=1).T, measure=True)
-        return np.where(ends.failed, -np.inf, np.nan_to_num(ends.slack).clip(0.0))
+        return self.runs.play(starts, lambda time, alive: drawn[:, time].take(alive, axis=1).T, measure, trace)
 
 
 def _resampled(rng: np.random.Generator, runs: Ints, count: int) -> Ints:

@@ -1,18 +1,26 @@
 """Limits on time, and those that control groups put on memory and cores."""
 
+import _thread
+import contextlib
 import dataclasses
 import math
 import operator
 import os
+import threading
 import time
 
+import numpy as np
 import pytest
 
 from nnsbf.bounds import Execution
-from nnsbf.bounds.runtime import machine
+from nnsbf.bounds.inclusion.branches import chunk_size
+from nnsbf.bounds.inclusion.pieces import Map, bound_pieces
+from nnsbf.bounds.runtime import machine, watchdog
 from nnsbf.bounds.runtime.clock import CLOCK
 from nnsbf.bounds.runtime.isolation import Isolated
+from nnsbf.models.dynamics import Mode
 from nnsbf.models.errors import ResourceError, TimeLimitError
+from nnsbf.models.graph.graph import Affine, Graph, Unary
 
 V2 = "30 20 0:26 {root} {folder} rw shared:4 - cgroup2 cgroup2 rw\n"
 V1 = (
@@ -98,3 +106,56 @@ def test_an_isolated_crash_is_a_resource_error():
     with pytest.raises(ResourceError, match="status 7"):
         isolated.call(Execution().check_time, 7)
     isolated.close()
+
+
+def spin(_item=None):
+    """Never looks at the clock, and takes any `Exception` for its own."""
+    while True:
+        with contextlib.suppress(Exception):
+            time.sleep(0.001)
+
+
+def wait_for_ended_work():
+    while watchdog.work_is_left():
+        time.sleep(0.01)
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_work_that_ignores_the_clock_ends_at_the_deadline_on_all_its_threads(threads):
+    execution = Execution(threads)
+    with pytest.raises(TimeLimitError):
+        execution.within(0.05).enforce(lambda: execution.each(spin, range(9)), grace=0)
+    wait_for_ended_work()
+
+
+def test_ctrl_c_does_not_wait_for_a_call_that_cannot_be_stopped():
+    release = threading.Lock()
+    release.acquire()
+
+    def stuck():
+        _thread.interrupt_main()
+        release.acquire()
+        went_on.append(str(1))
+
+    went_on = []
+    with pytest.raises(KeyboardInterrupt):
+        Execution().enforce(stuck)
+    assert watchdog.work_is_left()
+    release.release()
+    wait_for_ended_work()
+    assert not went_on
+
+
+def test_work_that_outgrows_the_memory_limit_is_ended(monkeypatch):
+    monkeypatch.setattr(watchdog, "_SPARE_BYTES", 0)
+    with pytest.raises(ResourceError, match=r"memory limit of 0\.01 GB"):
+        Execution(memory_limit=1e7).enforce(lambda: spin(b"x" * (1 << 26)))
+    assert Execution(memory_limit=1e7).enforce(lambda: 7) == 7
+
+
+def test_a_job_of_stage_one_is_short_and_fits_the_memory():
+    wide = Affine(np.arange(1), np.ones((3000, 1)), np.zeros(3000))
+    graph = Graph(1, (wide, Unary(np.arange(1, 3001), "tanh", np.zeros(3000))), np.array([3001]))
+    assert chunk_size((Mode(graph),), 10**6) < 32
+    with pytest.raises(ResourceError, match="stage 1 needs"):
+        bound_pieces(Map.of(graph), np.zeros((1, 2, 1)), "crown", Execution(memory_limit=1e8))

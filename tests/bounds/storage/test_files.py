@@ -191,6 +191,31 @@ def test_coordinates_say_which_entry_is_which(tmp_path):
     assert load_inclusion(write(tmp_path / "file.nc", flipped)).hash == small_inclusion().hash
 
 
+@pytest.mark.parametrize("axis", ["region", "val_lower", "val_upper", "col_upper"])
+def test_a_sparse_kernel_that_was_sorted_along_an_axis_is_refused(tmp_path, axis):
+    save_kernel(small_kernel(), path := tmp_path / "kernel.nc")
+    with netCDF4.Dataset(path, "r+") as dataset:
+        for variable in (own for own in dataset.variables.values() if axis in own.dimensions):
+            variable[...] = np.flip(variable[...], variable.dimensions.index(axis))
+    with pytest.raises(InputError, match=f"coordinate {axis} does not rise"):
+        load_kernel(path)
+
+
+def test_a_dense_kernel_whose_regions_alone_were_sorted_is_refused(tmp_path):
+    variables = dense_variables() | {"region": (("region",), np.array([4, 3, 2, 1]))}
+    with pytest.raises(InputError, match="different orders"):
+        load_kernel(write(tmp_path / "file.nc", variables))
+
+
+def test_outputs_with_names_are_matched_with_the_states(tmp_path):
+    variables = {
+        name: (axes, np.flip(values, axes.index("y")) if "y" in axes else values)
+        for name, (axes, values) in bounds_variables().items()
+    }
+    variables |= {"x": (("x",), np.array(["v", "p"], object)), "y": (("y",), np.array(["p", "v"], object))}
+    assert load_inclusion(write(tmp_path / "file.nc", variables)).hash == small_inclusion().hash
+
+
 def test_sparse_patterns_are_merged_in_either_orientation(tmp_path):
     by_target = write(tmp_path / "target.nc", sparse_variables(LOWER.T, UPPER.T), axes=["from", "to"])
     for path in (write(tmp_path / "source.nc", sparse_variables()), by_target):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import sys
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -10,9 +11,10 @@ from scipy import stats
 
 from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models import InputError
+from nnsbf.models.errors import TimeLimitError
 from nnsbf.pipeline import Outcome, load_problem, margin
 from nnsbf.pipeline.running.scales import FINEST, between
-from nnsbf.synthesis import Certificate
+from nnsbf.synthesis import Certificate, load_certificate
 from nnsbf.synthesis.barriers.constant import trivial_result
 
 LINE = {
@@ -107,3 +109,54 @@ def test_bisection_closes_in_on_any_edge_with_short_decimals(edge):
         good, bad, tried = (scale, bad, tried + 1) if scale < edge else (good, scale, tried + 1)
     assert good < edge <= bad <= 1.11 * good
     assert tried < 20
+
+
+def test_a_search_goes_on_after_a_kill(here, monkeypatch):
+    """The kill is an error that nothing catches. The prover is a stand-in, which never has time for scales above 2."""
+    tried = []
+
+    def prover(problem, execution, **_):
+        tried.append((scale := round(10 * problem.noise.std[0], 6), round(execution.seconds_left)))
+        if len(tried) == 4:
+            raise SystemError
+        if scale > 2 and execution.seconds_left < 10:
+            raise TimeLimitError
+        result = dataclasses.replace(trivial_result("auto", problem.spec, ""), risk_by_horizon=np.full(2, scale / 1e3))
+        return Outcome(Certificate(problem.spec, problem.noise, result, problem.dynamics, states=("x1",)), require=0.99)
+
+    module, path = sys.modules[margin.__module__], write_problem(here / "p.yaml", **LINE)
+    monkeypatch.setattr(module, "run", prover)
+    with pytest.raises(SystemError):
+        margin(path, 0.99, execution=Execution(threads=1))
+    monkeypatch.setattr(module, "Simulator", None)
+    found = margin(path, 0.99, execution=Execution(threads=1))
+    assert [attempt.get("cached", False) for attempt in found.attempts][:4] == [True, True, True, False]
+    assert not set(tried[:3]) & set(tried[4:])
+    assert 0.85 * EDGE < found.proved_scale < found.refuted_scale
+    again = margin(path, 0.99, "again.nc")
+    assert (again.proved_scale, len(again.attempts)) == (found.proved_scale, len(found.attempts))
+    assert load_certificate("again.nc").noise.std == pytest.approx(0.1 * found.proved_scale)
+    with pytest.raises(TypeError):  # another requirement begins anew, and so simulates
+        margin(path, 0.999)
+
+
+def test_ctrl_c_before_any_proof_is_no_verdict(here, monkeypatch):
+    monkeypatch.setattr(sys.modules[margin.__module__], "Simulator", Mock(side_effect=KeyboardInterrupt))
+    found = nnsbf_json("margin", write_problem(here / "p.yaml", **LINE), "--require", 0.99, status=130)
+    assert (found["proved_scale"], found["stop"]) == (None, "interrupted")
+
+
+def test_a_sweep_ranks_by_margin(here):
+    path = write_problem(here / "p.yaml", **LINE | {"grid": {"cells": 50}, "synthesis": {"method": "dp"}})
+    paired = ("--paired", "noise.std=0.2,-1,0.1", "--paired", "horizon=2,1,1")
+    options = ("--rank", "margin", "--require", 0.9, "--threads", 1, "--certificates", "all")
+    best, second, failed = nnsbf_json("sweep", path, *paired, *options, status=2)["results"]
+    assert [(row["rank"], row["settings"]["noise.std"]) for row in (best, second, failed)] == [
+        (1, 0.1),
+        (2, 0.2),
+        (None, -1),
+    ]
+    assert second["proved_scale"] < best["proved_scale"] < 10 / stats.norm.isf(0.05) < best["refuted_scale"]
+    nnsbf("check", best["certificate"], "--problem", path, "--set", f"noise_scale={best['proved_scale']}")
+    assert nnsbf("sweep", path, *paired, *options, "--csv", status=2).stdout.startswith("noise.std,horizon,rank,proved")
+    assert "--require" in nnsbf("sweep", path, *paired, "--rank", "margin", status=2).stderr

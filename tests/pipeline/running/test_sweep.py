@@ -6,6 +6,7 @@ import json
 import os
 import signal
 import socket
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -15,6 +16,7 @@ from systems import random_network
 from nnsbf.bounds import Execution, Grid, System, compute_bounds, compute_kernel
 from nnsbf.models import Box, GaussianNoise
 from nnsbf.pipeline import SweepOptions, sweep
+from nnsbf.pipeline.storage.output import csv_text
 
 
 @pytest.fixture
@@ -69,3 +71,27 @@ def test_an_unreachable_scheduler_is_a_clear_error(problem):
         closed.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
         assert "no scheduler answered" in nnsbf("run", problem, "--scheduler", address, status=3).stderr
+
+
+def test_paired_keys_vary_together_and_rows_are_ranked(problem):
+    paired = ("--paired", "noise.std=0.15,0.1", "--paired", "horizon=4,1")
+    rows = nnsbf_json("sweep", problem, *paired, "--over", "cells=4,8", "--rank", "risk")["results"]
+    assert {tuple(row["settings"].values()) for row in rows} == {(0.15, 4, 4), (0.15, 4, 8), (0.1, 1, 4), (0.1, 1, 8)}
+    assert [row["rank"] for row in rows] == [1, 2, 3, 4]
+    assert sorted(bounds := [row["risk_bound"] for row in rows]) == bounds
+    assert "horizon has 1" in nnsbf("sweep", problem, *paired[:2], "--paired", "horizon=4", status=2).stderr
+
+
+def test_certificates_need_no_temporary_folder(problem, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(problem / "no folder"))
+    [row] = nnsbf_json("sweep", problem, "--over", "horizon=1", "--certificates", "all")["results"]
+    assert os.listdir("all") == [Path(row["certificate"]).name]
+
+
+def test_only_plain_numbers_start_with_a_sign_in_csv():
+    formulas, plain = (
+        ["-2+3", "-1+1e1", "-e", "--1", "+1", " =1", "\n=1", "@a", "-1\n=2"],
+        ["-2", "-1.5e-07", "a-b", -3],
+    )
+    [row] = csv.reader(io.StringIO(csv_text([[*formulas, *plain]])))
+    assert row == [*(f"'{text}" for text in formulas), *map(str, plain)]
