@@ -18,7 +18,7 @@ from nnsbf.pipeline.wording.text import count
 
 from .legends import legend_below
 from .scene import Scene, Slice, much_smaller
-from .shapes import add_bands, add_boxes, add_sets, spans
+from .shapes import add_bands, add_boxes, add_sets, has_circle, spans
 from .state_space import draw_line, draw_overview, draw_plane, draw_trajectories
 from .style import (
     COLOUR_MAP,
@@ -36,6 +36,7 @@ from .style import (
 WIDTH = 8.6
 """Of a figure as wide as the page, in inches."""
 
+_WIDE = 1.3  # ratio of the sides from which maps with equal scales fit better two to a row
 _GIVEN_UP = "Given up: counted as unsafe"
 
 
@@ -44,7 +45,9 @@ def barrier_figure(scene: Scene) -> Figure:
     slices = _slices(scene)
     overview = scene.simulates or not slices
     panels = overview + (len(slices) if len(scene.shown) == 2 else bool(slices))
-    columns = 2 if panels == 4 else min(panels, 3)
+    sides = np.diff(scene.whole[:, scene.shown], axis=0)[0]
+    is_wide = len(sides) == 2 and sides[0] > _WIDE * sides[1] and has_circle(scene)
+    columns = min(panels, 2 if panels == 4 or is_wide else 3)
     rows = math.ceil(panels / columns)
     figure = Figure((WIDTH, 3.9 if rows == 1 else 5.9 + 0.4 * bool(scene.hidden)), layout="constrained")
     axs = [figure.add_subplot(rows, columns, number + 1) for number in range(panels)]

@@ -16,6 +16,8 @@ from nnsbf.models.properties.sets import Box, stack_boxes
 from .scene import Scene
 
 _PIXELS = {1: 800, 2: 140}  # along each shown axis of a curved set, by the number of axes
+_FEW_PIXELS = 25  # across a set, below which it is sampled again, from close by
+_PROBES, _STEP = 12, 1e-5  # points at which a constraint's slope is taken, and the share of the view to take it over
 _TRIED, _LAYERS = 4096, {1: 200, 2: 24}  # points of a curved set; its shadow is the union of slices through some
 
 
@@ -40,10 +42,33 @@ def add_sets(ax: Axes, scene: Scene, boxes: Sequence[Box], view: Floats, point: 
     add_boxes(ax, _cut(plain, scene, scene.shown, view), **look)
     for box in (box for box in boxes if box.constraints is not None):
         (x, y), excess = _excess(box, scene, scene.shown, view, point)
+        i, j = np.nonzero(excess <= max(excess.min(), 0.0))
+        if max(np.ptp(i), np.ptp(j)) < _FEW_PIXELS:  # a small set would have corners, or be missed
+            i, j = (np.clip([own.min() - 2, own.max() + 2], 0, len(x) - 1) for own in (i, j))
+            (x, y), excess = _excess(box, scene, scene.shown, np.column_stack([x[i], y[j]]), point)
         if (excess <= 0).any() and x[0] < x[-1] and y[0] < y[-1]:
             filled = ax.contourf(x, y, excess.T, levels=[excess.min() - 1, 0])
             ax.add_artist(PathPatch(filled.get_paths()[0], **look))
             filled.remove()
+
+
+def has_circle(scene: Scene) -> bool:
+    """Whether a set has a circular edge in the plane of the shown states: all its normals then meet in one point."""
+    spec, view = scene.spec, scene.whole[:, scene.shown]
+    plane, step = np.random.default_rng(0).uniform(*view, (_PROBES, 2)), _STEP * (view[1] - view[0]).min()
+    points = np.tile(scene.whole.mean(axis=0), (2, 2, _PROBES, 1))  # [side, direction, probe, x]
+    points[..., scene.shown] = plane + step * np.array([np.eye(2), -np.eye(2)])[:, :, None]
+    for box in (*spec.obstacles, *spec.goal.sets, spec.safe, *spec.initial):
+        values = box.constraints.graph(points) if box.constraints else np.empty((2, 2, _PROBES, 0))
+        for slopes in (values[0] - values[1]).T:
+            lengths = np.hypot(*slopes.T)
+            if (np.isfinite(lengths) & (lengths > 0)).all():
+                tangents = slopes[:, ::-1] * [1, -1] / lengths[:, None]
+                offsets = (tangents * plane).sum(axis=1)
+                centre = np.linalg.lstsq(tangents, offsets, rcond=1e-3)[0]
+                if np.abs(tangents @ centre - offsets).max() < 100 * step:
+                    return True
+    return False
 
 
 def spans(scene: Scene, boxes: Sequence[Box], axis: int, view: Floats, point: Floats | None) -> Floats:

@@ -14,13 +14,14 @@ from nnsbf.models.arrays import Floats
 from nnsbf.models.properties.sets import Box, stack_boxes
 
 from .scene import Scene
-from .shapes import add_bands, add_boxes, add_sets, spans
+from .shapes import add_bands, add_boxes, add_sets, has_circle, spans
 from .style import FAILING, GOAL, INITIAL, INK, MUTED, OBSTACLE_FILL, PROVED, TUBE_FILL, UNSAFE_FILL, label
 
 MOST_POINTS = 200
 """Of one trajectory. A longer one is drawn through evenly spaced steps."""
 
 _THIN = 0.15  # of a state's range: a tube that stays within so little gets a close-up
+_LONGEST = 25  # ratio of a map's sides, past which equal scales would leave only a line
 _UNSAFE: dict[str, Any] = {"facecolor": UNSAFE_FILL, "linewidth": 0, "zorder": 0, "label": "Outside the safe set"}
 _OBSTACLE: dict[str, Any] = {"facecolor": OBSTACLE_FILL, "linewidth": 0, "zorder": 2, "label": "Obstacle"}
 _SHADOW = _OBSTACLE | {"alpha": 0.35, "label": "Obstacle, projected"}
@@ -49,6 +50,8 @@ def draw_plane(ax: Axes, scene: Scene, view: Floats, point: Floats | None = None
     specks = initial[(initial[:, 1] - initial[:, 0] < 0.005 * (view[1] - view[0])).all(axis=1)]
     ax.plot(*specks.mean(axis=1).T, linestyle="none", marker="s", markersize=3, color=INITIAL, zorder=5)
     ax.set(xlim=view[:, 0], ylim=view[:, 1])
+    if has_circle(scene) and (view[1] - view[0]).max() < _LONGEST * (view[1] - view[0]).min():
+        ax.set_aspect("equal")
     ax.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 4, 5, 10], min_n_ticks=3))
     ax.locator_params(axis="y", nbins=5)
     label(ax, scene.name(x), scene.name(y))

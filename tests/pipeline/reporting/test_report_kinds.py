@@ -138,3 +138,14 @@ def test_a_tube_in_twelve_states_is_drawn_against_time(tmp_path):
     assert [ax.get_title() for ax in axs[-2:]] == ["", "safe from -50 to 1"]
     write_report(dataclasses.replace(certificate, record={}), tmp_path / "report.html")
     assert "<h2>The tube</h2>" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("constraint", "ratio"),
+    [("(x + 0.5)^2 + y^2 <= 0.3^2", 1), ("sqrt((x + 0.5)^2 + y^2) <= 0.004", 1), ("(x + 0.5)^2 + 4*y^2 <= 0.04", 2)],
+)
+def test_a_circle_is_drawn_round_however_small(constraint, ratio):
+    ax, parts = drawn(with_nodes(obstacles=[{"constraints": [constraint]}], safe={"low": [-3, -1], "high": [3, 1]}))
+    radii = np.hypot(*((parts["Obstacle"].get_path().vertices - [-0.5, 0]) * [1, ratio]).T)
+    assert radii.min() > 0.99 * radii.max()
+    assert ax.get_aspect() == (1 if ratio == 1 else "auto")
