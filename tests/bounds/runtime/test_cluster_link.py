@@ -3,6 +3,7 @@
 import asyncio
 import functools
 
+import dask
 import pytest
 from distributed import Client, LocalCluster
 
@@ -10,12 +11,18 @@ from nnsbf.bounds import Execution
 from nnsbf.models.errors import ClusterError
 
 
+@pytest.fixture(autouse=True)
+def impatient():
+    with dask.config.set({"distributed.comm.timeouts.connect": "1s"}):
+        yield
+
+
 def test_a_slow_result_arrives_and_a_lost_scheduler_is_named(tmp_path):
     local = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
     options = {"n_workers": 1, "processes": False, "protocol": "tcp", "local_directory": str(tmp_path)}
     with (
         LocalCluster(**local, **options) as cluster,
-        Client(cluster.scheduler_address, timeout=1, set_as_default=False) as client,
+        Client(cluster.scheduler_address, set_as_default=False) as client,
     ):
         honest, downloads = cluster.scheduler.handlers["gather"], []
 
