@@ -16,6 +16,7 @@ from nnsbf.models.errors import InputError
 from nnsbf.models.networks.network import Network, Port
 from nnsbf.models.networks.samples import Lowered
 
+from .action_output import is_action
 from .leftovers import words
 
 WEIGHT = re.compile(r"(?P<layer>.*)(?P<part>weight|bias)_(?P<side>ih|hh)(?P<level>_l\d+)?(_reverse)?")
@@ -50,9 +51,10 @@ def _memory(network: Network, has_layers: bool) -> tuple[tuple[int, int], ...]:
         return ()
     # The action is computed from the new state, so where names do not tell, the state is what is computed first.
     sizes = {len(entries) for _, entries in states}
-    fitting = [output for output in outputs if len(output[1]) in sizes]
+    fitting = [output for output in outputs if len(output[1]) in sizes and not is_action(output[0])]
     fitting.sort(key=lambda output: (not words(output[0]) & _LIKELY, network.outputs[output[1]].max(initial=0)))
-    free, pairs = sorted(fitting[: len(states)], key=outputs.index), []
+    free = sorted(fitting[: len(states)], key=outputs.index)
+    pairs: list[tuple[int, int]] = []
     for name, taken in states:
         alike = [output for output in free if len(output[1]) == len(taken)]
         alike.sort(key=lambda output: _stem(output[0]) != _stem(name))

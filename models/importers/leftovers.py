@@ -11,6 +11,8 @@ from collections.abc import Collection, Iterable
 from typing import Any
 
 NONE = "none"
+LEFT_OUT = "should not be applied (`normalization: none` says so)"
+"""Ends each assumption that the user can settle with that word."""
 
 _NORMALISERS = re.compile(r"normali[sz].*|.*norm|rms|scaler|stats|statistics|preprocess.*|whiten.*|standardi[sz].*")
 _CENTRES = {"mean", "means", "mu", "avg", "average", "offset", "shift", "center", "centre", "loc"}
@@ -22,7 +24,8 @@ _TRAINING = {"optimizer", "optimizers", "optimiser", "optim", "opt", "scheduler"
 _TRAINING |= {"loss", "losses", "reward", "rewards", "rew", "return", "returns", "ret", "advantage", "score", "metrics"}
 _TRAINING |= {"critic", "critics", "value", "vf", "q", "qf", "log", "logstd", "noise", "alpha", "entropy", "episode"}
 _TRAINING |= {"epoch", "epochs", "step", "steps", "iter", "rng", "random", "seed", "callbacks", "loops", "replay"}
-_TRAINING |= {"dim", "size", "count", "num"}
+_TRAINING |= {"dim", "size", "count", "num", "adv"}
+_LAYERS = {"layer", "batch", "weight", "group", "spectral", "layernorm", "batchnorm"}  # with a norm of their own
 _SHOWN = 4
 
 
@@ -50,20 +53,25 @@ def normalisers(names: Collection[str]) -> list[str]:
         group, _, leaf = name.rpartition(".")
         is_layer = f"{group}.weight" in names  # as a batch normalisation within another network is
         is_gradient_scaler = f"{group}.growth_factor" in names
-        if is_layer or is_gradient_scaler or words(name) & _TRAINING:
+        if is_layer or is_gradient_scaler or words(name) & (_LAYERS | _TRAINING) - {"q"}:  # q may be a position
             continue
-        is_statistic = words(leaf) & (_CENTRES | _SPREADS | _RANGES) and _names_a_signal(name)
-        if is_statistic or words(leaf) & _CENTRES or any(map(_NORMALISERS.fullmatch, words(name))):
+        is_statistic = words(name) & (_CENTRES | _SPREADS | _RANGES) and _names_a_signal(name)
+        if (
+            is_statistic
+            or words(leaf) & (_CENTRES | {"scale", "scales"})
+            or any(map(_NORMALISERS.fullmatch, words(name)))
+        ):
             found.append(name)
     groups = {name.rpartition(".")[0] for name in found}  # a bare `std` is a policy's own, unless a mean is beside it
-    spreads = [name for name in names if name.rpartition(".")[0] in groups and words(name.split(".")[-1]) <= _SPREADS]
-    return [name for name in names if name in found or name in spreads]
+    spreads = [name for name in names if name.rpartition(".")[0] in groups and words(name.split(".")[-1]) & _SPREADS]
+    chosen = {*found, *(name for name in spreads if "log" not in words(name))}
+    return [name for name in names if name in chosen]
 
 
 def unused_normaliser(names: Collection[str]) -> tuple[str, ...]:
     """The assumption that is made if any of these names, which a model holds and does not use, is a normaliser's."""
     found = normalisers(names)
-    return (f"the model's unused {listing(found)} should not be applied (`normalization: none` says so)",) * bool(found)
+    return (f"the model's unused {listing(found)} {LEFT_OUT}",) * bool(found)
 
 
 def listing(names: Iterable[str]) -> str:

@@ -11,7 +11,7 @@ from typing import Any
 from nnsbf.models.errors import InputError, require_type
 from nnsbf.models.networks.network import Network
 
-from .leftovers import is_none
+from .leftovers import LEFT_OUT, is_none
 from .model_files import check_model_file, model_format, split_python_source
 
 _POLICIES = ("archive", "agent")
@@ -48,8 +48,8 @@ def load_model(
     if isinstance(frames, bool) or not isinstance(frames, Integral) or frames < 1:
         raise InputError(f"frames is {frames!r}: give a whole number of at least 1")
     lowered = _open(source, weights, allow_pickle, normalization, int(frames), deterministic).lower(output, inputs)
-    if is_none(normalization) and _format(source) not in _POLICIES:
-        lowered = replace(lowered, assumptions=())
+    if is_none(normalization):
+        lowered = replace(lowered, assumptions=tuple(a for a in lowered.assumptions if not a.endswith(LEFT_OUT)))
     return Network.from_lowered(lowered)
 
 

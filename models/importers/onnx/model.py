@@ -20,7 +20,7 @@ from nnsbf.models.networks.samples import CannotRunError, Lowered, lower_sample,
 
 from ..hidden_state import with_hidden_state
 from ..leftovers import unused_normaliser
-from . import recurrent
+from . import quantising, recurrent
 from .interpreter import initializers, interpret, operator_name
 from .oracle import runtime_of
 from .reading import FLOAT_ROUNDOFF, all_nodes, read_model, standard_opset, subgraphs, tensors
@@ -73,7 +73,7 @@ class OnnxModel:
             runtime=runtime,
             input_names=tuple(map(str, names)),
             output_names=tuple(output_names),
-            assumptions=unused_normaliser(self._unread()),
+            assumptions=unused_normaliser(self._unread()) + (quantising.UNSATURATED,) * quantising.may_saturate(model),
         )
         has_layers = any(node.op_type in recurrent.RULES for node in all_nodes(model.graph.node))
         return with_hidden_state(lowered, _beside_variables(model.graph), has_layers)

@@ -13,6 +13,7 @@ import onnx
 from nnsbf.models.arrays import Floats
 from nnsbf.models.networks.samples import CannotRunError, Runtime, Shape
 
+from .quantising import may_saturate
 from .reading import FLOAT_ROUNDOFF, all_nodes, standard_opset, tensors
 
 _CORRECT_FROM = 14  # the first opset in which `onnx.reference` reads every normalisation as the standard does
@@ -27,11 +28,12 @@ _THROUGH_FLOAT32 = {
 
 
 def runtime_of(model: onnx.ModelProto, shapes: Sequence[Shape]) -> Runtime:
-    """onnxruntime if it is installed and runs the model on inputs of these shapes."""
+    """onnxruntime if it is installed and runs the model on inputs of these shapes, alike on every processor."""
     evaluate = _Evaluator(model, _session)
     with contextlib.suppress(CannotRunError):
         evaluate([np.ones(shape) for shape in shapes])
-        return Runtime("onnxruntime", evaluate, _roundoff(model), _half_roundoff(model))
+        if not may_saturate(model):
+            return Runtime("onnxruntime", evaluate, _roundoff(model), _half_roundoff(model))
     return Runtime("onnx.reference", _Evaluator(model, _reference), _roundoff(model), _half_roundoff(model))
 
 

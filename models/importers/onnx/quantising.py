@@ -11,12 +11,26 @@ from nnsbf.models.graph.layers import Value
 from nnsbf.models.networks.samples import UnsupportedError
 
 from .call import Call, Rule
-from .reading import rounded
+from .reading import all_nodes, rounded, to_array
 from .switching import Whole, type_of
 
 _LEVELS = {f"int{bits}": (-(2.0 ** (bits - 1)), 2.0 ** (bits - 1) - 1) for bits in (2, 4, 8, 16, 32)}
 _LEVELS |= {f"uint{bits}": (0.0, 2.0**bits - 1) for bits in (2, 4, 8, 16)}
 _BYTE = np.dtype(np.uint8)
+_SAFE_WEIGHT = 64  # two products of a byte and such a weight fit in 16 bits
+_RIGHT_FACTOR = {"MatMulInteger": 1, "QLinearMatMul": 3}  # its place among the inputs
+UNSATURATED = (
+    "its products of integers are exact, which in onnxruntime they are not on x86 processors without VNNI (quantise "
+    "with reduce_range=True)"
+)
+
+
+def may_saturate(model: onnx.ModelProto) -> bool:
+    """Whether it multiplies by signed bytes so large that onnxruntime's sums of two products can overflow."""
+    nodes = [node for node in all_nodes(model.graph.node) if node.op_type in _RIGHT_FACTOR]
+    factors = {node.input[_RIGHT_FACTOR[node.op_type]] for node in nodes}
+    signed = (t for t in model.graph.initializer if t.name in factors and t.data_type == onnx.TensorProto.INT8)
+    return any(np.abs(to_array(tensor).astype(int)).max(initial=0) > _SAFE_WEIGHT for tensor in signed)
 
 
 def _levels(kind: np.dtype) -> tuple[float, float]:

@@ -111,7 +111,8 @@ class Policy:
     def cells(self) -> list[Gates]:
         """The layers of the LSTM that comes before `layers`, if the policy is recurrent."""
         own = {key.partition(".")[2]: value for key, value in self.weights.items() if key.startswith(f"{LSTM}.")}
-        cells, width = [], self.observation.low.size
+        cells: list[Gates] = []
+        width = self.observation.low.size
         while f"weight_ih_l{len(cells)}" in own:
             direct, recurrent = (own.pop(f"weight_{side}_l{len(cells)}") for side in ("ih", "hh"))
             biases = [own.pop(f"bias_{side}_l{len(cells)}", np.zeros(len(direct))) for side in ("ih", "hh")]

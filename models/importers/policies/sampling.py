@@ -6,7 +6,7 @@ import numpy as np
 
 from nnsbf.models.errors import InputError
 from nnsbf.models.graph import jumps, layers
-from nnsbf.models.graph.builder import Tensor, apply
+from nnsbf.models.graph.builder import Operand, Tensor, apply
 from nnsbf.models.noise.laws import Discrete, Law, Normal, Uniform
 
 from .policy import DQN, ON_POLICY, QRDQN, TD3, Layer, Policy
@@ -61,4 +61,5 @@ def categorical_sample(logits: Tensor, action: Space, draws: Tensor) -> Tensor:
 
 
 def epsilon_greedy(best: Tensor, action: Space, draws: Tensor) -> Tensor:
-    return best.builder.tensor(jumps.lookup([*map(float, range(action.counts[0])), best], draws))
+    choices: list[Operand] = [*range(action.counts[0]), best]
+    return best.builder.tensor(jumps.lookup(choices, draws))

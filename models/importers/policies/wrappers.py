@@ -69,7 +69,8 @@ def _layers(env: Any) -> Iterator[tuple[Any, Any]]:
         inner = next(
             (parts[name] for name in ("venv", "env") if name in parts), next(iter(parts.get("envs", ())), None)
         )
-        inner = inner if hasattr(inner, "observation_space") else None
+        if not {"Wrapper", "VecEnv"} & {base.__name__ for base in type(env).__mro__}:
+            inner = None  # an environment that holds another is still the one that the problem describes
         yield env, inner
         env = inner
 

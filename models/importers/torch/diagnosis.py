@@ -59,6 +59,8 @@ def unsupported(places: Mapping[str, Sequence[str]], is_random: bool = False) ->
     )
     if is_random or any(name.endswith("in training mode") for name in places):
         fix = "export it in evaluation mode, without random draws or batch statistics"
+    elif any("quantize" in name for name in places):
+        fix = "export it to ONNX, where quantised operators are read"
     else:
         fix = "write it with the continuous operators that the manual lists"
     return InputError(

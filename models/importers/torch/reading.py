@@ -21,7 +21,9 @@ import numpy as np
 import torch
 
 from nnsbf.models.errors import InputError
+from nnsbf.models.networks.samples import Lowered
 
+from ..leftovers import LEFT_OUT, listing
 from ..model_files import check_model_file, model_format, split_python_source
 from . import plain_objects
 from .checkpoint import Checkpoint, read_checkpoint
@@ -57,9 +59,11 @@ def read_model(source: Any, weights: str | Path | None, allow_pickle: bool, norm
     path = Path(source)
     match model_format(path):
         case "pt2":
-            return TorchModel(Program(path), "torch.export")
+            return TorchModel(Program(path), "torch.export", functools.partial(_with_extra_files, path))
         case "torchscript":
-            return TorchModel(Source(_from_script(path, allow_pickle)), "TorchScript")
+            return TorchModel(
+                Source(_from_script(path, allow_pickle)), "TorchScript", functools.partial(_with_extra_files, path)
+            )
 
     def unpickled(seed: int) -> torch.nn.Module:
         stored = _unpickle(path, allow_pickle)
@@ -70,6 +74,15 @@ def read_model(source: Any, weights: str | Path | None, allow_pickle: bool, norm
         return stored
 
     return TorchModel(_built(unpickled, path.parent, 0), "pickled torch module")
+
+
+def _with_extra_files(path: Path, lowered: Lowered) -> Lowered:
+    """What was saved as ``extra_files`` is often the settings of the code around the network."""
+    with zipfile.ZipFile(path) as archive:
+        paths = [entry.filename.split("/", 2) for entry in archive.infolist() if entry.file_size]
+    names = [parts[-1] for parts in paths if parts[1:-1] == ["extra"]]
+    unused = (f"the extra file {listing(names)} that was saved with it {LEFT_OUT}",) * bool(names)
+    return dataclasses.replace(lowered, assumptions=lowered.assumptions + unused)
 
 
 def _built(make: Callable[[int], torch.nn.Module], folder: Path, seed: int) -> Source:

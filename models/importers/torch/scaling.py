@@ -14,7 +14,7 @@ from nnsbf.models.errors import InputError
 from nnsbf.models.graph.builder import Builder
 from nnsbf.models.networks.samples import Lowered
 
-from ..leftovers import is_none, listing, words
+from ..leftovers import LEFT_OUT, is_none, listing, words
 from .weights import Leftovers
 
 _RSL_RL_EPSILON = 1e-2  # that library's EmpiricalNormalization adds it to `_std`
@@ -30,7 +30,7 @@ def account_for(leftovers: Leftovers, path: Path, normalization: Any, lowered: L
         return lowered
     if leftovers.others:
         others = listing(key.rpartition(".")[0] or key for key in leftovers.others)
-        unused = f"its checkpoint's {others} should not be applied (`normalization: none` says so)"
+        unused = f"its checkpoint's {others} {LEFT_OUT}"
         lowered = dataclasses.replace(lowered, assumptions=(*lowered.assumptions, unused))
     found = leftovers.normalisers
     if normalization is None and not found:

@@ -103,9 +103,12 @@ def _is_array(value: Any) -> bool:
 
 
 def _is_weight(value: Any) -> bool:
-    return bool(
-        value.is_floating_point() if isinstance(value, torch.Tensor) else _is_array(value) and value.dtype.kind == "f"
-    )
+    """Whether it is an array or a list of floats."""
+    if isinstance(value, torch.Tensor):
+        return value.is_floating_point()
+    if isinstance(value, np.ndarray):
+        return value.dtype.kind == "f"
+    return isinstance(value, list | tuple) and any(isinstance(part, float) for part in value)
 
 
 def _is_numeric(value: Any) -> bool:

@@ -30,6 +30,11 @@ def test_products_of_integers(tmp_path):
     nodes.append(node("DequantizeLinear", "m t tz", "v"))
     weights = {"w": LEVELS, "wz": np.int8(2), "ws": 0.025, "t": 0.03, "tz": np.uint8(120)}
     assert_matches_runtime(build(tmp_path, nodes, {"x": [1, 2]}, "y v", **weights))
+    assert not load_model(tmp_path / "model.onnx").assumptions
+    large = build(tmp_path, nodes, {"x": [1, 2]}, "y v", **weights | {"w": np.full((2, 3), 127, np.int8)})
+    network = load_model(large, normalization="none")
+    assert network([1.0, 1.0])[0] == pytest.approx(250)
+    assert "reduce_range" in network.assumptions[0]
 
 
 def test_a_scatter_into_a_part(tmp_path):

@@ -41,7 +41,10 @@ def load(here, monkeypatch):
     [
         (weights(), {"q.weight": torch.ones(1, 2)}),
         {"agent": {"policy": weights(), "critic": weights(5.0)}, "rewards": np.ones(3), "best": np.float32(1)},
-        {"state_dict": weights(prefix="_orig_mod.module."), "args": argparse.Namespace(lr=0.1, max_grad_norm=0.5)},
+        {
+            "state_dict": weights(prefix="_orig_mod.module."),
+            "args": argparse.Namespace(max_grad_norm=0.5, norm_adv=True, layer_norm=True),
+        },
         weights(prefix="actor.") | weights(5.0, "actor_target.") | {"log_std": torch.zeros(1)},
         {"model_state_dict": weights() | {"std": torch.ones(1)}, "scaler": {"scale": 2.0, "growth_factor": 2.0}},
         {name: value.numpy() for name, value in weights().items()},
@@ -78,7 +81,10 @@ def test_the_user_chooses_among_several(load):
         ),
         ({"obs_rms": {"mean": np.ones(1), "var": np.array([16.0]), "count": 9.0}}, 1.0),
         ({"mean": [1.0], "std": [4.0]}, 1.0),
+        ({"state_preprocessor": {"running_mean": torch.ones(1), "running_variance": torch.tensor([16.0])}}, 1.0),
+        ({"q_mean": [1.0], "q_std": [4.0]}, 1.0),
         ({"config": {"action_scale": 0.25}}, None),
+        ({"cfg": {"obs_scales": {"lin_vel": 2.0}}}, None),
         ({"x_mean": 1.0, "x_std": 2.0, "y_mean": 0.0, "y_std": 3.0}, None),
     ],
 )
@@ -99,6 +105,8 @@ def test_a_normaliser_is_applied_or_declined(load, beside, expected):
 def test_what_cannot_be_judged_is_taken_on_trust(load):
     assert "'ema.net'" in load({"model": weights(), "ema": weights(5.0)}).assumptions[0]
     module = torch.nn.Linear(1, 1)
+    torch.jit.trace(module, torch.ones(1, 1)).save("net.pt", _extra_files={"config.json": "{}"})
+    assert "config.json" in load_model("net.pt").assumptions[0]
     module.register_buffer("obs_mean", torch.ones(1))
     assert "obs_mean" in load_model(module).assumptions[0]
     assert not load_model(module, normalization="none").assumptions
