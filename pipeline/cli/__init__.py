@@ -2,7 +2,7 @@
 
 import click
 
-from . import files, proving, studies
+from . import checking, files, proving, studies
 from .console import Commands
 
 
@@ -19,7 +19,7 @@ def main() -> None:
 
 
 for command in (
-    *(proving.run, proving.bounds, proving.kernel, proving.synthesize, files.check),
+    *(proving.run, proving.bounds, proving.kernel, proving.synthesize, checking.check),
     *(studies.simulate, studies.margin, studies.sweep),
     *(files.report, files.init, files.examples, files.inspect, files.cache),
 ):

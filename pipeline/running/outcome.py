@@ -10,6 +10,7 @@ from typing import Any
 
 from nnsbf.pipeline.wording import summary
 from nnsbf.pipeline.wording.advice import advice
+from nnsbf.pipeline.wording.claim import claim
 from nnsbf.pipeline.wording.text import page
 from nnsbf.synthesis.barriers.result import BarrierResult, proves
 from nnsbf.synthesis.certificate.certificate import Certificate
@@ -80,10 +81,10 @@ class Outcome:
         return [*summary.caveats(self.certificate), *advice(self.certificate)]
 
     def __repr__(self) -> str:
-        return page(summary.claim(self.certificate), self._rows(), self._remarks())
+        return page(claim(self.certificate), self._rows(), self._remarks())
 
     def _repr_html_(self) -> str:
         cell = '<td style="text-align: left">{}</td>'
         rows = "".join(f"<tr>{''.join(cell.format(html.escape(text)) for text in row)}</tr>" for row in self._rows())
         remarks = "".join(f"<p>{html.escape(remark)}</p>" for remark in self._remarks())
-        return f"<p><b>{html.escape(summary.claim(self.certificate))}</b></p><table>{rows}</table>{remarks}"
+        return f"<p><b>{html.escape(claim(self.certificate))}</b></p><table>{rows}</table>{remarks}"

@@ -1,17 +1,16 @@
-"""A certificate in plain words: the claim, its facts, and what it rests on."""
+"""A result in plain words: its facts, how it was found, and what it rests on."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
-from nnsbf.models.properties.sets import Box
-from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.auto.stops import Stop
-from nnsbf.synthesis.barriers.digits import risk_text, safety_text
+from nnsbf.synthesis.barriers.digits import risk_text
 from nnsbf.synthesis.certificate.certificate import Certificate
 from nnsbf.synthesis.simulation.estimates import SimulatedRisk
 
+from .claim import problem_facts
 from .text import count
 
 _STOPS = {
@@ -38,63 +37,11 @@ _METHODS = {
     "polynomial": "a polynomial barrier",
     "trivial": "the trivial barrier",
 }
-_SHOWN = 4  # boxes of a union
 
 
 def simulated_risk(certificate: Certificate) -> SimulatedRisk | None:
     stored = certificate.record.get("simulated")
     return SimulatedRisk.from_json(stored) if stored else None
-
-
-def _union(boxes: Sequence[Box]) -> str:
-    rest = f" and {len(boxes) - _SHOWN:,} more" if len(boxes) > _SHOWN else ""
-    return " ∪ ".join(map(str, boxes[:_SHOWN])) + rest
-
-
-def behaviour(spec: Specification) -> str:
-    """Completes "the system …"."""
-    safety = f"in the safe set{' and out of the obstacles' if spec.obstacles else ''}"
-    return spec.goal.words(safety, None if spec.forever else count(spec.steps, "step"))
-
-
-def claim(certificate: Certificate) -> str:
-    spec, risk = certificate.spec, certificate.risk_bound
-    if risk >= 1:
-        return f"Nothing is proved: 0 is the best bound on the probability that the system {behaviour(spec)}."
-    comma = "," if spec.goal.sets else ""
-    probability = f"at least {safety_text(risk)}" if risk else "1"
-    return f"Proved: {_premise(certificate)}, the system {behaviour(spec)}{comma} with probability {probability}."
-
-
-def _premise(certificate: Certificate) -> str:
-    uniform, hidden = certificate.spec.start == "uniform", certificate.dynamics.hidden if certificate.dynamics else ()
-    start = "from a start that is drawn evenly from the initial set" if uniform else "from every initial state"
-    return start + "".join(f", for every {s.name} in {Box(s.low, s.high)}" for s in hidden if s.low < s.high)
-
-
-def problem_facts(certificate: Certificate) -> list[tuple[str, str]]:
-    spec, hidden = certificate.spec.visible, certificate.dynamics.hidden if certificate.dynamics else ()
-    rows = [
-        ("States", ", ".join(certificate.states)),
-        ("Safe set", str(spec.safe)),
-        ("Initial set", _union(spec.initial)),
-    ]
-    if spec.obstacles:
-        rows.append(("Obstacles", _union(spec.obstacles)))
-    if spec.goal.sets:
-        rows.append(("Target" if spec.target else "Final set", _union(spec.goal.sets)))
-    rows += [("Unknown constant", f"{s.name} in {Box(s.low, s.high)}") for s in hidden if s.constant]
-    if remembered := [state.name for state in hidden if not state.constant]:
-        rows.append(("Memory", "; ".join(remembered)))
-    if certificate.noise is not None:
-        rows += certificate.noise.facts(len(hidden))
-    for network in certificate.networks:
-        rows += [(network.role.capitalize(), network.wiring), ("Comparison", network.finding)]
-    found = {key: finding["text"] for key, finding in certificate.comparisons.items()}
-    rows.append(("Environment", found.get("environment", "none was compared, so the plant is as typed")))
-    if "transitions" in found:
-        rows.append(("Logged data", found["transitions"]))
-    return rows
 
 
 def facts(certificate: Certificate, stages: Mapping[str, Mapping[str, Any]]) -> list[tuple[str, str]]:

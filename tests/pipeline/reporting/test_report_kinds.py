@@ -10,7 +10,7 @@ from nnsbf.bounds.partition.lattice import Lattice
 from nnsbf.pipeline import SimulatedRisk, load_problem, plot, run, write_report
 from nnsbf.pipeline.reporting.figures import history_figure
 from nnsbf.pipeline.reporting.scene import Scene
-from nnsbf.pipeline.wording.summary import claim
+from nnsbf.pipeline.wording.claim import claim
 from nnsbf.synthesis import BarrierResult, Certificate
 from nnsbf.synthesis.barriers.multilinear import NodeBarrier
 

@@ -1,0 +1,84 @@
+"""The command `check`. It is apart from the others so that it loads little besides the checker."""
+
+from __future__ import annotations
+
+from contextlib import nullcontext
+from dataclasses import asdict
+
+import click
+
+from nnsbf.models.errors import InputError
+from nnsbf.pipeline.wording.text import page
+
+from . import options
+from .console import progress_bar, show
+
+
+@click.command()
+@click.argument("certificate")
+@click.option("--problem", "source", metavar="FILE", help="Also confirm that it is about this problem and model.")
+@click.option("--set", "settings", metavar="KEY=VALUE", multiple=True, help="Change a key of that problem.")
+@click.option("--strict", is_flag=True, help="Fail if anything is taken on trust.")
+@click.option("--threads", type=click.IntRange(1, 1024), metavar="N", help="[default: all cores]")
+@click.option("--scheduler", metavar="ADDRESS", help="Check on this dask.distributed cluster, which you then trust.")
+@options.allow_pickle
+@options.as_json
+@options.quiet
+def check(
+    certificate: str,
+    source: str | None,
+    settings: tuple[str, ...],
+    strict: bool,
+    threads: int | None,
+    scheduler: str | None,
+    allow_pickle: bool,
+    as_json: bool,
+    quiet: bool,
+) -> None:
+    """Verify a certificate again, with no solver and no cache.
+
+    \b
+    Example:
+      nnsbf check nnsbf-out/certificate.nc --problem pendulum
+    """
+    from nnsbf.bounds import Execution
+    from nnsbf.bounds.runtime.cluster import connect
+    from nnsbf.pipeline.problem_file import load_problem, parse_value
+    from nnsbf.pipeline.wording.claim import claim, problem_facts
+    from nnsbf.synthesis import CheckFailed, check_certificate
+    from nnsbf.synthesis.barriers.digits import risk_text
+
+    if settings and source is None:
+        raise InputError("--set changes the problem to compare with: add --problem FILE")
+    overrides = {key: parse_value(text) for key, text in (options.split_setting(item, "--set") for item in settings)}
+    problem = None if source is None else load_problem(source, overrides, allow_pickle=allow_pickle)
+    try:
+        with connect(scheduler) if scheduler else nullcontext() as client, progress_bar(quiet) as bar:
+            execution = Execution(threads or Execution().threads, progress=bar, client=client)
+            verdict = check_certificate(certificate, problem, execution)
+        if strict and verdict.trusted:
+            raise CheckFailed(
+                f"the certificate takes on trust {'; and '.join(verdict.trusted)}: "
+                "make it again from a model that nnsbf can bound and compare, or leave out --strict"
+            )
+    except CheckFailed as failure:
+        if as_json:
+            show(True, {"valid": False, "reason": str(failure)}, "")
+        raise
+    stored = verdict.certificate
+    fields = {
+        "valid": True,
+        "risk_bound": stored.risk_bound,
+        "safety_bound": stored.result.safety_bound,
+        "horizon": stored.spec.horizon,
+        "method": stored.result.method,
+        "checked": verdict.checked,
+        "trusted": verdict.trusted,
+        "networks": [asdict(network) for network in stored.networks],
+        "comparisons": stored.comparisons,
+        "notes": verdict.notes,
+    }
+    rows = [("Certified risk", f"at most {risk_text(stored.risk_bound)}"), *problem_facts(stored)]
+    rows += [*(("Checked", text) for text in verdict.checked), *(("Taken on trust", text) for text in verdict.trusted)]
+    proviso = ", provided that what it takes on trust is right" if verdict.trusted else ""
+    show(as_json, fields, page(f"The certificate is valid{proviso}. {claim(stored)}", rows, verdict.notes))
