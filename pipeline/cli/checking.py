@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import asdict
+from typing import Any
 
 import click
 
@@ -42,18 +43,15 @@ def check(
       nnsbf check nnsbf-out/certificate.nc --problem pendulum
     """
     from nnsbf.bounds import Execution
-    from nnsbf.bounds.runtime.cluster import connect
-    from nnsbf.pipeline.problem_file import load_problem, parse_value
     from nnsbf.pipeline.wording.claim import claim, problem_facts
     from nnsbf.synthesis import CheckFailed, check_certificate
     from nnsbf.synthesis.barriers.digits import risk_text
 
     if settings and source is None:
         raise InputError("--set changes the problem to compare with: add --problem FILE")
-    overrides = {key: parse_value(text) for key, text in (options.split_setting(item, "--set") for item in settings)}
-    problem = None if source is None else load_problem(source, overrides, allow_pickle=allow_pickle)
+    problem = None if source is None else _problem(source, settings, allow_pickle)
     try:
-        with connect(scheduler) if scheduler else nullcontext() as client, progress_bar(quiet) as bar:
+        with _connected(scheduler) if scheduler else nullcontext() as client, progress_bar(quiet) as bar:
             execution = Execution(threads or Execution().threads, progress=bar, client=client)
             verdict = check_certificate(certificate, problem, execution)
         if strict and verdict.trusted:
@@ -82,3 +80,16 @@ def check(
     rows += [*(("Checked", text) for text in verdict.checked), *(("Taken on trust", text) for text in verdict.trusted)]
     proviso = ", provided that what it takes on trust is right" if verdict.trusted else ""
     show(as_json, fields, page(f"The certificate is valid{proviso}. {claim(stored)}", rows, verdict.notes))
+
+
+def _problem(source: str, settings: tuple[str, ...], allow_pickle: bool) -> Any:
+    from nnsbf.pipeline.problem_file import load_problem, parse_value
+
+    overrides = {key: parse_value(text) for key, text in (options.split_setting(item, "--set") for item in settings)}
+    return load_problem(source, overrides, allow_pickle=allow_pickle)
+
+
+def _connected(scheduler: str) -> AbstractContextManager[Any]:
+    from nnsbf.bounds.runtime.cluster import connect
+
+    return connect(scheduler)
