@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,12 +12,17 @@ from numpy.typing import ArrayLike
 from .arrays import Arrays, Floats, digest, finite_array, nest, section
 from .errors import InputError, require_type
 from .graph.builder import Builder
+from .graph.flow import Flow
 from .graph.graph import Graph
 from .networks.network import Network, NetworkUse, ports_of
 from .networks.wiring import bare_name, default_states, inputs_from_states, named_entries, outputs_by_name, wiring_text
 from .noise.laws import Law
 from .noise.noise import Noise
 from .properties.sets import Box
+
+if TYPE_CHECKING:
+    from .graph.rounding import RoundedGraph
+    from .properties.specification import Specification
 
 
 @dataclass(frozen=True)
@@ -41,6 +47,18 @@ class HiddenState:
 
 
 @dataclass(frozen=True, eq=False)
+class Rounding:
+    """A network of the numbered ``mode`` that runs in floating point. ``errors`` names a disturbance for each of the
+    graph's, and ``feed`` maps the states and the disturbances to the network's inputs."""
+
+    graph: RoundedGraph
+    role: str
+    errors: tuple[str, ...]
+    feed: Graph
+    mode: int = 0
+
+
+@dataclass(frozen=True, eq=False)
 class Dynamics:
     """Callable on points. Where two modes touch, a bound holds for both, and a call takes the first.
 
@@ -58,6 +76,12 @@ class Dynamics:
     laws: Mapping[str, Law] = field(default_factory=dict)
     listing: tuple[str, ...] = ()
     """The parameters and equations as they were written, one to a line, for a reader. They are not hashed."""
+    roundings: tuple[Rounding, ...] = ()
+    flow: Flow | None = None
+    """The ODE, if the claim is about its exact flow. The last disturbances are then its remainders."""
+    stated: Dynamics | None = None
+    made_for: Specification | None = None
+    """`Problem` bounds the `errors` of the ``stated`` dynamics for its sets, and the result holds for no others."""
 
     def __post_init__(self) -> None:
         if not self.modes:
@@ -108,7 +132,10 @@ class Dynamics:
     def with_disturbances(self, names: Sequence[str]) -> Dynamics:
         """With these inputs after the states. They include all that the graphs read."""
         modes = (replace(mode, graph=_rewired(mode.graph, self.dim, self.disturbances, names)) for mode in self.modes)
-        return replace(self, modes=tuple(modes), disturbances=tuple(names))
+        roundings = (
+            replace(own, feed=_rewired(own.feed, self.dim, self.disturbances, names)) for own in self.roundings
+        )
+        return replace(self, modes=tuple(modes), disturbances=tuple(names), roundings=tuple(roundings))
 
     def with_hidden(self, hidden: Sequence[HiddenState]) -> Dynamics:
         """With these hidden states, which include its own. The new ones are passed on unchanged."""
@@ -131,11 +158,16 @@ class Dynamics:
             networks=tuple(
                 replace(use, feed=moved(use.feed, False), effect=moved(use.effect)) for use in self.networks
             ),
+            roundings=tuple(replace(own, feed=moved(own.feed, False)) for own in self.roundings),
             hidden=tuple(hidden),
         )
 
     def fitted(self, noise: Noise) -> Noise:
         """The noise with one entry for each state, none on the hidden ones, and a law for each disturbance."""
+        if any(name not in self.laws for name in self.errors):
+            raise InputError(
+                "the bounds for precision and an exact flow depend on the sets: build a Problem, and take its dynamics"
+            )
         return noise.fitted(self.visible_dim, self.disturbances, len(self.hidden), self.laws)
 
     @classmethod
@@ -155,6 +187,14 @@ class Dynamics:
     @property
     def dim(self) -> int:
         return self.modes[0].graph.inputs - len(self.disturbances)
+
+    @property
+    def errors(self) -> tuple[str, ...]:
+        """The disturbances that are numerical errors, and whose bounds are still to be found."""
+        if self.made_for is not None or (self.flow is not None and self.flow.enclosure is not None):
+            return ()
+        remainders = self.disturbances[-self.flow.dim :] if self.flow else ()
+        return (*(name for own in self.roundings for name in own.errors), *remainders)
 
     @property
     def visible_dim(self) -> int:
@@ -184,14 +224,15 @@ class Dynamics:
         for number, mode in enumerate(self.modes):
             where = {} if mode.where is None else {"where": mode.where.corners}
             arrays |= nest(f"mode_{number}", {**mode.graph.to_arrays(), **where})
-        return arrays
+        return arrays | nest("flow", self.flow.to_arrays() if self.flow else {})
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, caveat: str = "", disturbances: Sequence[str] = ()) -> Dynamics:
         modes: list[Mode] = []
         while stored := section(f"mode_{len(modes)}", arrays):
             modes.append(Mode(Graph.from_arrays(stored), Box(*stored["where"]) if "where" in stored else None))
-        return cls(tuple(modes), caveat, disturbances=tuple(disturbances))
+        flow = Flow.from_arrays(stored) if (stored := section("flow", arrays)) else None
+        return cls(tuple(modes), caveat, disturbances=tuple(disturbances), flow=flow)
 
 
 def _rewired(graph: Graph, dim: int, old: Sequence[str], new: Sequence[str]) -> Graph:

@@ -60,6 +60,8 @@ def compare_networks(problem: Problem) -> tuple[Comparison, ...]:
                 comparison = compare(
                     use, states, _disturbances(use, noise, len(states)), *_scales(system, spec, states)
                 )
+            if comparison.deviation and _rounding_is_covered(dynamics, use):
+                comparison = dataclasses.replace(comparison, deviation=0.0)
             _remember(use, key, comparison)
         found.append(comparison)
     return _merged(found)
@@ -103,6 +105,17 @@ def _compare_environment(problem: Problem, system: System) -> Finding:
         states = _states(spec, None, _visited(system, spec), _SPREAD)
         environment.findings[key] = compare_environment(problem, system.noise, environment, states)
     return environment.findings[key]
+
+
+def _rounding_is_covered(dynamics: Dynamics, use: NetworkUse) -> bool:
+    """Whether the network's ``precision`` is as coarse as the arithmetic that its file asks for."""
+    runtime = use.network.original.open().runtime
+    return runtime is not None and any(
+        own.graph.exact is use.network
+        and use.wiring.endswith(own.graph.precision)
+        and np.finfo(own.graph.precision).eps >= max(runtime.roundoff, runtime.skipped)
+        for own in dynamics.roundings
+    )
 
 
 def _recall(use: NetworkUse, key: str) -> Comparison | None:

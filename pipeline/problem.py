@@ -70,18 +70,14 @@ class Problem:
                 raise InputError(f"{key} has {count} entries but the model has {dim} states: give one for each")
         if len(set(self.states)) != dim:
             raise InputError("states has a name twice: give each state its own")
-        object.__setattr__(self, "noise", _noise_for(self.dynamics, self.noise))
         if isinstance(self.dynamics, Dynamics):
-            if self.states != tuple(default_states(dim)):
-                object.__setattr__(self, "dynamics", self.dynamics.named(self.states))
-            object.__setattr__(self, "spec", lowered_specification(self.dynamics, self.spec))
-            object.__setattr__(self, "grid", self.grid and lowered_grid(self.grid, self.spec))
-            require_tiling(self.dynamics, self.spec.safe)
+            self._lower(self.dynamics.stated or self.dynamics)
         elif not self.dynamics.partition.box.encloses(self.spec.safe):
             raise InputError(
                 f"the stored cells span {self.dynamics.partition.box} and do not cover the safe set, "
                 f"{self.spec.safe}: make safe smaller, or leave it out"
             )
+        object.__setattr__(self, "noise", _noise_for(self.dynamics, self.noise))
         self.method.require_accepted(self.noise, self.spec)
         if self.propagator not in PROPAGATORS:
             raise InputError(f"bounds.method is {self.propagator!r}: give one of {', '.join(PROPAGATORS)}")
@@ -92,6 +88,22 @@ class Problem:
             raise InputError(f"the grid covers {self.grid.box}, not the safe set: build it on the safe set")
         for box in self.spec.initial:
             require_a_point(box)
+
+    def _lower(self, dynamics: Dynamics) -> None:
+        if self.states != tuple(default_states(len(self.states))):
+            dynamics = dynamics.named(self.states)
+        spec = lowered_specification(dynamics, self.spec)
+        require_tiling(dynamics, spec.safe)
+        if dynamics.errors:
+            from .lowering.errors import with_bounded_errors
+
+            dynamics = with_bounded_errors(dynamics, self.noise or Noise(), spec)
+        for name, value in (
+            ("dynamics", dynamics),
+            ("spec", spec),
+            ("grid", self.grid and lowered_grid(self.grid, spec)),
+        ):
+            object.__setattr__(self, name, value)
 
     @property
     def axes(self) -> tuple[str, ...]:

@@ -66,12 +66,8 @@ def synthesize_barrier(
 
 def answer(algorithm: Algorithm, request: Request) -> Proof:
     system, spec, started = request.system, request.spec, time.perf_counter()
-    if (
-        isinstance(system, System)
-        and isinstance(system.dynamics, Dynamics)
-        and len(system.dynamics.hidden) != spec.hidden
-    ):
-        raise InputError("the dynamics have hidden states: build a Problem, and give its dynamics, noise and spec")
+    if isinstance(system, System) and isinstance(system.dynamics, Dynamics):
+        _require_lowered(system.dynamics, spec)
     if system.dim != spec.dim:
         raise InputError(f"safe has {spec.dim} entries but the model has {system.dim} states: give one for each")
     algorithm.require_accepted(system.noise if isinstance(system, System) else None, spec)
@@ -83,6 +79,15 @@ def answer(algorithm: Algorithm, request: Request) -> Proof:
     else:
         proof = request.execution.enforce(partial(algorithm.prove, request), _SECONDS_TO_VERIFY)
     return dataclasses.replace(proof, result=dataclasses.replace(proof.result, seconds=time.perf_counter() - started))
+
+
+def _require_lowered(dynamics: Dynamics, spec: Specification) -> None:
+    made_for = dynamics.made_for or spec
+    if len(dynamics.hidden) != spec.hidden or (made_for.safe, made_for.obstacles) != (spec.safe, spec.obstacles):
+        raise InputError(
+            "the dynamics have hidden states or bounded errors, which these sets were not prepared for: "
+            "build a Problem, and give its dynamics, noise and spec"
+        )
 
 
 @dataclass(frozen=True)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from nnsbf.models.errors import InputError
 from nnsbf.models.graph.graph import Graph
+from nnsbf.models.graph.rounding import RoundedGraph
 from nnsbf.models.importers.loading import load_model
 from nnsbf.models.limits import MAX_DIMENSION
 from nnsbf.models.networks.network import Network, draws_of, ports_of, without_draws
@@ -47,6 +48,7 @@ class Controller:
     With ``frames``, the model gets the last so many values of ``inputs``, oldest first, and zeros before the start.
     A list of models is an ensemble, whose ``member`` is "any" that an adversary picks at each step, or a "random" one.
     With ``deterministic`` off, a Stable-Baselines3 policy samples its action, as ``predict(deterministic=False)`` does.
+    With a ``precision``, "float32" or "float16", the claim covers the rounding of the model's inputs and arithmetic.
     """
 
     model: Model | Sequence[Model]
@@ -57,6 +59,7 @@ class Controller:
     frames: int = 1
     member: str | None = None
     deterministic: bool = True
+    precision: str | None = None
 
     def __post_init__(self) -> None:
         require_frames(self.frames)
@@ -87,7 +90,7 @@ def require_frames(frames: int) -> None:
 class Block:
     """``inputs`` has None where the graph needs nothing. ``outputs`` has the output that each name means.
 
-    ``laws`` are those of the disturbances that the block brings itself.
+    ``laws`` are those of the disturbances that the block brings itself. ``errors`` names those of ``rounded``.
     """
 
     graph: Graph
@@ -99,6 +102,17 @@ class Block:
     awaits_names: bool
     laws: Mapping[str, Law] = field(default_factory=dict)
     remark: str = ""
+    rounded: RoundedGraph | None = None
+    errors: tuple[str, ...] = ()
+
+    def in_precision(self, precision: str | None) -> Block:
+        if precision is None:
+            return self
+        rounded, first = RoundedGraph.of(self.graph, precision), next(iter(self.shown.values()))
+        outputs = [self.shown.get(k, f"output {k + 1} beside {first}") for k in range(self.graph.outputs.size)]
+        sites = [*(f"score {k + 1} for {first}" for k in range(rounded.sites.size - len(outputs))), *outputs]
+        errors = tuple(f"rounding of {site}" for site, used in zip(sites, rounded.sites, strict=True) if used)
+        return replace(self, rounded=rounded, errors=errors, remark=f"{self.remark}; in {precision}")
 
     @property
     def wiring(self) -> str:

@@ -5,14 +5,15 @@ from __future__ import annotations
 import graphlib
 import logging
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from nnsbf.models.dynamics import Dynamics, HiddenState, Mode
+from nnsbf.models.dynamics import Dynamics, HiddenState, Mode, Rounding
 from nnsbf.models.errors import InputError, require_type
 from nnsbf.models.graph.builder import Builder, Tensor
+from nnsbf.models.graph.flow import Flow
 from nnsbf.models.graph.graph import Graph
 from nnsbf.models.limits import MAX_DIMENSION, MAX_DISTURBANCES
 from nnsbf.models.networks.network import Network, NetworkUse
@@ -97,7 +98,13 @@ class Loop:
             with placed(*place):
                 require_unambiguous(expression, names.roles)
         self.laws = {name: law for block in self.blocks for name, law in block.laws.items()}
-        self.disturbances = [*disturbances, *self.laws]
+        errors = dict.fromkeys(name for block in self.blocks for name in block.errors)
+        self.disturbances = [*disturbances, *self.laws, *errors]
+        if len(self.disturbances) > MAX_DISTURBANCES:
+            raise InputError(
+                f"with those of rounding, sampling and ensembles there are {len(self.disturbances):,} disturbances, "
+                f"past the limit of {MAX_DISTURBANCES}: use networks with fewer outputs, or leave precision out"
+            )
         self.order = _in_order(values, self.blocks)
         self._add_hidden(ranges, written)
         self._written = {**(context.parameters or {}), **(context.let or {})}, ranges
@@ -116,7 +123,8 @@ class Loop:
         self, graphs: Sequence[Graph], given: Controller, place: Place, names: Names, wire: Callable[..., Block]
     ) -> list[Value]:
         blocks, selections = connect_members(graphs, given.member, place, names, wire)
-        self.blocks += blocks
+        with placed(*place, "precision"):
+            self.blocks += [block.in_precision(given.precision) for block in blocks]
         return selections
 
     def _add_hidden(
@@ -167,7 +175,33 @@ class Loop:
                 uses.append(NetworkUse(*wired, disturbances=names))
         used = [name for name, read in zip(names, graph.reads_input[graph.outputs.size :], strict=True) if read]
         dynamics = Dynamics((Mode(graph),), caveat, tuple(uses), names, self.hidden, self.laws, self.listing())
-        return dynamics.with_disturbances(used)
+        roundings = (
+            Rounding(part.rounded, part.role, part.errors, whole.algebra.builder.finish(whole.feeds[part]))
+            for part in self.order
+            if isinstance(part, Block) and part.rounded and not set(part.errors).isdisjoint(used)
+        )
+        return replace(dynamics, roundings=tuple(roundings)).with_disturbances(used)
+
+    def flow(self, period: float, pieces: int, disturbances: Sequence[str]) -> Flow:
+        """The equations as an ODE. The ``disturbances`` are those that the flow's ``hold`` takes, in order."""
+        dim, stages = len(self.states), Pass(self, free=len(self.states))
+
+        def derivatives(rates: Pass, state: Sequence[Form]) -> Sequence[Form]:
+            rates.at(state)
+            return rates.at(rates.free)
+
+        graph, start = stages.step(derivatives), dim + len(self.hidden)
+        builder = Builder(start + len(disturbances) + dim)
+        places = [start + disturbances.index(name) if name in disturbances else 0 for name in self.disturbances]
+        given = builder.inputs[[*range(start), *places, *range(-dim, 0)]]
+        flow = Flow.split(builder.finish(builder.inline(graph, given)), dim, period, pieces)
+        if flow.jumping.any():
+            with placed(*(result := self.results[int(flow.jumping.argmax())]).place):
+                raise InputError(
+                    f"the right side {result.expression} is discontinuous in the state, so integrator: exact cannot "
+                    "enclose its flow: smooth the jump, as tanh(k*x) does for sign(x), or use integrator: rk4"
+                )
+        return flow
 
 
 def require_room(dim: int, hidden: Sequence[HiddenState]) -> None:
@@ -179,23 +213,33 @@ def require_room(dim: int, hidden: Sequence[HiddenState]) -> None:
 
 
 class Pass:
-    """Builds one graph of a step. The outputs of the ``opened`` network are its last inputs."""
+    """Builds one graph of a step. Its last inputs are the ``opened`` network's outputs, or ``free`` values."""
 
-    def __init__(self, loop: Loop, opened: Block | None = None) -> None:
+    def __init__(self, loop: Loop, opened: Block | None = None, free: int = 0) -> None:
         self._loop, dim = loop, len(loop.states)
         held = [*(state.name for state in loop.hidden), *loop.disturbances]
         count = dim + len(held)
-        self.algebra = Algebra(Builder(count + (opened.graph.outputs.size if opened else 0)))
+        self.algebra = Algebra(Builder(count + (opened.graph.outputs.size if opened else free)))
         inputs = forms_of(self.algebra.builder.inputs)
-        self._start = inputs[:dim]
+        self._start, self.free = inputs[:dim], inputs[count:]
         self._fixed = loop.parameters | dict(zip(held, inputs[dim:count], strict=True))
         self._held = {opened: inputs[count:]} if opened else {}
         self._next_hidden: list[Form] | None = None
         self.feeds: dict[Block, Tensor] = {}
+        self._rounded_again: list[tuple[Block, Tensor]] = []
 
     def step(self, advance: Advance) -> Graph:
         state = advance(self, self._start)
-        return self.algebra.builder.finish(self.algebra.vector([*state, *(self._next_hidden or ())]))
+        result = self.algebra.vector([*state, *(self._next_hidden or ())])
+        needed = self.algebra.builder.needed(result) if self._rounded_again else np.empty(0)
+        for block, values in self._rounded_again:
+            if needed[values.slots].any():
+                with placed(*block.place, "precision"):
+                    raise InputError(
+                        "the network is part of the ODE's right side, where each stage would round it anew: "
+                        "leave precision out, or give the network as the controller, whose output is held"
+                    )
+        return self.algebra.builder.finish(result)
 
     def at(self, state: Sequence[Form]) -> list[Form]:
         """The right-hand sides, under the control that was chosen at the first state, which is also remembered."""
@@ -218,11 +262,19 @@ class Pass:
         with placed(*block.place, "inputs"):
             forms = [evaluate(given, scope, self.algebra) if given else number(0) for given in block.inputs]
         arguments = self.algebra.vector(forms)
-        self.feeds.setdefault(block, arguments)
-        values = forms_of(self.algebra.builder.inline(block.graph, arguments))
+        first = self.feeds.setdefault(block, arguments)
+        if block.rounded is None:
+            result = self.algebra.builder.inline(block.graph, arguments)
+        else:
+            errors = self.algebra.vector([scope[name] for name in block.errors])
+            result = self.algebra.builder.inline(
+                block.rounded.perturbed, self.algebra.builder.join([arguments, errors])
+            )
+            if not np.array_equal(first.slots, arguments.slots):
+                self._rounded_again.append((block, result))
         if block.role == "controller":
-            self._held[block] = values
-        return values
+            self._held[block] = forms_of(result)
+        return forms_of(result)
 
 
 def _parsed(texts: Sequence[str], budget: Budget) -> list[Value]:

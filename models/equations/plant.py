@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from nnsbf.models.dynamics import Dynamics, HiddenState, Mode
 from nnsbf.models.errors import InputError
+from nnsbf.models.graph.flow import MAX_SUBSTEPS
 from nnsbf.models.properties.sets import Box, everywhere, stack_boxes
 
 from .algebra import Form, forms_of, scaled, total
@@ -21,9 +22,10 @@ if TYPE_CHECKING:
     from .blocks import Model
 
 MAX_MODES = 1000
-MAX_SUBSTEPS = 1000
 
-_STAGES = {"euler": 1, "rk4": 4}
+INTEGRATORS = ("euler", "rk4", "exact")
+
+_NOMINAL_SUBSTEPS = 8  # of the RK4 that stands for an exact flow until a problem encloses it
 
 
 def from_equations(
@@ -48,6 +50,7 @@ def from_model(
     *,
     controller: Controller | None = None,
     member: str | None = None,
+    precision: str | None = None,
     states: Sequence[str] | None = None,
     parameters: Parameters | None = None,
     let: Mapping[str, str] | None = None,
@@ -56,9 +59,9 @@ def from_model(
 ) -> Dynamics:
     """A learned plant, which takes the states and then the controls, under a controller.
 
-    A list of models is an ensemble, with ``member`` as for a `Controller`.
+    A list of models is an ensemble. ``member`` and ``precision`` are as for a `Controller`.
     """
-    plant = Controller(model, member=member)
+    plant = Controller(model, member=member, precision=precision)
     return Loop(plant, Context(states, parameters, controller, let, networks, disturbances)).dynamics(Pass.at)
 
 
@@ -75,29 +78,36 @@ def from_ode(
     networks: Sequence[Controller] = (),
     disturbances: Collection[str] = (),
 ) -> Dynamics:
-    """One period of an ODE by ``euler`` or ``rk4``. Claims are about this discrete map.
+    """One period of an ODE by ``euler`` or ``rk4``, as a discrete map, or by its ``exact`` flow.
+
+    The path of an exact flow is checked in at least ``substeps`` pieces.
 
     The control and the disturbances are held. ``let`` and ``networks`` are evaluated at each stage.
     """
     integrator = str(integrator).lower()
-    if integrator not in _STAGES:
-        raise InputError(f"integrator is {integrator!r}: give euler or rk4")
+    if integrator not in INTEGRATORS:
+        raise InputError(f"integrator is {integrator!r}: give euler, rk4 or exact")
     if isinstance(substeps, bool) or not isinstance(substeps, Integral) or not 1 <= substeps <= MAX_SUBSTEPS:
         raise InputError(f"substeps is {substeps!r}: give a whole number from 1 to {MAX_SUBSTEPS:,}")
     if (duration := exact(period, "period")) <= 0:
         raise InputError(f"period is {period}: give a positive time")
     context = Context(states, parameters, controller, let, networks, disturbances)
-    step = duration / int(substeps)
+    count = _NOMINAL_SUBSTEPS if integrator == "exact" else int(substeps)
+    step = duration / count
 
     def advance(rates: Pass, state: Sequence[Form]) -> Sequence[Form]:
-        for _ in range(substeps):
+        for _ in range(count):
             slope = rates.at(state) if integrator == "euler" else _rk4_slope(rates, state, step)
             state = forms_of(rates.algebra.vector(_moved(state, slope, step)))
         return state
 
-    loop = Loop(derivatives, context, _STAGES[integrator] * int(substeps))
+    loop = Loop(derivatives, context, count * (1 if integrator == "euler" else 4))
     dynamics = replace(loop.dynamics(advance), listing=loop.listing("d{}/dt"))
     held = " and the control" * (controller is not None) + " and the disturbances" * bool(dynamics.disturbances)
+    if integrator == "exact":
+        flow = loop.flow(float(duration), int(substeps), dynamics.disturbances)
+        remainders = [f"remainder of {state}" for state in loop.states]
+        return replace(dynamics.with_disturbances([*dynamics.disturbances, *remainders]), flow=flow)
     caveat = (
         f"The claim is about the ODE as discretised by {integrator}, with period {float(duration):g} in {substeps} "
         f"substep{'s' * (substeps > 1)}{held and held + ' held'}, not about its exact flow."
@@ -130,6 +140,12 @@ def from_modes(
     ]
     if any(part.modes[0].where is not None for part in parts):
         raise InputError("a mode has modes of its own: give them all in one list")
+    if any(part.flow for part in parts):
+        raise InputError(
+            "the right side of an ODE with modes is discontinuous, so integrator: exact cannot enclose its flow: "
+            "give one ode, or use integrator: rk4"
+        )
+    parts = [part.stated or part for part in parts]
     if len({part.visible_dim for part in parts}) > 1:
         raise InputError("the modes differ in their number of equations: give each mode one for each state")
     used = [name for part in parts for name in part.disturbances]
@@ -151,6 +167,7 @@ def from_modes(
             for (box, _), part in zip(modes, parts, strict=True)
             for line in (f"In {box}:", *(f"  {own}" for own in part.listing))
         ),
+        tuple(replace(own, mode=number) for number, part in enumerate(parts) for own in part.roundings),
     )
     _refuse_overlaps([box for box, _ in modes])
     return dynamics

@@ -101,6 +101,12 @@ class Noise:
             return Noise._of(self.laws, np.pad(self.factor, ((0, hidden), (0, 0))), mean, named)
         return Noise._of(self.laws * (dim // self.dim) + (point(0.0),) * hidden, None, mean, named)
 
+    def with_added(self, names: Sequence[str], factor: Floats) -> Noise:
+        """With these disturbances as further sources of what is added, through ``factor[x, name]``."""
+        named = {name: law for name, law in self.disturbances.items() if name not in names}
+        laws = [*self.laws, *(self.disturbances[name] for name in names)]
+        return Noise._of(laws, np.hstack([self.matrix, factor]), self.mean, named)
+
     def scaled(self, scale: float) -> Noise:
         named = {name: law.scaled(scale) for name, law in self.disturbances.items()}
         return Noise._of([law.scaled(scale) for law in self.laws], self.factor, self.mean, named)

@@ -117,7 +117,7 @@ class DynamicsReader:
 
     def _model(self, settings: Settings, own: Settings, context: Settings) -> Dynamics:
         """A mode's model that takes the states alone has no use for the controller that the modes share."""
-        controller, options = context.get("controller"), _picked(settings, "member")
+        controller, options = context.get("controller"), _picked(settings, "member", "precision")
         controls = len(controller.outputs or controller.model[0].outputs) if controller else 0
         if not controller and (stray := [name for name in ("let", "networks") if own.get(name)]):
             raise InputError(f"without a controller, nothing can use {stray[0]}: give equations that use the network")
@@ -143,7 +143,9 @@ class DynamicsReader:
             require_frames(frames := given.get("frames", 1))
         with self.document.at(*key, "model"):
             graphs = self._members(given, frames * (len(given["inputs"]) if "inputs" in given else self.dim))
-        return Controller(graphs, given.get("outputs"), given.get("inputs"), **_picked(given, "frames", "member"))
+        return Controller(
+            graphs, given.get("outputs"), given.get("inputs"), **_picked(given, "frames", "member", "precision")
+        )
 
     def _members(self, settings: Settings, inputs: int) -> list[Graph]:
         """The one model, or those of an ensemble."""

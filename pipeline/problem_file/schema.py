@@ -5,6 +5,8 @@ from __future__ import annotations
 from pydantic_core import core_schema
 
 from nnsbf.models.equations.ensembles import MEMBER_CHOICES
+from nnsbf.models.equations.plant import INTEGRATORS
+from nnsbf.models.graph.rounding import PRECISIONS
 from nnsbf.models.properties.sets import Constraints
 from nnsbf.models.properties.specification import STARTS
 from nnsbf.pipeline.problem import PROPAGATORS
@@ -30,7 +32,7 @@ from .fields import (
 
 LOOP_KEYS = ("controller", "let", "networks")
 FORMS = {
-    "model": ("weights", "normalization", "output", "member", "parameters", *LOOP_KEYS),
+    "model": ("weights", "normalization", "output", "member", "precision", "parameters", *LOOP_KEYS),
     "linear": ("parameters",),
     "equations": ("parameters", *LOOP_KEYS),
     "ode": ("period", "integrator", "substeps", "parameters", *LOOP_KEYS),
@@ -67,7 +69,14 @@ _LAW = section(
     homes={"std": "normal", "mean": "normal"},
     form="a law, such as {uniform: [-1, 1]}, or {normal: {std: 0}} for no noise",
 )
-_NETWORK = {"model": MODEL, "weights": PATH, "normalization": PATH, "output": TEXT, "member": choice(MEMBER_CHOICES)}
+_NETWORK = {
+    "model": MODEL,
+    "weights": PATH,
+    "normalization": PATH,
+    "output": TEXT,
+    "member": choice(MEMBER_CHOICES),
+    "precision": choice(PRECISIONS),
+}
 _BLOCK = section(
     {**_NETWORK, "outputs": several(TEXT), "inputs": several(TEXT), "frames": WHOLE, "deterministic": FLAG},
     required=["model"],
@@ -78,7 +87,7 @@ _MAP = {
     "equations": several(TEXT),
     "ode": several(TEXT),
     "period": NUMBER,
-    "integrator": choice(["euler", "rk4"]),
+    "integrator": choice(INTEGRATORS),
     "substeps": WHOLE,
     "parameters": PARAMETERS,
     "let": named(EXPRESSION),

@@ -28,6 +28,7 @@ from .turns import Turns, engines_for
 
 DEFAULT_MEMORY = 2e9
 _CLOSE = 1.05  # times the simulated risk: a bound below this is final
+_TELLING = 128  # runs, which show that a system is unsafe if they all fail
 _RESOLVED = 1000  # failures that fix an estimate to about 3%
 _SEEN, _NEAR = 50, 1.15  # with these failures, a bound this near the estimate's interval has no gross error
 _LARGE = 5e6  # values. Below this, one more level costs too little time and disk to trust an extrapolation instead.
@@ -104,7 +105,7 @@ class _Search:
             raise InputError(f"the method {self._only} does not take {refusals[self._only]}: use --method auto")
         effort = 1.0 if request.require is None else _EFFORT_FOR_REQUIREMENT
         self._simulator = Simulator(self._system, request.spec, 0, self._watched(self._execution), effort)
-        self._simulated = self._simulator.estimate(self._simulator.default_runs // 4)
+        self._simulated = self._simulator.estimate(max(self._simulator.default_runs // 4, _TELLING))
         if (hopeless := unbounded_noise(self._system, request.spec)) is not None:
             self.best = dataclasses.replace(self.best, notes=(hopeless[1],))
             return hopeless[0]

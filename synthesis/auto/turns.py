@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass, field
 from importlib import import_module
 
+from nnsbf.synthesis.engine.features import Feature, features_of
 from nnsbf.synthesis.engine.refining import Brief, Engine
 
 _ENGINES = {
@@ -36,7 +37,8 @@ def engines_for(brief: Brief, only: str) -> tuple[list[type[Engine]], dict[str, 
     for name in names:
         module, _, kind = _ENGINES[name].rpartition(".")
         engine = getattr(import_module(f"nnsbf.synthesis.{module}"), kind)
-        if reason := engine.refusal(brief):
+        foresees = name != "tube" and Feature.HINDSIGHT in features_of(brief.system.noise, brief.spec)
+        if reason := Feature.HINDSIGHT if foresees else engine.refusal(brief):
             refusals[name] = reason
         else:
             engines.append(engine)

@@ -60,7 +60,11 @@ class Certificate:
     @property
     def caveats(self) -> tuple[str, ...]:
         """Sentences on how the stored dynamics may differ from the system that the user has in mind."""
-        notes = (self.dynamics.caveat if self.dynamics else "", *(network.note for network in self.networks))
+        notes = (
+            self.dynamics.caveat if self.dynamics else "",
+            flow.claim if self.dynamics and (flow := self.dynamics.flow) else "",
+            *(network.note for network in self.networks),
+        )
         doubts = (f"Take care: {doubt}." for doubt in self.remarks("doubts"))
         return tuple(dict.fromkeys(filter(None, (*notes, *doubts, *self.remarks("notes")))))
 

@@ -26,6 +26,7 @@ from nnsbf.models.arrays import Arrays, nest, section
 from nnsbf.models.dynamics import Dynamics, HiddenState
 from nnsbf.models.errors import InputError
 from nnsbf.models.networks.comparison import Comparison
+from nnsbf.models.noise.laws import Error
 from nnsbf.models.noise.noise import Noise
 from nnsbf.models.properties.specification import STORED_FOREVER, Specification
 from nnsbf.synthesis.barriers.result import BarrierResult, safety_from_risk
@@ -121,7 +122,8 @@ def to_stored(certificate: Certificate) -> tuple[dict[str, Any], Arrays]:
 def _version(certificate: Certificate) -> int:
     """The least whose readers know all that it says. An older one would check a claim about another system."""
     dynamics, inclusion = certificate.dynamics, certificate.inclusion
-    if certificate.spec.hidden or certificate.spec.start != "worst":
+    errors = certificate.noise is not None and any(isinstance(law, Error) for law in certificate.noise.sources)
+    if errors or certificate.spec.hidden or certificate.spec.start != "worst":
         return 3
     newer = (
         features_of(certificate.noise, certificate.spec)

@@ -18,7 +18,7 @@ from .certificate import Certificate
 from .kinds import KINDS, SELF_CONTAINED
 
 _WHOLE = {"horizon", "inputs", "nodes", "sources", "outputs", "starts", "targets"}
-_WHOLE |= {"shapes", "substeps", "degree", "conditions", "noise_laws", "text", "start", "hidden"}
+_WHOLE |= {"shapes", "substeps", "degree", "conditions", "noise_laws", "text", "start", "hidden", "pieces"}
 _CHOICES = {
     "barrier_kind": tuple(KINDS),
     "imported": ("nothing", "bounds", "kernel"),

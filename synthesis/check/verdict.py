@@ -136,6 +136,7 @@ def _prove(certificate: Certificate, execution: Execution) -> tuple[tuple[str, .
         claims.require_trivial(certificate.result)
         return ("a risk of at most 1 holds for any system",), ()
     _require_provable(certificate)
+    flow = _check_flow(certificate)
     failure = CheckFailed("the certificate has no affine bounds or kernel for its barrier to rest on")
     for evidence in _evidence(certificate, execution):
         try:
@@ -143,14 +144,30 @@ def _prove(certificate: Certificate, execution: Execution) -> tuple[tuple[str, .
         except CheckFailed as error:
             failure = error
         else:
-            return (*evidence.checked, *conditions, "every stated bound follows from the barrier"), evidence.trusted
+            return (
+                *flow,
+                *evidence.checked,
+                *conditions,
+                "every stated bound follows from the barrier",
+            ), evidence.trusted
     raise failure
+
+
+def _check_flow(certificate: Certificate) -> tuple[str, ...]:
+    if certificate.dynamics is None or certificate.dynamics.flow is None:
+        return ()
+    from .flow import require_enclosure
+
+    assert certificate.noise is not None
+    return (require_enclosure(certificate.dynamics, certificate.noise, certificate.spec),)
 
 
 def _require_provable(certificate: Certificate) -> None:
     kind, present = certificate.result.barrier.kind, features_of(certificate.noise, certificate.spec)
     if certificate.dynamics is not None and certificate.dynamics.disturbances:
         present |= {Feature.DISTURBANCES}
+    if Feature.HINDSIGHT in present and kind != "tube":  # the others let an adversary move before the draws
+        raise CheckFailed(f"a barrier of the kind {kind} proves nothing about {Feature.HINDSIGHT}")
     if kind not in SELF_CONTAINED and (refused := sorted(present - _PROVABLE[kind])):
         raise CheckFailed(f"a barrier of the kind {kind} proves nothing about {refused[0]}")
 

@@ -31,7 +31,10 @@ def for_simulation(system: System) -> System:
     modes = tuple(dataclasses.replace(mode, graph=_quick(mode.graph)) for mode in dynamics.modes)
     exact = {name: point(0.0) for name, law in system.noise.disturbances.items() if isinstance(law, Error)}
     return System(
-        dataclasses.replace(dynamics, modes=modes, networks=(), laws={**dynamics.laws, **exact}), system.noise
+        dataclasses.replace(
+            dynamics, modes=modes, networks=(), roundings=(), stated=None, laws={**dynamics.laws, **exact}
+        ),
+        system.noise,
     )
 
 

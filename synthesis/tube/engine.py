@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nnsbf.bounds.inclusion.flow.added import remainders_added
 from nnsbf.bounds.runtime.clock import CLOCK
 from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import Floats
@@ -55,10 +56,11 @@ class TubeEngine:
     name = "tube"
 
     def __init__(self, brief: Brief) -> None:
-        assert isinstance(brief.system.dynamics, Dynamics)
+        system = remainders_added(brief.system)
+        assert isinstance(system.dynamics, Dynamics)
         self._brief, self._spec = brief, brief.spec.unfenced
         steps = _PATIENCE if brief.spec.forever else brief.spec.steps
-        self._course = Course(brief.system.dynamics, brief.system.noise, self._spec, brief.propagator, steps)
+        self._course = Course(system.dynamics, system.noise, self._spec, brief.propagator, steps)
         self._modes = self._course.dynamics.modes
         self._inputs = self._modes[0].graph.inputs
         self._linear = len(self._modes) == 1 and self._modes[0].graph.is_affine

@@ -6,6 +6,7 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
+from nnsbf.bounds.inclusion.flow.added import remainders_added
 from nnsbf.bounds.inclusion.inclusion import System
 from nnsbf.bounds.inclusion.sections.residuals import ResidualBounds
 from nnsbf.bounds.runtime.execution import Execution
@@ -29,6 +30,7 @@ _SUMS = 1 + 1e-9  # more than rounding does to a sum over all faces, sets and st
 def check(
     result: BarrierResult, system: System, spec: Specification, method: str, execution: Execution
 ) -> tuple[str, ...]:
+    system = remainders_added(system)
     barrier, dynamics = result.barrier, system.dynamics
     assert isinstance(barrier, TubeBarrier)
     if not isinstance(dynamics, Dynamics):
