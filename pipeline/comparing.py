@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import dataclasses
 import json
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -14,6 +15,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from nnsbf.bounds.inclusion.inclusion import System
+from nnsbf.bounds.runtime import watchdog
+from nnsbf.bounds.runtime.clock import CLOCK
 from nnsbf.bounds.runtime.execution import single_threaded_blas
 from nnsbf.models.arrays import Floats, digest
 from nnsbf.models.dynamics import Dynamics
@@ -35,6 +38,7 @@ if TYPE_CHECKING:
 _SPREAD = 2048  # points over the safe set: they miss a fault on 0.5% of it once in a thousand times
 _VISITED = 1024  # states of simulated runs, which find a fault that is small in volume but in the way
 _LEAST = 64  # points over the box of each mode, however many modes share the total
+_LARGE, _TIME_SHARE = 2e5, 0.15  # the cost of a network whose comparison takes seconds, and its share of a time limit
 _STEPS = 256  # of a simulated run, so that a long horizon costs no more than the runtime does
 _RUNS = 64  # at least, so that the runs start from many points
 _TAIL = 1e-9  # of a disturbance, past which no value is tried: below the risks that are usually asked for
@@ -57,12 +61,11 @@ def compare_networks(problem: Problem) -> tuple[Comparison, ...]:
                 states = _states(spec, use.where, visited, max(_LEAST, _SPREAD // len(dynamics.modes)))
                 if not len(states):  # the proof does not use this mode
                     continue
-                comparison = compare(
-                    use, states, _disturbances(use, noise, len(states)), *_scales(system, spec, states)
-                )
+                given = (use, states, _disturbances(use, noise, len(states)), *_scales(system, spec, states))
+                comparison, is_whole = _compared_in_time(*given)
             if comparison.deviation and _rounding_is_covered(dynamics, use):
                 comparison = dataclasses.replace(comparison, deviation=0.0)
-            _remember(use, key, comparison)
+            _remember(use, key, comparison, is_whole)
         found.append(comparison)
     return _merged(found)
 
@@ -118,6 +121,20 @@ def _rounding_is_covered(dynamics: Dynamics, use: NetworkUse) -> bool:
     )
 
 
+def _compared_in_time(
+    use: NetworkUse, states: Floats, disturbances: Floats, std: Floats, widths: Floats
+) -> tuple[Comparison, bool]:
+    """Under a time limit, a large network is compared at as many states as fit. Also whether that is all of them."""
+    count = len(states)
+    if use.network.cost > _LARGE and (seconds := _TIME_SHARE * watchdog.seconds_left()) < math.inf:
+        began = CLOCK.now()
+        trial = compare(use, states[:_LEAST], disturbances[:_LEAST], std, widths)
+        count = int(_LEAST * seconds / max(CLOCK.now() - began, 1e-3))
+        if count <= _LEAST:
+            return trial, len(states) <= _LEAST
+    return compare(use, states[:count], disturbances[:count], std, widths), count >= len(states)
+
+
 def _recall(use: NetworkUse, key: str) -> Comparison | None:
     original = use.network.original
     if key not in original.findings and original.store and (kept := original.store.load_arrays("comparison", key)):
@@ -125,10 +142,10 @@ def _recall(use: NetworkUse, key: str) -> Comparison | None:
     return Comparison.from_json(json.loads(original.findings[key])) if key in original.findings else None
 
 
-def _remember(use: NetworkUse, key: str, comparison: Comparison) -> None:
+def _remember(use: NetworkUse, key: str, comparison: Comparison, is_whole: bool) -> None:
     original = use.network.original
     original.findings[key] = json.dumps(dataclasses.asdict(comparison))
-    if original.store:
+    if original.store and is_whole:
         original.store.save_arrays("comparison", key, {"json": np.array(original.findings[key])})
 
 

@@ -14,7 +14,7 @@ from typing import ClassVar
 
 from nnsbf.bounds.inclusion.inclusion import System
 from nnsbf.bounds.kernel.kernel import Kernel
-from nnsbf.bounds.runtime.execution import Execution
+from nnsbf.bounds.runtime.execution import STARTING_GRACE, Execution
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError, require_type
 from nnsbf.models.noise.noise import Noise
@@ -71,7 +71,7 @@ def answer(algorithm: Algorithm, request: Request) -> Proof:
     if system.dim != spec.dim:
         raise InputError(f"safe has {spec.dim} entries but the model has {system.dim} states: give one for each")
     algorithm.require_accepted(system.noise if isinstance(system, System) else None, spec)
-    if (unsafe := spec.unsafe_start()) is not None:
+    if (unsafe := request.execution.enforce(spec.unsafe_start, STARTING_GRACE)) is not None:
         verdict = "Safety is 0:" if spec.start == "worst" else "Every start must be safe for a proof, but"
         return Proof(trivial_result(algorithm.name, spec, f"{verdict} {unsafe[0]}."))
     if isinstance(algorithm, SearchOptions):  # a search enforces the limits on each of its parts, and keeps its best

@@ -190,10 +190,11 @@ class Specification:
         """Each set is asked once, about the points of all initial boxes, since there may be thousands of both."""
         order = np.argsort([box.constraints is not None for box in self.obstacles], kind="stable")
         corners, is_met = stack_boxes(self.obstacles, self.dim)[order], np.zeros(len(order), dtype=bool)
+        lows, highs = np.ascontiguousarray(corners.transpose(1, 2, 0))
         samples = min(_SAMPLES, _ALL_SAMPLES // len(self.initial)) if self.has_constraints else 0
         shares, found = np.random.default_rng(0).uniform(-0.25, 1.25, (samples, self.dim)), []
         for box in self.initial:
-            met = np.flatnonzero(box.meets(corners[:, 0], corners[:, 1]))
+            met = np.flatnonzero(((lows <= box.high[:, None]) & (highs >= box.low[:, None])).all(axis=0))
             is_met[order[met]] = True
             outermost = np.where(box.low < self.safe.low, box.low, box.high)
             tried = np.vstack([outermost, corners[met[: 1 + samples], 0], box.low + shares * (box.high - box.low)])
