@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from nnsbf.pipeline.wording import summary
 from nnsbf.pipeline.wording.advice import advice
-from nnsbf.pipeline.wording.claim import claim
+from nnsbf.pipeline.wording.headline import headline
 from nnsbf.pipeline.wording.text import count, printable
 from nnsbf.synthesis.barriers.digits import risk_text, safety_text
 from nnsbf.synthesis.certificate.certificate import Certificate
@@ -116,7 +116,7 @@ def _header(scene: Scene) -> str:
     parts = [
         _tag("p", "nnsbf safety report", "kicker"),
         _tag("h1", certificate.name),
-        _tag("p", claim(certificate), f"claim {verdict}"),
+        _tag("p", headline(certificate), f"claim {verdict}"),
         _group("tiles", *tiles),
         *(_tag("p", remark, "remark") for remark in (*summary.caveats(certificate), *advice(certificate))),
     ]

@@ -10,7 +10,7 @@ from typing import Any
 
 from nnsbf.pipeline.wording import summary
 from nnsbf.pipeline.wording.advice import advice
-from nnsbf.pipeline.wording.claim import claim
+from nnsbf.pipeline.wording.headline import headline, unsafe_from
 from nnsbf.pipeline.wording.text import page
 from nnsbf.synthesis.barriers.result import BarrierResult, proves
 from nnsbf.synthesis.certificate.certificate import Certificate
@@ -44,6 +44,11 @@ class Outcome:
         return summary.simulated_risk(self.certificate)
 
     @property
+    def unsafe_from(self) -> tuple[float, ...] | None:
+        """A start that is unsafe, or from which simulated runs fail mostly or more often than is required."""
+        return unsafe_from(self.certificate)
+
+    @property
     def meets_requirement(self) -> bool:
         return self.require is None or proves(self.risk_bound, self.require)
 
@@ -53,6 +58,7 @@ class Outcome:
             "eta": result.eta,
             "beta": result.beta,
             "simulated_risk": record.get("simulated"),
+            "unsafe_from": self.unsafe_from and list(self.unsafe_from),
             "stop": record.get("stop"),
             "require": None if self.require is None else {"safety": self.require, "proved": self.meets_requirement},
         }
@@ -81,10 +87,10 @@ class Outcome:
         return [*summary.caveats(self.certificate), *advice(self.certificate)]
 
     def __repr__(self) -> str:
-        return page(claim(self.certificate), self._rows(), self._remarks())
+        return page(headline(self.certificate), self._rows(), self._remarks())
 
     def _repr_html_(self) -> str:
         cell = '<td style="text-align: left">{}</td>'
         rows = "".join(f"<tr>{''.join(cell.format(html.escape(text)) for text in row)}</tr>" for row in self._rows())
         remarks = "".join(f"<p>{html.escape(remark)}</p>" for remark in self._remarks())
-        return f"<p><b>{html.escape(claim(self.certificate))}</b></p><table>{rows}</table>{remarks}"
+        return f"<p><b>{html.escape(headline(self.certificate))}</b></p><table>{rows}</table>{remarks}"
