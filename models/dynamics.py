@@ -12,16 +12,15 @@ from numpy.typing import ArrayLike
 from .arrays import Arrays, Floats, digest, finite_array, nest, section
 from .errors import InputError, require_type
 from .graph.builder import Builder
-from .graph.flow import Flow
 from .graph.graph import Graph
-from .networks.network import Network, NetworkUse, ports_of
-from .networks.wiring import bare_name, default_states, inputs_from_states, named_entries, outputs_by_name, wiring_text
 from .noise.laws import Law
 from .noise.noise import Noise
 from .properties.sets import Box
 
 if TYPE_CHECKING:
+    from .graph.flow import Flow
     from .graph.rounding import RoundedGraph
+    from .networks.network import NetworkUse
     from .properties.specification import Specification
 
 
@@ -88,7 +87,9 @@ class Dynamics:
             raise InputError("the dynamics have no mode: give at least one")
         for mode in self.modes:
             if (mode.graph.inputs, mode.graph.outputs.size) != (self.dim + len(self.disturbances), self.dim):
-                raise _not_a_map(mode.graph)
+                from .networks.as_dynamics import not_a_map
+
+                raise not_a_map(mode.graph)
             if mode.where is not None and mode.where.constraints is not None:
                 raise InputError("a mode's box has constraints: switch with where(a < b, x, y) in the equations")
             if mode.where is not None and mode.where.dim != self.dim:
@@ -99,21 +100,28 @@ class Dynamics:
     @classmethod
     def from_graph(cls, graph: Graph, states: Sequence[str] | None = None) -> Dynamics:
         """A model's inputs and outputs that are named after the ``states`` are matched with them by name."""
+        from .networks.as_dynamics import as_dynamics
+        from .networks.network import Network
+
         require_type(graph, Graph, "the graph", "what load_model returns for your file or module")
         if not isinstance(graph, Network):
             return cls((Mode(graph),))
-        wired, use = _as_dynamics(graph, list(states) if states else None)
+        wired, use = as_dynamics(graph, list(states) if states else None)
         return cls((Mode(wired),), networks=(use,))
 
     def named(self, states: Sequence[str]) -> Dynamics:
         """The dynamics once the states have these names, which models that were wired without them may have too."""
         if not any(use.awaits_names for use in self.networks):
             return self
+        from .networks.as_dynamics import as_dynamics
+        from .networks.network import ports_of
+        from .networks.wiring import inputs_from_states, named_entries
+
         graphs, uses = {mode.where: mode.graph for mode in self.modes}, []
         for use in self.networks:
             wired = use
             if use.awaits_names and use.role == "model":
-                graph, wired = _as_dynamics(use.network, states)
+                graph, wired = as_dynamics(use.network, states)
                 alone = Dynamics((Mode(graph),), networks=(wired,))
                 alone = alone.with_disturbances(self.disturbances).with_hidden(self.hidden)
                 graphs[use.where], [wired] = alone.modes[0].graph, alone.networks
@@ -231,7 +239,11 @@ class Dynamics:
         modes: list[Mode] = []
         while stored := section(f"mode_{len(modes)}", arrays):
             modes.append(Mode(Graph.from_arrays(stored), Box(*stored["where"]) if "where" in stored else None))
-        flow = Flow.from_arrays(stored) if (stored := section("flow", arrays)) else None
+        flow = None
+        if stored := section("flow", arrays):
+            from .graph.flow import Flow
+
+            flow = Flow.from_arrays(stored)
         return cls(tuple(modes), caveat, disturbances=tuple(disturbances), flow=flow)
 
 
@@ -241,47 +253,3 @@ def _rewired(graph: Graph, dim: int, old: Sequence[str], new: Sequence[str]) -> 
     builder = Builder(dim + len(new))
     places = [*range(dim), *(dim + new.index(name) if name in new else 0 for name in old)]
     return builder.finish(builder.inline(graph, builder.inputs[places]))
-
-
-def _as_dynamics(network: Network, states: Sequence[str] | None) -> tuple[Graph, NetworkUse]:
-    """The map from the states to the next states, both in the states' order."""
-    names = states or default_states(network.outputs.size)
-    dim, fix = len(names), "list `states` in the model's order"
-    sources = inputs_from_states(network, states, dim, fix)
-    outputs = outputs_by_name(network, names, "the states" if states else None)
-    if sources is None or (outputs is None and network.outputs.size != dim):
-        if network.inputs == network.outputs.size:
-            raise InputError(f"states has {dim} entries but the model has {network.inputs} states: give one for each")
-        raise _not_a_map(network)
-    fed = [source for source in sources if source is not None]
-    if outputs is None:  # they may still be named after the inputs
-        ports = ports_of(network)[0]
-        labels = [bare_name(port.name) if port.size == 1 else "" for port in ports for _ in range(port.size)]
-        own = dict(zip(sources, labels, strict=True))
-        outputs = outputs_by_name(network, [own.get(state, "") for state in range(dim)], None)
-    if outputs is None and fed != sorted(fed):
-        raise InputError(
-            "the model's inputs are named after the states in another order, and its outputs are not named, so "
-            f"their order is in doubt: {fix}, or name them like next_{names[0]}"
-        )
-    outputs = outputs or list(range(dim))
-
-    builder = Builder(dim)
-    arguments = builder.join([np.zeros(1) if source is None else builder.inputs[[source]] for source in sources])
-    if sources == outputs == list(range(network.outputs.size)):
-        graph = Graph(network.inputs, network.nodes, network.outputs)
-    else:
-        graph = builder.finish(builder.inline(network, arguments)[outputs])
-    effect = Graph(dim + network.outputs.size, (), dim + np.array(outputs))
-    given = [None if source is None else names[source] for source in sources]
-    words = wiring_text(network, given, {output: f"{name}'" for output, name in zip(outputs, names, strict=True)})
-    idle = np.array([source is None for source in sources])
-    return graph, NetworkUse(network, "model", builder.finish(arguments), effect, idle, words, not states)
-
-
-def _not_a_map(graph: Graph) -> InputError:
-    return InputError(
-        f"the model maps {graph.inputs} inputs to {graph.outputs.size} outputs, but dynamics map a state to the next "
-        "state: if it is a policy, give it as `controller` beside the plant's `equations`; if it is a plant that "
-        "takes controls, add a `controller`"
-    )

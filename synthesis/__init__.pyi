@@ -7,8 +7,8 @@ from .algorithms import Tube as Tube
 from .algorithms import synthesize_barrier as synthesize_barrier
 from .barriers.result import BarrierResult as BarrierResult
 from .certificate.certificate import Certificate as Certificate
-from .certificate.file import load_certificate as load_certificate
 from .certificate.file import save_certificate as save_certificate
+from .certificate.reading import load_certificate as load_certificate
 from .check.failure import CheckFailed as CheckFailed
 from .check.verdict import Verdict as Verdict
 from .check.verdict import check_certificate as check_certificate

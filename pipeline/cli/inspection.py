@@ -18,7 +18,7 @@ from nnsbf.models.importers.loading import describe_model
 from nnsbf.models.noise.noise import Noise
 from nnsbf.models.properties.specification import Specification
 from nnsbf.pipeline.problem_file import load_problem
-from nnsbf.synthesis.certificate.file import FORMAT, NEWEST, load_certificate
+from nnsbf.synthesis.certificate.reading import FORMAT, NEWEST, load_certificate
 
 from .closed_loop import PolicyFacts, action_words, fitting_environments
 

@@ -30,7 +30,8 @@ from nnsbf.synthesis.algorithms import answer
 from nnsbf.synthesis.auto.stops import Stop
 from nnsbf.synthesis.barriers.result import require_safety
 from nnsbf.synthesis.certificate.certificate import Certificate, problem_hash
-from nnsbf.synthesis.certificate.file import NEWEST, detached, load_certificate, save_certificate
+from nnsbf.synthesis.certificate.file import detached, save_certificate
+from nnsbf.synthesis.certificate.reading import NEWEST, load_certificate
 from nnsbf.synthesis.engine.options import SearchOptions
 from nnsbf.synthesis.engine.request import Record, Request
 from nnsbf.synthesis.simulation.estimates import require_agreement

@@ -12,7 +12,8 @@ import numpy as np
 
 from nnsbf.models.arrays import Arrays, digest
 from nnsbf.pipeline.storage.cache import Cache
-from nnsbf.synthesis.certificate.file import load_certificate, save_certificate
+from nnsbf.synthesis.certificate.file import save_certificate
+from nnsbf.synthesis.certificate.reading import load_certificate
 from nnsbf.synthesis.simulation.estimates import SimulatedRisk
 
 from .outcome import Outcome

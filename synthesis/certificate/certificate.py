@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from nnsbf.bounds.inclusion.inclusion import Inclusion
-from nnsbf.bounds.kernel.kernel import Kernel
 from nnsbf.models.arrays import digest
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError
@@ -15,6 +14,9 @@ from nnsbf.models.networks.comparison import Comparison
 from nnsbf.models.noise.noise import Noise
 from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.barriers.result import BarrierResult
+
+if TYPE_CHECKING:
+    from nnsbf.bounds.kernel.kernel import Kernel
 
 
 @dataclass(frozen=True, eq=False)

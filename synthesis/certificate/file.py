@@ -1,13 +1,11 @@
-"""A certificate's NetCDF file."""
+"""Writes a certificate's NetCDF file."""
 
 from __future__ import annotations
 
 import json
 import math
-import os
 import re
 import tempfile
-from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -16,31 +14,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nnsbf.bounds.inclusion.inclusion import Inclusion
-from nnsbf.bounds.kernel.kernel import Kernel
-from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.bounds.storage import lazy, netcdf
 from nnsbf.bounds.storage.lazy_variable import CHUNK, LazyVariable, OpenFile
-from nnsbf.bounds.storage.packing import packed, unpacked
-from nnsbf.models.arrays import Arrays, nest, section
-from nnsbf.models.dynamics import Dynamics, HiddenState
-from nnsbf.models.errors import InputError
-from nnsbf.models.networks.comparison import Comparison
+from nnsbf.bounds.storage.packing import packed
+from nnsbf.models.arrays import Arrays, nest
 from nnsbf.models.noise.laws import Error
-from nnsbf.models.noise.noise import Noise
-from nnsbf.models.properties.specification import STORED_FOREVER, Specification
+from nnsbf.models.properties.specification import STORED_FOREVER
 from nnsbf.synthesis.barriers.result import BarrierResult, safety_from_risk
 from nnsbf.synthesis.engine.features import features_of
 
 from .certificate import Certificate
-from .kinds import barrier_type
-from .layout import require_shapes, require_types
+from .reading import FORMAT, VALUES
 
-FORMAT, NEWEST = "nnsbf-certificate", 3
 _COMPRESSED = 1024  # entries from which a variable is compressed
 _CHUNK = 1 << 20
 _MOST_COMPRESSED = 1 << 28  # lazy values. zlib has one thread, and for more it would take longer than a cluster did.
-_VALUES = "barrier/values"
 _NUMBERED = re.compile(r"(problem|dynamics)/[a-z]+_\d+/")  # the arrays of one mode, or of one set's constraints
 _MOST_UNPACKED = 300
 
@@ -69,7 +57,7 @@ def detached(certificate: Certificate, path: Path | None) -> Certificate:
             path = Path(removal.enter_context(tempfile.TemporaryDirectory(prefix="nnsbf-")), "certificate.nc")
             save_certificate(certificate, path)
             file = OpenFile(path, removal.pop_all())
-    barrier = replace(barrier, values=LazyVariable(file, _VALUES, values.shape))
+    barrier = replace(barrier, values=LazyVariable(file, VALUES, values.shape))
     return replace(certificate, result=replace(certificate.result, barrier=barrier))
 
 
@@ -163,104 +151,6 @@ def _stream(dataset: netcdf.Dataset, name: str, values: Any) -> None:
     variable, filled = group.createVariable(leaf, values.dtype, (axis,), fill_value=False, **packing), 0
     for part in values.parts():
         variable[filled : filled + part.size], filled = part, filled + part.size
-
-
-def read_stored(path: str | Path) -> tuple[dict[str, Any], Arrays]:
-    """A certificate file's attributes and arrays, as they are. A folder means its certificate.nc.
-
-    The values of a large multilinear barrier stay in the file.
-    """
-    path = Path(path, "certificate.nc") if os.path.isdir(path) else path
-    with netcdf.reading(path, NEWEST) as dataset:
-        if str(netcdf.attribute(dataset, "format")) != FORMAT:
-            raise InputError("this is not an nnsbf certificate: give the file that `nnsbf run` wrote")
-        variables: dict[str, Any] = {}
-        groups = [dataset]
-        for group in groups:
-            groups += group.groups.values()
-            variables |= {f"{group.path}/{name}".lstrip("/"): variable for name, variable in group.variables.items()}
-        left: dict[str, Any] = {}
-        if str(netcdf.attribute(dataset, "barrier_kind")) == "nodes" and _is_large(variables.get(_VALUES)):
-            left[_VALUES] = LazyVariable(OpenFile(Path(path)), _VALUES, variables.pop(_VALUES).shape)
-        needed = sum(np.prod(v.shape, dtype=float) * np.dtype(v.dtype).itemsize for v in variables.values())
-        Execution().require_memory(1.5 * needed, "reading the certificate", "use a machine with more")
-        dataset.set_auto_maskandscale(False)
-        arrays = {name: np.asarray(variable[...]) for name, variable in variables.items()}
-        arrays = {name: array.astype(array.dtype.newbyteorder("="), copy=False) for name, array in arrays.items()}
-        if flat := section("packed", arrays):
-            arrays = unpacked(flat) | {name: own for name, own in arrays.items() if not name.startswith("packed/")}
-        return {name: dataset.getncattr(name) for name in dataset.ncattrs()}, arrays | left
-
-
-def _is_large(variable: Any) -> bool:
-    return variable is not None and variable.ndim == 1 and variable.dtype == "f4" and variable.size > lazy.MOST_EAGER
-
-
-def load_certificate(path: str | Path) -> Certificate:
-    """Reads a certificate and does not check it: that is `check_certificate`."""
-    attributes, arrays = read_stored(path)
-    try:
-        return from_stored(attributes, arrays)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-
-
-def from_stored(attributes: Mapping[str, Any], arrays: Arrays) -> Certificate:
-    """Refuses contents whose types and shapes do not fit together. Whether they prove anything is left open."""
-    try:
-        require_types(attributes, {name: own for name, own in arrays.items() if isinstance(own, np.ndarray)})
-        with np.errstate(all="ignore"):
-            certificate = _from_stored(attributes, arrays)
-        require_shapes(certificate)
-        return certificate
-    except InputError:
-        raise
-    except (LookupError, ValueError, TypeError, AttributeError, StopIteration, RuntimeError, OverflowError) as error:
-        raise InputError(f"the certificate is incomplete or damaged ({error!r}): make it again") from None
-
-
-def _from_stored(attributes: Mapping[str, Any], arrays: Arrays) -> Certificate:
-    about, spec = json.loads(attributes["about"]), Specification.from_arrays(section("problem", arrays))
-    disturbances = tuple(map(str, about.get("disturbances", ())))
-    stored = {name: section(name, arrays) for name in ("dynamics", "inclusion", "kernel", "barrier")}
-    barrier = barrier_type(attributes["barrier_kind"]).from_arrays(stored["barrier"], spec)
-    eta, beta = (float(attributes[name]) if name in attributes else None for name in ("eta", "beta"))
-    result = BarrierResult(
-        str(attributes["method"]),
-        barrier,
-        np.append(arrays["claim/risk_by_horizon"][:-1], float(attributes["risk_bound"])),
-        eta,
-        beta,
-        arrays.get("claim/cell_beta"),
-        arrays.get("claim/cell_risk"),
-        notes=tuple(map(str, about["notes"])),
-        seconds=float(about["seconds"]),
-        forever=spec.forever,
-    )
-    return Certificate(
-        spec,
-        Noise.from_arrays(section("problem", arrays), disturbances),
-        result,
-        _dynamics(stored["dynamics"], about, spec) if stored["dynamics"] else None,
-        Inclusion.from_arrays(stored["inclusion"]) if stored["inclusion"] else None,
-        Kernel.from_arrays(stored["kernel"]) if stored["kernel"] else None,
-        str(attributes["imported"]).replace("nothing", ""),
-        str(attributes["propagator"]),
-        int(attributes["kernel_splits"]),
-        tuple(map(str, about["states"])) or tuple(f"x{d + 1}" for d in range(spec.visible_dim)),
-        str(about["name"]),
-        dict(about["record"]),
-        tuple(map(Comparison.from_json, about.get("networks", ()))),
-    )
-
-
-def _dynamics(arrays: Arrays, about: Mapping[str, Any], spec: Specification) -> Dynamics:
-    """The first values of hidden states are read from the initial set, which is what the proof is about."""
-    dynamics = Dynamics.from_arrays(arrays, str(about["caveat"]), tuple(map(str, about.get("disturbances", ()))))
-    firsts = spec.initial[0].corners[:, spec.visible_dim :].T.tolist()
-    listed = zip(about.get("hidden", ()), firsts, strict=True)
-    hidden = (HiddenState(str(name), low, high, bool(constant)) for (name, constant), (low, high) in listed)
-    return replace(dynamics, hidden=tuple(hidden))
 
 
 def _is_first_step(result: BarrierResult) -> bool:

@@ -2,33 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from fractions import Fraction
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nnsbf.models.arrays import Arrays, Floats
+from nnsbf.models.arrays import Floats
 from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.barriers.result import BarrierResult
-from nnsbf.synthesis.certificate.certificate import Certificate
 
 from .failure import CheckFailed
-
-
-def require_statement(certificate: Certificate, attributes: Mapping[str, Any], arrays: Arrays) -> None:
-    """What the file says twice agrees, so confirming the loaded certificate confirms the file."""
-    for name, value in certificate.hashes.items():
-        if str(attributes.get(name)) != value:
-            raise CheckFailed(f"{name} does not match the contents: the file has changed since it was written")
-    if attributes["horizon"] != certificate.spec.to_arrays()["horizon"]:
-        raise CheckFailed(f"horizon is {attributes['horizon']}, but the problem has {certificate.spec.horizon} steps")
-    risk, safety = certificate.risk_bound, float(attributes["safety_bound"])
-    if Fraction(risk) + Fraction(safety) > 1:
-        raise CheckFailed(f"safety_bound is {safety!r}, which is more than 1 − risk_bound, with risk_bound {risk!r}")
-    if (last := float(arrays["claim/risk_by_horizon"][-1])) != risk:
-        raise CheckFailed(f"risk_bound is {risk!r}, but risk_by_horizon ends in {last!r}")
 
 
 def require_trivial(result: BarrierResult) -> None:

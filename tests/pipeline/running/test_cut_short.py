@@ -17,7 +17,7 @@ from nnsbf.pipeline import Cache, load_problem, run
 from nnsbf.synthesis import load_certificate
 from nnsbf.synthesis.auto import search
 from nnsbf.synthesis.barriers.constant import trivial_result
-from nnsbf.synthesis.certificate.file import NEWEST
+from nnsbf.synthesis.certificate.reading import NEWEST
 from nnsbf.synthesis.simulation import estimates, runs
 
 AUTO = {"grid": None, "synthesis": {"target_risk": 0}, "noise": {"std": 0.15}}

@@ -34,8 +34,9 @@ from nnsbf.synthesis import (
     synthesize_barrier,
 )
 from nnsbf.synthesis.barriers.result import safety_from_risk
-from nnsbf.synthesis.certificate.file import from_stored, read_stored, to_stored
-from nnsbf.synthesis.check import verdict
+from nnsbf.synthesis.certificate.file import to_stored
+from nnsbf.synthesis.certificate.reading import from_stored, read_stored
+from nnsbf.synthesis.check import stage_one, verdict
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
 KINDS = ["stationary", "steps", "grids", "polynomial"]
@@ -270,7 +271,7 @@ def test_refuses_a_changed_problem(kind, name, factor, check):
 
 @pytest.mark.parametrize("kind", CELLS)
 def test_a_changed_weight_is_refused_without_the_samples_too(kind, check, monkeypatch):
-    monkeypatch.setattr(verdict.stage_one, "require_samples", lambda *_: 0)
+    monkeypatch.setattr(stage_one, "require_samples", lambda *_: 0)
     attributes, arrays = stored(honest(kind))
     arrays["dynamics/mode_0/weights"][5] += 0.01
     with pytest.raises(CheckFailed, match="expectation condition fails"):
@@ -322,7 +323,7 @@ def test_other_last_digits_in_stage_one_are_accepted(kind, monkeypatch):
         *bounds, branches = bound_with_branches(*arguments)
         return *(array * (1 + 2.0**-52 * rng.integers(-4, 5, array.shape)) for array in bounds), branches
 
-    monkeypatch.setattr(verdict.stage_one, "bound_with_branches", elsewhere)
+    monkeypatch.setattr(stage_one, "bound_with_branches", elsewhere)
     found = check_certificate(certificate)
     assert (found.certificate.result.barrier.kind, found.trusted) == (kind, ())
     assert "widened" in found.checked[0]

@@ -8,7 +8,8 @@ from stored import FOLDER, NAMES, stored_certificate
 
 from nnsbf.bounds import Execution, load_inclusion
 from nnsbf.synthesis import CheckFailed, check_certificate
-from nnsbf.synthesis.certificate.file import read_stored, to_stored
+from nnsbf.synthesis.certificate.file import to_stored
+from nnsbf.synthesis.certificate.reading import read_stored
 
 ONE_THREAD = Execution(threads=1)
 

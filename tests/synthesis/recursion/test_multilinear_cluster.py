@@ -16,7 +16,8 @@ from nnsbf.models import ResourceError
 from nnsbf.pipeline import load_problem, simulate
 from nnsbf.synthesis import Certificate, CheckFailed, check_certificate
 from nnsbf.synthesis.barriers import multilinear
-from nnsbf.synthesis.certificate.file import detached, load_certificate, save_certificate
+from nnsbf.synthesis.certificate.file import detached, save_certificate
+from nnsbf.synthesis.certificate.reading import load_certificate
 from nnsbf.synthesis.engine.refining import Brief
 from nnsbf.synthesis.engine.request import Request
 from nnsbf.synthesis.recursion.multilinear import blocks, recursion, tiles

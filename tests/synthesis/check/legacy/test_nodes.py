@@ -15,7 +15,8 @@ from nnsbf.models.errors import NnsbfError, ResourceError
 from nnsbf.synthesis import Certificate, CheckFailed, check_certificate, save_certificate
 from nnsbf.synthesis.barriers.multilinear import NodeBarrier
 from nnsbf.synthesis.barriers.result import BarrierResult
-from nnsbf.synthesis.certificate.file import from_stored, to_stored
+from nnsbf.synthesis.certificate.file import to_stored
+from nnsbf.synthesis.certificate.reading import from_stored
 from nnsbf.synthesis.check.legacy.nodes import schedule, sets, tiles, verdict
 
 replace = dataclasses.replace
