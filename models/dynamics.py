@@ -81,6 +81,8 @@ class Dynamics:
     stated: Dynamics | None = None
     made_for: Specification | None = None
     """`Problem` bounds the `errors` of the ``stated`` dynamics for its sets, and the result holds for no others."""
+    states: tuple[str, ...] = ()
+    """The names with which the user's states were written, if any. They are not hashed."""
 
     def __post_init__(self) -> None:
         if not self.modes:
@@ -105,9 +107,9 @@ class Dynamics:
 
         require_type(graph, Graph, "the graph", "what load_model returns for your file or module")
         if not isinstance(graph, Network):
-            return cls((Mode(graph),))
+            return cls((Mode(graph),), states=tuple(states or ()))
         wired, use = as_dynamics(graph, list(states) if states else None)
-        return cls((Mode(wired),), networks=(use,))
+        return cls((Mode(wired),), networks=(use,), states=tuple(states or ()))
 
     def named(self, states: Sequence[str]) -> Dynamics:
         """The dynamics once the states have these names, which models that were wired without them may have too."""

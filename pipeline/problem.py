@@ -64,7 +64,8 @@ class Problem:
         require_type(self.method, Algorithm, "method", "an algorithm, such as Auto() or SumOfSquares()")
         object.__setattr__(self, "spec", self.spec.visible)
         dim = self.dynamics.visible_dim if isinstance(self.dynamics, Dynamics) else self.dynamics.dim
-        object.__setattr__(self, "states", tuple(self.states) or tuple(default_states(dim)))
+        written = self.dynamics.states if isinstance(self.dynamics, Dynamics) else ()
+        object.__setattr__(self, "states", tuple(self.states) or written or tuple(default_states(dim)))
         for key, count in (("safe", self.spec.dim), ("states", len(self.states))):
             if count != dim:
                 raise InputError(f"{key} has {count} entries but the model has {dim} states: give one for each")

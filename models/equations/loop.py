@@ -180,7 +180,7 @@ class Loop:
             for part in self.order
             if isinstance(part, Block) and part.rounded and not set(part.errors).isdisjoint(used)
         )
-        return replace(dynamics, roundings=tuple(roundings)).with_disturbances(used)
+        return replace(dynamics, roundings=tuple(roundings), states=tuple(self.states)).with_disturbances(used)
 
     def flow(self, period: float, pieces: int, disturbances: Sequence[str]) -> Flow:
         """The equations as an ODE. The ``disturbances`` are those that the flow's ``hold`` takes, in order."""

@@ -168,6 +168,7 @@ def from_modes(
             for line in (f"In {box}:", *(f"  {own}" for own in part.listing))
         ),
         tuple(replace(own, mode=number) for number, part in enumerate(parts) for own in part.roundings),
+        states=tuple(listed(states)) if states else parts[0].states,
     )
     _refuse_overlaps([box for box, _ in modes])
     return dynamics

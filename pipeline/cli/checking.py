@@ -43,7 +43,7 @@ def check(
       nnsbf check nnsbf-out/certificate.nc --problem pendulum
     """
     from nnsbf.bounds import Execution
-    from nnsbf.pipeline.wording.claim import claim, problem_facts
+    from nnsbf.pipeline.wording.claim import claim, problem_facts, recorded_facts
     from nnsbf.synthesis import CheckFailed, check_certificate
     from nnsbf.synthesis.barriers.digits import risk_text
 
@@ -63,7 +63,7 @@ def check(
         if as_json:
             show(True, {"valid": False, "reason": str(failure)}, "")
         raise
-    stored = verdict.certificate
+    stored = verdict.shown or verdict.certificate
     fields = {
         "valid": True,
         "risk_bound": stored.risk_bound,
@@ -75,11 +75,15 @@ def check(
         "networks": [asdict(network) for network in stored.networks],
         "comparisons": stored.comparisons,
         "notes": verdict.notes,
+        "recorded": verdict.recorded,
     }
     rows = [("Certified risk", f"at most {risk_text(stored.risk_bound)}"), *problem_facts(stored)]
     rows += [*(("Checked", text) for text in verdict.checked), *(("Taken on trust", text) for text in verdict.trusted)]
     proviso = ", provided that what it takes on trust is right" if verdict.trusted else ""
-    show(as_json, fields, page(f"The certificate is valid{proviso}. {claim(stored)}", rows, verdict.notes))
+    known = [note for note in verdict.notes if note not in verdict.recorded]
+    verified = page(f"The certificate is valid{proviso}. {claim(stored)}", rows, known)
+    recorded = page("The file also records this, which cannot be checked:", recorded_facts(stored), verdict.recorded)
+    show(as_json, fields, f"{verified}\n\n{recorded}")
 
 
 def _problem(source: str, settings: tuple[str, ...], allow_pickle: bool) -> Any:

@@ -41,6 +41,7 @@ def _premise(certificate: Certificate) -> str:
 
 
 def problem_facts(certificate: Certificate) -> list[tuple[str, str]]:
+    """Rows for a table: the sets and the noise, which the proof is about."""
     spec, hidden = certificate.spec.visible, certificate.dynamics.hidden if certificate.dynamics else ()
     rows = [
         ("States", ", ".join(certificate.states)),
@@ -56,6 +57,12 @@ def problem_facts(certificate: Certificate) -> list[tuple[str, str]]:
         rows.append(("Memory", "; ".join(remembered)))
     if certificate.noise is not None:
         rows += certificate.noise.facts(len(hidden))
+    return rows
+
+
+def recorded_facts(certificate: Certificate) -> list[tuple[str, str]]:
+    """Rows for a table: what the run recorded of the model's origin, which no checker can confirm."""
+    rows = []
     for network in certificate.networks:
         rows += [(network.role.capitalize(), network.wiring), ("Comparison", network.finding)]
     found = {key: finding["text"] for key, finding in certificate.comparisons.items()}

@@ -10,7 +10,7 @@ from nnsbf.synthesis.barriers.digits import risk_text
 from nnsbf.synthesis.certificate.certificate import Certificate
 from nnsbf.synthesis.simulation.estimates import SimulatedRisk
 
-from .claim import problem_facts
+from .claim import problem_facts, recorded_facts
 from .text import count
 
 _STOPS = {
@@ -50,7 +50,7 @@ def facts(certificate: Certificate, stages: Mapping[str, Mapping[str, Any]]) -> 
     if simulated is not None:
         midpoint = "" if certificate.dynamics else ", for the midpoint of the stored bounds"
         rows.append(("Simulated risk", f"an estimate, not a proof{midpoint}: {simulated}"))
-    rows += problem_facts(certificate)
+    rows += problem_facts(certificate) + recorded_facts(certificate)
     method = f"{result.method}: {_METHODS[result.barrier.kind]}"
     unit = "piece" if result.barrier.kind == "tube" else "cell"
     method += f", on {count(result.barrier.cells, unit)}" if result.barrier.cells else ""

@@ -3,21 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from pathlib import Path
-from typing import Any, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nnsbf.bounds.inclusion.inclusion import Inclusion
-from nnsbf.bounds.kernel.kernel import Kernel
 from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import Arrays
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError, require_type
-from nnsbf.models.noise.noise import Noise
-from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.certificate.certificate import Certificate
 from nnsbf.synthesis.certificate.kinds import SELF_CONTAINED
 from nnsbf.synthesis.certificate.reading import from_stored, read_stored
@@ -26,32 +22,30 @@ from nnsbf.synthesis.engine.features import Feature, features_of
 from .failure import CheckFailed
 from .self_contained import check_self_contained
 
+if TYPE_CHECKING:
+    from .same_problem import Statement
 
-@runtime_checkable
-class Statement(Protocol):
-    """What a certificate may be about, such as a `Problem`."""
-
-    @property
-    def dynamics(self) -> Dynamics | Inclusion | Kernel: ...
-
-    @property
-    def noise(self) -> Noise | None: ...
-
-    @property
-    def spec(self) -> Specification: ...
+_NOT_SHOWN = (
+    "The texts of some constraints are not shown, since they could not be confirmed to state what was verified. "
+    "Give --problem, or write the constraints in the problem's own state names."
+)
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """The certificate proves its claim, provided that what ``trusted`` lists is right.
+    """The ``certificate`` proves its claim, provided that what ``trusted`` lists is right.
 
-    ``notes`` say what the claim is about, such as an ODE's discretisation.
+    ``checked`` says what was proved again. ``notes`` say what the claim is about, such as an ODE's discretisation;
+    those in ``recorded`` are only the file's word. ``shown`` is the certificate as it may be printed: with no text of
+    a constraint that is not confirmed, and with the names and texts of the problem, if one was given.
     """
 
     certificate: Certificate
     checked: tuple[str, ...]
     trusted: tuple[str, ...]
     notes: tuple[str, ...] = ()
+    recorded: tuple[str, ...] = ()
+    shown: Certificate | None = None
 
 
 def check_certificate(
@@ -59,21 +53,30 @@ def check_certificate(
 ) -> Verdict:
     """Prove a certificate's claim again, with no solver and no cache, and that it is about ``problem`` if given.
 
-    Raises `CheckFailed` if it does not hold up, and `InputError` for a file that cannot be read as a certificate.
+    ``certificate`` is a file, a folder with a certificate.nc, or a certificate in memory. Raises `CheckFailed` if it
+    does not hold up, and `InputError` for a file that cannot be read as a certificate.
     """
     require_type(certificate, str | Path | Certificate, "certificate", "a path, or an outcome's .certificate")
-    require_type(problem, Statement | None, "problem", "a Problem, such as load_problem(path)")
-    stored = _stored(certificate)
+    stored, same = _stored(certificate), list[str]()
     with np.errstate(all="ignore"):  # every comparison fails for NaN
         loaded = _load(*stored)
-        same = () if problem is None else (_require_same(loaded, problem),)
+        shown, all_confirmed = _with_confirmed_texts(loaded)
+        if problem is not None:
+            from .same_problem import in_words_of, require_same
+
+            require_same(loaded, problem)
+            shown, all_confirmed = in_words_of(problem, loaded), True
+            same.append("the model, noise, sets and horizon are the given problem's")
         checked, trusted = _prove(loaded, execution or Execution())
     doubted = [f"that the stored graph stands for the {n.role}, though {n.doubt}" for n in loaded.networks if n.doubt]
     doubted += [f"that the problem describes the system, though {doubt}" for doubt in loaded.remarks("doubts")]
-    # No hash covers the stored caveat, so the problem's own is given too.
-    caveat = problem.dynamics.caveat if problem and isinstance(problem.dynamics, Dynamics) else ""
-    notes = tuple(dict.fromkeys(filter(None, (caveat, *loaded.caveats))))
-    return Verdict(loaded, (*same, *checked), (*trusted, *doubted), notes)
+    known = [
+        problem.dynamics.caveat if problem and isinstance(problem.dynamics, Dynamics) else "",
+        loaded.dynamics.flow.claim if loaded.dynamics and loaded.dynamics.flow else "",
+        "" if all_confirmed else _NOT_SHOWN,
+    ]
+    recorded = tuple(note for note in loaded.caveats if note not in known)
+    return Verdict(loaded, (*same, *checked), (*trusted, *doubted), (*filter(None, known), *recorded), recorded, shown)
 
 
 def _stored(certificate: str | Path | Certificate) -> tuple[dict[str, Any], Arrays]:
@@ -108,28 +111,14 @@ def _require_statement(certificate: Certificate, attributes: Mapping[str, Any], 
         raise CheckFailed(f"risk_bound is {risk!r}, but risk_by_horizon ends in {last!r}")
 
 
-def _require_same(certificate: Certificate, problem: Statement) -> str:
-    ours, theirs = certificate.spec, problem.spec
-    noises = [
-        noise and "; ".join(" ".join(row) for row in noise.facts()) for noise in (certificate.noise, problem.noise)
-    ]
-    same_noise = len({noise and noise.hash for noise in (certificate.noise, problem.noise)}) == 1
-    kernel_alone = isinstance(certificate.subject, Kernel) and None in noises
-    differences = {
-        "the model": certificate.subject.hash != problem.dynamics.hash,
-        f"the noise ({noises[0]}, not {noises[1]})": not same_noise and not kernel_alone,
-        f"the safe set ({ours.safe}, not {theirs.safe})": ours.safe != theirs.safe,
-        "the initial set": set(ours.initial) != set(theirs.initial),
-        "the obstacles": set(ours.obstacles) != set(theirs.obstacles),
-        "the target": set(ours.target) != set(theirs.target),
-        "the final set": set(ours.final) != set(theirs.final),
-        f"the start ({ours.start}, not {theirs.start})": ours.start != theirs.start,
-        "the states that are hidden": ours.hidden != theirs.hidden,
-        f"the horizon ({ours.horizon}, not {theirs.horizon})": ours.horizon != theirs.horizon,
-    }
-    if names := [name for name, differs in differences.items() if differs]:
-        raise CheckFailed(f"the certificate is about another problem: it differs in {' and in '.join(names)}")
-    return "the model, noise, sets and horizon are the given problem's"
+def _with_confirmed_texts(certificate: Certificate) -> tuple[Certificate, bool]:
+    """Without the texts of constraints that cannot be confirmed, and whether there was none. The parser is large."""
+    if not certificate.spec.has_constraints:
+        return certificate, True
+    from .texts import with_confirmed_texts
+
+    spec, all_confirmed = with_confirmed_texts(certificate.spec, certificate.states)
+    return replace(certificate, spec=spec), all_confirmed
 
 
 def _prove(certificate: Certificate, execution: Execution) -> tuple[tuple[str, ...], tuple[str, ...]]:
