@@ -39,6 +39,7 @@ _SPREAD = 2048  # points over the safe set: they miss a fault on 0.5% of it once
 _VISITED = 1024  # states of simulated runs, which find a fault that is small in volume but in the way
 _LEAST = 64  # points over the box of each mode, however many modes share the total
 _LARGE, _TIME_SHARE = 2e5, 0.15  # the cost of a network whose comparison takes seconds, and its share of a time limit
+_TRIAL = 256  # states at which even such a network is compared
 _STEPS = 256  # of a simulated run, so that a long horizon costs no more than the runtime does
 _RUNS = 64  # at least, so that the runs start from many points
 _TAIL = 1e-9  # of a disturbance, past which no value is tried: below the risks that are usually asked for
@@ -127,11 +128,12 @@ def _compared_in_time(
     """Under a time limit, a large network is compared at as many states as fit. Also whether that is all of them."""
     count = len(states)
     if use.network.cost > _LARGE and (seconds := _TIME_SHARE * watchdog.seconds_left()) < math.inf:
+        compare(use, states[:2], disturbances[:2], std, widths)  # the runtime's start is not to be timed
         began = CLOCK.now()
-        trial = compare(use, states[:_LEAST], disturbances[:_LEAST], std, widths)
-        count = int(_LEAST * seconds / max(CLOCK.now() - began, 1e-3))
-        if count <= _LEAST:
-            return trial, len(states) <= _LEAST
+        trial = compare(use, states[:_TRIAL], disturbances[:_TRIAL], std, widths)
+        count = int(_TRIAL * seconds / max(CLOCK.now() - began, 1e-3))
+        if count <= _TRIAL:
+            return trial, len(states) <= _TRIAL
     return compare(use, states[:count], disturbances[:count], std, widths), count >= len(states)
 
 
