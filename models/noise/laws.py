@@ -1,4 +1,4 @@
-"""The laws of one number. A new law needs a class here, an entry in `LAWS`, and its counterpart in the checker.
+"""The laws of one number. A new law needs a class here, an entry in `LAWS`, and one in integrals.py and in the checker.
 
 A law means the real-valued distribution of its float64 parameters. `tail` and `excess` enclose the exact values,
 keep their relative accuracy far to the right, and are exactly 0 past the support. `mirrored` serves the left.
@@ -13,15 +13,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from statistics import NormalDist
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from nnsbf.models.arrays import EPS, TINY, Floats, finite_array
+from nnsbf.models.arrays import Floats, finite_array
 from nnsbf.models.errors import InputError
 
-from . import normal
-from .normal import TAIL_ERROR, Enclosure
+if TYPE_CHECKING:
+    from .normal import Enclosure
 
 LARGEST = 1e100
 """No parameter is larger, and no spread but 0 is below its inverse, so that squares neither overflow nor vanish."""
@@ -59,20 +59,26 @@ class Law(ABC):
     def mirrored(self) -> Law:
         """Exactly the law of ``−w``."""
 
-    @abstractmethod
+    @property
+    def _integrals(self) -> Any:
+        from .integrals import integrals_of
+
+        return integrals_of(self)
+
     def tail(self, z: Floats) -> Enclosure:
         """At most ``P(w > z)``, and at least ``P(w ≥ z)``."""
+        return self._integrals.tail(z)
 
-    @abstractmethod
     def excess(self, z: Floats) -> Enclosure:
         """``E[max(w − z, 0)]``."""
+        return self._integrals.excess(z)
 
     @abstractmethod
     def sample(self, rng: np.random.Generator, count: int) -> Floats: ...
 
     def moments(self, degree: int) -> list[Fraction] | None:
         """Exactly ``E[w⁰] … E[w^degree]``, where they are rational."""
-        return None
+        return own.moments(degree) if hasattr(own := self._integrals, "moments") else None
 
     def reach(self, mass: float) -> tuple[float, float]:
         """A range that leaves out about this mass on each side, at most."""
@@ -112,19 +118,6 @@ def _text(value: float | tuple[float, ...]) -> str:
     if isinstance(value, float):
         return f"{value:.10g}"
     return f"[{', '.join([*map(_text, value[:8]), *['…'] * (len(value) > 8)])}]"
-
-
-def _around(value: Floats, relative: float, positive: Any = True) -> Enclosure:
-    """Of a value that is not negative, and is exactly 0 unless ``positive``."""
-    lower, upper = np.maximum(value * (1 - relative) - TINY, 0.0), value * (1 + relative) + TINY
-    return np.where(positive, lower, 0.0), np.where(positive, upper, 0.0)
-
-
-def _shifted(moments: list[Fraction], shift: Fraction) -> list[Fraction]:
-    return [
-        sum((math.comb(k, j) * moments[j] * shift ** (k - j) for j in range(k + 1)), Fraction(0))
-        for k in range(len(moments))
-    ]
 
 
 def _require_spread(law: Law, name: str, value: float) -> None:
@@ -168,22 +161,8 @@ class Normal(Law):
     def mirrored(self) -> Law:
         return Normal(self.std, -self.mean)
 
-    def tail(self, z: Floats) -> Enclosure:
-        return _around(normal.upper_tail((z - self.mean) / self.std), TAIL_ERROR)
-
-    def excess(self, z: Floats) -> Enclosure:
-        t = np.minimum((z - self.mean) / self.std, 40.0)
-        peak, rest = normal.density(t), t * normal.upper_tail(t)
-        error = (8 * np.maximum(t, 0) ** 2 + 128) * EPS * (peak + np.abs(rest)) + TINY
-        return np.maximum(peak - rest - error, 0.0) * self.std, (peak - rest + error) * self.std + TINY
-
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
         return rng.standard_normal(count) * self.std + self.mean
-
-    def moments(self, degree: int) -> list[Fraction]:
-        std = Fraction(self.std)
-        central = [Fraction(0) if k % 2 else std**k * math.prod(range(1, k, 2)) for k in range(degree + 1)]
-        return _shifted(central, Fraction(self.mean))
 
     def reach(self, mass: float) -> tuple[float, float]:
         radius = -self.std * NormalDist().inv_cdf(mass)
@@ -216,19 +195,8 @@ class Laplace(Law):
     def mirrored(self) -> Law:
         return self
 
-    def tail(self, z: Floats) -> Enclosure:
-        smaller = np.exp(-np.abs(z) / self.scale) / 2
-        return _around(np.where(z < 0, 1 - smaller, smaller), 1024 * EPS)  # the exponent is under 750
-
-    def excess(self, z: Floats) -> Enclosure:
-        lower, upper = _around(np.exp(-np.abs(z) / self.scale) / 2 + np.maximum(-z, 0) / self.scale, 1024 * EPS)
-        return lower * self.scale, upper * self.scale + TINY
-
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
         return rng.laplace(0.0, self.scale, count)
-
-    def moments(self, degree: int) -> list[Fraction]:
-        return [Fraction(0) if k % 2 else Fraction(self.scale) ** k * math.factorial(k) for k in range(degree + 1)]
 
     def reach(self, mass: float) -> tuple[float, float]:
         radius = -self.scale * math.log(2 * mass)
@@ -260,11 +228,6 @@ class _Ranged(Law):
     def mirrored(self) -> Law:
         return type(self)(-self.high, -self.low)
 
-    def _shares(self, z: Floats) -> tuple[Floats, Floats]:
-        """Of the range, below z and above it."""
-        inside, width = np.clip(z, self.low, self.high), self.high - self.low
-        return (inside - self.low) / width, (self.high - inside) / width
-
     def __str__(self) -> str:
         return f"{self.kind} on [{self.low:.10g}, {self.high:.10g}]"
 
@@ -276,19 +239,8 @@ class Uniform(_Ranged):
     def spread(self) -> float:
         return (self.high - self.low) / math.sqrt(12)
 
-    def tail(self, z: Floats) -> Enclosure:
-        return _around(self._shares(z)[1], 8 * EPS, z < self.high)
-
-    def excess(self, z: Floats) -> Enclosure:
-        within = self._shares(z)[1] ** 2 / 2 * (self.high - self.low)
-        return _around(within + np.maximum(self.low - z, 0), 16 * EPS, z < self.high)
-
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
         return rng.uniform(self.low, self.high, count)
-
-    def moments(self, degree: int) -> list[Fraction]:
-        a, b = Fraction(self.low), Fraction(self.high)
-        return [(b ** (k + 1) - a ** (k + 1)) / ((k + 1) * (b - a)) for k in range(degree + 1)]
 
 
 class Triangular(_Ranged):
@@ -300,24 +252,8 @@ class Triangular(_Ranged):
     def spread(self) -> float:
         return (self.high - self.low) / math.sqrt(24)
 
-    def tail(self, z: Floats) -> Enclosure:
-        below, above = self._shares(z)
-        return _around(np.where(above < below, 2 * above**2, 1 - 2 * below**2), 16 * EPS, z < self.high)
-
-    def excess(self, z: Floats) -> Enclosure:
-        below, above = self._shares(z)
-        within = np.where(above < below, 2 * above**3 / 3, 0.5 - below + 2 * below**3 / 3) * (self.high - self.low)
-        return _around(within + np.maximum(self.low - z, 0), 64 * EPS, z < self.high)
-
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
         return self.low + (self.high - self.low) / 2 * (rng.random(count) + rng.random(count))
-
-    def moments(self, degree: int) -> list[Fraction]:
-        a, b = Fraction(self.low), Fraction(self.high)
-        return [
-            4 * (a ** (k + 2) - 2 * ((a + b) / 2) ** (k + 2) + b ** (k + 2)) / ((k + 1) * (k + 2) * (b - a) ** 2)
-            for k in range(degree + 1)
-        ]
 
 
 class Interval(_Ranged):
@@ -333,12 +269,6 @@ class Interval(_Ranged):
     @property
     def spread(self) -> float:
         return (self.high - self.low) / 2
-
-    def tail(self, z: Floats) -> Enclosure:
-        return np.asarray(z < self.low, dtype=np.float64), np.asarray(z <= self.high, dtype=np.float64)
-
-    def excess(self, z: Floats) -> Enclosure:
-        return np.maximum(self.low - z, 0) * (1 - 2 * EPS), np.maximum(self.high - z, 0) * (1 + 2 * EPS)
 
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
         return np.where(rng.random(count) < 0.5, self.low, self.high)
@@ -402,6 +332,8 @@ class TruncatedNormal(Law):
 
     @property
     def _kept(self) -> Enclosure:
+        from . import normal
+
         return normal.mass(np.array(self.low / self.std), np.array(self.high / self.std))
 
     @property
@@ -421,22 +353,6 @@ class TruncatedNormal(Law):
 
     def mirrored(self) -> Law:
         return TruncatedNormal(self.std, -self.high, -self.low)
-
-    def tail(self, z: Floats) -> Enclosure:
-        least, most = normal.mass(np.clip(z, self.low, self.high) / self.std, np.array(self.high / self.std))
-        lower, upper = least / self._kept[1] * (1 - 2 * EPS), most / self._kept[0] * (1 + 2 * EPS)
-        return np.where(z < self.high, lower, 0.0), np.where(z < self.high, np.minimum(upper, 1.0), 0.0)
-
-    def excess(self, z: Floats) -> Enclosure:
-        t, end = np.clip(z, self.low, self.high) / self.std, np.array(self.high / self.std)
-        least, most = normal.mass(t, end)
-        first, last = normal.density(t), normal.density(end)
-        value = first - last - t * (least + most) / 2
-        error = TAIL_ERROR * (first + last) + np.abs(t) * (most - least + 8 * EPS * most) + TINY
-        before = np.maximum(self.low - z, 0)
-        lower = (np.maximum(value - error, 0) / self._kept[1] * self.std + before) * (1 - 8 * EPS)
-        upper = ((value + error) / self._kept[0] * self.std + before) * (1 + 8 * EPS) + TINY
-        return np.where(z < self.high, lower, 0.0), np.where(z < self.high, upper, 0.0)
 
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
         from scipy.special import ndtr, ndtri
@@ -496,30 +412,9 @@ class Discrete(Law):
     def mirrored(self) -> Law:
         return Discrete([-value for value in self.values], self.probabilities)
 
-    def _from_the_right(self) -> tuple[Floats, Floats, float]:
-        """The values, the mass from each one on (then 0), and the relative error of sums over them."""
-        values, weights = self.atoms
-        return values, np.append(np.cumsum(weights[::-1])[::-1], 0.0), 2 * (values.size + 8) * EPS
-
-    def tail(self, z: Floats) -> Enclosure:
-        values, onward, error = self._from_the_right()
-        lower, upper = onward[np.searchsorted(values, z, "right")], onward[np.searchsorted(values, z, "left")]
-        return _around(lower, error)[0], _around(upper, error, upper > 0)[1]
-
-    def excess(self, z: Floats) -> Enclosure:
-        values, onward, error = self._from_the_right()
-        at_values = np.append(np.cumsum((np.diff(values) * onward[1:-1])[::-1])[::-1], 0.0)
-        above = np.minimum(np.searchsorted(values, z, "right"), values.size - 1)
-        return _around(at_values[above] + (values[above] - z) * onward[above], error, z < values[-1])
-
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
         values, weights = self.atoms
         return values[np.searchsorted(np.cumsum(weights[:-1]), rng.random(count), "right")]
-
-    def moments(self, degree: int) -> list[Fraction]:
-        pairs = [(Fraction(v), Fraction(p)) for v, p in zip(self.values, self.probabilities, strict=True)]
-        total = sum(p for _, p in pairs)
-        return [sum((p * v**k for v, p in pairs), Fraction(0)) / total for k in range(degree + 1)]
 
     @classmethod
     def from_parameters(cls, parameters: Floats) -> Law:
