@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 
 from .arrays import Arrays, Floats, digest, finite_array, nest, section
 from .errors import InputError, require_type
-from .graph.builder import Builder
 from .graph.graph import Graph
 from .noise.laws import Law
 from .noise.noise import Noise
@@ -149,6 +148,8 @@ class Dynamics:
 
     def with_hidden(self, hidden: Sequence[HiddenState]) -> Dynamics:
         """With these hidden states, which include its own. The new ones are passed on unchanged."""
+        from .graph.builder import Builder
+
         if tuple(hidden) == self.hidden:
             return self
         dim = self.visible_dim + len(hidden)
@@ -183,6 +184,8 @@ class Dynamics:
     @classmethod
     def linear(cls, A: ArrayLike, b: ArrayLike | None = None) -> Dynamics:
         """``f(x) = A x + b``, with ``A`` given by rows."""
+        from .graph.builder import Builder
+
         matrix = finite_array(A, "linear.A", 2)
         shift = np.zeros(len(matrix)) if b is None else finite_array(b, "linear.b", 1)
         if matrix.shape != (shift.size, shift.size):
@@ -250,6 +253,8 @@ class Dynamics:
 
 
 def _rewired(graph: Graph, dim: int, old: Sequence[str], new: Sequence[str]) -> Graph:
+    from .graph.builder import Builder
+
     if tuple(old) == tuple(new):
         return graph
     builder = Builder(dim + len(new))

@@ -17,7 +17,6 @@ from nnsbf.models.arrays import Arrays, Floats, digest, finite_array
 from nnsbf.models.errors import InputError, require_type
 from nnsbf.models.limits import MAX_DISTURBANCES
 
-from .covariance import factorise
 from .laws import LARGEST, LAWS, Law, Normal, point, simplest
 
 
@@ -224,6 +223,8 @@ def _added(
             raise InputError("noise.laws is empty: give one law for each state")
         return listed, None
     if covariance is not None:
+        from .covariance import factorise
+
         factor, stds = factorise(covariance)
         if (np.count_nonzero(factor, axis=0) > 1).any():
             return [Normal(value) for value in stds], factor

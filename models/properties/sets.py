@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 
 from nnsbf.models.arrays import Arrays, Bools, Floats, digest, finite_array, nest, section
 from nnsbf.models.errors import InputError, require_type
-from nnsbf.models.graph.builder import Builder
 from nnsbf.models.graph.graph import Graph
 from nnsbf.models.limits import MAX_BOXES, MAX_CURVED_SETS
 
@@ -28,6 +27,8 @@ class Constraints:
 
     def on_axes(self, dim: int) -> Constraints:
         """With more states after its own, or without the last ones."""
+        from nnsbf.models.graph.builder import Builder
+
         if self.graph.reads_input[dim:].any():
             raise InputError("a constraint reads a hidden state: state the sets in your own states")
         builder = Builder(dim)

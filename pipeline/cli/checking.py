@@ -11,7 +11,7 @@ import click
 from nnsbf.models.errors import InputError
 from nnsbf.pipeline.wording.text import page
 
-from . import options
+from . import flags
 from .console import progress_bar, show
 
 
@@ -22,9 +22,9 @@ from .console import progress_bar, show
 @click.option("--strict", is_flag=True, help="Fail if anything is taken on trust.")
 @click.option("--threads", type=click.IntRange(1, 1024), metavar="N", help="[default: all cores]")
 @click.option("--scheduler", metavar="ADDRESS", help="Check on this dask.distributed cluster, which you then trust.")
-@options.allow_pickle
-@options.as_json
-@options.quiet
+@flags.allow_pickle
+@flags.as_json
+@flags.quiet
 def check(
     certificate: str,
     source: str | None,
@@ -89,7 +89,7 @@ def check(
 def _problem(source: str, settings: tuple[str, ...], allow_pickle: bool) -> Any:
     from nnsbf.pipeline.problem_file import load_problem, parse_value
 
-    overrides = {key: parse_value(text) for key, text in (options.split_setting(item, "--set") for item in settings)}
+    overrides = {key: parse_value(text) for key, text in (flags.split_setting(item, "--set") for item in settings)}
     return load_problem(source, overrides, allow_pickle=allow_pickle)
 
 

@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 import functools
-import math
 import shlex
 import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
-from decimal import Decimal
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from nnsbf.models.errors import InputError
 
-from .console import progress_bar, silence
+from .console import progress_bar
+from .flags import allow_pickle as allow_pickle
+from .flags import as_json as as_json
+from .flags import cache_dir as cache_dir
+from .flags import quiet as quiet
+from .flags import require as require
+from .flags import split_setting as split_setting
 
 if TYPE_CHECKING:
     from nnsbf.bounds.runtime.execution import Execution
@@ -27,17 +31,6 @@ if TYPE_CHECKING:
 _POSITIVE = click.FloatRange(0, 1e12, min_open=True)
 
 
-def _rounded_up(text: str) -> float:
-    """A requirement with more digits than a float holds must not get weaker."""
-    value = float(text)
-    return math.nextafter(value, 2) if math.isfinite(value) and Decimal(text) > Decimal(repr(value)) else value
-
-
-as_json = click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON object.")
-cache_dir = click.option("--cache-dir", metavar="DIR", help="The cache's folder (or NNSBF_CACHE_DIR).")
-allow_pickle = click.option("--allow-pickle", is_flag=True, help="Read a pickled torch module, which can run code.")
-quiet = click.option("--quiet", "-q", is_flag=True, help="No progress and no notes.", callback=silence)
-require = click.option("--require", type=_rounded_up, metavar="P", help="Exit 1 unless safety ≥ P is proved.")
 _SHARED = [
     click.argument("source", metavar="PROBLEM"),
     click.option("--method", metavar="NAME", help="auto, tube, dp, dual, cegis, gd or sos."),
@@ -115,13 +108,6 @@ class Shared:
                 progress=bar,
                 client=client,
             )
-
-
-def split_setting(setting: str, flag: str) -> tuple[str, str]:
-    key, equals, text = setting.partition("=")
-    if not (key.strip() and equals):
-        raise InputError(f"{flag} {setting} is not KEY=VALUE: write it like {flag} noise.std=0.05")
-    return key.strip(), text
 
 
 def command_line() -> str:

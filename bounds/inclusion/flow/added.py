@@ -6,7 +6,6 @@ import numpy as np
 
 from nnsbf.bounds.inclusion.inclusion import System
 from nnsbf.models.dynamics import Dynamics, Mode
-from nnsbf.models.graph.builder import Builder
 
 
 def remainders_added(system: System) -> System:
@@ -15,6 +14,8 @@ def remainders_added(system: System) -> System:
     if not isinstance(dynamics, Dynamics) or dynamics.flow is None:
         return system
     count, [mode] = dynamics.flow.dim, dynamics.modes
+    from nnsbf.models.graph.builder import Builder
+
     builder = Builder(mode.graph.inputs - count)
     graph = builder.finish(builder.inline(mode.graph, builder.join([builder.inputs, np.zeros(count)])))
     names = dynamics.disturbances

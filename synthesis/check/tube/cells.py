@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnsbf.bounds.inclusion.membership import decide
 from nnsbf.bounds.inclusion.sections.geometry import Sections
 from nnsbf.bounds.inclusion.sections.residuals import ResidualBounds
 from nnsbf.models.arrays import Bools, Floats, Ints
+from nnsbf.models.properties.sets import Box
 from nnsbf.synthesis.barriers.tube import LEAF, TubeBarrier
 from nnsbf.synthesis.check.failure import CheckFailed
 
@@ -34,10 +34,18 @@ def needed_pieces(barrier: TubeBarrier) -> Bools:
             low, high = barrier.boxes[len(needed)]
             if not ((low <= box[0]) & (box[1] <= high)).all():
                 raise CheckFailed(f"piece {len(needed) + 1} does not cover its part of the initial box {initial}")
-            needed.append(initial.constraints is None or not decide(initial.constraints, box[None])[1][0])
+            needed.append(_may_meet(initial, box))
     if len(needed) != barrier.cells:
         raise CheckFailed("some pieces are no part of the initial set's trees")
     return np.array(needed)
+
+
+def _may_meet(initial: Box, box: Floats) -> bool:
+    if initial.constraints is None:
+        return True
+    from nnsbf.bounds.inclusion.membership import decide
+
+    return not decide(initial.constraints, box[None])[1][0]
 
 
 class Nodes(NamedTuple):
