@@ -36,6 +36,19 @@ def here(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.fixture
+def few_points(monkeypatch):
+    """Comparisons with a network's runtime and with an environment, at a tenth of their usual size."""
+    from nnsbf.pipeline import comparing
+    from nnsbf.pipeline.environment import comparison
+
+    monkeypatch.setattr(comparing, "_SPREAD", 128)
+    monkeypatch.setattr(comparing, "_VISITED", 32)
+    monkeypatch.setattr(comparing, "_STEPS", 12)
+    for name, size in {"_POINTS": 32, "_RESETS": 4, "_EDGES": 16, "_PROBES": 2, "_LONGEST": 12, "_IN_LAW": 300}.items():
+        monkeypatch.setattr(comparison, name, size)
+
+
 @pytest.fixture(scope="module")
 def client(tmp_path_factory):
     """A real scheduler with two worker processes, on loopback."""

@@ -42,6 +42,12 @@ def single(folder, op, shape, inputs, opset=21, outputs=1, **attributes):
     return build(folder, [node(op, names, results, **attributes)], variables, results, opset, **weights)
 
 
+def linear_policy(path, weights):
+    """``[output, input]``."""
+    shape = {"obs": ["batch", np.shape(weights)[1]]}
+    return build(path.parent, [node("MatMul", "obs A", "y")], shape, A=np.transpose(weights) * 1.0).replace(path)
+
+
 def runtime(path):
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads, options.log_severity_level = 1, 3

@@ -32,7 +32,9 @@ def headings(output):
 def run_block(language, code, names):
     """Returns what is printed. Lines that install or start something are left to `.ci/run` and to a fixture."""
     printed = ""
-    if language == "python":
+    if language == "python" and (named := re.match(r"# (\S+\.py)\n", code)):
+        Path(named[1]).write_text(code, encoding="utf-8")
+    elif language == "python":
         exec(code, names)
     elif language == "yaml" and (named := re.match(r"# (\S+\.yaml)\n", code)):
         if Path(named[1]).exists():  # the page shows what a command wrote
@@ -52,10 +54,11 @@ def run_block(language, code, names):
 
 
 @pytest.mark.parametrize("page", [name for name, text in TEXTS.items() if BLOCK.search(text)])
-def test_the_commands_and_code_of_a_page_run_in_order(page, here, request):
+def test_the_commands_and_code_of_a_page_run_in_order(page, here, request, monkeypatch):
     import matplotlib.pyplot as plt
 
     text, names, printed = TEXTS[page], {}, ""
+    monkeypatch.syspath_prepend(here)
     if SCHEDULER in text:
         text = text.replace(SCHEDULER, request.getfixturevalue("client").scheduler.address)
     for name in ("policy.onnx", "estimator.onnx", "friction.onnx"):  # each has two inputs and one output

@@ -44,7 +44,9 @@ def report(certificate: str, output: str, figure: str | None, axes: str | None, 
 @click.command()
 @click.argument("model")
 @click.option("-o", "--output", metavar="FILE", default="problem.yaml", show_default=True, help="Or - for stdout.")
-@click.option("--env", metavar="NAME", help="Write the plant of this Gymnasium task, such as Pendulum-v1.")
+@click.option("--env", metavar="NAME", help="Trace the plant of this environment: a Gymnasium id, or file.py:Name.")
+@click.option("--env-argument", "arguments", metavar="KEY=VALUE", multiple=True, help="A keyword to make it with.")
+@click.option("--plant", metavar="FILE", help="A learned plant (state, action) → state, for the model to control.")
 @click.option("--normalization", metavar="FILE", help="A Stable-Baselines3 policy's VecNormalize file, or none.")
 @click.option("--controller", is_flag=True, help="The model is a controller. [default: if its sizes differ]")
 @click.option("--model-output", metavar="NAME", help="The model's output to use, or all. [default: its action]")
@@ -55,6 +57,8 @@ def init(
     model: str,
     output: str,
     env: str | None,
+    arguments: tuple[str, ...],
+    plant: str | None,
     normalization: str | None,
     controller: bool,
     model_output: str | None,
@@ -67,14 +71,17 @@ def init(
     \b
     Examples:
       nnsbf init ppo_pendulum.zip --env Pendulum-v1
+      nnsbf init agent.zip --env robot.py:RobotEnv --normalization vecnormalize.pkl
       nnsbf init policy.onnx --controller -o problem.yaml
     """
+    from nnsbf.pipeline.problem_file import parse_value
     from nnsbf.pipeline.storage.output import prepare_output, write_text
 
     from .template import problem_template
 
     if output != "-" and Path(output).exists():
         raise InputError(f"{output} exists already: move it away, or give another name with -o")
+    keywords = [options.split_setting(item, "--env-argument") for item in arguments]
     text = problem_template(
         model,
         folder=Path(output).parent,
@@ -85,12 +92,14 @@ def init(
         allow_pickle=allow_pickle,
         env=env,
         normalization=normalization,
+        arguments={key: parse_value(text) for key, text in keywords},
+        plant=plant,
     )
     if output == "-":
         click.echo(text, nl=False)
         return
     write_text(prepare_output(output), text)
-    advice = "Look over its disturbance and property" if env else "Put in your own sets and noise"
+    advice = "Look over its noise, sets and horizon" if env else "Put in your own sets and noise"
     show(False, None, f"Wrote {output}. {advice}, then: nnsbf run {shlex.quote(output)}")
 
 

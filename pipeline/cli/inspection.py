@@ -20,7 +20,7 @@ from nnsbf.models.properties.specification import Specification
 from nnsbf.pipeline.problem_file import load_problem
 from nnsbf.synthesis.certificate.reading import FORMAT, NEWEST, load_certificate
 
-from .closed_loop import PolicyFacts, action_words, fitting_environments
+from .agent import PolicyFacts, action_words, fitting_environments
 
 
 def describe(path: str | Path, *, weights: str | None = None, allow_pickle: bool = False) -> dict[str, Any]:
@@ -66,7 +66,7 @@ def _policy_words(policy: PolicyFacts) -> dict[str, str]:
         "algorithm": policy["algorithm"] + ", with gSDE" * policy["gsde"],
         "action": action_words(policy["action"]) + ", squashed by tanh" * policy["squashed"],
         "normalisation": training[policy["normalised"]],
-        "fits": ", ".join(fitting_environments(policy)),
+        "fits": ", ".join([env.name for env in fitting_environments(policy)]),
     }
 
 

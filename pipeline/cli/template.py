@@ -2,28 +2,25 @@
 
 from __future__ import annotations
 
-import os
 import re
-import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import yaml
 
 from nnsbf.models.equations.expressions import NAME
 from nnsbf.models.errors import InputError
-from nnsbf.models.importers.action_output import action_output, are_controls, is_action
-from nnsbf.models.importers.loading import describe_model, load_model
-from nnsbf.models.importers.policies.normalization import is_none
+from nnsbf.models.importers.action_output import is_action
 from nnsbf.models.limits import MAX_DIMENSION
-from nnsbf.models.networks.network import Port
-from nnsbf.models.networks.wiring import bare_name, default_states, named_entries, needed_inputs
+from nnsbf.models.networks.network import Network, Port
+from nnsbf.models.networks.wiring import bare_name, default_states, needed_inputs
 
-from .closed_loop import PolicyFacts, action_words, environment_problem, fitting_environments
-from .environments import environment
+from .agent import action_words, fitting_environments, limits, numbered, observed_size, warn, with_memory
+from .learned import LearnedPlant, learned_plant
+from .model import Model, indented, listed
 
-_UNBOUNDED = 1e9  # environments write the largest float32, or the like, for an observation without bounds
 _TEMPLATE = """\
 # A problem for nnsbf. The numbers are placeholders: put in your own, then `nnsbf run` this file.
 # One step is x' = f(x) + w, with Gaussian noise w. Paths start from this file's folder.
@@ -33,9 +30,7 @@ states: {states}
 dynamics:
 {dynamics}
 
-# The standard deviation of w on each axis.
-noise:
-  std: {std}
+{noise}
 
 # The state must stay in this box…
 safe:
@@ -52,6 +47,10 @@ initial:
 
 # …for this many steps.
 horizon: 10
+
+# To compare the plant with the system itself, or with its logged steps:
+# environment: {{make: "my_env.py:MyEnv", state: state}}
+# transitions: log.csv
 
 # By default, nnsbf refines its own grid. To choose the grid or the method yourself:
 # grid: {{cells: {cells}}}
@@ -70,126 +69,135 @@ def problem_template(
     allow_pickle: bool = False,
     env: str | None = None,
     normalization: str | Path | None = None,
+    arguments: Mapping[str, Any] | None = None,
+    plant: str | Path | None = None,
 ) -> str:
     """The text of a problem file that loads as it is, once saved in ``folder`` as UTF-8.
 
-    The model is a controller if ``controller`` is set or its inputs and outputs differ in number, and else the
-    dynamics. Of several outputs, the action is chosen unless ``output`` names one or is "all". ``env`` names a
-    Gymnasium task to put the model in. The other options are those of `load_model`.
+    The model is a learned plant if its tensors show that. Otherwise it is a controller if ``controller`` is set or its
+    inputs and outputs differ in number, and else the dynamics. Of several outputs, the action is chosen unless
+    ``output`` names one or is "all". The model may be put in the environment ``env``, made with the keywords
+    ``arguments``, or before the learned ``plant``. The other options are those of `load_model`.
     """
-    task = None if env is None else environment(env)
-    options: dict[str, Any] = {"weights": weights, "inputs": inputs, "allow_pickle": allow_pickle}
-    if task and inputs is None:
-        options["inputs"] = len(task.observation)
-    facts = describe_model(model_path, **options)
-    if output in (None, "all"):
-        output = _chosen_output(facts, controller or bool(task), output)
-    graph, policy = load_model(model_path, output=output, normalization=normalization, **options), facts.get("policy")
-    settings = {"model": _relative(model_path, folder), "weights": weights and _relative(weights, folder)}
-    if normalization is not None:
-        settings["normalization"] = "none" if is_none(normalization) else _relative(normalization, folder)
-    network = [f"{key}: {_quoted(str(value))}" for key, value in {**settings, "output": output}.items() if value]
-    if policy and normalization is None and policy["normalised"] is None:
-        network.append("# The archive does not say whether it was trained under VecNormalize. Give that file, or none:")
-        network.append("# normalization: vecnormalize.pkl")
-    if task:
-        return environment_problem(task, network, graph, policy)
-    is_map = graph.outputs.size in (graph.inputs, needed := len(needed_inputs(graph)) or graph.inputs)
-    controller = controller or bool(policy) or not is_map or is_action(output or "")
-    count = needed if controller else graph.outputs.size
-    if count > MAX_DIMENSION and not controller:
+    model = Model(model_path, controller or bool(plant), output, weights, inputs, allow_pickle, normalization)
+    if env is not None:
+        from .closed_loop import environment_problem
+
+        if plant is not None:
+            raise InputError("--env and --plant each give the plant: keep one")
+        return environment_problem(model, env, arguments or {}, folder)
+    if arguments:
+        raise InputError("--env-argument goes with --env: add that, or leave it out")
+    if learned := learned_plant(Model(plant, allow_pickle=allow_pickle), True) if plant else learned_plant(model):
+        return _around_plant(learned, model if plant else None, str(folder))
+    if plant:
+        raise InputError(f"{plant} takes no action: give it to `nnsbf init` by itself")
+    graph = model.load()
+    is_map = graph.outputs.size in (graph.inputs, len(needed_inputs(graph)) or graph.inputs) and not graph.memory
+    if controller or model.policy or not is_map or is_action(model.output or ""):
+        return _around_controller(model, graph, folder)
+    if (count := graph.outputs.size) > MAX_DIMENSION:
         raise InputError(f"{model_path} has {count} states, past the limit of {MAX_DIMENSION}: reduce the model")
-    states = _own_names(graph.input_ports, count, ["dt"]) if count <= MAX_DIMENSION else default_states(2)
-    states = states or default_states(count)
-    if controller:
-        controls = _own_names(graph.output_ports, graph.outputs.size, ["dt", *states])
-        controls = controls or [f"u{k + 1}" for k in range(graph.outputs.size)]
-        lines = _closed_loop(network, states, count, controls, policy)
-    else:
-        lines = ["# The network maps a state to the next state.", *network]
-    numbers = {"std": 0.01, "safe_low": -1, "safe_high": 1, "initial_low": -0.1, "initial_high": 0.1}
-    numbers["cells"] = max(1, min(100, int(10_000 ** (1 / len(states)) + 1e-9)))
-    columns: dict[str, list[Any]] = {name: [value] * len(states) for name, value in numbers.items()}
-    if policy and count == len(states):
-        _fit_to_observations(columns, policy["observation"])
-    return _TEMPLATE.format(states=_listed(states), dynamics="\n".join(f"  {line}" for line in lines), **columns)
+    states = _own_names(graph.input_ports, count, ["dt"]) or default_states(count)
+    return _filled(states, ["# The network maps a state to the next state.", *model.lines(folder)])
 
 
-def _fit_to_observations(columns: dict[str, list[Any]], space: dict[str, Any]) -> None:
-    """Move the placeholders, which are for the range ±1, to each observation's own range where it has one."""
-    for axis, (low, high) in enumerate(zip(space["low"], space["high"], strict=True)):
-        if low is not None and high is not None and 0 < high - low < _UNBOUNDED:
-            for name in columns.keys() - {"cells"}:
-                shift = 0 if name == "std" else (low + high) / 2
-                columns[name][axis] = float(f"{shift + columns[name][axis] * (high - low) / 2:.6g}")
-
-
-def _chosen_output(facts: dict[str, Any], controller: bool, wish: str | None) -> str | None:
-    """None means all of them."""
-    names = [entry["name"] for entry in facts["outputs"]]
-    if wish in names:
-        return wish
-    if wish == "all" or len(names) < 2:
-        return None
-    inputs = [bare_name(entry["name"]) for entry in facts["inputs"]]
-    is_map = not controller and "problem" not in facts and facts["input_size"] == facts["output_size"]
-    if is_map and len(named_entries([Port(name, 1) for name in names], inputs)) == len(names):
-        return None
-    action = action_output(names)
-    if action is not None and (not is_map or is_action(action)):
-        return action
-    if are_controls(names) or (is_map and action is None and not any(map(is_action, names))):
-        return None
-    raise InputError(
-        f"the model has the outputs {', '.join(names)}, and their names do not say which to use: "
-        "choose one with --model-output NAME, or all of them with --model-output all"
+def _filled(states: list[str], dynamics: list[str], noise: str = "", ranges: np.ndarray | None = None) -> str:
+    """The placeholders are for the range ±1, or for each state's own in ``ranges``, where that is bounded."""
+    low, high = np.array([[-1.0], [1.0]]) * np.ones(len(states)) if ranges is None else ranges
+    is_bounded = np.isfinite(high - low) & (high > low)
+    low, high = np.where(is_bounded, low, -1), np.where(is_bounded, high, 1)
+    shares = {"std": 0.01, "safe_low": -1, "safe_high": 1, "initial_low": -0.1, "initial_high": 0.1}
+    columns = {
+        name: listed(f"{value:.6g}" for value in (low + high) / 2 * (name != "std") + share * (high - low) / 2)
+        for name, share in shares.items()
+    }
+    return _TEMPLATE.format(
+        states=listed(states),
+        dynamics="\n".join(indented(dynamics)),
+        noise=noise or f"# The standard deviation of w on each axis.\nnoise:\n  std: {columns['std']}",
+        cells=[max(1, min(100, int(10_000 ** (1 / len(states)) + 1e-9)))] * len(states),
+        **columns,
     )
+
+
+def _around_controller(model: Model, graph: Network, folder: str | Path) -> str:
+    """An agent's observations need not be states. If its spaces are those of a known task, that has the states."""
+    count, policy = observed_size(graph, 0), model.policy
+    task = (fitting_environments(policy) if policy else [])[-1:]
+    states = _own_names(graph.input_ports, count, ["dt"]) or default_states(count if count <= MAX_DIMENSION else 2)
+    states = task[0].states if task else states
+    controls, spreads = _controls(model, graph, states)
+    pushes = [""] * (len(states) - len(controls))
+    pushes += [f" + dt*{u}" if policy else f" + dt*clip({u}, -1, 1)" for u in controls]
+    lines = [
+        *(f"# The policy fits {env.name}, whose plant `nnsbf init --env {env.name}` writes." for env in task),
+        "# Your plant goes here: one equation for each entry of the next state.",
+        "# For an ODE, write `ode:` in place of `equations:`, and add `period:`.",
+        "equations:",
+        *(f"  - 0.9*{state}{push}" for state, push in zip(states, pushes, strict=False)),
+        "parameters: {dt: 0.05}",
+        *_controller(model, graph, folder, states, controls + spreads),
+    ]
+    is_direct = policy and not task and count == len(states)
+    return _filled(states, lines, ranges=limits(policy["observation"]) if policy and is_direct else None)
+
+
+def _around_plant(plant: LearnedPlant, agent: Model | None, folder: str) -> str:
+    if plant.dim > MAX_DIMENSION:
+        raise InputError(f"the plant has {plant.dim} states, past the limit of {MAX_DIMENSION}: reduce the model")
+    states, controls = default_states(plant.dim), numbered("u", len(plant.acting))
+    lines = [
+        '# Your controller goes here, in place of let: controller: {model: "agent.zip", inputs: […], outputs: […]}',
+        "# `nnsbf init AGENT --plant MODEL` writes it.",
+        f"let: {{{', '.join(f'{control}: 0' for control in controls)}}}",
+    ] * bool(controls)
+    if agent:
+        tasks = fitting_environments(agent.policy) if agent.policy else []
+        states, graph = next((env.states for env in tasks if len(env.states) == plant.dim), states), agent.load()
+        controls, spreads = _controls(agent, graph, states, len(controls))
+        if len(controls) != len(plant.acting):
+            cause = f"the controller gives {len(controls)} actions, but the plant takes {len(plant.acting)}"
+            raise InputError(f"{cause}: give the plant that goes with it")
+        lines = _controller(agent, graph, folder, states, controls + spreads)
+    draws = ["# The plant's own spread scales these.", "disturbances:"]
+    draws += [f"  {name}: {{normal: {{std: 1}}}}" for name in numbered("z", plant.dim)]
+    return _filled(states, lines + plant.lines(folder, states, controls), "\n".join(draws) if plant.spread else "")
+
+
+def _controls(model: Model, graph: Network, states: list[str], wanted: int = 0) -> tuple[list[str], list[str]]:
+    """Names for the action, and for its log std. RLlib's export has both in one output, beside ``state_outs``."""
+    count = graph.outputs.size - len(graph.memory)
+    is_rllib = any(entry["name"].startswith("state_out") for entry in model.facts["outputs"])
+    if not model.policy and (count == 2 * wanted or (is_rllib and not wanted and count % 2 == 0)):
+        warn(
+            "The first half of the model's output is taken as the action's mean, and the rest as its log std. "
+            "If they are the scores of a discrete action, give --env, or choose the best with where."
+        )
+        return numbered("u", count // 2), numbered("log_std", count // 2)
+    return _own_names(graph.output_ports, count, ["dt", *states]) or [f"u{k + 1}" for k in range(count)], []
+
+
+def _controller(model: Model, graph: Network, folder: str | Path, states: list[str], outputs: list[str]) -> list[str]:
+    count, policy = observed_size(graph, 0), model.policy
+    known = [env.observation for env in (fitting_environments(policy) if policy else []) if env.states == states]
+    inputs, outputs = with_memory(graph, known[0] if known else (states + ["0"] * count)[:count], outputs)
+    if not known and (policy or count != len(states)):
+        warn(
+            f"The agent's file does not say what its {count} observations are. List your system's own states, and "
+            "write each observation in them under inputs; or let `nnsbf init --env` do both."
+        )
+    lines = [
+        *model.lines(folder),
+        f"inputs: {listed(inputs)}   # what it observes: expressions in the states",
+        f"outputs: {listed(outputs)}   # their names in the equations",
+        *([f"# The action is {action_words(policy['action'])}, as `predict` gives it."] if policy else []),
+    ]
+    return ["controller:", *indented(lines)]
 
 
 def _own_names(ports: Sequence[Port], count: int, taken: Sequence[str]) -> list[str]:
     """The tensors' names, if there are ``count`` of one entry each, and they can stand in equations and in YAML."""
     names = [bare_name(port.name) for port in ports if port.size == 1]
     usable = {name for name in names if re.fullmatch(NAME, name) and yaml.safe_load(name) == name} - {*taken}
-    return names if len(usable) == len(ports) == count > 1 else []
-
-
-def _closed_loop(
-    network: list[str], states: list[str], inputs: int, controls: list[str], policy: PolicyFacts | None
-) -> list[str]:
-    pushes = [""] * (len(states) - len(controls))
-    pushes += [f" + dt*{u}" if policy else f" + dt*clip({u}, -1, 1)" for u in controls]
-    fitting = fitting_environments(policy) if policy else []
-    return [
-        *(f"# The policy fits {name}, whose plant `nnsbf init --env {name}` writes." for name in fitting[-1:]),
-        "# Your plant goes here: one equation for each entry of the next state.",
-        "# For an ODE, write `ode:` in place of `equations:`, and add `period:`.",
-        "equations:",
-        *(f"  - 0.9*{state}{push}" for state, push in zip(states, pushes, strict=False)),
-        "parameters: {dt: 0.05}",
-        "controller:",
-        *(f"  {line}" for line in network),
-        f"  inputs: {_listed(states + ['0'] * (inputs - len(states)))}   # what it sees: expressions in the states",
-        f"  outputs: {_listed(controls)}   # their names in the equations",
-        *([f"  # The action is {action_words(policy['action'])}, as `predict` gives it."] if policy else []),
-    ]
-
-
-def _listed(names: list[str]) -> str:
-    return f"[{', '.join(names)}]"
-
-
-def _relative(path: str | Path, folder: str | Path) -> str:
-    """From the real folders, since ``..`` does not lead back through a link."""
-    target = Path(path).parent.resolve() / Path(path).name
-    try:
-        name = Path(os.path.relpath(target, Path(folder).resolve())).as_posix()
-    except ValueError:  # on another drive
-        name = target.as_posix()
-    return f"./{name}" if name.startswith("~") else name
-
-
-def _quoted(text: str) -> str:
-    if any("\ud800" <= letter <= "\udfff" for letter in text):
-        raise InputError(f"the name {text!r} is not UTF-8, so a problem file cannot hold it: rename the file")
-    readable = text.isprintable() and "\ufffd" not in text
-    return yaml.safe_dump(text, default_style='"', allow_unicode=readable, width=sys.maxsize).strip()
+    return names if len(usable) == len(ports) == count > 1 and count <= MAX_DIMENSION else []

@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 from collections import deque
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
@@ -50,7 +51,7 @@ def shaped_like(old: Any, values: Any) -> Any:
 
 @dataclass(frozen=True)
 class Attribute:
-    """``path`` starts from the innermost layer of the environment that has its first name."""
+    """``path`` starts from the innermost layer of the environment that has it."""
 
     path: str
 
@@ -60,19 +61,17 @@ class Attribute:
 
     def holder(self, env: Any) -> tuple[Any, Any, bool]:
         """The object that holds it, its name or key there, and whether that is a key."""
-        try:
-            steps = self._steps
-            holder = next(layer for layer in layers(env) if hasattr(layer, steps[0][0]))
-            for key, is_item in steps[:-1]:
-                holder = holder[key] if is_item else getattr(holder, key)
-            key, is_item = steps[-1]
-            _ = holder[key] if is_item else getattr(holder, key)
-        except (SyntaxError, ValueError, StopIteration, AttributeError, LookupError, TypeError):
-            known = ", ".join(attribute.path for attribute in attributes_of(env))
-            raise InputError(
-                f"the environment has no attribute {self.path}: choose environment.state from {known or 'its own'}"
-            ) from None
-        return holder, key, is_item
+        for holder in layers(env):
+            with suppress(SyntaxError, ValueError, AttributeError, LookupError, TypeError):
+                if not hasattr(holder, self._steps[0][0]):
+                    continue
+                for key, is_item in self._steps[:-1]:
+                    holder = holder[key] if is_item else getattr(holder, key)
+                key, is_item = self._steps[-1]
+                _ = holder[key] if is_item else getattr(holder, key)
+                return holder, key, is_item
+        known = ", ".join(attribute.path for attribute in attributes_of(env) if not attribute.path.startswith("_"))
+        raise InputError(f"the environment has no attribute {self.path}: choose environment.state from {known}")
 
     def get(self, env: Any) -> Any:
         holder, key, is_item = self.holder(env)
@@ -92,15 +91,17 @@ class Attribute:
             raise InputError(f"the environment's {self.path} does not hold numbers: correct environment.state")
         return values
 
-    def write(self, env: Any, values: Floats) -> None:
-        """Whole numbers stay integers where they were, as they may serve as indices."""
+    def write(self, env: Any, values: Floats) -> int:
+        """It takes the first values, and returns how many. Integers stay such if they can, as they may be indices."""
         old = self.get(env)
+        values = values[: np.size(old)]
         if np.asarray(old).dtype.kind in "iub" and (values == np.rint(values)).all():
             values = values.astype(np.int64)
         try:
             self.set(env, shaped_like(old, values))
         except AttributeError:  # a view of an engine's memory
             old[...] = shaped_like(old, values)
+        return values.size
 
 
 def _steps(node: ast.expr) -> list[tuple[Any, bool]]:

@@ -54,6 +54,8 @@ class StandIn(np.random.Generator):
         self._draw = draw
 
     def _each(self, kind: str, size: Any, *parameters: Any) -> Any:
+        if size is None and all(isinstance(parameter, float | int) for parameter in parameters):
+            return self._draw(kind, *parameters)
         shape = np.broadcast_shapes(*map(np.shape, parameters)) if size is None else size
         columns = [np.broadcast_to(parameter, shape).ravel().tolist() for parameter in parameters]
         return _arranged([self._draw(kind, *own) for own in zip(*columns, strict=True)], shape)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from .rig import FunctionRig, Result, Rig, Site, seeded
 from .typed import TypedLoop
 
 _BASE, _EXTREME = 0.7, 1e-4  # shares: one at which no draw is 0, and one that brings on a rare event
+_TURNS = 7  # by which a state is moved to see if it is an angle
 _PARALLEL = 0.9  # the cosine from which two draws count as having the same kind of effect
 
 
@@ -32,6 +34,7 @@ class Pair:
     """``watched`` are the networks that get the observation, in their inputs ``entries``, as so many ``frames``.
 
     ``ranges`` has the attribute of each hidden state that is a parameter with a range, if one was found.
+    ``clocks`` are the states that count steps, and ``angles`` those to which a whole turn makes no difference.
     """
 
     def __init__(self, loop: TypedLoop, env: Any, environment: Environment) -> None:
@@ -40,7 +43,7 @@ class Pair:
         if hasattr(env, "step"):
             self._find_state([environment.state] if isinstance(environment.state, str) else environment.state)
         self.watched: list[NetworkUse] = []
-        self.entries, self.frames = np.arange(0), 1
+        self.entries, self.frames, self.clocks, self.angles = np.arange(0), 1, list[int](), list[int]()
         if (observation := self.rig.reset(lambda _: 0.5).observation) is not None and loop.controllers:
             self._find_inputs(observation.size)
 
@@ -102,19 +105,42 @@ class Pair:
             outputs = outputs[:, : self.watched[0].network.output_ports[0].size]  # the rest is a recurrent state
         return outputs.argmax(axis=1)[:, None] * 1.0 if outputs.shape[1] == self.rig.choices > 1 else outputs
 
-    def step_from(self, state: Floats, action: Floats, shares: dict[Site, float], others: float) -> Floats:
-        """The next state and observation, in a new episode."""
+    def step_from(self, state: Floats, action: Floats, shares: dict[Site, float]) -> Floats:
+        """The next state, the observation and whether that is the end, in a new episode."""
         self.rig.reset(seeded(0))
         self.rig.put(state[: self.loop.dim])
-        result = self.rig.step(action, lambda site: shares.get(site, others))
-        return np.concatenate([result.state, self.seen(result)])
+        result = self.rig.step(action, lambda site: shares.get(site, _BASE))
+        return np.concatenate([result.state, self.seen(result), [result.ended]])
 
 
 def repeats(pair: Pair, states: Floats) -> bool:
     """Whether all of the environment's randomness comes from generators for which there is a stand-in."""
     actions = pair.actions(states, pair.loop.resting(len(states)))
-    first, second = ([pair.step_from(*own, {}, _BASE) for own in zip(states, actions, strict=True)] for _ in "12")
+    first, second = ([pair.step_from(*own, {}) for own in zip(states, actions, strict=True)] for _ in "12")
     return np.array_equal(first, second, equal_nan=True)
+
+
+def clocks(loop: TypedLoop, states: Floats) -> list[int]:
+    changes = loop.system.step(states, loop.noise.draw(np.random.default_rng(0), len(states))) - states
+    return [axis for axis in range(loop.dim) if np.ptp(changes[:, axis]) < 1e-6 * abs(changes[0, axis])]
+
+
+def angles(pair: Pair, states: Floats) -> list[int]:
+    """The states that the environment treats alike some turns on, and some turns back."""
+    actions, found = pair.actions(states, pair.loop.resting(len(states))), []
+    for axis in range(pair.loop.dim):
+        turn = math.tau * np.eye(states.shape[1])[axis]
+        try:
+            same, *others = (
+                np.array([pair.step_from(*own, {}) for own in zip(states + turns * turn, actions, strict=True)])
+                for turns in (0, _TURNS, -_TURNS)
+            )
+        except InputError:  # it was not made for such states
+            continue
+        gaps = np.array(others) - same
+        gaps[..., axis] -= math.tau * np.rint(gaps[..., axis] / math.tau)
+        found += [axis] * bool((np.abs(gaps) <= 1e-4 * (1 + np.abs(same))).all())
+    return found
 
 
 def link_draws(pair: Pair, states: Floats) -> tuple[dict[Site, Link], bool]:
@@ -128,7 +154,7 @@ def link_draws(pair: Pair, states: Floats) -> tuple[dict[Site, Link], bool]:
     outputs, actions = (of(states, loop.resting(len(states))) for of in (loop.outputs, pair.actions))
 
     def theirs(shares: dict[Site, float]) -> Floats:
-        return np.array([pair.step_from(*own, shares, _BASE) for own in zip(states, actions, strict=True)])
+        return np.array([pair.step_from(*own, shares)[:-1] for own in zip(states, actions, strict=True)])
 
     def ours(source: int, lag: int, share: float, gates: float) -> Floats:
         shares = np.full((2, len(states), len(loop.noise.sources)), _BASE)

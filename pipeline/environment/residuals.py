@@ -63,8 +63,10 @@ def unexplained(
     own, null = residuals(observed), residuals(simulated)
     for column, name in enumerate(names):
         errors, noisy = (observed - mean)[:, column], bool((spread[:, column] > slack[:, column]).any())
-        misfits = _misfits(own[:, column], null[_FITTED:, :, column], slices, allowance) if noisy else ()
         worst, limit = int(np.abs(own[:, column]).argmax()), _OUTLIER * max(np.abs(null[..., column]).max(), 3.0)
+        bulk = np.where(np.abs(own[:, column]) > limit, 0, own[:, column])  # a few outliers are better named as such
+        bulk = bulk if np.mean(np.abs(own[:, column]) > limit) < 0.005 else own[:, column]
+        misfits = _misfits(bulk, null[_FITTED:, :, column], slices, allowance) if noisy else ()
         if misfit := max(misfits, key=lambda misfit: misfit[0], default=None):
             _, is_bias, where, chosen = misfit
             typical = np.sqrt(variance[chosen, column].mean())

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nnsbf.models.arrays import Floats
+from nnsbf.models.arrays import Floats, Ints
 from nnsbf.models.errors import InputError
 
 from . import generators
@@ -76,12 +76,9 @@ class Rig:
         return np.concatenate([np.empty(0), *(attribute.read(self.env) for attribute in self.attributes)])
 
     def put(self, state: Floats) -> None:
-        """Attributes past the end of ``state`` keep their values."""
-        values = np.concatenate([state, self.state[len(state) :]])
-        ends = np.cumsum([attribute.read(self.env).size for attribute in self.attributes])
         with users_code("the environment's state cannot be set"):
-            for attribute, part in zip(self.attributes, np.split(values, ends[:-1]), strict=True):
-                attribute.write(self.env, part)
+            for attribute in self.attributes:
+                state = state[attribute.write(self.env, state) :]
 
     def reset(self, shares: Shares) -> Result:
         given = self._call("the environment's reset fails", shares, self.env.reset)
@@ -147,6 +144,11 @@ class FunctionRig(Rig):
             raise InputError(f"the step function does not return {self._state.size} numbers: return the next state")
         self._state = state
         return Result(state, None)
+
+
+def choices_of(space: Any) -> Ints:
+    """For each entry of a Discrete, MultiDiscrete or MultiBinary space, the number of its values."""
+    return np.ravel(space.nvec if hasattr(space, "nvec") else np.full(space.shape, 2) if space.shape else space.n)
 
 
 def flat_observation(space: Any, observation: Any) -> Any:

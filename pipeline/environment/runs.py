@@ -6,6 +6,7 @@ that it keeps, such as a counter or a queue of actions, runs on.
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -25,7 +26,8 @@ _TAIL = 1e-6  # one draw in ten goes out as far as this share, where an environm
 class Steps(NamedTuple):
     """One row for each step. A row of ``observed`` is NaN where it cannot be compared.
 
-    ``then`` has the draws of the next step, which its observation may use. ``timed_out`` marks the ends that come from
+    ``then`` has the draws of the next step, which its observation may use. Whole ``turns`` have been taken off the
+    angles in ``found``. ``timed_out`` marks the ends that come from
     the number of steps alone. ``success`` is 1 or 0 where the environment says so, and else NaN.
     """
 
@@ -36,6 +38,7 @@ class Steps(NamedTuple):
     actions: Floats
     expected: Floats
     found: Floats
+    turns: Floats
     observed: Floats
     ended: Bools
     timed_out: Bools
@@ -101,17 +104,22 @@ def run_both(
             state, action = states[step, run], actions[places[step, run]]
             rig.put(state[: loop.dim])
             result, timed_out = rig.step(action, chosen), False
-            if result.ended and step:
-                rig.reset(seeded(start.seed))
-                rig.put(state[: loop.dim])
-                timed_out = not rig.step(action, chosen).ended
+            if result.ended and (step or pair.clocks):
+                anew = state[: loop.dim].copy()
+                anew[pair.clocks] = rig.reset(seeded(start.seed)).state[pair.clocks]
+                rig.put(anew)
+                again = rig.step(action, chosen)
+                has_moved = not np.array_equal(anew, state[: loop.dim])  # and so it may have met a set
+                timed_out = not again.ended or (has_moved and not loop.spec.visible.is_running(again.state))
             frames.append(pair.seen(result))
             observed = pair.stacked(frames)
             if not is_own and step < loop.remembered:  # the environment may remember the state of its reset
                 observed = observed * np.nan
             ours = (step, state, draws[step, run], draws[step + 1, run], action, states[step + 1, run])
             success = np.nan if result.success is None else float(result.success)
-            rows.append((*ours, result.state, observed, result.ended, timed_out, success))
+            turns = np.zeros(loop.dim)
+            turns[pair.angles] = np.rint((result.state - states[step + 1, run, : loop.dim]) / math.tau)[pair.angles]
+            rows.append((*ours, result.state - math.tau * turns, turns, observed, result.ended, timed_out, success))
             if result.ended:
                 break
         if time.monotonic() > deadline and rows:

@@ -16,6 +16,8 @@ from nnsbf.pipeline import load_problem
 from nnsbf.pipeline.cli.environments import ENVIRONMENTS
 from nnsbf.pipeline.storage.model_cache import caching_loader
 
+pytestmark = pytest.mark.usefixtures("few_points")
+
 REACH = {"Pend": ([-7, -8], [7, 8]), "Cart": ([-3, -3, -0.3, -3], [3, 3, 0.3, 3]), "Moun": ([-1.2, -0.07], [0.6, 0.07])}
 ASSUMED = "no normalisation was assumed"
 
@@ -63,17 +65,16 @@ def test_a_plain_network_is_clipped_or_its_best_score_taken(here, name, shape):
     ("actions", "inputs", "name", "message"),
     [
         (spaces.Box(-2, 2), 3, "CartPole-v1", "takes 3 observations, but CartPole-v1 gives 4"),
-        (spaces.Box(-2, 2), 6, "Pendulum-v1", "frame stacking"),
         (spaces.Box(-1, 1), 3, "Pendulum-v1", "from -1 to 1, but Pendulum-v1 takes continuous, from -2 to 2"),
         (spaces.Box(0, 2), 2, "MountainCar-v0", "is continuous, from 0 to 2, but MountainCar-v0 takes discrete"),
-        (spaces.Discrete(3), 3, "Acrobot-v1", "choose from Pendulum-v1"),
+        (spaces.Discrete(3), 3, "Acrobat-v1", "Gymnasium cannot make Acrobat-v1"),
     ],
 )
 def test_a_mismatch_is_an_error(here, actions, inputs, name, message):
     path = saved(make_agent("PPO", Still(actions, spaces.Box(-1, 1, (inputs,)))), here / "a.zip")
     assert message in nnsbf("init", path, "--env", name, status=2).stderr
     assert not (here / "problem.yaml").exists()
-    nnsbf("init", path)
+    assert "does not say what its" in nnsbf("init", path).stderr
     assert load_problem("problem.yaml").spec.dim == inputs
 
 
