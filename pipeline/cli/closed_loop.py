@@ -50,7 +50,7 @@ def environment_problem(model: Model, name: str, arguments: Mapping[str, Any], f
         if not hasattr(whole, "action_space") or not hasattr(whole, "step"):
             raise InputError(f"{label(name)} has no step and action_space: give a Gymnasium environment")
         env, padding = _without_frames(whole)
-        size, actions = np.size(Rig(whole).reset(seeded(0)).observation), described(whole.action_space)
+        size, actions = np.asarray(Rig(whole).reset(seeded(0)).observation).size, described(whole.action_space)
         bounds = described(whole.observation_space) if hasattr(whole.observation_space, "low") else None
         loop = _connect(model, name, arguments, bounds or {"low": [None] * size, "high": [None] * size}, actions)
         try:

@@ -56,7 +56,8 @@ def _differing(
     """``[row, entry]``. A value passes if it lies among the problem's for states within ``reach``, as at a jump."""
     low = ours(states, np.ones(len(states), dtype=bool))
     high = low.copy()
-    if (rows := ~(np.abs(found - low) <= allowed).all(axis=1)).any():
+    rows = np.asarray(~(np.abs(found - low) <= allowed).all(axis=1))
+    if rows.any():
         around = np.array([low[rows], *(ours(moved, rows) for moved in nearby(states[rows], reach[rows]))])
         low[rows], high[rows] = np.fmin.reduce(around), np.fmax.reduce(around)
     return np.asarray(~((low - allowed <= found) & (found <= high + allowed)))

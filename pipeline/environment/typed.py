@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from nnsbf.bounds.inclusion.inclusion import System
-from nnsbf.models.arrays import Floats
+from nnsbf.models.arrays import Bools, Floats
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError
 from nnsbf.models.networks.network import NetworkUse
@@ -47,7 +47,8 @@ class TypedLoop:
         draws = self.resting(*shares.shape[:-1])
         for source in sources:
             law = _as_arguments(self.noise.sources[source])
-            draws[..., source].flat = [quantile(share, *law) for share in shares[..., source].ravel().tolist()]
+            values = [quantile(share, *law) for share in shares[..., source].ravel().tolist()]
+            draws[..., source] = np.reshape(values, shares.shape[:-1])
         return draws
 
     def completed(self, states: Floats) -> Floats:
@@ -73,7 +74,7 @@ class TypedLoop:
         self,
         states: Floats,
         draws: Floats,
-        function: Callable[[NetworkUse, Floats, ArrayLike], Floats],
+        function: Callable[[NetworkUse, Floats, Bools], Floats],
         uses: Sequence[NetworkUse] | None = None,
     ) -> Floats:
         """Where two modes touch, the first counts. NaN where no mode has the network."""
@@ -96,7 +97,7 @@ def _rest(law: Law) -> float:
     return low if law.has_atoms and low == 1 and high == round(high) else law.centre
 
 
-def _as_arguments(law: Law) -> tuple[object, ...]:
+def _as_arguments(law: Law) -> tuple[Any, ...]:
     """For `quantile`. An interval is drawn evenly, which its adversary may do too."""
     if isinstance(law, Discrete):
         return "discrete", *law.atoms

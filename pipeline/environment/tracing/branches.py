@@ -48,7 +48,8 @@ class Branches:
     @contextmanager
     def undone(self) -> Iterator[Journal]:
         """Afterwards, all is as before, and the journal has the contents as the block left them."""
-        self._journals.append(journal := {})
+        journal: Journal = {}
+        self._journals.append(journal)
         try:
             yield journal
         finally:

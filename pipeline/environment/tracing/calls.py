@@ -175,7 +175,8 @@ class Machine:
         if definition(method := inspect.getattr_static(type(function), "__call__", None)):
             return self.follow(method, [function, *args], keywords)
         if isinstance(function, type) and definition(method := inspect.getattr_static(function, "__init__")):
-            self.branches.born(vars(made := object.__new__(function)))
+            made: Any = object.__new__(function)
+            self.branches.born(vars(made))
             self.follow(method, [made, *args], keywords)
             return made
         if isinstance(owner, GENERATORS):
@@ -234,4 +235,5 @@ def _of_spaces(module: str, name: str, space: Any) -> Callable[..., Any] | None:
         pairs = ((space.low, value), (value, space.high))
         return make("and", *(x for pair in pairs for x in np.ravel(each(functools.partial(make, "<="))(*pair))))
 
-    return {"contains": contains, "flatten": flat_observation}.get(name) if ".spaces" in module else None
+    known: dict[str, Callable[..., Any]] = {"contains": contains, "flatten": flat_observation}
+    return known.get(name) if ".spaces" in module else None

@@ -120,11 +120,10 @@ class Interpreter(Machine):
                     step()
                     self._in_turn(steps, scope, flag)
 
-                return self.branches.branch(stopped, lambda: None, rest)  # type: ignore[no-any-return]
-            if stopped:
-                return None
+                self.branches.branch(stopped, lambda: None, rest)
+            if stopped is not False:
+                return
             step()
-        return None
 
     def _flag(self, scope: Scope, value: Value, *flags: str) -> None:
         self.branches.touch(scope.variables).update(dict.fromkeys(flags, value))
@@ -346,16 +345,16 @@ class Interpreter(Machine):
                 return self.operate(op, value(operand))
             case ast.BoolOp(op, [first, *others]):
                 known, rest = value(first), ast.copy_location(ast.BoolOp(op, others), node)
-                sides = (lambda: known, lambda: value(rest))
-                return self.branches.branch(known, *sides[:: 1 if isinstance(op, ast.Or) else -1]) if others else known
+                ways = (lambda: known, lambda: value(rest))
+                return self.branches.branch(known, *ways[:: 1 if isinstance(op, ast.Or) else -1]) if others else known
             case ast.Compare(left, ops, rights):
                 sides = [value(side) for side in (left, *rights)]
                 results = [self.operate(*step) for step in zip(ops, sides, sides[1:], strict=False)]
                 return results[0] if len(results) == 1 else make("and", *(objects(x).item() for x in results))
             case ast.IfExp(test, body, orelse):
                 return self.branches.branch(value(test), lambda: value(body), lambda: value(orelse))
-            case ast.NamedExpr(target, given):
-                self._assign(target, result := value(given), scope)
+            case ast.NamedExpr(target, named):
+                self._assign(target, result := value(named), scope)
                 return result
             case ast.Lambda():
                 return self._closure(node, scope)

@@ -149,7 +149,7 @@ def trace(env: Any, action: Sequence[Value]) -> Trace:
 
 def _play(rig: Rig) -> tuple[list[Attribute], list[Result], Floats]:
     """The attributes that vary while an episode goes on, the steps that were taken, and the first observations."""
-    rng, played, firsts = np.random.default_rng(0), [], []
+    rng, played, firsts = np.random.default_rng(0), list[Result](), []
     rig.reset(seeded(0))
     seen = {attribute: set[bytes | None]() for attribute in attributes_of(rig.env)}
     for episode in range(_EPISODES):
@@ -269,7 +269,7 @@ def _draw(laws: dict[Symbol, tuple[Any, ...]], kind: str, first: Any, second: An
 
 def _clocks(step: _Step) -> dict[Symbol, float]:
     """The states that only count steps, each with its tick."""
-    counts, clocks = np.array([0.0, 1.0, 1000.0]), {}
+    counts, clocks = np.array([0.0, 1.0, 1000.0]), dict[Symbol, float]()
     for state, value in step.following.items():
         if all(part is state or part.constant or part.op in ("+", "-") for part in ordered([value])):
             ticks = evaluate([value], {state: counts})[0] - counts

@@ -13,7 +13,7 @@ import numpy as np
 from nnsbf.models.arrays import Floats
 from nnsbf.models.errors import InputError
 
-from ..rig import Rig, seeded
+from ..rig import Result, Rig, seeded
 from .interpreter import Refusal
 from .plant import Trace, random_action
 from .symbols import Rewriting, Symbol, Value, evaluate, is_a, is_constant, make, node, terms
@@ -149,7 +149,7 @@ def _region(trace: Trace, case: list[Symbol], region: Region) -> Region:
 
 def _is_success(rig: Rig, trace: Trace, case: list[Symbol], others: list[list[Symbol]], box: Floats) -> bool:
     """By ``info``, or else by a reward that stands out, or that ends an even penalty. In doubt it is a failure."""
-    rng, results = np.random.default_rng(0), []
+    rng, results = np.random.default_rng(0), list[Result]()
     for state in _inside(trace, case, others, box, rng):
         rig.reset(seeded(0))
         rig.put(state)

@@ -144,7 +144,8 @@ def make(op: str, *given: Any) -> Value:
     if not any(isinstance(arg, Symbol) for arg in args):
         return plain(np.asarray(OPERATIONS[op](*args))[()])
     (low, high), (least, most) = limits(args[0]), limits(args[-1])
-    match op, *args:
+    call: Any = (op, *args)
+    match call:
         case ("+", 0, x) | ("+" | "-", x, 0) | ("*", 1, x) | ("*" | "/" | "^", x, 1):
             return x
         case ("*", 0, _) | ("*", _, 0) | ("/", 0, _):
