@@ -61,7 +61,7 @@ class Inclusion:
         return self.partition.dim
 
     @staticmethod
-    def bytes_for(grid: Grid) -> int:
+    def bytes_for(grid: Grid | Partition) -> int:
         return grid.size * (16 * grid.dim * (grid.dim + 3) + 4)
 
     @property

@@ -20,15 +20,15 @@ from .inclusion import Inclusion, Pieces, joined
 
 
 def compute_bounds(
-    dynamics: Dynamics, grid: Grid, method: str = "crown", execution: Execution | None = None
+    dynamics: Dynamics, grid: Grid | Partition, method: str = "crown", execution: Execution | None = None
 ) -> Inclusion:
-    """An affine lower and upper bound on the dynamics in each cell of the grid, and on the cell's branches."""
+    """An affine lower and upper bound on the dynamics in each cell of a grid or partition, and on its branches."""
     execution = execution or Execution()
     if grid.dim != dynamics.dim:
         raise InputError(f"the grid has {grid.dim} axes but the model has {dynamics.dim} states: give one for each")
     require_tiling(dynamics, grid.box)
     execution.require_memory(Inclusion.bytes_for(grid), f"stage 1 on {grid.size:,} cells")
-    partition = Partition.from_grid(grid)
+    partition = Partition.from_grid(grid) if isinstance(grid, Grid) else grid
     A, b, branches = bound_with_branches(dynamics, partition.regions, method, execution)
     inclusion = Inclusion(partition, A, b, dynamics.hash, branches)
     if unbounded := np.count_nonzero(~inclusion.bounded):

@@ -54,7 +54,7 @@ class Stages:
         if grid is None:
             grid = Grid.uniform(spec.safe, max(1, int(cells ** (1 / spec.dim) + 1e-9)))
             shape = " × ".join(map(str, grid.shape))
-            logging.getLogger("nnsbf").info(f"No grid was given, so this uses {shape} cells; --cells changes that.")
+            logging.getLogger("nnsbf").info(f"No grid was given, so it starts as {shape} cells; --cells changes that.")
         return grid.snapped_to([*spec.obstacles, *spec.goal.sets])
 
     def propagate(self, dynamics: Dynamics, grid: Grid) -> Inclusion:
@@ -65,6 +65,19 @@ class Stages:
         return self._cached(
             "bounds", key, lambda how: compute_bounds(dynamics, grid, method, how), load_inclusion, save_inclusion
         )
+
+    def adapt(self, dynamics: Dynamics) -> Inclusion:
+        """Stage 1 from the default grid, with smaller cells where the bounds would be wide."""
+        from nnsbf.bounds.inclusion.adaptive import adapted
+        from nnsbf.bounds.inclusion.propagation import compute_bounds
+
+        grid, method = self.grid(), self.problem.propagator
+
+        def compute(how: Execution) -> Inclusion:
+            return compute_bounds(dynamics, adapted(dynamics, grid, how), method, how)
+
+        key = digest("adaptive bounds", versions.BOUNDS, dynamics.hash, grid.edges, method)
+        return self._cached("bounds", key, compute, load_inclusion, save_inclusion)
 
     def bounds(self, source: Dynamics | Inclusion | Kernel, cells: int = DEFAULT_CELLS) -> Inclusion:
         """Stage 1; stored bounds are only cut to the problem's grid and safe set."""
@@ -156,7 +169,10 @@ def write_stage(
         execution.enforce(partial(require_match, problem, given))
     stages = Stages(problem, chosen_cache(cache), execution)
     if stage == "bounds":
-        inclusion = execution.enforce(lambda: stages.bounds(source))
+        if isinstance(source, Dynamics) and problem.grid is None and not source.disturbances:
+            inclusion = execution.enforce(partial(stages.adapt, source))
+        else:
+            inclusion = execution.enforce(partial(stages.bounds, source))
         save_inclusion(inclusion, path)
         return inclusion.partition.size, stages.times
     if not isinstance(source, Kernel):
