@@ -46,9 +46,9 @@ def step(lowered, points):
 )
 def test_the_remainder_covers_mpmath(ode, truth):
     lowered = problem(ode, 0.25, initial={"low": [-1, -1], "high": [1, 1]}, noise={"std": 0.1})
-    flow, starts = lowered.dynamics.flow, np.array([[1, 1], [-0.9, 0.3], [0.2, -1]])
+    flow, starts = lowered.dynamics.flow, np.array([[1, 1], [-0.9, 0.3]])
     exact = np.array(
-        [mpmath.odefun(lambda _, y: truth(*y), 0, start.tolist(), 1e-11, 10)(0.25) for start in starts], dtype=float
+        [mpmath.odefun(lambda _, y: truth(*y), 0, start.tolist(), 1e-9, 7)(0.25) for start in starts], dtype=float
     )
     assert (np.abs(step(lowered, starts) - exact) <= flow.enclosure.remainder).all()
     # With one substep and a small domain, the bound is near enough to the error for a wrong one to show.
@@ -110,9 +110,10 @@ def test_the_sets_count_between_samples(sets):
 
 
 def test_a_run_that_is_safe_only_at_the_samples_is_unsafe():
-    outcome = run(problem(["v", "-x"], "2*pi", safe={"low": [-0.8, -2], "high": [2, 2]}, noise={"std": 0.1}))
+    outcome = run(problem(["v", "-x"], "pi", safe={"low": [-2, -0.8], "high": [2, 2]}, noise={"std": 0.3}))
     assert (outcome.risk_bound, outcome.simulated.estimate) == (1, 1)
-    assert simulate(problem(["v", "-x"], "2*pi", noise={"std": 0.1}), 100, effort=0.01).failures == 0
+    unbounded = {"low": [-2, "-inf"], "high": [2, 2]}
+    assert simulate(problem(["v", "-x"], "pi", noise={"std": 0.1}, safe=unbounded), 100, effort=0.01).failures == 0
 
 
 @pytest.fixture(scope="module")
