@@ -19,6 +19,7 @@ from .console import progress_bar, show
 @click.argument("certificate")
 @click.option("--problem", "source", metavar="FILE", help="Also confirm that it is about this problem and model.")
 @click.option("--set", "settings", metavar="KEY=VALUE", multiple=True, help="Change a key of that problem.")
+@flags.require
 @click.option("--strict", is_flag=True, help="Fail if anything is taken on trust.")
 @click.option("--threads", type=click.IntRange(1, 1024), metavar="N", help="[default: all cores]")
 @click.option("--scheduler", metavar="ADDRESS", help="Check on this dask.distributed cluster, which you then trust.")
@@ -29,6 +30,7 @@ def check(
     certificate: str,
     source: str | None,
     settings: tuple[str, ...],
+    require: float | None,
     strict: bool,
     threads: int | None,
     scheduler: str | None,
@@ -40,20 +42,22 @@ def check(
 
     \b
     Example:
-      nnsbf check nnsbf-out/certificate.nc --problem pendulum
+      nnsbf check nnsbf-out/certificate.nc --problem pendulum --require 0.99
     """
     from nnsbf.bounds import Execution
     from nnsbf.pipeline.wording.claim import claim, problem_facts, recorded_facts
     from nnsbf.synthesis import CheckFailed, check_certificate
     from nnsbf.synthesis.barriers.digits import risk_text
+    from nnsbf.synthesis.barriers.result import require_safety
 
+    require_safety(require)
     if settings and source is None:
         raise InputError("--set changes the problem to compare with: add --problem FILE")
     problem = None if source is None else _problem(source, settings, allow_pickle)
     try:
         with _connected(scheduler) if scheduler else nullcontext() as client, progress_bar(quiet) as bar:
             execution = Execution(threads or Execution().threads, progress=bar, client=client)
-            verdict = check_certificate(certificate, problem, execution)
+            verdict = execution.enforce(lambda: check_certificate(certificate, problem, execution))
         if strict and verdict.trusted:
             raise CheckFailed(
                 f"the certificate takes on trust {'; and '.join(verdict.trusted)}: "
@@ -79,11 +83,18 @@ def check(
     }
     rows = [("Certified risk", f"at most {risk_text(stored.risk_bound)}"), *problem_facts(stored)]
     rows += [*(("Checked", text) for text in verdict.checked), *(("Taken on trust", text) for text in verdict.trusted)]
+    met = require is None or verdict.proves(require)
+    if require is not None:
+        fields["require"] = {"safety": require, "proved": met}
+        rows.append(("Requirement", f"safety ≥ {require}: {'' if met else 'NOT '}proved"))
     proviso = ", provided that what it takes on trust is right" if verdict.trusted else ""
     known = [note for note in verdict.notes if note not in verdict.recorded]
-    verified = page(f"The certificate is valid{proviso}. {claim(stored)}", rows, known)
+    shortfall = "" if met else f", but it does not prove safety ≥ {require}"
+    verified = page(f"The certificate is valid{proviso}{shortfall}. {claim(stored)}", rows, known)
     recorded = page("The file also records this, which cannot be checked:", recorded_facts(stored), verdict.recorded)
     show(as_json, fields, f"{verified}\n\n{recorded}")
+    if not met:
+        click.get_current_context().exit(1)
 
 
 def _problem(source: str, settings: tuple[str, ...], allow_pickle: bool) -> Any:

@@ -14,6 +14,7 @@ from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import Arrays
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError, require_type
+from nnsbf.synthesis.barriers.result import proves
 from nnsbf.synthesis.certificate.certificate import Certificate
 from nnsbf.synthesis.certificate.kinds import SELF_CONTAINED
 from nnsbf.synthesis.certificate.reading import from_stored, read_stored
@@ -44,6 +45,11 @@ class Verdict:
     checked: tuple[str, ...]
     trusted: tuple[str, ...]
     notes: tuple[str, ...] = ()
+
+    def proves(self, safety: float) -> bool:
+        """Whether the claim implies this safety probability."""
+        return proves(self.certificate.risk_bound, safety)
+
     recorded: tuple[str, ...] = ()
     shown: Certificate | None = None
 
