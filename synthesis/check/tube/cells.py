@@ -14,7 +14,7 @@ from nnsbf.models.properties.sets import Box
 from nnsbf.synthesis.barriers.tube import LEAF, TubeBarrier
 from nnsbf.synthesis.check.failure import CheckFailed
 
-from .sections import Section
+from .reachable import Section
 
 
 def needed_pieces(barrier: TubeBarrier) -> Bools:

@@ -13,7 +13,7 @@ from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.check.enclosures import EPS, TINY, tail
 
 from .noise import Split
-from .sections import GAMMA, Section, deviations
+from .reachable import GAMMA, Section, deviations
 
 _STRIPS = np.append(0.0, 2.0 ** np.arange(-6, 3.01, 0.125))  # of a tail, in units of its decay's length
 _SUMS = 2e-12  # relative; more than rounding does to a sum over all generators

@@ -19,9 +19,9 @@ from nnsbf.synthesis.check.failure import CheckFailed
 
 from .cells import Steps, needed_pieces, require_residuals, sections_of
 from .noise import split
+from .reachable import following, inputs_of, start
 from .risks import Stretch
 from .samples import require_sampled_residuals
-from .sections import following, inputs_of, start
 
 _MOST_STEPS, _MOST_NODES = 128, 8192  # in one batch
 _SUMS = 1 + 1e-9  # more than rounding does to a sum over all faces, sets and steps

@@ -23,7 +23,7 @@ from nnsbf.models import (
 )
 from nnsbf.models.arrays import digest
 from nnsbf.synthesis.barriers.tube import remembered_steps
-from nnsbf.synthesis.check.tube import noise, sections
+from nnsbf.synthesis.check.tube import noise, reachable
 from nnsbf.synthesis.tube.sources import sources_for
 from nnsbf.synthesis.tube.tracing import Attempt, Course, trace
 
@@ -91,20 +91,20 @@ def test_runs_whose_gaussian_part_stays_in_its_ellipsoids_stay_in_the_tube(probl
     (system, spec), rng, runs = problem, np.random.default_rng(0), 20_000
     barrier, own = solved(system, spec).barrier, len(system.noise.disturbances)
     parts = noise.split(system.noise, barrier.radii[0], barrier.cuts[0], barrier.averaged[0])
-    section, directions = sections.start(barrier.boxes[0]), rng.normal(size=(200, spec.dim))
+    section, directions = reachable.start(barrier.boxes[0]), rng.normal(size=(200, spec.dim))
     states = np.where(rng.random((runs, spec.dim)) < 0.5, *barrier.boxes[0])
     z, kept = np.zeros(states.shape), np.ones(runs, dtype=bool)
     for step in range(barrier.steps[0]):
         gaussian = 1.5 * parts.sigma * rng.normal(size=(runs, parts.sigma.size))
         draws = parts.middle + gaussian + parts.slack * rng.choice([-1, 1], gaussian.shape)
-        inputs, z = sections.inputs_of(section, parts, own), np.hstack([z, gaussian[:, :own]])
+        inputs, z = reachable.inputs_of(section, parts, own), np.hstack([z, gaussian[:, :own]])
         kept &= spec.is_safe(states) & (((z @ np.linalg.pinv(inputs.upper)) * z).sum(axis=1) <= parts.radius**2)
         A, rows, (low, high) = barrier.slopes[step], barrier.rows[step], barrier.residuals[step]
         points = np.hstack([states, draws[:, :own]])
         residuals = (system.dynamics(points) - (points - inputs.centre) @ A.T) @ rows.T
         assert ((low <= residuals) & (residuals <= high))[kept].all()
 
-        section = sections.following(inputs, A, rows, barrier.residuals[step], system.noise, parts)
+        section = reachable.following(inputs, A, rows, barrier.residuals[step], system.noise, parts)
         states, z = system.step(states, draws), z @ A.T + gaussian[:, own:]
         support = np.abs(directions @ section.generators).sum(axis=1) + 1e-12
         assert ((states - section.centre - z)[kept] @ directions.T <= support).all()
