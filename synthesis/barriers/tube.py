@@ -32,7 +32,7 @@ class TubeBarrier:
     """``splits`` has a tree of halvings for each initial box, in preorder; its leaves are the pieces.
 
     The arrays by step hold the steps of one piece after those of the last. A step's inputs are the states, then the
-    disturbances. ``trees`` has a tree for each step, level by level, whose leaves are the cells of its section.
+    disturbances. ``trees`` has a tree for each step, level by level, whose leaves are the cells of its reachable set.
     """
 
     kind: ClassVar[str] = "tube"
@@ -44,7 +44,7 @@ class TubeBarrier:
     radii: Floats  # [piece]: of the Gaussian part's ellipsoids, in standard deviations
     cuts: Floats  # [piece]: where Laplace laws are cut off, in units of their scale
     averaged: Ints  # [piece]: 1 if other random laws are in the Gaussian part, as sub-Gaussian
-    curved: Ints  # [piece]: 1 if stage 1 propagates second-order forms
+    curved: Ints  # [piece]: 1 if stage 1 propagates Taylor models
     frames: Floats  # [step, input, u]
     slopes: Floats  # [step, x, input]
     rows: Floats  # [step, residual, x]
@@ -59,7 +59,7 @@ class TubeBarrier:
         return len(self.boxes)
 
     def envelope(self) -> Floats:
-        """``[time, dir, x]``: the box around all pieces' sections, from time 0 for as long as some tube goes on."""
+        """``[time, dir, x]``: the box around all reachable sets, from time 0 for as long as some tube goes on."""
         return self.hulls
 
     def __call__(self, points: ArrayLike, step: int = 0) -> Floats:

@@ -123,7 +123,7 @@ def require_pieces(function: Map, regions: Floats, pieces: Pieces, ranges: Float
     bounded = ((least - room <= image) & (image <= most + room)).all(axis=1) | ~np.isfinite(own.b).all(axis=(1, 2))
     applies = ((own.boxes[:, 0] <= at) & (at <= own.boxes[:, 1])).all(axis=1)
     held, met = (np.bincount(sample[which], minlength=count) > 0 for which in (applies & bounded, applies))
-    held |= ~met & np.isnan(images).all(axis=1)  # past the modes or the stored bounds, where no window is
+    held |= ~met & np.isnan(images).all(axis=1)  # past the modes or the stored bounds, where a barrier has no domain
     for name, holds in (("affine bounds", held), ("range", ~((images < ranges[0]) | (images > ranges[1])).any(axis=1))):
         if not holds.all():
             k = int(holds.argmin())
@@ -132,7 +132,10 @@ def require_pieces(function: Map, regions: Floats, pieces: Pieces, ranges: Float
 
 
 def require_sorted(box: Box, lattice: Lattice, window: Ints, inside: Ints, cover: Ints) -> None:
-    """Points of the windows ``inside`` are in the set, and the window's points of the set are in ``cover``."""
+    """Points of ``inside`` are in the set, and the set's points in the domain ``window`` are in ``cover``.
+
+    ``inside`` and ``cover`` list boxes of the lattice's cells, as their first and last nodes ``[box, dir, x]``.
+    """
     rng, shape = np.random.default_rng(0), (_MEMBERS, box.dim)
     if len(inside):
         low, high = inside[rng.integers(len(inside), size=_MEMBERS)].swapaxes(0, 1)

@@ -1,1 +1,1 @@
-"""The check of a tube: its own sections, tails and trees, and stage 1 run again on every cell."""
+"""The check of a tube: its own reachable sets, tails and trees, and stage 1 run again on every cell."""

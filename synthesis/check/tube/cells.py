@@ -14,7 +14,7 @@ from nnsbf.models.properties.sets import Box
 from nnsbf.synthesis.barriers.tube import LEAF, TubeBarrier
 from nnsbf.synthesis.check.failure import CheckFailed
 
-from .reachable import Section
+from .reachable import ReachableSet
 
 
 def needed_pieces(barrier: TubeBarrier) -> Bools:
@@ -67,7 +67,7 @@ def unfolded(trees: Sequence[np.ndarray], dim: int) -> Nodes:
         places = unread[tree] + np.arange(tree.size) - np.searchsorted(tree, tree)
         unread = unread + np.bincount(tree, minlength=len(trees))
         if (unread > ends).any():
-            raise CheckFailed("a section's tree ends before its cells cover the section")
+            raise CheckFailed("a reachable set's tree ends before its cells cover the reachable set")
         axes = entries[places]
         levels.append(Nodes(tree, parent, axes == LEAF, boxes))
         halved = np.repeat(np.flatnonzero(axes != LEAF), 2)
@@ -83,7 +83,7 @@ class Steps(NamedTuple):
     piece: int
     time: int
     first: int
-    inputs: list[Section]
+    inputs: list[ReachableSet]
     trees: list[np.ndarray]
 
     @property
@@ -91,14 +91,14 @@ class Steps(NamedTuple):
         return slice(self.first, self.first + len(self.inputs))
 
 
-def sections_of(barrier: TubeBarrier, steps: Steps) -> Sections:
+def reachable_sets(barrier: TubeBarrier, steps: Steps) -> Sections:
     """The reachable sets of the steps' inputs, with the stored fits, as stage 1 takes them."""
     own, radius = steps.places, barrier.radii[steps.piece]
-    generators = np.zeros((len(steps.inputs), *max(section.generators.shape for section in steps.inputs)))
-    for padded, section in zip(generators, steps.inputs, strict=True):
-        padded[:, : section.generators.shape[1]] = section.generators
-    shapes = np.array([(section.old, section.upper * (radius**2 * (1 + 1e-12))) for section in steps.inputs])
-    centres = np.array([section.centre for section in steps.inputs])
+    generators = np.zeros((len(steps.inputs), *max(reached.generators.shape for reached in steps.inputs)))
+    for padded, reached in zip(generators, steps.inputs, strict=True):
+        padded[:, : reached.generators.shape[1]] = reached.generators
+    shapes = np.array([(reached.old, reached.upper * (radius**2 * (1 + 1e-12))) for reached in steps.inputs])
+    centres = np.array([reached.centre for reached in steps.inputs])
     return Sections(centres, generators, shapes, barrier.frames[own], barrier.slopes[own], barrier.rows[own])
 
 

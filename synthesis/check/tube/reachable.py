@@ -19,7 +19,7 @@ _UNDER = 1e-300
 
 
 @dataclass(frozen=True)
-class Section:
+class ReachableSet:
     """``x = centre + Σ blocks[i] · aᵢ + q + z`` with ``|aᵢ| ≤ 1``, and q in the ellipsoid of shape ``old``.
 
     The Gaussian part z has a covariance Σ with ``upper − gap ⪯ Σ ⪯ upper``. ``blocks`` gives the number of
@@ -43,16 +43,16 @@ def deviations(shape: Floats) -> Floats:
     return np.sqrt(shape.diagonal(0, -2, -1))
 
 
-def start(box: Floats) -> Section:
+def start(box: Floats) -> ReachableSet:
     centre = box[0] / 2 + box[1] / 2
     half, nothing = np.abs(box - centre).max(axis=0) * (1 + 2 * EPS), np.zeros((centre.size, centre.size))
-    return Section(centre, np.diag(half), (centre.size,), nothing, nothing, nothing)
+    return ReachableSet(centre, np.diag(half), (centre.size,), nothing, nothing, nothing)
 
 
-def inputs_of(section: Section, parts: Split, count: int) -> Section:
+def inputs_of(reached: ReachableSet, parts: Split, count: int) -> ReachableSet:
     """The states and this step's disturbances, together."""
     if not count:
-        return section
+        return reached
 
     def beside(matrix: Floats, entries: Floats) -> Floats:
         both = np.zeros(np.add(matrix.shape, count))
@@ -60,17 +60,19 @@ def inputs_of(section: Section, parts: Split, count: int) -> Section:
         return both
 
     underflow = _UNDER * (parts.sigma > 0)
-    return Section(
-        np.append(section.centre, parts.middle[:count]),
-        beside(section.generators, parts.slack),
-        section.blocks,
-        beside(section.old, np.zeros(count)),
-        beside(section.upper, parts.sigma**2 * (1 + 2 * EPS) + underflow),
-        beside(section.gap, parts.sigma**2 * 4 * EPS + 2 * underflow),
+    return ReachableSet(
+        np.append(reached.centre, parts.middle[:count]),
+        beside(reached.generators, parts.slack),
+        reached.blocks,
+        beside(reached.old, np.zeros(count)),
+        beside(reached.upper, parts.sigma**2 * (1 + 2 * EPS) + underflow),
+        beside(reached.gap, parts.sigma**2 * 4 * EPS + 2 * underflow),
     )
 
 
-def following(inputs: Section, A: Floats, T: Floats, residuals: Floats, noise: Noise, parts: Split) -> Section:
+def following(
+    inputs: ReachableSet, A: Floats, T: Floats, residuals: Floats, noise: Noise, parts: Split
+) -> ReachableSet:
     """``x' = A (input − centre) + r + added noise``, where ``T r`` is between the two rows of ``residuals``."""
     dim, own = len(T), slice(len(noise.disturbances), None)
     U, inexact = _inverse(T, np.abs(residuals).max())
@@ -91,7 +93,7 @@ def following(inputs: Section, A: Floats, T: Floats, residuals: Floats, noise: N
     if len(blocks) > 1 + remembered_steps(dim):
         first, retired, rest = np.split(generators, [dim, dim + blocks[1]], axis=1)
         generators, blocks = np.hstack([first, rest]), (dim, *blocks[2:])
-    return Section(centre, generators, blocks, _summed(old, retired, rounding, units), upper, gap)
+    return ReachableSet(centre, generators, blocks, _summed(old, retired, rounding, units), upper, gap)
 
 
 def _inverse(T: Floats, most: float) -> tuple[Floats, Floats]:

@@ -1,4 +1,4 @@
-"""From a piece's sections at successive times, the probability of being unsafe, and of missing the goal, at each."""
+"""From a piece's reachable sets, the probability at each time of being unsafe, and of missing the goal."""
 
 from __future__ import annotations
 
@@ -13,19 +13,19 @@ from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.check.enclosures import EPS, TINY, tail
 
 from .noise import Split
-from .reachable import GAMMA, Section, deviations
+from .reachable import GAMMA, ReachableSet, deviations
 
 _STRIPS = np.append(0.0, 2.0 ** np.arange(-6, 3.01, 0.125))  # of a tail, in units of its decay's length
 _SUMS = 2e-12  # relative; more than rounding does to a sum over all generators
 
 
 class Stretch:
-    """``box`` holds the first section's states exactly, if that is the initial one."""
+    """``box`` holds the first reachable set's states exactly, if that is the initial one."""
 
-    def __init__(self, sections: Sequence[Section], parts: Split, box: Floats | None) -> None:
-        self._sections, self._parts = sections, parts
-        self._centres, self._bounded = np.array([s.centre for s in sections]), np.array([s.bounded for s in sections])
-        self._upper = np.array([section.upper for section in sections])
+    def __init__(self, sets: Sequence[ReachableSet], parts: Split, box: Floats | None) -> None:
+        self._sets, self._parts = sets, parts
+        self._centres, self._bounded = np.array([s.centre for s in sets]), np.array([s.bounded for s in sets])
+        self._upper = np.array([reached.upper for reached in sets])
         self._std = deviations(self._upper)
         self._low, self._high = self.around(0.0).swapaxes(0, 1)
         if box is not None:
@@ -47,7 +47,7 @@ class Stretch:
         return np.stack([self._low - box.low, box.high - self._high], axis=1)
 
     def unsafe(self, spec: Specification, slopes: Floats, normals: Floats) -> Floats:
-        """``slopes`` lead to each section but the first, and ``normals`` are of planes to try there on the obstacles.
+        """``slopes`` lead to each set but the first; ``normals`` are of planes that may separate it from an obstacle.
 
         A run that was past the same face a step before is left out.
         """
@@ -83,7 +83,7 @@ class Stretch:
     def _signs(self, constraints: Constraints, positive: bool) -> Floats:
         """``[time, constraint]``: that z is in its ellipsoid, and the constraint may be positive, or may not be.
 
-        The state picks the branch of a jump, so the event is the union of the branches' events.
+        The state picks the branch of a discontinuity, so the event is the union of the branches' events.
         """
         boxes = self.around(self._parts.radius)
         chances = np.zeros((len(boxes), constraints.graph.outputs.size))
@@ -94,13 +94,13 @@ class Stretch:
 
     def _reaches(self, time: int, normals: Floats, offsets: Floats) -> Floats:
         """For each plane, that ``normal · x + offset ≥ 0``."""
-        own = self._sections[time]
+        reached = self._sets[time]
         old, std = (
             np.sqrt(((normals @ S) * normals).sum(axis=1) + GAMMA * (np.abs(normals) @ deviations(S)) ** 2 + TINY)
-            for S in (own.old, own.upper)
+            for S in (reached.old, reached.upper)
         )
-        most = normals @ own.centre + offsets + np.abs(normals @ own.generators).sum(axis=1) + old
-        size = np.abs(normals) @ (np.abs(own.centre) + self._bounded[time]) + np.abs(offsets)
+        most = normals @ reached.centre + offsets + np.abs(normals @ reached.generators).sum(axis=1) + old
+        size = np.abs(normals) @ (np.abs(reached.centre) + self._bounded[time]) + np.abs(offsets)
         return self._beyond(np.where(np.isfinite(size + std), -most - _SUMS * size, -1.0), std, True)
 
     def _fresh(self, room: Floats, A: Floats, faces: Floats) -> Floats:
@@ -108,7 +108,7 @@ class Stretch:
 
         By Slepian's inequality a lower correlation only raises it. Each strip of X takes the chance at its start.
         """
-        doubts = deviations(np.array([section.gap for section in self._sections[:-1]]))
+        doubts = deviations(np.array([reached.gap for reached in self._sets[:-1]]))
         before, after = self._std[:-1], self._std[1:]
         covariance = np.einsum("tij,tji->ti", A, self._upper[:-1])
         for sizes, share in ((doubts, 1 + _SUMS), (before, _SUMS)):

@@ -17,7 +17,7 @@ from nnsbf.synthesis.barriers.result import BarrierResult
 from nnsbf.synthesis.barriers.tube import DRAWN, TubeBarrier
 from nnsbf.synthesis.check.failure import CheckFailed
 
-from .cells import Steps, needed_pieces, require_residuals, sections_of
+from .cells import Steps, needed_pieces, reachable_sets, require_residuals
 from .noise import split
 from .reachable import following, inputs_of, start
 from .risks import Stretch
@@ -52,16 +52,16 @@ def check(
 
     @np.errstate(all="ignore")
     def confirm(steps: Steps) -> tuple[int, int]:
-        sections, stored = sections_of(barrier, steps), barrier.residuals[steps.places]
-        cells = require_residuals(steps, sections, stored, bounds[barrier.curved[steps.piece]])
-        return cells, require_sampled_residuals(dynamics, domain, sections, stored)
+        sets, stored = reachable_sets(barrier, steps), barrier.residuals[steps.places]
+        cells = require_residuals(steps, sets, stored, bounds[barrier.curved[steps.piece]])
+        return cells, require_sampled_residuals(dynamics, domain, sets, stored)
 
     with np.errstate(all="ignore"):
         cells, samples = np.sum([(0, 0), *execution.map(confirm, batches())], axis=0)
     _require_claims(result, barrier, spec, curves, needed)
     return (
         f"the initial set is covered by {barrier.cells:,} piece{'s' * (barrier.cells != 1)}",
-        f"each fit's residuals, over {len(barrier.slopes):,} sections built again and bounded on {cells:,} cells",
+        f"each fit's residuals, over {len(barrier.slopes):,} reachable sets built again and bounded on {cells:,} cells",
         f"the model is within those bounds at {samples:,} samples",
         "the chance that the noise leaves a tube, and that a tube's runs are unsafe or miss the goal, at every step",
     )
@@ -73,19 +73,19 @@ def _follow(
     """Yields the steps whose residuals are assumed, and returns the risk for each horizon that the tube reaches."""
     noise, total, box = system.noise, int(barrier.steps[piece]), barrier.boxes[piece]
     parts = split(noise, float(barrier.radii[piece]), float(barrier.cuts[piece]), bool(barrier.averaged[piece]))
-    section, time, unsafe, missed = start(box), 0, list[Floats](), list[Floats]()
+    reached, time, unsafe, missed = start(box), 0, list[Floats](), list[Floats]()
     while time < total or not unsafe:
-        steps, sections, nodes = Steps(piece, time, first + time, [], []), [section], 0
+        steps, sets, nodes = Steps(piece, time, first + time, [], []), [reached], 0
         while time < total and len(steps.inputs) < _MOST_STEPS and nodes < _MOST_NODES:
-            at, inputs = first + time, inputs_of(section, parts, len(noise.disturbances))
-            section = following(inputs, barrier.slopes[at], barrier.rows[at], barrier.residuals[at], noise, parts)
-            if not (np.abs(section.centre) + section.bounded + section.upper.diagonal() < 1e100).all():
+            at, inputs = first + time, inputs_of(reached, parts, len(noise.disturbances))
+            reached = following(inputs, barrier.slopes[at], barrier.rows[at], barrier.residuals[at], noise, parts)
+            if not (np.abs(reached.centre) + reached.bounded + reached.upper.diagonal() < 1e100).all():
                 raise CheckFailed(f"the tube of piece {piece + 1} is unbounded at step {time + 1}")
             steps.inputs.append(inputs)
             steps.trees.append(trees[at])
-            sections.append(section)
+            sets.append(reached)
             time, nodes = time + 1, nodes + len(trees[at])
-        stretch, new = Stretch(sections, parts, None if steps.time else box), slice(bool(steps.time), None)
+        stretch, new = Stretch(sets, parts, None if steps.time else box), slice(bool(steps.time), None)
         own = slice(steps.first, first + time)
         unsafe.append(stretch.unsafe(spec, barrier.slopes[own], barrier.normals[own])[new])
         missed.append(stretch.missed(spec)[new])
