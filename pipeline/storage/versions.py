@@ -5,6 +5,6 @@ Raise one whenever its stage's output for the same input can change.
 
 MODEL = 4
 COMPARISON = 3
-BOUNDS = 5
+BOUNDS = 6
 KERNEL = 2
 SYNTHESIS = 9
