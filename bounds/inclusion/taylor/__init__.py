@@ -16,7 +16,7 @@ from nnsbf.bounds.inclusion.inclusion import Inclusion
 from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import Arrays, Floats, Ints
 from nnsbf.models.dynamics import Mode
-from nnsbf.models.graph.graph import Graph
+from nnsbf.models.graph.graph import Affine, Graph
 
 from .branches import Branches, bound_branches
 from .plan import Plan, plan_of
@@ -51,7 +51,7 @@ def bound_taylor(function: Map, regions: Floats, execution: Execution) -> Taylor
     it. A region's result depends on the other regions, and on the machine, only by rounding.
     """
     regions, source = np.asarray(regions, dtype=np.float64), function.source
-    cost = max((graph.cost for graph in function.graphs), default=1)
+    cost = max(map(_cost, function.graphs), default=1)
     size = int(np.clip(min(_WORK / cost, max(len(regions) / 8, 256)), 8, 8192))
     count = max(1, -(-len(regions) // size))
 
@@ -63,6 +63,12 @@ def bound_taylor(function: Map, regions: Floats, execution: Execution) -> Taylor
     else:
         chunks = execution.chunks("Bounding the dynamics", job, count)
     return TaylorModels(*map(np.concatenate, zip(*(TaylorModels(**chunk) for chunk in chunks), strict=True)))
+
+
+def _cost(graph: Graph) -> float:
+    """A chunk cannot be stopped, so it must be short. In a deep network, most neurons take a backward pass."""
+    layers = sum(isinstance(node, Affine) and min(node.weight.shape) >= 8 for node in graph.nodes)
+    return graph.cost * (1 + layers**2 / 16)
 
 
 def _bound_chunk(source: tuple[Mode, ...] | Inclusion, regions: Floats, first: int, outputs: int) -> Arrays:

@@ -7,13 +7,13 @@ from graphs import built, random_graph
 
 from nnsbf.bounds.inclusion.pieces import Map, bound_pieces
 from nnsbf.bounds.inclusion.propagation import compute_bounds
-from nnsbf.bounds.inclusion.taylor import bound_taylor
+from nnsbf.bounds.inclusion.taylor import bound_taylor, parabolas
 from nnsbf.bounds.partition.grids import Grid
 from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.dynamics import Dynamics, Mode
 from nnsbf.models.graph import jumps
 from nnsbf.models.graph.builder import Builder, apply
-from nnsbf.models.graph.functions import FUNCTIONS
+from nnsbf.models.graph.functions import CODES, FUNCTIONS
 from nnsbf.models.graph.jumps import greater, where
 from nnsbf.models.graph.layers import clip
 from nnsbf.models.properties.sets import Box
@@ -94,6 +94,46 @@ def test_rounding_is_covered_where_nothing_else_is_left(name):
     function = Map.of(built(lambda x: apply(name, x * 0.7 + 0.1)))
     models = assert_covered(function, regions, points, np.array(exact, np.longdouble).reshape(points.shape))
     assert models.remainder.max() < 2e-9
+
+
+@pytest.mark.parametrize(
+    ("name", "function"),
+    {
+        **{name: getattr(mpmath, name) for name in ("tanh", "sigmoid", "erf", "atan", "tan", "sin", "exp")},
+        "softplus": lambda x: mpmath.log1p(mpmath.exp(x)),
+        "silu": lambda x: x * mpmath.sigmoid(x),
+        "gelu": lambda x: x * mpmath.ncdf(x),
+    }.items(),
+)
+def test_the_bounds_on_fourth_derivatives_hold(name, function):
+    for x in np.sinh(np.linspace(-3, 3, 121)).tolist():
+        value = float(function(x))
+        bound = parabolas._fourth_derivative.py_func(CODES[name], 0.0, x, x, value, value)
+        assert abs(mpmath.diff(function, x, 4)) <= bound * 1.0001 + 1e-25
+
+
+def test_tanh_by_its_series_is_well_within_the_margin():
+    points = np.concatenate([np.linspace(-25, 25, 20001), 10.0 ** np.arange(-300, 300)])
+    values = points.copy()
+    parabolas.evaluate(CODES["tanh"], 0.0, values)
+    np.testing.assert_allclose(values, np.tanh(points), rtol=16 * 2.0**-52)
+
+
+def test_a_network_that_chooses_and_dense_layers_that_wait_or_are_undefined():
+    rng, builder = np.random.default_rng(7), Builder(2)
+    [policy] = network(rng, "leaky", [2, 16, 16, 16, 4]).graphs
+    action = jumps.argmax(builder.inline(policy, builder.inputs) - policy([1.0, 0.0]))
+    roots = apply("power", builder.inputs.affine(rng.normal(size=(8, 2)), 1.0), 0.5)
+    weight = rng.normal(size=(9, 11))
+    weight[0, :8] = 0.0
+    sums = builder.join([roots, action[None], builder.inputs], np.concatenate).affine(weight)
+    result = where(greater(builder.inputs[0], 0.0), sums[0], sums[1])
+    regions = boxes(rng, 300, 2, 2.0, (-2, -0.5))
+    models = assert_covered(Map.of(builder.finish(result[None])), regions, samples(rng, regions))
+    right = regions[models.region, 0, 0] > 0
+    assert np.isfinite(models.remainder[right]).all()
+    assert np.isinf(models.remainder[~right]).any()
+    assert np.bincount(models.region[right]).max() > 1
 
 
 @pytest.mark.parametrize("name", ["leaky", "tanh", "silu"])
