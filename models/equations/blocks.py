@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from numbers import Integral
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from nnsbf.models.errors import InputError
 from nnsbf.models.graph.graph import Graph
@@ -33,7 +33,7 @@ from .expressions import Expression, delayed, variable
 if TYPE_CHECKING:
     import torch
 
-    Model = str | Path | Graph | torch.nn.Module
+    Model: TypeAlias = str | Path | Graph | torch.nn.Module
 
 
 @dataclass(frozen=True, eq=False)

@@ -34,4 +34,4 @@ def lowered_grid(grid: Grid, spec: Specification) -> Grid:
     faces = spec.safe.corners[:, grid.dim :]
     if not np.isfinite(faces).all():
         raise InputError("a grid cannot cover a remembered value that has no bounds: leave grid out, or clip the value")
-    return Grid([*grid.edges, *Grid.uniform(Box(*faces), min(grid.shape)).edges])
+    return Grid((*grid.edges, *Grid.uniform(Box(*faces), min(grid.shape)).edges))

@@ -44,7 +44,7 @@ class Pilot:
         starts = initial_points(spec, max(_FEWEST_RUNS, _POINTS // steps), rng)
         with single_threaded_blas(), np.errstate(all="ignore"):
             paths = sample_paths(self.system, spec, starts, rng, steps=steps)
-        seen = np.isfinite(paths).all(axis=2)
+        seen = np.asarray(np.isfinite(paths).all(axis=2))
         spreads = [
             np.tile(states[own].std(axis=0), (own.sum(), 1))
             for states, own in zip(paths, seen, strict=True)

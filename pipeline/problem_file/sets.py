@@ -42,7 +42,7 @@ def read_specification(
     if len(states) != dim:
         cause = f"states has {len(states)} entries but the model has {dim} states"
         raise document.error(("states",), f"{cause}: give one for each")
-    sets = {
+    sets: Settings = {
         name: [_set(given, states, (name, index), document) for index, given in enumerate(settings.get(name, []))]
         for name in ("initial", "obstacles", "target", "final")
     }

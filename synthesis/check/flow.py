@@ -53,8 +53,8 @@ def _require_samples(dynamics: Dynamics, flow: Flow, stored: Enclosure, noise: N
     from scipy.integrate import solve_ivp
 
     rng, dim = np.random.default_rng(0), flow.dim
-    states = rng.uniform(*spec.initial[0].corners, (_SAMPLES, spec.dim))
-    states[::2, :dim] = rng.uniform(*stored.domain[:, :dim], (_SAMPLES // 2, dim))
+    states = rng.uniform(spec.initial[0].low, spec.initial[0].high, (_SAMPLES, spec.dim))
+    states[::2, :dim] = rng.uniform(stored.domain[0, :dim], stored.domain[1, :dim], (_SAMPLES // 2, dim))
     draws = noise.draw(rng, _SAMPLES)[:, : len(noise.disturbances) - dim]
     points = np.hstack([states, draws, np.zeros((_SAMPLES, dim))])
     points = points[spec.is_safe(states) & np.isfinite(dynamics(points)).all(axis=1)]
