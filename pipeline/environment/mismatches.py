@@ -64,7 +64,10 @@ def _differing(
 
 
 def rounding_of(loop: TypedLoop, steps: Steps) -> Floats:
-    return _tolerance(steps.found, steps.expected[:, : loop.dim] - steps.states[:, : loop.dim])
+    """With the remainder of an exact flow, which a step of the problem leaves out."""
+    enclosure = loop.dynamics.flow and loop.dynamics.flow.enclosure
+    tolerance = _tolerance(steps.found, steps.expected[:, : loop.dim] - steps.states[:, : loop.dim])
+    return tolerance + enclosure.remainder if enclosure else tolerance
 
 
 def arrivals_of(loop: TypedLoop, steps: Steps) -> Floats:

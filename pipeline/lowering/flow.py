@@ -89,9 +89,7 @@ def _enclosure(flow: Flow, domain: Floats, spec: Specification, units: Floats) -
         pieces = counts[bisect_left(counts[:-1], True, key=partial(is_fine, substeps))]
     else:  # no more than keep the slack near the remainder
         most_slack = 2 * bounds(substeps, substeps)[1]
-        pieces = counts[
-            bisect_left(counts[:-1], True, key=lambda count: all(bounds(substeps, count)[1] <= most_slack))
-        ]
+        pieces = counts[bisect_left(counts[:-1], True, key=lambda count: all(bounds(substeps, count)[1] <= most_slack))]
     return Enclosure(substeps, pieces, domain, *map(rounded_up, bounds(substeps, pieces))), fine
 
 

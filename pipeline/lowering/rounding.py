@@ -19,7 +19,7 @@ from nnsbf.models.properties.specification import Specification
 
 from .pilot import Pilot, box_around, rounded_up
 
-_HALVINGS = 10  # of the inputs' box at most. In small boxes, fewer neurons count as active.
+_HALVINGS = 8  # of the inputs' box at most. In small boxes, fewer neurons count as active.
 _MOST_WORK = 2e8  # multiply-adds for one pass over all boxes
 _MARGIN = 1.0  # of the width of the runs' inputs. The error grows only in proportion to the domain.
 

@@ -10,7 +10,7 @@ from scipy.stats import norm
 from nnsbf.bounds import System
 from nnsbf.bounds.inclusion.flow.remainder import error_bounds
 from nnsbf.bounds.inclusion.flow.step import step_graph
-from nnsbf.models import Box, InputError, Noise, from_ode
+from nnsbf.models import Box, InputError, Noise, SoundnessError, from_ode
 from nnsbf.models.dynamics import Mode
 from nnsbf.models.noise.laws import Error
 from nnsbf.pipeline import load_problem, run, simulate
@@ -104,7 +104,7 @@ def test_held_values_and_memory():
 )
 def test_the_sets_count_between_samples(sets):
     for gap, defined in ((-1e-3, False), (0.1, True)):
-        lowered = problem(["v", "-x"], "pi", dynamics={"substeps": 24}, **sets(gap))
+        lowered = problem(["v", "-x"], "pi", dynamics={"substeps": 24}, noise={"std": 0.1}, **sets(gap))
         assert lowered.spec.is_safe(np.array([[1.0, 0], [-1, 0]])).all()
         assert np.isfinite(step(lowered, [[1, 0]])).all() == defined
 
@@ -170,6 +170,15 @@ def test_an_enclosure_serves_only_its_own_sets(decay):
 def test_refusals(ode, changes, message):
     with pytest.raises(InputError, match=message):
         problem(ode, 0.1, **changes)
+
+
+def test_an_environment_may_differ_by_the_remainder_and_no_more():
+    def turning(period):
+        return lambda state: np.array([[np.cos(period), np.sin(period)], [-np.sin(period), np.cos(period)]]) @ state
+
+    problem(["v", "-x"], 0.2, noise=None, environment=turning(0.2))
+    with pytest.raises(SoundnessError, match="in the environment"):
+        problem(["v", "-x"], 0.2, noise=None, environment=turning(0.201))
 
 
 def test_modes_are_refused():

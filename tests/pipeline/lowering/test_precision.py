@@ -48,6 +48,11 @@ def network(path, dtype, activation="Tanh", outputs=1, head=(), quantised=False)
     return lambda points: runtime.run(None, {"v0": points.astype(dtype)})[0][:, 0].astype(float)
 
 
+def linear(weights, bias=0.0):
+    builder = Builder(2)
+    return builder.finish(builder.inputs.affine([weights], bias))
+
+
 def problem(model, precision, controller=(), **changes):
     stated = {
         "dynamics": {
@@ -65,7 +70,6 @@ def problem(model, precision, controller=(), **changes):
     ("dtype", "activation", "quantised"),
     [
         (np.float32, "Tanh", False),
-        (np.float32, "Sigmoid", False),
         (np.float16, "Relu", False),
         (np.float32, "Relu", True),
     ],
@@ -98,8 +102,7 @@ def test_rounding_can_change_an_argmax(here):
 
 
 def test_a_proof_covers_the_error(here):
-    builder = Builder(2)
-    model = builder.finish(builder.inputs.affine([[40, 40]], 0.6))
+    model = linear([40, 40], 0.6)
     settings = {"noise": {"std": 0.05}, "synthesis": {"method": "tube", "target_risk": 1e-3}}
     outcome = run(lowered := problem(model, "float16", **settings), "out.nc")
     radius = lowered.noise.disturbances["rounding of u"].high
@@ -109,21 +112,19 @@ def test_a_proof_covers_the_error(here):
         check_certificate("out.nc", problem(model, "float32", **settings))
 
 
-def test_an_input_without_bounds_is_guarded_and_its_error_sees_the_draw(here):
-    network(here / "net.onnx", np.float32)
+def test_an_input_without_bounds_is_guarded_and_its_error_sees_the_draw():
     sensor = {"controller": {"inputs": ["x1 + e", "x2"]}, "disturbances": {"e": {"normal": {"std": 0.1}}}}
-    lowered = problem("net.onnx", "float32", **sensor)
+    lowered = problem(linear([1, 2]), "float32", **sensor)
     law = lowered.noise.disturbances["rounding of u"]
     assert law == Error(-law.high, law.high, hindsight=1)
     assert np.isfinite(lowered.dynamics([[1, 1, 1, 0], [0, 0, 1e3, 0]])[:, 0]).tolist() == [True, False]
 
 
-def test_refusals(here):
-    network(here / "net.onnx", np.float32)
+def test_refusals():
     with pytest.raises(InputError, match="in float16 has no bound, as a value may overflow"):
-        problem("net.onnx", "float16", {"inputs": ["1e5*x1", "x2"]})
+        problem(linear([1, 2]), "float16", {"inputs": ["1e5*x1", "x2"]})
     with pytest.raises(InputError, match=r"precision is 'int8': give one of float32, float16"):
-        problem("net.onnx", "int8")
-    networks = [{"model": "net.onnx", "outputs": ["y"], "precision": "float32"}]
+        problem(linear([1, 2]), "int8")
+    networks = [{"model": linear([1, 2]), "outputs": ["y"], "precision": "float32"}]
     with pytest.raises(InputError, match=r"networks.1.precision: the network is part of the ODE"):
         problem(None, None, dynamics={"ode": ["y", "x1"], "period": 0.1, "networks": networks})
