@@ -52,24 +52,41 @@ def compare_environment(problem: Problem, noise: Noise, environment: Environment
         probes = np.array([start.state for start in _moved(pair, resets[:1] * _PROBES, states)])
         is_ours = repeats(pair, probes)
         pair.clocks, pair.angles = clocks(loop, loop.completed(states)), angles(pair, probes) if is_ours else []
-        links, complete = link_draws(pair, probes) if is_ours else ({}, False)
-        extra = sorted({*loop.free} - {link.source for link in links.values()})
-        in_law = not complete
-        if complete:
-            steps = _steps(pair, resets, states, links)
-            try:
-                require_equal(pair, steps)
-            except Mismatch:
-                if not (in_law := bool(links and extra)):  # several sources may add up to one draw
-                    raise
-        if in_law:
-            steps = _require_same_law(pair, resets, states, is_ours)
+        links, drawn = _draw_for_draw(pair, resets, states, probes) if is_ours else ({}, None)
+        steps, in_law = drawn or _require_same_law(pair, resets, states, is_ours), drawn is None
         require_same_ends(pair, steps)
         if not (in_law or any(link.lag for link in links.values())):
             require_first_observation(pair, resets)
     how = "in law, as its draws could not be matched" if in_law else "draw for draw" if links else ""
     text = f"the closed loop agrees with {name} at {len(steps.number):,} steps{how and ', ' + how}"
-    return Finding(text=text, notes=list(_notes(pair, steps, resets, [] if in_law else extra)), doubts=[])
+    return Finding(
+        text=text, notes=list(_notes(pair, steps, resets, [] if in_law else _unlinked(loop, links))), doubts=[]
+    )
+
+
+def _draw_for_draw(
+    pair: Pair, resets: list[Start], states: Floats, probes: Floats
+) -> tuple[Mapping[Site, Link], Steps | None]:
+    """The links, and the steps that agree under them; None if only the laws can be compared."""
+    links, is_complete = link_draws(pair, probes)
+    while is_complete:
+        try:
+            require_equal(pair, steps := _steps(pair, resets, states, links))
+            return links, steps
+        except Mismatch as mismatch:
+            if mismatch.state is not None and pair.rig.sites.keys() - links.keys():  # a draw may act only there
+                probes, known = np.vstack([probes, mismatch.state]), len(links)
+                links, is_complete = link_draws(pair, probes)
+                if len(links) > known or not is_complete:
+                    continue
+            if not (links and _unlinked(pair.loop, links)):  # otherwise several sources may add up to one draw
+                raise
+            break
+    return {}, None
+
+
+def _unlinked(loop: TypedLoop, links: Mapping[Site, Link]) -> list[int]:
+    return sorted({*loop.free} - {link.source for link in links.values()})
 
 
 def _moved(pair: Pair, resets: Sequence[Start], states: Floats) -> list[Start]:
@@ -167,6 +184,8 @@ def _notes(pair: Pair, steps: Steps, resets: list[Start], extra: Sequence[int]) 
     if extra:
         names = ", ".join(loop.sources[source] for source in extra)
         yield f"The environment does not draw {names}: the comparison left that out, and the claim is with it."
+    if loop.dynamics.laws:
+        yield "The comparison with the environment left out the networks' own sampling, rounding and choice of member."
     if turned := [loop.names[axis] for axis in pair.angles if steps.turns[:, axis].any()]:
         yield f"The problem and the environment wrap {', '.join(turned)} differently, so it was compared modulo 2π."
     if unknown := unknown_ranges(pair):
@@ -180,7 +199,7 @@ def _notes(pair: Pair, steps: Steps, resets: list[Start], extra: Sequence[int]) 
     reach = FLOAT32 * np.abs(starts[:, : loop.dim])
     within = in_any(spec.initial, np.array([starts, *nearby(starts, reach)])).any(axis=0)
     if outside := int((~within).sum()):
-        yield f"Of {len(resets)} resets of the environment, {outside} lie outside the initial set, and so the claim."
+        yield f"Of {len(resets)} resets, {outside} lie outside the initial set: the claim omits those."
     if (spec.goal.arrived(steps.expected) & spec.goal.arrived(arrivals_of(loop, steps)) & ~steps.ended).any():
         yield "The environment's episode goes on in some of the target, where the claim counts a success."
     counted = steps.number[steps.timed_out & (steps.number > 0)] + 1

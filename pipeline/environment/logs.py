@@ -22,6 +22,8 @@ from nnsbf.models.files import file_head
 MAX_LOG_BYTES = 1 << 28
 _NEXT = re.compile(r"^(next|new)_?|_?(next|new|prime)$|['′’]$")
 _ACTION = re.compile(r"(actions?|act|a|u|controls?)_?\d*")
+# Thousands, where a decimal mark of another kind leaves no doubt.
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?P<mark>[,.'\s])\d{3}((?P=mark)\d{3})*(?!(?P=mark))[.,]\d+")
 _EPISODE = ("episode", "run", "trajectory")
 _ARRAYS = (("states", "state", "x"), ("actions", "action", "u"), ("next_states", "next_state", "x_next"))
 
@@ -143,7 +145,9 @@ def _table(text: str, names: Sequence[str]) -> tuple[str, list[str], list[tuple[
             if header is not None:
                 header = header[header[0] == "#" :]
                 rows = ((reader.line_num, row) for row in reader if "".join(row).strip() and row != header)
-                return delimiter, header, [(line, row) for line, row in rows if not row[0].startswith("#")]
+                data = [(line, row) for line, row in rows if not re.match(r"#( |$)|```", row[0])]
+                has_units = bool(data) and not any(re.match(r"\s*[-+−]?[.,]?\d+(?!/)", cell) for cell in data[0][1])
+                return delimiter, header, data[has_units:]
         except csv.Error as error:
             raise InputError(f"line {reader.line_num} is not CSV ({error}): save the file again") from None
     wanted = [*names, "action", *(f"next_{name}" for name in names)]
@@ -157,6 +161,8 @@ def _names_all(row: Sequence[str], names: Sequence[str]) -> bool:
 def _number(cells: Sequence[str], column: int, line: int, delimiter: str) -> float:
     cell = cells[column] if column < len(cells) else ""
     text = cell.strip().replace("−", "-")
+    if grouped := _GROUPED.fullmatch(text):
+        text = text.replace(grouped["mark"], "")
     if "." not in text and not (delimiter == "," and re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", text)):
         text = text.replace(",", ".")  # a decimal comma
     if not re.fullmatch(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]{1,3})?", text) or np.isinf(float(text)):

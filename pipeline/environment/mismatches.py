@@ -21,11 +21,11 @@ _OF_CHANGE = 1e-3  # but no more than this share of one step's change, so that a
 
 
 class Mismatch(SoundnessError):
-    """The problem and the environment differ."""
+    """The problem and the environment differ, maybe in the step from ``state``."""
 
-    def __init__(self, cause: str, fix: str) -> None:
+    def __init__(self, cause: str, fix: str, state: Floats | None = None) -> None:
         super().__init__(cause, fix)
-        self.cause, self.fix = cause, fix
+        self.cause, self.fix, self.state = cause, fix, state
 
     def __str__(self) -> str:
         return f"{self.cause}. A bound would be about another system, so none is given: {self.fix}"
@@ -99,7 +99,7 @@ def require_equal(pair: Pair, steps: Steps) -> None:
             fix = "correct the equations, the parameters or the action"
         if unknown := unknown_ranges(pair):
             fix += f"; or add the attribute that holds {unknown[0]} to environment.state"
-        raise Mismatch(f"{_step(loop, steps, row)}, {cause}", fix)
+        raise Mismatch(f"{_step(loop, steps, row)}, {cause}", fix, steps.states[row])
     require_observation(pair, steps)
 
 

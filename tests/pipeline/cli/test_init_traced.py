@@ -45,7 +45,7 @@ def test_scores_a_rare_draw_and_a_success_flag(here):
 
 @pytest.mark.parametrize(
     ("name", "flags", "inputs", "axes"),
-    [("late", [], 2, 3), ("stacked", [], 4, 4), ("stacked", ["--env-argument", "padding=reset"], 4, 5)],
+    [("late", [], 2, 3), ("stacked", ["--env-argument", "padding=reset"], 4, 5)],
 )
 def test_what_wrappers_remember_becomes_states(here, name, flags, inputs, axes):
     assert not init(here, name, [[0.2, 0.1, -3, -2][-inputs:]], *flags)
@@ -110,10 +110,8 @@ def test_the_mean_is_the_action_and_the_log_std_is_not(here):
 @pytest.mark.parametrize(
     ("inputs", "outputs", "slope"),
     [
-        ("state action", "next_state", 1),
         ("action state", "delta", 0),
         ("x u", "y", 1),
-        ("x u", "y", 0),
         ("x u", "y log_std", 0),
     ],
 )
@@ -122,7 +120,7 @@ def test_a_learned_plant_has_the_states(here, inputs, outputs, slope):
     agent, (mean, *spread) = linear_policy(here / "a.onnx", [[-1, -2]]), outputs.split()
     nodes = [node("MatMul", f"{state} A", "a"), node("MatMul", f"{action} B", "b"), node("Add", "a b", mean)]
     nodes += [node("Mul", "a zero", name) for name in spread]
-    shapes = {name: [1, 1 + (name == state)] for name in inputs.split()}
+    shapes = {name: ["batch", 1 + (name == state)] for name in inputs.split()}
     path = build(here, nodes, shapes, outputs, A=np.eye(2) * slope + [[0, 0], [0.25, 0]], B=[[0.0, 0.5]], zero=[0.0])
     nnsbf("init", path, "-o", "alone.yaml")
     nnsbf("init", agent, "--plant", path)

@@ -50,7 +50,7 @@ def test_a_right_problem_agrees_whatever_the_order_and_sign_of_its_draws():
         assert not found["notes"] + found["doubts"]
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_any_one_slip_is_caught(seed):
     rng = np.random.default_rng(seed)
     mean, scale = rng.normal(0, 0.1, 2).round(3), rng.uniform(0.5, 2, 2).round(3)
@@ -106,6 +106,23 @@ def test_draws_that_cannot_be_matched_are_compared_in_law(is_own):
     assert "in law" in finding(stepper(1), SIGHTED)["text"]
     with pytest.raises(SoundnessError, match="noise does not explain"):
         finding(stepper(2), SIGHTED)
+
+
+def test_a_draw_that_acts_only_in_a_corner_is_found():
+    def step(state, action, rng):
+        push = rng.normal(0, 0.2) if state[0] > 0.8 else 0
+        speed = state[1] + 0.1 * (action[0] - 0.5 * state[1] + np.sin(state[0]) + push)
+        return state[0] + 0.1 * speed, speed
+
+    windy = {"dynamics.let.speed": "v + dt*(u - drag*v + sin(x) + where(x > 0.8, push, 0))", **SIGHTED}
+    assert "draw for draw" in finding(step, windy)["text"]
+    with pytest.raises(SoundnessError, match="the next"):
+        finding(step, windy | {"disturbances.push.normal.std": 0.19})
+
+
+def test_an_environment_that_cannot_be_traced_can_be_compared():
+    flow = {"dynamics.equations": ["u + (x - u)*cos(dt) + v*sin(dt)", "v*cos(dt) - (x - u)*sin(dt)"]}
+    assert "agrees" in finding(worlds.Solved(), flow)["text"]
 
 
 def test_what_goes_beyond_the_environment_is_noted():

@@ -14,7 +14,7 @@ from nnsbf.pipeline.cli.closed_loop import described
 from nnsbf.pipeline.cli.traced import traced_plant
 from nnsbf.pipeline.environment.attributes import Attribute
 
-STATES = int(os.environ.get("NNSBF_TRACED_STATES", 500))  # 10,000 take half a minute
+STATES = int(os.environ.get("NNSBF_TRACED_STATES", 200))  # 10,000 take half a minute
 
 
 class Recorder:

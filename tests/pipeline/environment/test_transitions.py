@@ -89,7 +89,7 @@ PLAIN = "x,v,force,next_x,next_v\n0.5,-0.25,1.5,0.75,0.125\n0.75,0.125,-2.5,1e-3
 @pytest.mark.parametrize(
     "content",
     [
-        PLAIN.encode(),
+        PLAIN.replace("next_v\n", "next_v\nm,m/s,N,m,1/s\n").encode(),
         PLAIN.replace("\n", "\r\n").encode("utf-8-sig"),
         PLAIN.replace(",", "\t").replace("-", "−").encode("utf-16"),
         ("sep=;\nVersuch 3, März;;;;\n" + PLAIN.replace(",", ";").replace(".", ",") + ";;;;\n").encode("cp1252"),
@@ -110,6 +110,7 @@ def test_a_log_is_read_as_it_was_saved(here, content):
         (PLAIN.replace("1.5", '"1,500"'), "line 2, column 3 has '1,500'"),
         (PLAIN.replace("1.5", "1,5"), "line 2 has more cells"),
         (PLAIN.replace("1e-3", "nan"), "line 3, column 4"),
+        (PLAIN.replace("\n0.5", "\n#DIV/0!"), "line 2, column 1"),
         (PLAIN.replace("next_v", "reward"), "no column next_v"),
         (PLAIN.replace("next_", ""), "two columns are called x"),
         (PLAIN.partition("\n")[2], "add a header such as x,v,action,next_x,next_v"),
