@@ -55,7 +55,7 @@ def add_sets(ax: Axes, scene: Scene, boxes: Sequence[Box], view: Floats, point: 
 def has_circle(scene: Scene) -> bool:
     """Whether a set has a circular edge in the plane of the shown states: all its normals then meet in one point."""
     spec, view = scene.spec, scene.whole[:, scene.shown]
-    plane, step = np.random.default_rng(0).uniform(*view, (_PROBES, 2)), _STEP * (view[1] - view[0]).min()
+    plane, step = np.random.default_rng(0).uniform(view[0], view[1], (_PROBES, 2)), _STEP * (view[1] - view[0]).min()
     points = np.tile(scene.whole.mean(axis=0), (2, 2, _PROBES, 1))  # [side, direction, probe, x]
     points[..., scene.shown] = plane + step * np.array([np.eye(2), -np.eye(2)])[:, :, None]
     for box in (*spec.obstacles, *spec.goal.sets, spec.safe, *spec.initial):

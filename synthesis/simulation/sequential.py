@@ -17,7 +17,7 @@ import numpy as np
 
 from nnsbf.models.arrays import Floats
 
-_SHIFTS = 2.0 ** np.arange(-8, 5)  # of the log odds. Any would be valid; these find a gap from 0.4% upward.
+_SHIFTS: Floats = np.exp2(np.arange(-8, 5))  # of the log odds. Any would be valid; these find a gap from 0.4% upward.
 _LOG_ODDS, _HALVINGS = 100.0, 60  # the range of the search for an end, and its steps
 
 CONFIRMED, REFUTED, UNDECIDED = "confirmed", "refuted", "undecided"
