@@ -9,6 +9,7 @@ import yaml
 from command_line import nnsbf
 from onnx_models import build, linear_policy, node
 
+from nnsbf.models.examples import copy_example
 from nnsbf.pipeline import load_problem
 from nnsbf.pipeline.cli.environments import ENVIRONMENTS
 
@@ -82,6 +83,14 @@ def test_the_plants_for_a_machine_without_gymnasium_are_gymnasiums(here, task, m
         init(here, task.name, weights)
     assert "environment" not in written(here)
     load_problem("problem.yaml", {"environment": task.name})
+
+
+def test_a_recurrent_policy_gets_its_hidden_state_back(here):
+    [policy] = [path for path in copy_example("cruise", here) if path.suffix == ".onnx"]
+    nnsbf("init", policy)
+    own, shipped = (load_problem(source).dynamics for source in ("problem.yaml", "cruise"))
+    assert len(own.hidden) == len(shipped.networks[0].network.memory) > 0
+    assert own.networks[0].feed.reads_input[own.visible_dim : own.dim].all()
 
 
 def torque():
