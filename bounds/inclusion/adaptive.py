@@ -27,7 +27,8 @@ def adapted(dynamics: Dynamics, grid: Grid, execution: Execution) -> Partition:
     function, execution = Map(dynamics.modes), replace(execution, store=None)
     regions, units = grid.regions(), grid.box.high - grid.box.low
     costs, axes = _assessed(function, regions, units, execution)
-    while room := min(GROWTH * grid.size - len(regions), math.ceil(_HALVED * len(regions)), np.count_nonzero(costs)):
+    most = GROWTH * grid.size
+    while room := min(most - len(regions), math.ceil(_HALVED * len(regions)), int(np.count_nonzero(costs))):
         chosen = np.argsort(-costs, kind="stable")[:room]
         lower, upper, place = regions[chosen], regions[chosen], (np.arange(room), axes[chosen])
         lower[:, 1][place] = upper[:, 0][place] = regions[chosen].mean(axis=1)[place]

@@ -77,8 +77,7 @@ def _bound_chunk(source: tuple[Mode, ...] | Inclusion, regions: Floats, first: i
     bare = np.setdiff1d(np.arange(count), np.concatenate([np.empty(0, np.int64), *(part.region for part in parts)]))
     parts.append(Branches.unbounded(bare, outputs, dim))
     found = Branches(*map(np.concatenate, zip(*parts, strict=True)))
-    order = np.argsort(found.region, kind="stable")
-    found = Branches(*(part[order] for part in found))
+    found = found.chosen(np.argsort(found.region, kind="stable"))
     return TaylorModels(found.region + first, found.coefficients, found.remainder, _scores(found, regions))._asdict()
 
 
@@ -112,5 +111,5 @@ def _scores(found: Branches, regions: Floats) -> Floats:
     if first.size < found.region.size:
         apart = np.maximum.reduceat(found.coefficients, first) - np.minimum.reduceat(found.coefficients, first)
         scores += parting * (apart.sum(axis=(1, 2)) / (parting.sum(axis=1) + 1e-9))[:, None]
-    unbounded = np.isinf(np.maximum.reduceat(found.remainder, first)).any(axis=1)
-    return np.where(unbounded[:, None], regions[:, 1] > regions[:, 0], np.nan_to_num(scores))
+    unbounded = np.isinf(np.maximum.reduceat(found.remainder, first).max(axis=1, keepdims=True))
+    return np.where(unbounded, regions[:, 1] > regions[:, 0], np.nan_to_num(scores))

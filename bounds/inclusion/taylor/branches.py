@@ -55,6 +55,9 @@ class Branches(NamedTuple):
     scores: Floats
     parting: Floats
 
+    def chosen(self, which: Ints | slice) -> Branches:
+        return Branches._make(part[which] for part in self)
+
     @classmethod
     def unbounded(cls, region: Ints, outputs: int, dim: int) -> Branches:
         terms, count = (dim + 1) * (dim + 2) // 2, region.size
@@ -75,7 +78,7 @@ def bound_branches(plan: Plan, inputs: Floats, boxes: Floats) -> Branches:
     while not parts or done < count:
         found = Branches.unbounded(np.zeros(count - done + 2 * MAX_BRANCHES, np.int64), plan.outputs.size, dim)
         done, filled = _bound_regions(plan, work, *stack, inputs, boxes, done, found)
-        parts.append(Branches(*(part[:filled] for part in found)))
+        parts.append(found.chosen(slice(filled)))
     return Branches(*map(np.concatenate, zip(*parts, strict=True)))
 
 
