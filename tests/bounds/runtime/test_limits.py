@@ -6,6 +6,7 @@ import dataclasses
 import math
 import operator
 import os
+import signal
 import threading
 import time
 
@@ -128,7 +129,9 @@ def test_work_that_ignores_the_clock_ends_at_the_deadline_on_all_its_threads(thr
     wait_for_ended_work()
 
 
-def test_ctrl_c_does_not_wait_for_a_call_that_cannot_be_stopped():
+def test_ctrl_c_does_not_wait_for_a_call_that_cannot_be_stopped(request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     release = threading.Lock()
     release.acquire()
 
