@@ -22,6 +22,7 @@ from nnsbf.pipeline.wording.summary import simulated_risk
 from nnsbf.synthesis.barriers.constant import GridBarrier, StationaryBarrier, StepBarrier
 from nnsbf.synthesis.barriers.multilinear import NodeBarrier
 from nnsbf.synthesis.barriers.tube import TubeBarrier
+from nnsbf.synthesis.barriers.values import ValueBarrier
 from nnsbf.synthesis.certificate.certificate import Certificate
 from nnsbf.synthesis.simulation.estimates import initial_points, sample_paths
 
@@ -62,11 +63,11 @@ class Scene:
         self.failing[:, : own.shape[1]] = own
         self.shown = _default_axes(self.spec.visible, own) if axes is None else _named_axes(self.states, axes)
         self.hidden = [axis for axis in range(self.spec.dim) if axis not in self.shown]
-        self.stepwise = isinstance(self.barrier, GridBarrier | StepBarrier | NodeBarrier)
+        self.stepwise = isinstance(self.barrier, GridBarrier | StepBarrier | NodeBarrier | ValueBarrier)
         self.has_map = self.barrier.kind not in ("trivial", "tube")
         self.horizon = None if self.spec.forever else self.spec.steps
         """That which the barrier's steps count down to."""
-        if isinstance(self.barrier, NodeBarrier) and self.spec.target and self.barrier.growth is None:
+        if isinstance(self.barrier, NodeBarrier | ValueBarrier) and self.spec.target:
             self.horizon = len(self.barrier.layers)  # it proves arrival by then, however long the problem allows
             self.barrier = dataclasses.replace(self.barrier, spec=dataclasses.replace(self.spec, horizon=self.horizon))
 
@@ -114,6 +115,8 @@ class Scene:
     def window(self, step: int) -> Box:
         """Outside it, the step's barrier is given up."""
         barrier = self.barrier
+        if isinstance(barrier, ValueBarrier):
+            return Box(*barrier.plan.lattice(step).points(barrier.plan.window(step)))
         if isinstance(barrier, NodeBarrier):
             left = len(barrier.layers) if self.horizon is None else min(self.horizon - step, len(barrier.layers))
             return Box(*(barrier.lattices[0].low + barrier.windows_of(left - 1)[0] * barrier.lattices[0].spacing))

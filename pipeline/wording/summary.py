@@ -33,6 +33,7 @@ _METHODS = {
     "steps": "one barrier for each step",
     "grids": "one barrier for each step",
     "nodes": "a multilinear barrier for each step",
+    "values": "value iteration",
     "tube": "tubes around the nominal paths",
     "polynomial": "a polynomial barrier",
     "trivial": "the trivial barrier",

@@ -23,8 +23,8 @@ from nnsbf.synthesis.engine.request import Proof, Record, Request
 from nnsbf.synthesis.simulation.estimates import UNSAFE, SimulatedRisk, Simulator, require_agreement
 
 from .forever import unbounded_noise
+from .scheduler import TUBE, Scheduler, engines_for
 from .stops import Stop
-from .turns import Turns, engines_for
 
 DEFAULT_MEMORY = 2e9
 _CLOSE = 1.05  # times the simulated risk: a bound below this is final
@@ -40,7 +40,6 @@ _SECONDS_TO_STORE = 5e-8  # one value of a barrier
 _MORE_RUNS = 3  # times as many, each time that the estimate is too rough to tell
 _MOST_RUNS = 100  # times the usual number
 _EFFORT_FOR_REQUIREMENT = 0.25  # of the simulation, which then only has to refute, and not to measure
-_MOST_FOR_BOTH = 1 << 22  # cells of a given grid. Past that, the constant engine, which is local, is left out.
 _BUG = "this is a bug in nnsbf; please report it"
 
 
@@ -117,28 +116,14 @@ class _Search:
             return Stop.NO_ENGINE
         self._simulated = self._simulator.estimate(self._simulator.default_runs)
         brief = dataclasses.replace(brief, floor=self._simulated.low)
-        turns = Turns([engine(brief) for engine in engines], brief)
+        scheduler = Scheduler([engine(brief) for engine in engines], brief)
         if given:
-            return self._on_given_grid(turns)
+            self._record(scheduler.engines[0].name, self._advance(scheduler.engines[0], self._execution))
+            return Stop.GIVEN_GRID
         try:
-            return self._refine(turns)
+            return self._refine(scheduler)
         except TimeLimitError:
             return Stop.TIME
-
-    def _on_given_grid(self, turns: Turns) -> Stop:
-        """One level of each engine that fits the limits. A cluster changes nothing here, so that results agree."""
-        engines, grid = turns.engines, self._request.grid
-        if grid is not None and grid.size > _MOST_FOR_BOTH:
-            engines = engines[:1]
-        stop = Stop.GIVEN_GRID
-        for engine in reversed(engines):
-            try:
-                self._record(engine.name, self._advance(engine, self._execution))
-            except (ResourceError, MemoryError) as error:
-                if isinstance(error, ClusterError) or (not self.levels and engine is engines[0]):
-                    raise
-                stop = Stop.TIME if isinstance(error, TimeLimitError) else Stop.MEMORY
-        return stop
 
     def _advance(self, engine: Engine, execution: Execution) -> BarrierResult:
         return self._watched(execution).enforce(partial(engine.advance, execution, self.best.risk_bound))
@@ -147,9 +132,9 @@ class _Search:
         """The default memory limit is only for planning. One that the user set is enforced."""
         return dataclasses.replace(execution, memory_limit=self._request.execution.memory_limit)
 
-    def _refine(self, turns: Turns) -> Stop:
+    def _refine(self, scheduler: Scheduler) -> Stop:
         failure: Exception | None = None
-        while (engine := turns.next(self._available)) is not None:
+        while (engine := scheduler.next(self._available)) is not None:
             began = CLOCK.now()
             try:
                 result = self._advance(engine, self._for_level())
@@ -157,21 +142,21 @@ class _Search:
                 raise
             except (ResourceError, MemoryError) as error:
                 failure = error
-                turns.retire(engine)
+                scheduler.retire(engine)
                 continue
-            turns.note(engine, result.risk_bound, result.barrier.cells, CLOCK.now() - began)
+            scheduler.note(engine, result.risk_bound, result.barrier.cells, CLOCK.now() - began)
             self._record(engine.name, result)
             del result
-            if (stop := self._reason_to_stop(turns)) is not None:
+            if (stop := self._reason_to_stop(scheduler)) is not None:
                 return stop
         if failure is not None and not self.levels:
             raise failure
-        return Stop.MEMORY if turns.wants_memory else Stop.TIME if turns.wants_time else Stop.CONVERGED
+        return Stop.MEMORY if scheduler.wants_memory else Stop.TIME if scheduler.wants_time else Stop.CONVERGED
 
     @property
     def _values(self) -> int:
         """Of the best barrier so far."""
-        return int(getattr(getattr(self.best.barrier, "values", None), "size", 0))
+        return int(getattr(self.best.barrier, "size", 0))
 
     @property
     def _available(self) -> float:
@@ -180,8 +165,7 @@ class _Search:
 
     def _for_level(self) -> Execution:
         """The best barrier so far stays in memory meanwhile."""
-        execution, kept = self._execution, getattr(getattr(self.best.barrier, "values", None), "nbytes", 0)
-        execution = dataclasses.replace(execution, memory_limit=execution.memory - kept)
+        execution = dataclasses.replace(self._execution, memory_limit=self._execution.memory - 4 * self._values)
         if self.levels:
             return execution
         if self._request.execution.deadline is None:
@@ -194,17 +178,17 @@ class _Search:
             self.best = dataclasses.replace(result, method=self._only or "auto")
         seconds, best, cells = CLOCK.now() - self._started, self.best.risk_bound, result.barrier.cells
         self.levels.append({"cells": cells, "risk_bound": best, "seconds": seconds, "engine": engine})
-        parts = f"{cells:,} {'piece' if engine == 'tube' else 'cell'}{'s' * (cells != 1)}"
+        parts = f"{cells:,} {'piece' if engine == TUBE else 'cell'}{'s' * (cells != 1)}"
         level = f"{engine}: {risk_text(result.risk_bound)} on {parts}, {seconds:.1f} s"
         logging.getLogger("nnsbf").info(f"Best so far: risk ≤ {risk_text(best)} ({level})")
 
-    def _reason_to_stop(self, turns: Turns) -> Stop | None:
-        risk, require, bounds = self.best.risk_bound, self._request.require, turns.leader_bounds
+    def _reason_to_stop(self, scheduler: Scheduler) -> Stop | None:
+        risk, require, bounds = self.best.risk_bound, self._request.require, scheduler.best_bounds
         if require is not None and proves(risk, require):
             return Stop.PROVED
         if require is None and risk <= self._options.target_risk:
             return Stop.TARGET
-        if require is None and self._levels_agree(turns):
+        if require is None and self._levels_agree(scheduler):
             return Stop.CONVERGED
         simulated = self._resolve(risk)
         if require is not None:
@@ -215,12 +199,12 @@ class _Search:
         settled = len(bounds) >= 3 and bounds[-3] > bounds[-2] > bounds[-1] > bounds[-3] / _SETTLED
         return Stop.CONVERGED if settled and risk <= simulated.high and not simulated.undecided else None
 
-    def _levels_agree(self, turns: Turns) -> bool:
+    def _levels_agree(self, scheduler: Scheduler) -> bool:
         """The simulation may have missed the worst start, so that no bound can come close to it."""
         risk, simulated = self.best.risk_bound, self._simulated
         plausible = simulated.failures >= _SEEN and risk <= _NEAR * simulated.high
         allowed = 1 + (_CLOSE - 1) * math.sqrt(self._values / _LARGE)  # a dearer level must have more to gain
-        return self._values >= _LARGE and plausible and risk <= allowed * (risk - turns.leader_excess)
+        return self._values >= _LARGE and plausible and risk <= allowed * (risk - scheduler.excess)
 
     def _resolve(self, risk: float) -> SimulatedRisk:
         """Sample more while the bound may be close to the truth, and the estimate is too rough to tell."""

@@ -111,7 +111,12 @@ def _version(certificate: Certificate) -> int:
     """The least whose readers know all that it says. An older one would check a claim about another system."""
     dynamics, inclusion = certificate.dynamics, certificate.inclusion
     errors = certificate.noise is not None and any(isinstance(law, Error) for law in certificate.noise.sources)
-    if errors or certificate.spec.hidden or certificate.spec.start != "worst":
+    if (
+        errors
+        or certificate.result.barrier.kind == "values"
+        or certificate.spec.hidden
+        or certificate.spec.start != "worst"
+    ):
         return 3
     newer = (
         features_of(certificate.noise, certificate.spec)

@@ -11,8 +11,9 @@ KINDS = {
     "polynomial": "sos.barrier.PolynomialBarrier",
     "nodes": "barriers.multilinear.NodeBarrier",
     "tube": "barriers.tube.TubeBarrier",
+    "values": "barriers.values.ValueBarrier",
 }
-SELF_CONTAINED = ("nodes", "tube")
+SELF_CONTAINED = ("nodes", "tube", "values")
 """These say where stage 1 is to be run, and store none of its bounds. Their types validate their own arrays."""
 
 

@@ -135,7 +135,7 @@ def _prove(certificate: Certificate, execution: Execution) -> tuple[tuple[str, .
         require_trivial(certificate.result)
         return ("a risk of at most 1 holds for any system",), ()
     # The other kinds let an adversary move before the draws.
-    if Feature.HINDSIGHT in features_of(certificate.noise, certificate.spec) and kind != "tube":
+    if Feature.HINDSIGHT in features_of(certificate.noise, certificate.spec) and kind not in ("tube", "values"):
         raise CheckFailed(f"a barrier of the kind {kind} proves nothing about {Feature.HINDSIGHT}")
     flow = _check_flow(certificate)
     dynamics = certificate.dynamics

@@ -1,0 +1,163 @@
+"""Vectors of `LANES` float64 numbers for compiled code, so that one loop serves that many cells at once.
+
+numba vectorises only long, plain loops. With these, a kernel reads as the scalar algorithm: ``+``, ``-``, ``*`` and
+``/`` act on each lane and take plain numbers too. No index is checked, and NaN is not expected.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from nnsbf.models.arrays import Floats
+
+LANES = 8
+Vector = Any
+Vectors = Any
+"""What `vectors` returns. Indexing it reads or writes one `Vector`."""
+
+_IR = ir.VectorType(ir.DoubleType(), LANES)
+_LANE = [ir.Constant(ir.IntType(32), lane) for lane in range(LANES)]
+
+
+class _VectorType(types.Type):
+    pass
+
+
+_VECTOR = _VectorType("Vector")
+register_model(_VectorType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _IR))
+
+
+def rows(count: int) -> Floats:
+    """Zeros ``[row, lane]``, aligned as `vectors` needs."""
+    memory = np.zeros((count + 1) * LANES)
+    first = -memory.ctypes.data % (8 * LANES) // 8
+    return memory[first : first + count * LANES].reshape(count, LANES)
+
+
+def _data(context: Any, builder: Any, kind: Any, array: Any) -> Any:
+    return context.make_array(kind)(context, builder, array).data
+
+
+def _lifted(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
+    """The arguments as vectors. A number fills all lanes."""
+    results = []
+    for kind, value in zip(signature.args, arguments, strict=True):
+        if kind != _VECTOR:
+            first = builder.insert_element(_IR(None), context.cast(builder, value, kind, types.float64), _LANE[0])
+            value = builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+        results.append(value)
+    return results
+
+
+def _operator(functions: tuple[Any, ...], instruction: str) -> None:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return getattr(builder, instruction)(*_lifted(context, builder, signature, arguments), flags=["contract"])
+
+    for function in functions:
+        type_callable(function)(lambda _: lambda left, right: _VECTOR if _VECTOR in (left, right) else None)
+        for pair in ((_VectorType, _VectorType), (_VectorType, types.Number), (types.Number, _VectorType)):
+            lower_builtin(function, *pair)(emit)
+
+
+_operator((operator.add, operator.iadd), "fadd")
+_operator((operator.sub, operator.isub), "fsub")
+_operator((operator.mul, operator.imul), "fmul")
+_operator((operator.truediv,), "fdiv")
+
+
+def _unary(build: Callable[[Any, Any], Any]) -> Any:
+    def typed(_typing: Any, value: Any) -> Any:
+        return _VECTOR(value), lambda context, builder, *given: build(builder, *_lifted(context, builder, *given))
+
+    return intrinsic(typed)
+
+
+def _binary(build: Callable[[Any, Any, Any], Any]) -> Any:
+    def typed(_typing: Any, left: Any, right: Any) -> Any:
+        return _VECTOR(left, right), lambda context, builder, *given: build(builder, *_lifted(context, builder, *given))
+
+    return intrinsic(typed)
+
+
+def _builtin(name: str) -> Any:
+    def build(builder: Any, value: Any) -> Any:
+        kind = ir.FunctionType(_IR, [_IR])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64"), [value])
+
+    return _unary(build)
+
+
+def _larger(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+filled = _unary(lambda _, value: value)
+absolute, floor, sqrt = _builtin("fabs"), _builtin("floor"), _builtin("sqrt")
+maximum = _binary(_larger)
+minimum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+less = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), _IR([1.0] * LANES), _IR(None)))
+"""1 in the lanes where the first is below the second, and else 0."""
+
+
+@intrinsic
+def vectors(_typing: Any, array: Any) -> Any:
+    """The rows of an array from `rows`, or of a slice of one, as vectors."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(_data(context, builder, signature.args[0], arguments[0]), _IR.as_pointer())
+
+    return types.CPointer(_VECTOR)(array), emit
+
+
+@intrinsic
+def gather(_typing: Any, array: Any, starts: Any, offset: Any) -> Any:
+    """``array.flat[starts[lane] + offset]`` in each lane, for contiguous arrays."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data, first = (_data(context, builder, signature.args[k], arguments[k]) for k in (0, 1))
+        data, result = builder.gep(data, [arguments[2]]), _IR(None)
+        for lane in _LANE:
+            number = builder.load(builder.gep(data, [builder.load(builder.gep(first, [lane]))]))
+            result = builder.insert_element(result, number, lane)
+        return result
+
+    return _VECTOR(array, starts, types.intp), emit
+
+
+@intrinsic
+def largest(_typing: Any, value: Any) -> Any:
+    """The largest lane."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        [vector], count = arguments, LANES
+        while count := count // 2:
+            places = (ir.VectorType(ir.IntType(32), count)(_LANE[first : first + count]) for first in (0, count))
+            vector = _larger(builder, *(builder.shuffle_vector(vector, vector, own) for own in places))
+        return builder.extract_element(vector, _LANE[0])
+
+    return types.float64(value), emit
+
+
+@intrinsic
+def numbers(_typing: Any, array: Any) -> Any:
+    """The entries of a contiguous array in flat order. Indexing them skips the test for a negative index."""
+    return types.CPointer(array.dtype)(array), lambda context, builder, _, given: _data(context, builder, array, *given)
+
+
+@intrinsic
+def store_whole(_typing: Any, array: Any, value: Any) -> Any:
+    """Writes a vector of whole numbers to an array of int64."""
+
+    def emit(context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
+        whole = builder.fptosi(arguments[1], ir.VectorType(ir.IntType(64), LANES))
+        builder.store(whole, builder.bitcast(_data(context, builder, array, arguments[0]), whole.type.as_pointer()), 8)
+
+    return types.none(array, value), emit

@@ -1,0 +1,64 @@
+"""Lemma 8, and the risk that the layers prove for each horizon."""
+
+from __future__ import annotations
+
+import itertools
+import math
+
+import numpy as np
+
+from nnsbf.models.arrays import Floats
+from nnsbf.synthesis.barriers.result import BarrierResult
+from nnsbf.synthesis.barriers.values import ValueBarrier
+from nnsbf.synthesis.check.failure import CheckFailed
+
+from .sets import largest_corner, mean_bound, start_cells, worst_start
+
+_ROUNDING = 1 + 1e-12
+
+
+def drift_holds(before: Floats, after: Floats, power: int, drift: float) -> bool:
+    """Whether the risk of the node values ``after`` is nowhere more than the drift above that of those ``before``."""
+    rises = np.maximum(after - before, 0.0)
+    slopes = sum((before + rises) ** k * before ** (power - 1 - k) for k in range(power)) * _ROUNDING
+    crude = largest_corner(rises) * np.minimum(largest_corner(slopes), power) * largest_corner(before < 1)
+    cells = np.argwhere(~(crude * _ROUNDING <= drift))
+    corners = [tuple((cells + corner).T) for corner in np.ndindex((2,) * before.ndim)]
+    pairs = itertools.combinations_with_replacement([(rises[own], slopes[own]) for own in corners], 2)
+    return all(((a * n + b * m) / 2 * _ROUNDING <= drift).all() for (a, m), (b, n) in pairs)
+
+
+def _start_risk(barrier: ValueBarrier, time: int) -> float:
+    plan, spec = barrier.plan, barrier.spec
+    layer = spec, plan.lattice(time), plan.window(time), barrier.nodes(time)
+    if spec.start == "worst":
+        return float(min(min(worst_start(*layer), 1.0) ** plan.power * _ROUNDING, 1.0))
+    return mean_bound(*(np.minimum(own, 1.0) ** plan.power for own in start_cells(*layer, plan.start_parts)))
+
+
+def proved_share(barrier: ValueBarrier, risk: float) -> float:
+    """At most the share of the initial set's volume from which the barrier proves a risk of at most this."""
+    plan, spec = barrier.plan, barrier.spec
+    parts = start_cells(spec, plan.lattice(0), plan.window(0), barrier.nodes(0), plan.start_parts)
+    left = math.inf if spec.forever else spec.steps
+    return 1 - mean_bound(*(1.0 * (barrier.risks(own, 0, left) * _ROUNDING > risk) for own in parts))
+
+
+def require_risks(result: BarrierResult, barrier: ValueBarrier) -> None:
+    spec, claimed, drift = barrier.spec, result.risk_by_horizon, barrier.drift
+    if result.forever != spec.forever or claimed.shape != (max(claimed.size, 2) if spec.forever else spec.steps + 1,):
+        raise CheckFailed(f"risk_by_horizon does not match the horizon, which is {spec.horizon}")
+    known = [1.0] * (not barrier.settled) + [_start_risk(barrier, time) for time in range(len(barrier.layers))[::-1]]
+    more = np.arange(1, claimed.size + 1)
+    proved = np.append(known, np.ones(more.size) if drift is None else (known[-1] + more * drift) * _ROUNDING)
+    for_ever = known[-1] if drift == 0 and not spec.goal.key else 1.0
+    if spec.goal.ends_early:  # the risk falls with the horizon
+        proved, for_ever = np.minimum.accumulate(proved), min(known)
+    elif not spec.goal.key:  # it rises, and from one start with no step it is 0 or 1
+        proved = np.minimum.accumulate(proved[::-1])[::-1]
+        proved[0] = proved[0] >= 1 if spec.start == "worst" else proved[0]
+    proved = np.append(proved[: claimed.size - 1], for_ever) if spec.forever else proved[: claimed.size]
+    if not (holds := claimed >= np.minimum(proved, 1.0)).all():
+        entry = int(np.flatnonzero(~holds)[-1])
+        name = "risk_bound" if entry == claimed.size - 1 else f"risk_by_horizon[{entry}]"
+        raise CheckFailed(f"{name} is {float(claimed[entry])!r}, but the barrier proves {float(proved[entry])!r}")

@@ -1,0 +1,82 @@
+"""The cells near a cloud of points."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from nnsbf.bounds.partition.lattice import Lattice
+from nnsbf.models.arrays import Bools, Floats, Ints
+
+from .sets import without_rim
+from .settings import SETTINGS
+
+_MOST_BINS = 1 << 22
+
+
+class Neighbourhood:
+    """Square bins of cells: those that hold a point, those in line between two such, and a margin around them.
+
+    Bins are so large that most points share theirs, so that few holes remain. ``limits`` is the widest window allowed.
+    The ``margin`` is in cells, and is adjusted to the width of the cloud.
+    """
+
+    def __init__(self, points: Floats, lattice: Lattice, limits: Ints, margin: float) -> None:
+        places = np.floor((points[np.isfinite(points).all(axis=1)] - lattice.low) / lattice.spacing)
+        places = places.clip(limits[0], limits[1] - 1).astype(np.int64) if len(places) else limits[:1].clip(0)
+        self.size, ends = 2, np.stack([places.min(axis=0), places.max(axis=0)])
+        while True:
+            first, last = ends // self.size
+            if (last - first + 1 + 2 * margin / self.size).prod() <= _MOST_BINS:
+                bins = np.zeros(last - first + 1, bool)
+                bins[tuple((places // self.size - first).T)] = True
+                if np.count_nonzero(bins) <= max(len(places) / 2, 1 << lattice.dim):
+                    break
+            self.size *= 2
+        for axis in range(lattice.dim):
+            lines = np.moveaxis(bins, axis, 0)
+            lines[:] = np.logical_or.accumulate(lines) & np.logical_or.accumulate(lines[::-1])[::-1]
+        width, (gained, most) = self.size * np.count_nonzero(bins) ** (1 / lattice.dim), SETTINGS.margin_shares
+        rounds = max(round(min(margin + gained * width, most * width) / self.size), 1)
+        self._first, self._bins = first - rounds, np.pad(bins, rounds)
+        flat = self._bins.ravel()
+        for _ in range(rounds):
+            before = flat.copy()
+            for stride in self._bins.strides:
+                flat[stride:] |= before[:-stride]
+                flat[:-stride] |= before[stride:]
+        self.window = (np.stack([self._first, self._first + self._bins.shape]) * self.size).clip(*limits)
+
+    @classmethod
+    def whole(cls, window: Ints) -> Neighbourhood:
+        """All cells of a window that starts at node 0."""
+        near = object.__new__(cls)
+        near.size, near.window = int(window.max()) + 1, window
+        near._first, near._bins = window[0], np.ones((1,) * window.shape[1], bool)
+        return near
+
+    @cached_property
+    def count(self) -> float:
+        """Its number of cells."""
+        total = self._bins.astype(np.float32)
+        for axis, first in enumerate(self._first):
+            edges = ((first + np.arange(len(total) + 1)) * self.size).clip(*self.window[:, axis])
+            total = np.tensordot(np.diff(edges).astype(np.float32), total, 1)
+        return float(total)
+
+    def cells(self) -> Bools:
+        """As a mask on its window."""
+        cells = self._bins
+        for axis in reversed(range(cells.ndim)):
+            own = np.arange(self.window[0, axis], self.window[1, axis] + 1) // self.size - self._first[axis]
+            cells = cells.take(np.minimum(own, cells.shape[axis] - 1), axis)
+        return without_rim(np.ascontiguousarray(cells))
+
+
+def blocks_of(window: Ints, cells: Bools, size: int) -> Ints:
+    """``[block, x]``: the numbers of the square blocks of this size that hold a marked cell."""
+    for axis, (first, last) in enumerate(window.T.tolist()):
+        cuts = np.arange(first // size * size, last + 1, size).clip(first) - first
+        cells = np.logical_or.reduceat(cells, cuts, axis)
+    return np.asarray(np.argwhere(cells) + window[0] // size)

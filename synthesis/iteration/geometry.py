@@ -1,0 +1,196 @@
+"""What a first set of pilots says of a system: the lattices and the cells of draws that suit its sensitivities."""
+
+from __future__ import annotations
+
+import itertools
+import math
+
+import numpy as np
+
+from nnsbf.bounds.inclusion.inclusion import Inclusion, System
+from nnsbf.bounds.inclusion.operators import Compose, Operator, operators_of, rotated
+from nnsbf.bounds.partition.grids import Grid
+from nnsbf.bounds.partition.lattice import Lattice
+from nnsbf.models.arrays import Bools, Floats, Ints
+from nnsbf.models.noise.laws import Law
+from nnsbf.models.properties.specification import Specification
+
+from .pilots import bold_pilots
+from .settings import SETTINGS
+
+_SAMPLES = 256  # of a map's Jacobian
+_FAR = 16  # in widths of the pilots: a face that is farther from them is taken to be infinite
+_MOST_CELLS = 2.0**40  # on an axis, so that the numbers of nodes stay exact
+
+
+def compositions(operators: tuple[Operator, ...]) -> list[Compose]:
+    return [operator for operator in operators if isinstance(operator, Compose)]
+
+
+class Geometry:
+    """``operators`` have their normal draws rotated, so that the first moves the image most; ``maps`` are the
+    compositions among them.
+
+    The states' lattices are ``base`` with its cells halved some number of times on each axis, their *levels*.
+    ``widths`` is that of the pilots at a typical step, and ``steps`` the number that they took, of ``most_steps``.
+    """
+
+    def __init__(self, system: System, spec: Specification, grid: Grid | None, rare: float) -> None:
+        plain, self.given = operators_of(system), grid is not None
+        horizon = SETTINGS.pilot_steps if spec.forever else min(spec.steps, SETTINGS.pilot_steps)
+        pilots = bold_pilots(plain, spec, SETTINGS.pilots[0], rare, [()] * horizon)
+        clouds = [own.clip(spec.safe.low, spec.safe.high) for own in pilots.states if len(own)]
+        ends = np.array([np.quantile(own, [0.01, 0.99], axis=0) for own in clouds])
+        whole = np.concatenate([*ends, *(box.corners for box in spec.initial)])
+        whole = np.stack([whole.min(axis=0), whole.max(axis=0)])
+        self.steps = len(pilots.inputs)
+        ended = self.steps == spec.horizon or (spec.goal.ends_early and self.steps < horizon)
+        self.stationary = self.given or not ended or self.steps > SETTINGS.transient_steps
+        self.phases = 1 if self.stationary else max(min(SETTINGS.phases, self.steps), 1)
+        self.most_steps = min(horizon, 2 * self.steps + 2)
+        self.widths = _positive(np.median(ends[:, 1] - ends[:, 0], axis=0), whole, spec)
+        if self.stationary:
+            self.widths = np.maximum(self.widths, (whole[1] - whole[0]) / 2)
+            spread = np.stack([ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)])
+            early = ends[: SETTINGS.settled_steps]
+            grown = np.abs(spread - [early[:, 0].min(axis=0), early[:, 1].max(axis=0)]) > self.widths / 4
+            if not (grown.any() or spec.goal.key):  # later steps see nothing new
+                self.steps = self.most_steps = min(self.steps, SETTINGS.settled_steps)
+        self.base, self._limits = _base(spec, system, grid, whole, self.widths)
+
+        self.maps = compositions(plain)
+        inputs = [[own[k] for own in pilots.inputs] for k in range(len(self.maps))]
+        self._slopes = list(map(_jacobians, self.maps, inputs))
+        read = [*self._spacings(self.widths)[1:], self.widths]
+        self.rotations = tuple(map(_rotation, self.maps, self._slopes, read))
+        for own, slopes, rotation in zip(self.maps, self._slopes, self.rotations, strict=True):
+            slopes[..., own.normal_inputs] = slopes[..., own.normal_inputs] @ rotation
+        self.passed = _passed(plain, self._slopes, spec.dim)
+        self.operators = rotated(plain, self.rotations)
+        self.maps = compositions(self.operators)
+
+    def phase(self, time: int) -> int:
+        return min(time * self.phases // max(self.steps, 1), self.phases - 1)
+
+    def _spacings(self, states: Floats) -> list[Floats]:
+        """For each composition's input: so fine that a cell moves the image by a cell at most."""
+        spacings = [states]
+        for own, slopes in zip(self.maps[:0:-1], self._slopes[:0:-1], strict=True):
+            moved = (_typical(slopes[..., : own.dim]) / spacings[0][:, None]).max(axis=0)
+            spacings.insert(0, 1 / np.maximum(moved, 1 / (_FAR * spacings[0].max())))
+        return [states, *spacings[:-1]]
+
+    def lattices(self, levels: Ints) -> list[tuple[Lattice, Ints]]:
+        """For each composition, the lattice of its input and the widest window that is of use."""
+        states = Lattice(self.base.low, self.base.high, np.minimum(self.base.counts * 2.0**levels, _MOST_CELLS))
+        found, ranges = [(states, _window(states, self._limits))], self._limits
+        spacings = iter(self._spacings(states.spacing)[1:])
+        for operator, following in itertools.pairwise(self.operators if len(self.maps) > 1 else ()):
+            if isinstance(operator, Compose):
+                ranges = operator.ranges(ranges)
+            else:
+                ranges[:, operator.axis] = -np.inf, np.inf
+            if isinstance(following, Compose):
+                found.append(_between(states, next(spacings), ranges))
+        return found
+
+    def draw_counts(self, levels: Ints) -> list[list[int]]:
+        """For each composition, the number of cells of each draw."""
+        spacings, counts = self._spacings(self.base.spacing / 2.0**levels), []
+        for own, slopes, read in zip(self.maps, self._slopes, [*spacings[1:], spacings[0]], strict=True):
+            moved = np.linalg.norm(_typical(slopes[..., own.dim :]) / read[:, None], axis=0) if own.draws else []
+            counts.append(list(map(_draw_count, own.draws, moved)))
+        return counts
+
+
+def _between(states: Lattice, spacing: Floats, ranges: Floats) -> tuple[Lattice, Ints]:
+    """A lattice between two compositions. It has a state's nodes where it has that spacing, so that a map which passes
+    the state on takes nodes to nodes; and the ends of a known range are nodes."""
+    like = np.abs(np.log(spacing[:, None] / states.spacing)).argmin(axis=1)
+    ends, counts = np.stack([states.low[like], states.high[like]]), states.counts[like]
+    ends = np.where(np.isclose(spacing, states.spacing[like], rtol=1e-3, atol=0), ends, [0 * spacing, spacing * counts])
+    closed = np.isfinite(ranges).all(axis=0) & (ranges[0] < ranges[1])
+    ends = np.where(closed, ranges, ends)
+    fitted = 2.0 ** np.round(np.log2((ends[1] - ends[0]) / spacing)).clip(0, 40)
+    lattice = Lattice(*ends, np.where(closed & ~np.isclose(ends[1] - ends[0], spacing * counts), fitted, counts))
+    return lattice, _window(lattice, np.where(closed, ranges, [[-np.inf], [np.inf]]))
+
+
+def _draw_count(law: Law, moved: float) -> int:
+    """1, 2, 4, 6, 8, 12, 16, …, so that many ends stay when it grows."""
+    width = min(law.support[1] - law.support[0], math.sqrt(2 * math.pi / SETTINGS.draw_tempering) * law.spread)
+    wanted = min(moved * width / (law.spread or 1.0) / SETTINGS.draw_step, SETTINGS.most_draw_cells)
+    counts = np.array([1, 2, *(own << k for k in range(1, 9) for own in (2, 3))])
+    return int(counts[np.searchsorted(counts, wanted)])
+
+
+def _positive(widths: Floats, whole: Floats, spec: Specification) -> Floats:
+    """Where the pilots have next to no width, a small share of what else is known of the axis."""
+    safe = np.where(np.isfinite(spec.safe.high - spec.safe.low), spec.safe.high - spec.safe.low, 1.0)
+    scale = np.where(whole[1] > whole[0], whole[1] - whole[0], np.minimum(safe, 1 + np.abs(whole[0])))
+    return np.asarray(np.maximum(widths, scale / _FAR))
+
+
+def _base(
+    spec: Specification, system: System, grid: Grid | None, whole: Floats, widths: Floats
+) -> tuple[Lattice, Floats]:
+    """The faces of the safe set are nodes, and so are those of even stored bounds. Returns the states' limits too."""
+    safe, ones = spec.safe.corners, np.ones(spec.dim)
+    if grid is not None:
+        return Lattice(safe[0], safe[1], ones * grid.shape), safe
+    reach = np.maximum(whole[1] - whole[0], widths) * _FAR
+    far = np.abs(safe - whole) > reach
+    low, high = np.where(far, whole + [[-1], [1]] * reach, safe)
+    if isinstance(system.dynamics, Inclusion) and system.dynamics.partition.box == spec.safe.faces:
+        return Lattice(safe[0], safe[1], ones * system.dynamics.partition.grid.shape), safe
+    return Lattice(low, high, ones), np.stack([low, high])
+
+
+def _window(lattice: Lattice, limits: Floats) -> Ints:
+    """The largest within the limits."""
+    window = np.zeros(limits.shape, np.int64)
+    for axis, (low, high) in enumerate(limits.T.tolist()):
+        low, high = max(lattice.position(axis, low), -_MOST_CELLS), min(lattice.position(axis, high), _MOST_CELLS)
+        window[:, axis] = math.ceil(low), math.floor(high)
+    return window
+
+
+def _jacobians(operator: Compose, clouds: list[Floats]) -> Floats:
+    """``[sample, y, x]``, by finite differences; for a draw, per standard deviation."""
+    inputs = operator.dim + len(operator.draws)
+    points = np.concatenate([*clouds, np.zeros((1, inputs))])
+    points = points[np.isfinite(points).all(axis=1)]
+    points = points[:: len(points) // _SAMPLES + 1]
+    points = np.c_[points, np.tile([law.centre for law in operator.choices], (len(points), 1))]
+    steps = 1e-6 * (np.abs(points).max(axis=0) + 1e-6)
+    images = operator.function((points[:, None] + np.diag(steps)[:inputs]).reshape(-1, points.shape[1]))
+    with np.errstate(all="ignore"):
+        slopes = (images.reshape(len(points), inputs, -1) - operator.function(points)[:, None]) / steps[:inputs, None]
+    slopes = np.nan_to_num(slopes, posinf=0, neginf=0).clip(-1e100, 1e100).transpose(0, 2, 1)
+    return np.asarray(slopes * [*[1.0] * operator.dim, *(law.spread for law in operator.draws)])
+
+
+def _passed(operators: tuple[Operator, ...], slopes: list[Floats], dim: int) -> Bools:
+    """The states that a step seems to leave as they are, such as unknown constants."""
+    chain, each = np.eye(dim), iter(slopes)
+    for operator in operators:
+        if isinstance(operator, Compose):
+            sizes = _typical(next(each))
+            chain = sizes[:, : operator.dim] @ chain + sizes[:, operator.dim :].sum(axis=1, keepdims=True)
+        else:
+            chain[operator.axis] += 1.0
+    return np.asarray(np.isclose(chain, np.eye(dim), atol=1e-6).all(axis=1))
+
+
+def _typical(slopes: Floats) -> Floats:
+    """The root mean square over the samples, without the few that straddle a discontinuity."""
+    sizes = np.abs(slopes)
+    return np.asarray(np.sqrt((np.minimum(sizes, np.quantile(sizes, 0.98, axis=0)) ** 2).mean(axis=0)))
+
+
+def _rotation(operator: Compose, slopes: Floats, spacing: Floats) -> Floats:
+    normal = operator.normal_inputs
+    if normal.size < 2:
+        return np.eye(normal.size)
+    rows = (slopes[..., normal] / spacing[:, None]).reshape(-1, normal.size)
+    return np.ascontiguousarray(np.linalg.eigh(rows.T @ rows)[1][:, ::-1])

@@ -1,0 +1,127 @@
+"""The domains of a refinement, from its levels and its pilots, and what they will cost."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from nnsbf.bounds.inclusion.operators import Compose, Operator
+from nnsbf.bounds.partition.lattice import shape_of
+from nnsbf.models.arrays import Floats, Ints
+from nnsbf.models.properties.specification import Specification
+from nnsbf.synthesis.barriers.plan import Domain, Step
+
+from .domains import Neighbourhood, blocks_of
+from .geometry import Geometry, compositions
+from .pilots import Pilots
+from .sets import Sets
+from .settings import SETTINGS
+
+_BLOCK = 4  # cells on a side, of the blocks that tell stage 1 where the domains are
+
+
+def cell_work(operator: Compose, draws: list[int]) -> float:
+    """About the nanoseconds that one cell takes. It reads some 4 nodes on each axis, and then has its corners."""
+    outputs = operator.function.outputs
+    return math.prod(draws) * (60 + 5 * 4**outputs + 2 ** (operator.dim + len(draws) + outputs))
+
+
+def graph_work(operator: Compose) -> float:
+    """About the nanoseconds of its map at one point."""
+    return 500 + 0.3 * max((graph.cost for graph in operator.function.graphs), default=2000)
+
+
+def pilot_work(operators: tuple[Operator, ...]) -> float:
+    return sum(map(graph_work, compositions(operators)))
+
+
+class Steps(NamedTuple):
+    """With the sets on each phase's lattice, and ``blocks[phase][composition]``, windows that cover its domains."""
+
+    steps: tuple[Step, ...]
+    sets: list[Sets]
+    blocks: list[list[Ints]]
+
+
+class Layout:
+    """``edge_share``, from 0 to 1, is how much of the bound the edge of the domain is thought to cause."""
+
+    def __init__(
+        self, geometry: Geometry, spec: Specification, levels: Ints, pilots: Pilots, edge_share: float
+    ) -> None:
+        self.geometry, self.spec, self.levels, self.pilots = geometry, spec, levels, pilots
+        self.stationary = geometry.stationary
+        self.lattices, self.draws = list(map(geometry.lattices, levels)), list(map(geometry.draw_counts, levels))
+        self._lag = 0.0 if self.stationary else self._marching()
+        late = math.ceil(len(pilots.inputs) / (1 - self._lag)) + 1
+        steps = 0 if self.stationary else late if spec.goal.ends_early else spec.steps
+        self.phases = list(map(geometry.phase, range(1 + (steps if spec.forever else min(steps, spec.steps)))))
+        margin = float(np.interp(edge_share, [0, 1], SETTINGS.margins))
+        self.cells = [
+            [Neighbourhood(self._cloud(time, k), *on, margin) for k, on in enumerate(self.lattices[phase])]
+            for time, phase in enumerate(self.phases)
+        ]
+        if geometry.given:
+            self.cells[0][0] = Neighbourhood.whole(self.lattices[0][0][1])
+
+    def _marching(self) -> float:
+        """The edge of a domain moves inward at each step, and along the flow nothing pushes it back. So a domain also
+        holds the pilots of this share of its time earlier and later."""
+        means = np.array([own.mean(axis=0) for own in self.pilots.states if len(own)])
+        spacings = [self.lattices[self.geometry.phase(time)][0][0].spacing for time in range(len(means))]
+        speeds = np.abs(np.diff(means, axis=0, prepend=means[:1]) / spacings).max(axis=1)
+        return min(SETTINGS.march / max(float(np.median(speeds)), 1e-9), SETTINGS.longest_lag)
+
+    def _cloud(self, time: int, number: int) -> Floats:
+        pilots, dim = self.pilots, self.geometry.maps[number].dim
+        clouds = [inputs[number][:, :dim] for inputs in pilots.inputs] if number else pilots.states
+        if not self.stationary:
+            lag = round(self._lag * time)
+            clouds = clouds[max(min(time - lag, len(clouds) - 2), 0) : time + lag + 1]
+        if not (number or time):
+            clouds = [*clouds, *(box.corners for box in self.spec.initial)]
+        return np.concatenate([np.empty((0, dim)), *clouds])
+
+    def work(self) -> Floats:
+        """For each phase, about the nanoseconds of its steps; of a single step, if stationary."""
+        work, maps = np.zeros(len(self.levels)), self.geometry.maps
+        passes = len(self.geometry.operators) - len(maps) + 1
+        for phase, cells in zip(self.phases, self.cells[: max(len(self.cells) - 1, 1)], strict=False):
+            for own, near, draws in zip(maps, cells, self.draws[phase], strict=True):
+                work[phase] += near.count * cell_work(own, draws) + 30 * passes * math.prod(shape_of(near.window))
+        return work
+
+    def bytes(self, sweeps: int) -> float:
+        """Those of the barrier, and of the arrays of the largest step."""
+        nodes = np.array([[math.prod(shape_of(near.window)) for near in cells] for cells in self.cells], float)
+        stored = 5 * sum(cells[0].count for cells in self.cells) + nodes.sum() / 4
+        return float(2 * stored * (sweeps if self.stationary else 1) + 40 * nodes.max())
+
+    def steps(self) -> Steps:
+        result, steps = Steps((), [], []), []
+        for phase, lattices in enumerate(self.lattices):
+            members = [cells for own, cells in zip(self.phases, self.cells, strict=True) if own == phase]
+            windows = np.array([cells[0].window for cells in members or self.cells[-1:]])
+            span = np.stack([windows[:, 0].min(axis=0), windows[:, 1].max(axis=0)])
+            result.sets.append(Sets(self.spec, lattices[0][0], span))
+            found = [[near.window[:1] // _BLOCK] for near in (members or self.cells)[0]]
+            for cells in members:
+                masks = [near.cells() for near in cells]
+                masks[0] &= ~result.sets[-1].decided(cells[0].window)
+                steps.append(Step(phase, tuple(map(Domain.of, (near.window for near in cells), masks))))
+                for own, near, mask in zip(found, cells, masks, strict=True):
+                    own.append(blocks_of(near.window, mask, _BLOCK))
+            result.blocks.append(
+                [_windows(np.concatenate(own), on[1]) for own, on in zip(found, lattices, strict=True)]
+            )
+        return result._replace(steps=tuple(steps))
+
+
+def _windows(blocks: Ints, limits: Ints) -> Ints:
+    """Of the distinct blocks."""
+    first, shape = blocks.min(axis=0), np.ptp(blocks, axis=0) + 1
+    distinct = np.unravel_index(np.unique(np.ravel_multi_index(tuple((blocks - first).T), shape)), shape)
+    first = np.clip((np.transpose(distinct) + first) * _BLOCK, limits[0], limits[1] - 1)
+    return np.stack([first, np.minimum(first // _BLOCK * _BLOCK + _BLOCK, limits[1])], axis=1)

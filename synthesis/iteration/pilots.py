@@ -1,0 +1,137 @@
+"""Pilot trajectories, which show where a plan must look. They enter no proof."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from nnsbf.bounds.inclusion.operators import Compose, Operator
+from nnsbf.models.arrays import Floats
+from nnsbf.models.noise.laws import Discrete, Law, Normal
+from nnsbf.models.properties.specification import Specification
+from nnsbf.synthesis.simulation.paths import initial_points
+
+from .settings import SETTINGS
+
+_HELD = 0.9  # the chance that a bold path keeps an extreme of bounded noise for another step, at most
+
+
+class Pilots(NamedTuple):
+    """``states[time]`` has all that arrive then. ``inputs[time][number]`` has, for those that go on, the input and the
+    draws of each composition, and ``masses[time]`` is their share of what set out."""
+
+    states: list[Floats]
+    inputs: list[list[Floats]]
+    masses: list[float]
+
+
+def bold_pilots(
+    operators: tuple[Operator, ...], spec: Specification, count: int, rare: float, blur: Sequence[Sequence[Floats]]
+) -> Pilots:
+    """With noise so much wider that they reach what has the probability ``rare`` in a step.
+
+    ``blur[time]`` has the spacing of the first few compositions' lattices; they take a step for each entry. A path
+    that fails is replaced by a copy of another. They end when nearly all have reached the target.
+    """
+    rng, pilots, mass = np.random.default_rng(0), Pilots([], [], []), 1.0
+    noise, state = _Noise(rng, rare, spec.forever and not spec.target), initial_points(spec, count, rng)
+    for time in range(len(blur) + 1):
+        pilots.states.append(state[np.isfinite(state).all(axis=1)])
+        safe = spec.is_safe(state)
+        running = safe & ~spec.goal.arrived(state)
+        mass *= running.sum() / max(safe.sum(), 1)
+        if time == len(blur) or mass < SETTINGS.covered:
+            break
+        kept = np.flatnonzero(running)
+        state = state[np.sort(np.append(kept, rng.choice(kept, max(round(mass * count) - kept.size, 0))))]
+        state = _step(operators, spec, state, noise, blur[time], pilots)
+        pilots.masses.append(mass)
+    return pilots
+
+
+def guided_pilots(
+    operators: tuple[Operator, ...],
+    spec: Specification,
+    count: int,
+    blur: Sequence[Sequence[Floats]],
+    guide: Callable[[int, Floats, Floats], Floats],
+    observe: Callable[[int, Floats], None],
+) -> Pilots:
+    """Sequential Monte Carlo with the system's own noise, in proportion to visits times a bound on the risk.
+
+    ``guide(time, states, before)`` gives that bound over the one ``before`` it, or 0 for a path that ends. The masses
+    say how much of the bound at the start is still to be explained.
+    """
+    rng, pilots, mass, before = np.random.default_rng(1), Pilots([], [], []), 1.0, np.ones(count)
+    noise, state = _Noise(rng, SETTINGS.covered, False), initial_points(spec, count, rng)
+    for time, spacings in enumerate(blur):
+        weights = guide(time, state, before)
+        if not weights.any():
+            break
+        mass *= weights.mean()
+        chosen = np.searchsorted(np.cumsum(weights) / weights.sum(), (np.arange(count) + rng.random()) / count)
+        chosen = np.minimum(chosen, np.flatnonzero(weights)[-1])
+        observe(time, state[chosen])
+        pilots.states.append(state[chosen])
+        pilots.masses.append(mass)
+        state, before = _step(operators, spec, state[chosen], noise, spacings, pilots), (weights * before)[chosen]
+    return pilots
+
+
+def _step(
+    operators: tuple[Operator, ...],
+    spec: Specification,
+    state: Floats,
+    noise: _Noise,
+    blur: Sequence[Floats],
+    pilots: Pilots,
+) -> Floats:
+    inputs: list[Floats] = []
+    for number, operator in enumerate(operators):
+        if isinstance(operator, Compose):
+            if len(inputs) < len(blur):
+                state = state + SETTINGS.blur * noise.rng.standard_normal(state.shape) * blur[len(inputs)]
+                state = state if inputs else state.clip(spec.safe.low, spec.safe.high)
+            laws = (*operator.draws, *operator.choices)
+            given = np.column_stack(
+                [state, *(noise((number, k), law, False, len(state)) for k, law in enumerate(laws))]
+            )
+            inputs.append(given[:, : operator.dim + len(operator.draws)])
+            state = operator.function(given)
+        else:
+            state = state.copy()
+        for k, add in enumerate(operator.offsets if isinstance(operator, Compose) else [operator]):
+            state[:, add.axis] += add.scale * noise((number, -1 - k), add.law, True, len(state)) + add.shift
+    pilots.inputs.append(inputs)
+    return state
+
+
+class _Noise:
+    """Draws that are stretched until the common ones reach as far as the ``rare`` ones of the law itself.
+
+    An adversary, and bounded noise that has for ever, holds an extreme for many steps.
+    """
+
+    def __init__(self, rng: np.random.Generator, rare: float, for_ever: bool) -> None:
+        self.rng, self._rare, self._for_ever = rng, min(rare, SETTINGS.covered), for_ever
+        self._held: dict[tuple[int, int], Floats] = {}
+
+    def __call__(self, source: tuple[int, int], law: Law, added: bool, count: int) -> Floats:
+        rng = self.rng
+        if not law.random or self._for_ever:
+            choices = law.atoms[0] if isinstance(law, Discrete) else law.support
+            fresh = np.where(rng.random(count) < 0.8, rng.choice(choices, count), law.sample(rng, count))
+            kept = rng.random(count) < np.linspace(0, _HELD, count) ** 0.2
+            self._held[source] = np.where(kept, np.resize(self._held.get(source, fresh), count), fresh)
+            return self._held[source]
+        shape = Normal(1.0) if math.isfinite(sum(law.support)) else law
+        stretch = (shape.reach(self._rare)[1] - shape.centre) / (shape.reach(SETTINGS.covered)[1] - shape.centre)
+        if isinstance(law, Discrete):
+            values, chances = law.atoms[0], law.atoms[1] ** stretch**-2
+            draws = rng.choice(values, count, p=chances / chances.sum())
+            return np.asarray(law.centre + (draws - law.centre) * rng.uniform(1, stretch, count) if added else draws)
+        draws = law.centre + (law.sample(rng, count) - law.centre) * stretch
+        return np.asarray(draws if added else draws.clip(*law.support))

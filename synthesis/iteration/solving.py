@@ -1,0 +1,191 @@
+"""Value iteration on a plan: step after step, until the horizon or until more steps would not help."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nnsbf.bounds.inclusion.operators import Operator
+from nnsbf.bounds.runtime.clock import CLOCK
+from nnsbf.bounds.runtime.execution import Execution
+from nnsbf.models.arrays import Floats
+from nnsbf.models.limits import MAX_HORIZON
+from nnsbf.models.properties.specification import Specification
+from nnsbf.synthesis.barriers.plan import Layer, Plan
+from nnsbf.synthesis.barriers.result import BarrierResult
+from nnsbf.synthesis.barriers.values import ValueBarrier
+
+from .bellman import ABSOLUTE_SLACK, RELATIVE_SLACK, Bellman, stored
+from .composition import Models
+from .sets import Sets, without_rim
+
+_CLOSE = 1.02  # a drift that is carried to the horizon may cost this much beside going on step by step
+_PROGRESS, _PATIENCE = 0.99, 16  # a run has stalled if this many steps, or a third of all, left more than this share
+_LOOK_EVERY = 4  # steps between two computations of the drift
+_SETTLED = 50  # a horizon this many times the steps taken loses 2% if only the last layer is kept
+_LAST_STEPS = 2  # with time left for fewer, a run makes for its end
+_SECONDS_TO_STORE = 6e-8  # one value
+
+
+class Prepared(NamedTuple):
+    """A plan with its stage 1 and the sets of each phase. ``seconds`` are those of each step, once it has been run."""
+
+    plan: Plan
+    models: Mapping[tuple[int, int], Models]
+    sets: list[Sets]
+    seconds: list[float]
+
+    def after(self, coarser: Prepared, time: int) -> Prepared:
+        """The coarser plan's steps before this time, and its own from then on."""
+        shift, plan = len(self.plan.phases), self.plan
+        steps = (*(step._replace(phase=step.phase + shift) for step in coarser.plan.steps[:time]), *plan.steps[time:])
+        models = {**self.models, **{(phase + shift, place): own for (phase, place), own in coarser.models.items()}}
+        plan = dataclasses.replace(plan, phases=plan.phases + coarser.plan.phases, steps=steps)
+        return Prepared(plan, models, self.sets + coarser.sets, self.seconds)
+
+
+def value_iteration(
+    operators: tuple[Operator, ...],
+    spec: Specification,
+    prepared: Prepared,
+    coarser: Prepared | None,
+    execution: Execution,
+    goal: float = 0.0,
+) -> tuple[BarrierResult, Prepared]:
+    """The result, and the plan as it was run. A stationary plan may stop once it proves the risk ``goal``.
+
+    If time runs out, a stationary plan ends with what it has, and another takes its first steps from a ``coarser``.
+    """
+    stationary, seconds = prepared.plan.is_stationary, prepared.seconds
+    steps = (MAX_HORIZON if spec.forever else spec.steps) if stationary else len(prepared.plan.steps) - 1
+    course, size = _Course(spec, goal), 0
+    with dataclasses.replace(execution, client=None).pool() as threads, execution.pool() as cluster:
+        pools, plan = (threads, cluster if cluster.remote else threads), prepared.plan
+        nodes = prepared.sets[plan.step(steps).phase].last(plan.window(steps)).astype(np.float32)
+        bellman = Bellman(operators, plan, prepared.models, pools)
+        for taken, time in enumerate(reversed(range(steps))):
+            began, spare = CLOCK.now(), execution.seconds_left - _LAST_STEPS * max(seconds[-3:], default=0.0)
+            spare -= _SECONDS_TO_STORE * size
+            if not stationary and coarser and time < len(coarser.seconds):
+                if spare < 1.2 * sum(coarser.seconds[-time - 1 :]):
+                    prepared, coarser = prepared.after(coarser, time + 1), None
+                    plan = prepared.plan
+                    bellman = Bellman(operators, plan, prepared.models, pools)
+            execution.check_time()
+            step, later, sets = plan.step(time), nodes, prepared.sets[plan.step(time).phase]
+            if not (stationary and taken):
+                ones = sets.ones(plan.window(time), step.domains[0].cells())
+            needed = bellman(time, later.astype(np.float64))
+            nodes = stored(needed, ones)
+            if stationary and taken and not spec.goal.ends_early:
+                if not spec.goal.key:
+                    np.maximum(nodes, later, out=nodes)
+                if spare < 0 or not taken % _LOOK_EVERY:
+                    course.drifts[taken] = _drift(later, np.maximum(needed, ones), plan.power)
+            course.add(nodes, sets.start_risk(plan.window(time), nodes, plan))
+            size += course.layers[-1].values.size
+            seconds.append(CLOCK.now() - began)
+            execution.require_memory(4.0 * size + 40.0 * nodes.size, f"a barrier of {size:,} values")
+            execution.report(f"Value iteration on {step.domains[0].count:,} cells", taken + 1, steps)
+            if stationary and ((spare < 0 and taken) or course.is_over()):
+                break
+    return course.result(plan), prepared
+
+
+def _drift(before: NDArray[Any], needed: Floats, power: int) -> float:
+    """At least the largest rise of the risk from one layer to the next (Lemma 8)."""
+    old, corners = (
+        before.ravel().astype(float),
+        np.ravel_multi_index(np.indices((2,) * before.ndim), before.shape).reshape(-1, 1),
+    )
+    rises = np.maximum((needed * (1 + RELATIVE_SLACK / 2) + ABSOLUTE_SLACK / 2 * (needed > 0)).ravel() - old, 0.0)
+    rises[(needed.ravel() == 1) & (old >= 1)] = 0.0
+    with np.errstate(all="ignore"):
+        slopes = power * (old + rises) ** (power - 1)
+        slopes = np.where(rises > 1e-3 * old, ((old + rises) ** power - old**power) / rises, slopes)
+    least = np.where(old < 1, rises * np.minimum(slopes, power), 0.0).max()
+    peaks = [rises.copy(), np.minimum(slopes, power), (old < 1).astype(float)]
+    for peak in peaks:
+        for stride in np.array(before.strides) // before.itemsize:
+            peak[:-stride] = np.maximum(peak[:-stride], peak[stride:])
+    crude = peaks[0] * peaks[1] * peaks[2] * without_rim(np.ones(before.shape, bool)).ravel()
+    cells = np.flatnonzero(crude > least)
+    rise, slope, most = rises[cells + corners], slopes[cells + corners], np.zeros(cells.size)
+    for k in range(len(corners)):
+        most = np.maximum(most, (rise[k] * slope[k:] + slope[k] * rise[k:]).max(axis=0) / 2)
+    return float(np.minimum(most, crude[cells]).max(initial=least)) * (1 + 1e-3)
+
+
+@dataclasses.dataclass
+class _Course:
+    """The layers so far, by their steps to go less one, with the risk from the start and the drifts by steps to go."""
+
+    spec: Specification
+    goal: float
+    layers: list[Layer] = dataclasses.field(default_factory=list)
+    starts: list[float] = dataclasses.field(default_factory=list)
+    totals: list[float] = dataclasses.field(default_factory=list)
+    drifts: dict[int, float] = dataclasses.field(default_factory=dict)
+
+    def add(self, nodes: NDArray[np.float32], start: float) -> None:
+        self.layers.append(Layer.of(nodes))
+        self.starts.append(min(start * (1 + 1e-9), 1.0))
+        self.totals.append(float(self.layers[-1].values.sum(dtype=np.float64)) - self.layers[-1].values.size)
+
+    def _carried(self, count: int) -> float:
+        """The risk that the drift of the layer with so many steps to go proves."""
+        left = math.inf if self.spec.forever else self.spec.steps - count
+        return min(self.starts[count - 1] + (self.drifts[count] and left * self.drifts[count]), 1.0)
+
+    def is_over(self) -> bool:
+        spec, count, start = self.spec, len(self.layers), self.starts[-1]
+        back = max(_PATIENCE, count // 3)
+        if spec.goal.ends_early:
+            stalled = count > back and start >= _PROGRESS * self.starts[-back]
+            return start <= self.goal or (stalled and self.totals[-1] > self.totals[-back] * (1 + 1e-4))
+        if not spec.goal.key and start >= 1:
+            return True
+        if count - 1 not in self.drifts:
+            return False
+        if spec.forever and self.layers[-1].values.all():  # only zeros stay as they are for ever
+            return True
+        best = min(map(self._carried, self.drifts))
+        hoped = start if spec.forever else start + (spec.steps - count) * (start - self.starts[-2])
+        if best <= self.goal or (best <= _CLOSE * hoped and start >= self.starts[-2] and hoped < 1):
+            return True
+        earlier = min((drift for own, drift in self.drifts.items() if own < count - back), default=math.inf)
+        stalled = min(self.drifts.values()) >= _PROGRESS * earlier
+        return stalled and (count > 4 * back - _PATIENCE or spec.forever or spec.steps > _SETTLED * count / 10)
+
+    def result(self, plan: Plan) -> BarrierResult:
+        spec, count, drift = self.spec, len(self.layers), None
+        if spec.goal.ends_early and plan.is_stationary:
+            count -= int(np.argmin(self.starts[::-1]))
+        elif self.drifts and (spec.forever or count < spec.steps):
+            count = min(reversed(self.drifts), key=self._carried)
+            drift = self.drifts[count]
+        settled = drift is not None and not spec.goal.key and (spec.forever or spec.steps >= _SETTLED * count)
+        kept = slice(count - 1 if settled else 0, count)
+        barrier = ValueBarrier(spec, plan, tuple(self.layers[kept][::-1]), drift, settled)
+        risks = _risks_by_horizon(spec, self.starts[kept] if settled else [1.0, *self.starts[kept]], drift)
+        return BarrierResult("auto", barrier, risks, forever=spec.forever)
+
+
+def _risks_by_horizon(spec: Specification, known: list[float], drift: float | None) -> Floats:
+    """From the ``known`` risks of the horizons from 0 on. For ever, the last entry is the claim."""
+    more = np.arange(1, 2 if spec.forever else spec.steps + 2 - len(known))
+    if drift is None or (spec.forever and drift):
+        risks = np.append(known, np.ones(more.size))
+    else:
+        risks = np.append(known, np.minimum((known[-1] + more * drift) * (1 + 1e-9), 1.0))
+    if spec.goal.ends_early:
+        return np.minimum.accumulate(risks)
+    if not spec.goal.key:
+        risks = np.minimum.accumulate(risks[::-1])[::-1].copy()
+        risks[0] = risks[0] >= 1 if spec.start == "worst" else risks[0]
+    return risks

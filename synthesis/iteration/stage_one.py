@@ -1,0 +1,128 @@
+"""From a layout to a plan: the weights of the noise, and as much of stage 1 as its error is worth."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from nnsbf.bounds.inclusion.operators import Compose
+from nnsbf.bounds.runtime.clock import CLOCK
+from nnsbf.bounds.runtime.execution import Execution
+from nnsbf.models.arrays import Ints
+from nnsbf.synthesis.barriers.plan import Discretisation, Plan
+from nnsbf.synthesis.barriers.stencil import Stencil
+from nnsbf.synthesis.engine.request import Request
+
+from .errors import Errors
+from .geometry import Geometry
+from .known import KnownBounds
+from .layout import Layout, Steps, graph_work
+from .regions import Demand, Forest
+from .settings import SETTINGS
+from .solving import Prepared
+from .weights import quadrature_of, stencil_of
+
+_POINTS = 8  # a region takes about as long as this many points
+_LEAST_WORK, _GIVEN_WORK = 2e8, 4e9  # nanoseconds that any refinement may take, and one on a given grid
+_MOST_MARKS = 30_000  # pilots of each kind that steer the regions
+_MEMORY_SHARE = 0.25
+_BATCH_SECONDS = 1.0
+
+
+class StageOne:
+    """``rate`` is its seconds for each unit of the iteration's work. The others are about the last plan."""
+
+    def __init__(self, geometry: Geometry, request: Request) -> None:
+        self._geometry, self._request, self._share = geometry, request, SETTINGS.stage_one[1]
+        self.known = [KnownBounds(own, (1,) * len(own.choices)) for own in geometry.maps]
+        self.rate, self.error, self.regions, self.unbounded = 0.0, 0.0, 0, 0
+
+    def learn(self, errors: Errors, seconds: float, work: float) -> None:
+        """Stage 1 and the iteration share the work as they share the error."""
+        before, wanted = self._share, self.error / max(errors.interpolation.sum(), 1e-9)
+        self._share = float(np.clip(np.sqrt(before * wanted), *SETTINGS.stage_one))
+        self.rate = seconds / max(work, _LEAST_WORK / before) * self._share / before
+
+    def prepare(
+        self,
+        layout: Layout,
+        steps: Steps,
+        errors: Errors | None,
+        rare: float,
+        work: float,
+        seconds: float,
+        is_last: bool,
+        execution: Execution,
+    ) -> Prepared:
+        """Within about these ``seconds``. The last refinement may use them all."""
+        began, geometry, phases = CLOCK.now(), self._geometry, range(len(layout.levels))
+        quiet, computed = dataclasses.replace(execution, progress=None, store=None), self._computed
+        budget = _GIVEN_WORK if geometry.given else max(self._share * work, _LEAST_WORK)
+        entries: list[dict[int, Discretisation | Stencil]] = [_stencils(layout, phase, rare) for phase in phases]
+        models, places = {}, [place for place, own in enumerate(geometry.operators) if isinstance(own, Compose)]
+        self.error, self.regions, self.unbounded = 0.0, 0, 0
+        for number in reversed(range(len(places))):  # the later maps are small
+            known, own = self.known[number], geometry.maps[number]
+            demands = [_demand(layout, phase, number, steps.blocks[phase][number], errors, rare) for phase in phases]
+            forest = Forest(demands, known, quiet)
+            most = budget / (_POINTS * graph_work(own) * known.cuts) / (5 if number else 1)
+            fitting = _MEMORY_SHARE * execution.memory / known.bytes_each
+            if is_last and not number and errors is not None and self._share > SETTINGS.stage_one[0]:
+                most *= 3
+            while True:
+                left = min(seconds - (CLOCK.now() - began), max(_BATCH_SECONDS, execution.seconds_left / 8))
+                affordable = left / known.seconds_each if not geometry.given else most
+                if not forest.split(int(min(min(most, fitting) - forest.size, affordable)) // 2):
+                    break
+            for phase, demand in zip(phases, demands, strict=True):
+                tree, models[phase, places[number]] = forest.finished(phase)
+                entries[phase][places[number]] = Discretisation(demand.lattice, demand.draws, known.parts, tree)
+            self.error, self.regions = self.error + forest.error, self.regions + forest.size
+            self.unbounded += forest.unbounded
+            if (parts := forest.better_parts()) != known.parts:
+                self.known[number] = KnownBounds(own, parts)
+        if self._request.stages is not None:
+            self._request.stages.add_refinement(CLOCK.now() - began, self._computed != computed)
+        ordered = tuple(tuple(own[place] for place in sorted(own)) for own in entries)
+        scheme = SETTINGS.power, SETTINGS.overshoot, SETTINGS.most_reads, min(own.start_parts for own in steps.sets)
+        plan = Plan(*scheme, geometry.rotations, ordered, steps.steps)
+        return Prepared(plan, models, steps.sets, [])
+
+    @property
+    def _computed(self) -> int:
+        return sum(known.computed for known in self.known)
+
+
+def _stencils(layout: Layout, phase: int, rare: float) -> dict[int, Discretisation | Stencil]:
+    """By the place of each convolution among the operators."""
+    stencils: dict[int, Discretisation | Stencil] = {}
+    number = 0
+    for place, add in enumerate(layout.geometry.operators):
+        if isinstance(add, Compose):
+            number = (number + 1) % len(layout.geometry.maps)
+            continue
+        widest = max(int(np.ptp(cells[number].window[:, add.axis])) for cells in layout.cells)
+        spacing = layout.lattices[phase][number][0].spacing[add.axis]
+        stencils[place] = stencil_of(add, float(spacing), widest, rare, SETTINGS.power)
+    return stencils
+
+
+def _demand(layout: Layout, phase: int, number: int, blocks: Ints, errors: Errors | None, rare: float) -> Demand:
+    lattices, own = [lattice for lattice, _ in layout.lattices[phase]], layout.geometry.maps[number]
+    laws = zip(own.draws, layout.draws[phase][number], strict=True)
+    draws = tuple(quadrature_of(law, count, rare, SETTINGS.power) for law, count in laws)
+    points, visits = [np.empty((0, own.dim + len(draws)))], [np.empty(0)]
+    kinds = [(layout.pilots, SETTINGS.bold_visits * np.array(layout.pilots.masses))]
+    for pilots, weights in kinds + ([] if errors is None else [(errors.pilots, errors.weights)]):
+        for time, (inputs, weight) in enumerate(zip(pilots.inputs, weights, strict=False)):
+            if layout.geometry.phase(time) == phase:
+                points.append(inputs[number][:: len(inputs[number]) * len(pilots.inputs) // _MOST_MARKS + 1])
+                visits.append(np.full(len(points[-1]), weight / len(points[-1])))
+    read = lattices[(number + 1) % len(lattices)]
+    slopes = np.ones(read.dim)
+    if errors is not None and errors.slopes.any():
+        typical = errors.weights @ errors.slopes / errors.weights.sum()
+        typical = typical + SETTINGS.doubts[0] * typical.mean()
+        slopes = typical if number == len(lattices) - 1 else slopes * typical.mean()
+    return Demand(lattices[number], draws, blocks, np.concatenate(points), np.concatenate(visits), read.spacing, slopes)

@@ -1,1 +1,0 @@
-"""One barrier for each step, computed backward with no stored kernel."""

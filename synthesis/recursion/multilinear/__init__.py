@@ -1,1 +1,0 @@
-"""The second-order recursion: barriers that are multilinear in each cell. docs/method.md has the proof."""
