@@ -125,7 +125,7 @@ class IterationEngine:
         self._overhead = max(others - 0.15 * (iterated - bounded), 0.0)
         self._rate = (iterated - bounded + others - self._overhead + _SECONDS_TO_STORE * barrier.size) / max(work, 1)
         logging.getLogger("nnsbf.debug").info(
-            f"{result.risk_bound:.3g} cells={sum(s.domains[0].count for s in barrier.plan.steps)} steps={len(solved.seconds)} work={work / 1e9:.2f}/{self._work / 1e9:.2f} draws={layout.draws[len(layout.levels) // 2]} regions={self._stage_one.regions} s1={self._stage_one.error:.2f} interp={self._errors and self._errors.interpolation.sum(axis=0).round(2)} edge={self._errors and self._errors.edge_share} t={np.diff([began, laid_out, bounded, iterated, CLOCK.now()]).round(1)} levels={layout.levels.T.tolist()}".replace(
+            f"{result.risk_bound:.3g} cells={sum(s.domains[0].count for s in barrier.plan.steps)} steps={len(solved.seconds)} work={work / 1e9:.2f}/{self._work / 1e9:.2f} draws={layout.draws[-1]} regions={self._stage_one.regions} s1={self._stage_one.error:.2f} interp={self._errors and self._errors.interpolation.sum(axis=0).round(2)} edge={self._errors and self._errors.edge_share} t={np.diff([began, laid_out, bounded, iterated, CLOCK.now()]).round(1)} levels={layout.levels.T.tolist()}".replace(
                 ", ", ","
             )
         )
@@ -147,7 +147,7 @@ class IterationEngine:
         count = max(sum(cost <= self._work for _, cost in order), min(len(order), 1))
         levels = with_halvings(base, order[:count])
         spacings = [[lattice.spacing for lattice, _ in geometry.lattices(own)] for own in levels]
-        blur = [spacings[geometry.phase(time)] for time in range(geometry.most_steps)]
+        blur = [spacings[geometry.group(time)] for time in range(geometry.most_steps)]
         pilots = bold_pilots(geometry.operators, spec, self._pilot_count(self._work), self._rare, blur)
 
         def laid_out(count: int) -> tuple[Layout, float]:

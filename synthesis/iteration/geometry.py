@@ -46,7 +46,7 @@ class Geometry:
         self.steps = len(pilots.inputs)
         ended = self.steps == spec.horizon or (spec.goal.ends_early and self.steps < horizon)
         self.stationary = self.given or not ended or self.steps > SETTINGS.transient_steps
-        self.phases = 1 if self.stationary else max(min(SETTINGS.phases, self.steps), 1)
+        self.groups = 1 if self.stationary else max(min(SETTINGS.groups, self.steps), 1)
         self.most_steps = min(horizon, 2 * self.steps + 2)
         self.widths = _positive(np.median(ends[:, 1] - ends[:, 0], axis=0), whole, spec)
         if self.stationary:
@@ -69,8 +69,9 @@ class Geometry:
         self.operators = rotated(plain, self.rotations)
         self.maps = compositions(self.operators)
 
-    def phase(self, time: int) -> int:
-        return min(time * self.phases // max(self.steps, 1), self.phases - 1)
+    def group(self, time: int) -> int:
+        """Steps are refined in ``groups``."""
+        return min(time * self.groups // max(self.steps, 1), self.groups - 1)
 
     def _spacings(self, states: Floats) -> list[Floats]:
         """For each composition's input: so fine that a cell moves the image by a cell at most."""

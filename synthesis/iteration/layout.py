@@ -46,18 +46,24 @@ class Steps(NamedTuple):
 
 
 class Layout:
-    """``edge_share``, from 0 to 1, is how much of the bound the edge of the domain is thought to cause."""
+    """``levels`` has a row for each of the geometry's groups of steps. Groups in a row that agree form one phase.
+
+    ``edge_share``, from 0 to 1, is how much of the bound the edge of the domain is thought to cause.
+    """
 
     def __init__(
         self, geometry: Geometry, spec: Specification, levels: Ints, pilots: Pilots, edge_share: float
     ) -> None:
         self.geometry, self.spec, self.levels, self.pilots = geometry, spec, levels, pilots
         self.stationary = geometry.stationary
-        self.lattices, self.draws = list(map(geometry.lattices, levels)), list(map(geometry.draw_counts, levels))
+        first = np.append(True, np.diff(levels, axis=0).any(axis=1))
+        self._phase_of_group = np.cumsum(first) - 1
+        self.lattices = list(map(geometry.lattices, levels[first]))
+        self.draws = list(map(geometry.draw_counts, levels[first]))
         self._lag = 0.0 if self.stationary else self._marching()
         late = math.ceil(len(pilots.inputs) / (1 - self._lag)) + 1
         steps = 0 if self.stationary else late if spec.goal.ends_early else spec.steps
-        self.phases = list(map(geometry.phase, range(1 + (steps if spec.forever else min(steps, spec.steps)))))
+        self.phases = list(map(self.phase, range(1 + (steps if spec.forever else min(steps, spec.steps)))))
         margin = float(np.interp(edge_share, [0, 1], SETTINGS.margins))
         self.cells = [
             [Neighbourhood(self._cloud(time, k), *on, margin) for k, on in enumerate(self.lattices[phase])]
@@ -66,11 +72,14 @@ class Layout:
         if geometry.given:
             self.cells[0][0] = Neighbourhood.whole(self.lattices[0][0][1])
 
+    def phase(self, time: int) -> int:
+        return int(self._phase_of_group[self.geometry.group(time)])
+
     def _marching(self) -> float:
         """The edge of a domain moves inward at each step, and along the flow nothing pushes it back. So a domain also
         holds the pilots of this share of its time earlier and later."""
         means = np.array([own.mean(axis=0) for own in self.pilots.states if len(own)])
-        spacings = [self.lattices[self.geometry.phase(time)][0][0].spacing for time in range(len(means))]
+        spacings = [self.lattices[self.phase(time)][0][0].spacing for time in range(len(means))]
         speeds = np.abs(np.diff(means, axis=0, prepend=means[:1]) / spacings).max(axis=1)
         return min(SETTINGS.march / max(float(np.median(speeds)), 1e-9), SETTINGS.longest_lag)
 
@@ -85,12 +94,13 @@ class Layout:
         return np.concatenate([np.empty((0, dim)), *clouds])
 
     def work(self) -> Floats:
-        """For each phase, about the nanoseconds of its steps; of a single step, if stationary."""
+        """For each group, about the nanoseconds of its steps; of a single step, if stationary."""
         work, maps = np.zeros(len(self.levels)), self.geometry.maps
         passes = len(self.geometry.operators) - len(maps) + 1
-        for phase, cells in zip(self.phases, self.cells[: max(len(self.cells) - 1, 1)], strict=False):
+        for time, cells in enumerate(self.cells[: max(len(self.cells) - 1, 1)]):
+            group, phase = self.geometry.group(time), self.phases[time]
             for own, near, draws in zip(maps, cells, self.draws[phase], strict=True):
-                work[phase] += near.count * cell_work(own, draws) + 30 * passes * math.prod(shape_of(near.window))
+                work[group] += near.count * cell_work(own, draws) + 30 * passes * math.prod(shape_of(near.window))
         return work
 
     def bytes(self, sweeps: int) -> float:

@@ -1,4 +1,4 @@
-"""Which cells to halve. ``levels[phase, x]`` counts the halvings of the base lattice's cells."""
+"""Which cells to halve. ``levels[group, x]`` counts the halvings of the base lattice's cells."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from .layout import cell_work
 from .settings import SETTINGS
 
 Halving = tuple[tuple[int, int], float]
-"""A phase and an axis, and about the work of all steps once it and the halvings before it are made."""
+"""A group and an axis, and about the work of all steps once it and the halvings before it are made."""
 
 _DEARER = 1.8  # a halving does not double the cells, since margins are counted in cells
 
@@ -21,7 +21,7 @@ def first_levels(geometry: Geometry) -> Ints:
     spacing = geometry.widths / max(SETTINGS.first_cells ** (1 / geometry.widths.size), 3)
     spacing *= np.where(geometry.passed, 2, 1)
     levels = np.round(np.log2(geometry.base.spacing / spacing)).clip(0).astype(np.int64)
-    return np.tile(levels * (not geometry.given), (geometry.phases, 1))
+    return np.tile(levels * (not geometry.given), (geometry.groups, 1))
 
 
 def with_halvings(levels: Ints, chosen: list[Halving]) -> Ints:
@@ -34,28 +34,28 @@ def with_halvings(levels: Ints, chosen: list[Halving]) -> Ints:
 def halvings(
     geometry: Geometry, levels: Ints, costs: Floats, errors: Errors | None, doubt: float, work: float
 ) -> list[Halving]:
-    """By falling gain for their cost, until they pass the ``work``. ``costs`` is the present work of each phase.
+    """By falling gain for their cost, until they pass the ``work``. ``costs`` is the present work of each group.
 
-    A halving takes three quarters off its error. A share ``doubt`` of the error is taken to be spread over the phases,
+    A halving takes three quarters off its error. A share ``doubt`` of the error is taken to be spread over the groups,
     and as much again over the axes too, by how coarse their cells are.
     """
     levels, costs, gains = levels.copy(), np.maximum(costs, 1.0), np.zeros(levels.shape)
     if errors is not None:
-        np.add.at(gains, [geometry.phase(time) for time in range(len(errors.weights))], errors.interpolation)
+        np.add.at(gains, [geometry.group(time) for time in range(len(errors.weights))], errors.interpolation)
     coarse = (geometry.base.spacing / 2.0**levels / geometry.widths) ** 2
     coarse *= np.where(geometry.passed, SETTINGS.passed_error, 1.0)
     spread = coarse / coarse.sum(axis=0) * gains.sum(axis=0) + coarse / coarse.sum() * (gains.sum() or 1.0)
     gains = (1 - 2 * doubt) * gains + doubt * spread
 
-    def each(phase: int) -> float:
-        return sum(map(cell_work, geometry.maps, geometry.draw_counts(levels[phase])))
+    def each(group: int) -> float:
+        return sum(map(cell_work, geometry.maps, geometry.draw_counts(levels[group])))
 
     order: list[Halving] = []
     while costs.sum() <= work or not order:
-        phase, axis = divmod(int((gains / costs[:, None]).argmax()), gains.shape[1])
-        before = each(phase)
-        levels[phase, axis] += 1
-        costs[phase] *= _DEARER * each(phase) / before
-        gains[phase, axis] /= 4
-        order.append(((phase, axis), float(costs.sum())))
+        group, axis = divmod(int((gains / costs[:, None]).argmax()), gains.shape[1])
+        before = each(group)
+        levels[group, axis] += 1
+        costs[group] *= _DEARER * each(group) / before
+        gains[group, axis] /= 4
+        order.append(((group, axis), float(costs.sum())))
     return order

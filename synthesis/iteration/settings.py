@@ -39,7 +39,7 @@ class Settings:
     pilots: tuple[int, int] = (400, 40_000)
 
     # Refinement
-    phases: int = 8  # groups of steps, each with a lattice of its own
+    groups: int = 8  # of steps, each with a lattice of its own
     first_cells: int = 500  # across the pilots of a step
     growth: float = 4.0  # of the work, from one refinement to the next
     leap: float = 6.0  # with time for fewer refinements of that size, the next one fills the time

@@ -56,7 +56,7 @@ class StageOne:
         execution: Execution,
     ) -> Prepared:
         """Within about these ``seconds``. The last refinement may use them all."""
-        began, geometry, phases = CLOCK.now(), self._geometry, range(len(layout.levels))
+        began, geometry, phases = CLOCK.now(), self._geometry, range(len(layout.lattices))
         quiet, computed = dataclasses.replace(execution, progress=None, store=None), self._computed
         budget = _GIVEN_WORK if geometry.given else max(self._share * work, _LEAST_WORK)
         entries: list[dict[int, Discretisation | Stencil]] = [_stencils(layout, phase, rare) for phase in phases]
@@ -116,7 +116,7 @@ def _demand(layout: Layout, phase: int, number: int, blocks: Ints, errors: Error
     kinds = [(layout.pilots, SETTINGS.bold_visits * np.array(layout.pilots.masses))]
     for pilots, weights in kinds + ([] if errors is None else [(errors.pilots, errors.weights)]):
         for time, (inputs, weight) in enumerate(zip(pilots.inputs, weights, strict=False)):
-            if layout.geometry.phase(time) == phase:
+            if layout.phase(time) == phase:
                 points.append(inputs[number][:: len(inputs[number]) * len(pilots.inputs) // _MOST_MARKS + 1])
                 visits.append(np.full(len(points[-1]), weight / len(points[-1])))
     read = lattices[(number + 1) % len(lattices)]
