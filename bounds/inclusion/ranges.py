@@ -21,7 +21,7 @@ _DEPTH = 32  # clipping lies in the last few nodes
 
 
 def output_ranges(function: Map, given: Floats | None = None) -> Floats:
-    """``[dir, y]``, for any input or for those in the box ``given[dir, x]``; infinite where nothing is known."""
+    """``[dir, y]``, for any input whose first entries are in the box ``given[dir, x]``; infinite where unknown."""
     ranges = np.array([_ranges(graph, given) for graph in function.graphs] or [[_ANY] * function.outputs], float)
     return np.array([ranges[..., 0].min(axis=0), ranges[..., 1].max(axis=0)])
 
@@ -30,7 +30,7 @@ def _ranges(graph: Graph, given: Floats | None) -> list[tuple[float, float]]:
     @cache
     def of(value: int, depth: int) -> _Range:
         number = bisect.bisect_right(graph.starts, value) - 1
-        if number < 0 and given is not None:
+        if given is not None and value < given.shape[1]:
             return float(given[0, value]), float(given[1, value])
         if number < 0 or depth > _DEPTH:
             return _ANY
