@@ -47,12 +47,14 @@ class HiddenState:
 @dataclass(frozen=True, eq=False)
 class Rounding:
     """A network of the numbered ``mode`` that runs in floating point. ``errors`` names a disturbance for each of the
-    graph's, and ``feed`` maps the states and the disturbances to the network's inputs."""
+    graph's, and ``feed`` maps the states and the disturbances to the network's inputs. If ``drawn``, it samples,
+    or is a random member of an ensemble, whose members share their errors: then those depend on the step's draws."""
 
     graph: RoundedGraph
     role: str
     errors: tuple[str, ...]
     feed: Graph
+    drawn: bool = False
     mode: int = 0
 
 

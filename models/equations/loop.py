@@ -176,7 +176,13 @@ class Loop:
         used = [name for name, read in zip(names, graph.reads_input[graph.outputs.size :], strict=True) if read]
         dynamics = Dynamics((Mode(graph),), caveat, tuple(uses), names, self.hidden, self.laws, self.listing())
         roundings = (
-            Rounding(part.rounded, part.role, part.errors, whole.algebra.builder.finish(whole.feeds[part]))
+            Rounding(
+                part.rounded,
+                part.role,
+                part.errors,
+                whole.algebra.builder.finish(whole.feeds[part]),
+                any(law.random for law in part.laws.values()),
+            )
             for part in self.order
             if isinstance(part, Block) and part.rounded and not set(part.errors).isdisjoint(used)
         )

@@ -40,7 +40,7 @@ def with_rounding(dynamics: Dynamics, spec: Specification, pilot: Pilot) -> Dyna
                 f"the rounding of the {rounding.role} in {rounding.graph.precision} has no bound, as a value may "
                 "overflow or be undefined: scale its inputs, make the safe set smaller, or leave precision out"
             )
-        hindsight = float(pilot.reads_draws(feed, slice(None)))
+        hindsight = float(rounding.drawn or pilot.reads_draws(feed, slice(None)))
         for name, radius in zip(rounding.errors, rounded_up(radii).tolist(), strict=True):
             earlier = found.get(name, Error(0, 0))  # from another mode or member
             found[name] = Error(

@@ -128,3 +128,10 @@ def test_refusals():
     networks = [{"model": linear([1, 2]), "outputs": ["y"], "precision": "float32"}]
     with pytest.raises(InputError, match=r"networks.1.precision: the network is part of the ODE"):
         problem(None, None, dynamics={"ode": ["y", "x1"], "period": 0.1, "networks": networks})
+
+
+@pytest.mark.parametrize(("member", "hindsight"), [("random", 1), ("any", 0)])
+def test_each_random_member_rounds_in_its_own_way(member, hindsight):
+    """The members share one error, so its adversary has to know which of them is drawn."""
+    lowered = problem([linear([1, 2]), linear([-1, -2])], "float16", {"member": member})
+    assert lowered.noise.disturbances["rounding of u"].hindsight == hindsight
