@@ -12,8 +12,11 @@ from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar
 
+import numpy as np
+
 from nnsbf.bounds.inclusion.inclusion import System
 from nnsbf.bounds.kernel.kernel import Kernel
+from nnsbf.bounds.partition.grids import Grid
 from nnsbf.bounds.runtime.execution import STARTING_GRACE, Execution
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError, require_type
@@ -108,7 +111,21 @@ class Auto(SearchOptions, Algorithm):
             return answer(DynamicProgramming(), request)
         from .auto.search import search
 
-        return search(self, request)
+        proof = search(self, request)
+        return (
+            proof if request.grid is None else dataclasses.replace(proof, result=_on_grid(proof.result, request.grid))
+        )
+
+
+def _on_grid(result: BarrierResult, grid: Grid) -> BarrierResult:
+    """Value iteration takes only the numbers of a grid's cells, and spaces them evenly. ``cell_risk`` is to be about the
+    grid's own."""
+    from .barriers.values import ValueBarrier
+
+    even = Grid.uniform(grid.box, grid.shape)
+    if not isinstance(result.barrier, ValueBarrier) or all(map(np.array_equal, grid.edges, even.edges)):
+        return result
+    return dataclasses.replace(result, barrier=dataclasses.replace(result.barrier, edges=grid.edges), cell_risk=None)
 
 
 @dataclass(frozen=True)

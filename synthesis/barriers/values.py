@@ -18,6 +18,7 @@ from .plan import Layer, Plan
 from .result import query
 
 _MOST_CELL_RISKS = 1 << 22
+_TOUCH = 1e-9  # cells: a point so near to a node is at it, but for rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +26,8 @@ class ValueBarrier:
     """``layers[t]`` is for time t of the plan, and bounds the risk with ``len(layers) − t`` steps to go.
 
     With a ``drift`` β, one more step raises the first layer's risk by at most β, which carries it to any horizon. If
-    ``settled``, there is only that layer, and it counts for no steps.
+    ``settled``, there is only that layer, and it counts for no steps. ``edges`` are those of an uneven grid that the
+    user gave. They are no part of the proof, and only say which cells `cell_risks` is about.
     """
 
     kind: ClassVar[str] = "values"
@@ -34,6 +36,7 @@ class ValueBarrier:
     layers: tuple[Layer, ...]
     drift: float | None = None
     settled: bool = False
+    edges: tuple[Floats, ...] = ()
 
     @property
     def cells(self) -> int:
@@ -61,30 +64,48 @@ class ValueBarrier:
         more = left - (0 if self.settled else len(self.layers) - time)
         if more > 0 and not self.spec.goal.ends_early and self.drift != 0:
             risks = risks + (1.0 if self.drift is None else more * self.drift)
+        if more < 0 and self.spec.goal.key:  # fewer steps may be too few to arrive
+            risks = risks + 1.0
         return np.asarray(np.minimum(risks, 1.0))
 
     def cell_risks(self) -> NDArray[np.floating]:
-        """For each cell of the first window; a single 1 if that is too large to keep."""
+        """For each cell of the ``edges``, or else of the first window; a single 1 if that is too large to keep."""
         if self.plan.step(0).domains[0].size > _MOST_CELL_RISKS:
             return np.ones((1,) * self.spec.dim)
-        roots = self.nodes(0)
+        roots, lattice, first = self.nodes(0), self.plan.lattice(0), self.plan.window(0)[0]
         for axis in range(roots.ndim):
             lines = np.moveaxis(roots, axis, 0)
-            roots = np.moveaxis(np.maximum(lines[1:], lines[:-1]), 0, axis)
+            if self.edges:
+                lines = _largest_between(
+                    lines, (self.edges[axis] - lattice.low[axis]) / lattice.spacing[axis] - first[axis]
+                )
+            else:
+                lines = np.maximum(lines[1:], lines[:-1])
+            roots = np.moveaxis(lines, 0, axis)
         return self.risks(roots, 0, math.inf if self.spec.forever else self.spec.steps)
 
     def to_arrays(self) -> Arrays:
-        return values_file.to_arrays(self.plan, self.layers, self.drift, self.settled)
+        arrays = values_file.to_arrays(self.plan, self.layers, self.drift, self.settled)
+        return arrays | ({"edges": np.concatenate(self.edges)} if self.edges else {})
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, spec: Specification) -> ValueBarrier:
-        return cls(spec, *values_file.from_arrays(arrays, spec.dim))
+        plan, layers, drift, settled = values_file.from_arrays(arrays, spec.dim)
+        return cls(spec, plan, layers, drift, settled, values_file.edges_from(arrays, plan))
+
+
+def _largest_between(lines: NDArray[Any], positions: Floats) -> NDArray[Any]:
+    """Of ``lines[node, ...]``, under each interval between the rising positions; 1 past the nodes."""
+    padded = np.pad(lines, [(1, 2), *[(0, 0)] * (lines.ndim - 1)], constant_values=1)
+    ends = np.stack([np.floor(positions[:-1] + _TOUCH), np.ceil(positions[1:] - _TOUCH)], axis=1)
+    ends = np.sort(ends).clip(-1, len(lines)).astype(np.int64) + [1, 2]
+    return np.maximum.reduceat(padded, ends.ravel())[::2]
 
 
 def interpolated(lattice: Lattice, window: Ints, nodes: NDArray[Any], points: Floats) -> Floats:
     """The multilinear interpolant of the node values, to within rounding; 1 off the window."""
     positions, top = (points - lattice.low) / lattice.spacing - window[0], np.subtract(nodes.shape, 1)
-    inside = ((positions >= -1e-9) & (positions <= top + 1e-9)).all(axis=-1)
+    inside = ((positions >= -_TOUCH) & (positions <= top + _TOUCH)).all(axis=-1)
     positions = np.nan_to_num(positions).clip(0, top)
     first = np.minimum(positions.astype(np.int64), top - 1)
     corners = np.ravel_multi_index(np.indices((2,) * lattice.dim), nodes.shape)

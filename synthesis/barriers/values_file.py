@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nnsbf.bounds.partition.lattice import Lattice
-from nnsbf.models.arrays import Arrays
+from nnsbf.bounds.partition.lattice import Lattice, shape_of
+from nnsbf.models.arrays import Arrays, Floats
 from nnsbf.models.errors import InputError
 
 from .plan import MOST_AXES, MOST_INPUTS, Discretisation, Domain, Layer, Phase, Plan, RegionTree, Step
@@ -109,6 +109,15 @@ def from_arrays(arrays: Arrays, dim: int) -> tuple[Plan, tuple[Layer, ...], floa
     stored = tuple(_layers(read, plan, layers))
     _require(not any(left.size for left in read.left.values()), "numbers are left over")
     return plan, stored, drift if drifts else None, bool(settled)
+
+
+def edges_from(arrays: Arrays, plan: Plan) -> tuple[Floats, ...]:
+    """Those of a user's uneven grid, if they are stored. Each axis has as many as the first window has nodes."""
+    if "edges" not in arrays:
+        return ()
+    flat, ends = arrays["edges"], np.cumsum(shape_of(plan.window(0)))
+    _require(flat.dtype == np.float64 and flat.shape == (ends[-1],) and np.isfinite(flat).all(), "edges are missing")
+    return tuple(np.split(flat, ends[:-1]))
 
 
 def _entry(read: _Reader, power: int) -> Discretisation | Stencil:

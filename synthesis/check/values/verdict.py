@@ -44,6 +44,8 @@ def check(
     except InputError as error:
         raise CheckFailed(str(error)) from None
     plan, count, execution = barrier.plan, len(barrier.layers), dataclasses.replace(execution, store=None)
+    if isinstance(stored := system.dynamics, Inclusion) and not stored.partition.box.encloses(spec.safe):
+        raise CheckFailed(f"the affine bounds cover {stored.partition.box}, not all of the safe set")
     operators = _operators(barrier, system)
     _require_room(plan, operators, execution)
     require_risks(result, barrier)
