@@ -118,8 +118,8 @@ class Auto(SearchOptions, Algorithm):
 
 
 def _on_grid(result: BarrierResult, grid: Grid) -> BarrierResult:
-    """Value iteration takes only the numbers of a grid's cells, and spaces them evenly. ``cell_risk`` is to be about the
-    grid's own."""
+    """Value iteration takes only the numbers of a grid's cells, and spaces them evenly. ``cell_risk`` is to be about
+    the grid's own."""
     from .barriers.values import ValueBarrier
 
     even = Grid.uniform(grid.box, grid.shape)

@@ -98,7 +98,7 @@ def _largest_between(lines: NDArray[Any], positions: Floats) -> NDArray[Any]:
     """Of ``lines[node, ...]``, under each interval between the rising positions; 1 past the nodes."""
     padded = np.pad(lines, [(1, 2), *[(0, 0)] * (lines.ndim - 1)], constant_values=1)
     ends = np.stack([np.floor(positions[:-1] + _TOUCH), np.ceil(positions[1:] - _TOUCH)], axis=1)
-    ends = np.sort(ends).clip(-1, len(lines)).astype(np.int64) + [1, 2]
+    ends = np.sort(ends).clip(-1, len(lines)).astype(np.int64) + np.array([1, 2])
     return np.maximum.reduceat(padded, ends.ravel())[::2]
 
 
