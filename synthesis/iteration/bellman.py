@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnsbf.bounds.inclusion.moves import Add
-from nnsbf.bounds.inclusion.operators import Operator
+from nnsbf.bounds.inclusion.operators import Compose, Operator
 from nnsbf.bounds.partition.lattice import Lattice, shape_of
 from nnsbf.bounds.runtime.compiled import compiled
 from nnsbf.bounds.runtime.pool import Pool
@@ -21,6 +21,7 @@ from nnsbf.synthesis.barriers.stencil import Quadrature, Stencil
 
 from .composition import Draws, Models, compose
 from .convolution import convolve
+from .layout import NODE_WORK, cell_work
 from .majorant import Target
 from .sets import to_cells, to_nodes
 
@@ -34,7 +35,7 @@ FEWEST_REMOTE = 1 << 22
 
 
 class Bellman:
-    """``models`` has stage 1 for each phase and operator that is a composition."""
+    """``models`` has stage 1 for each phase and operator that is a composition. ``work`` is that of the last call."""
 
     def __init__(
         self,
@@ -44,11 +45,13 @@ class Bellman:
         pools: tuple[Pool, Pool],
     ) -> None:
         self._operators, self._plan, self._models, (self._threads, self._cluster) = operators, plan, models, pools
+        self.work = 0.0
         self._sent: dict[tuple[int, int], Any] = {}
 
     def __call__(self, time: int, later: Floats) -> Floats:
         """From the node values at ``time + 1``, those that the cells of the domain at this time need; 0 at others."""
         plan, step = self._plan, self._plan.step(time)
+        self.work = 0.0
         lattice, window, domains = plan.lattice(time + 1), plan.window(time + 1), list(step.domains)
         for number in reversed(range(len(self._operators))):
             operator, own = self._operators[number], plan.phases[step.phase][number]
@@ -79,6 +82,7 @@ class Bellman:
         wider = window.copy()
         wider[:, axis] += [-stencil.pads[0], stencil.pads[1]]
         result = np.empty(shape_of(wider))
+        self.work += NODE_WORK * result.size
         lines = result.size // result.shape[axis]
         jobs = self._jobs(result.size, _NODES_PER_JOB, _NODES_PER_JOB // 64, self._threads)
         work = partial(convolve, values, axis, stencil, -stencil.pads[0], self._plan.power, result)
@@ -88,6 +92,9 @@ class Bellman:
     def _composed(self, window: Ints, key: tuple[int, int], target: Target, cells: Bools, draws: Draws) -> Floats:
         listed, nodes = np.flatnonzero(cells), np.zeros(cells.shape)
         corners = listed.size * math.prod((2 * np.diff(draws.starts)).tolist()) << cells.ndim
+        operator = self._operators[key[1]]
+        assert isinstance(operator, Compose)
+        self.work += listed.size * cell_work(operator, np.diff(draws.starts).tolist())
         pool = self._cluster if corners >= FEWEST_REMOTE else self._threads
         parts = np.array_split(listed, self._jobs(corners, _CORNERS_PER_JOB, _FEWEST_CORNERS, pool))
         parts = [part for part in parts if part.size]

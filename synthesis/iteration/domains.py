@@ -50,10 +50,10 @@ class Neighbourhood:
 
     @classmethod
     def whole(cls, window: Ints) -> Neighbourhood:
-        """All cells of a window that starts at node 0."""
+        """All cells of a window of nodes from 0 on."""
         near = object.__new__(cls)
         near.size, near.window = int(window.max()) + 1, window
-        near._first, near._bins = window[0], np.ones((1,) * window.shape[1], bool)
+        near._first, near._bins = 0 * window[0], np.ones((1,) * window.shape[1], bool)
         return near
 
     @cached_property

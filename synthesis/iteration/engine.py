@@ -23,12 +23,13 @@ from .layout import Layout, cell_work, pilot_work
 from .levels import first_levels, halvings, with_halvings
 from .pilots import bold_pilots
 from .settings import SETTINGS
-from .solving import Prepared, value_iteration
+from .solving import LONG, Prepared, value_iteration
 from .stage_one import StageOne
 
 _FIRST_WORK = 1e8  # nanoseconds
 _SECONDS_TO_STORE = 6e-8  # one value of a barrier
 _MEMORY_SHARE = 0.55  # for a plan and its barrier; the libraries and stage 1 take up to the rest
+_GROWING = 0.15  # of the iteration's seconds: the pilots and domains, in so far as they grow with it
 _HIGH = 0.5  # a bound from here on says little of where it is lost
 
 
@@ -43,7 +44,7 @@ class IterationEngine:
         self._work, self._is_last, self._available = _FIRST_WORK, False, math.inf
         self._rate, self._overhead = 1e-9, 0.0  # seconds for a unit of work, and for the rest of a refinement
         self._edge_share = 0.0 if brief.floor > SETTINGS.most_given_away else 0.7
-        self._sweeps = SETTINGS.settled_steps if brief.spec.forever else min(brief.spec.steps, SETTINGS.settled_steps)
+        self._sweeps = LONG // 5 if brief.spec.forever or brief.spec.steps > LONG else brief.spec.steps
 
     @staticmethod
     def refusal(brief: Brief) -> str:
@@ -112,18 +113,21 @@ class IterationEngine:
         result, solved = value_iteration(geometry.operators, spec, prepared, self._coarser, execution, goal)
         barrier, iterated = result.barrier, CLOCK.now()
         assert isinstance(barrier, ValueBarrier)
-        if layout.stationary:
-            work *= len(solved.seconds) / self._sweeps
-            self._sweeps = len(solved.seconds) if result.risk_bound < _HIGH else max(len(solved.seconds), self._sweeps)
+        if layout.stationary and (result.risk_bound < _HIGH or len(solved.seconds) > self._sweeps):
+            self._sweeps = len(solved.seconds)
         self._layout, self._coarser, self._best = layout, solved, min(self._best, result.risk_bound)
         if self._brief.request.grid is None and execution.seconds_left > 0:
             self._errors = estimate_errors(geometry, barrier, self._pilot_count(min(work, 1e10)) // 2)
             if self._errors.edge_share is not None:
                 self._edge_share = (self._edge_share + self._errors.edge_share) / 2
-            self._stage_one.learn(self._errors, bounded - laid_out, work)
-        others = CLOCK.now() - iterated + laid_out - began  # much of it grows with the work
-        self._overhead = max(others - 0.15 * (iterated - bounded), 0.0)
-        self._rate = (iterated - bounded + others - self._overhead + _SECONDS_TO_STORE * barrier.size) / max(work, 1)
+            self._stage_one.learn(self._errors, result.risk_bound >= _HIGH)
+        # Where the bound is 1, much is skipped that a finer refinement computes.
+        done, others = (
+            max(sum(solved.work), work / 4 * (not layout.stationary), 1),
+            CLOCK.now() - iterated + laid_out - began,
+        )
+        self._overhead = max(others - _GROWING * (iterated - bounded), 0.0)
+        self._rate = (iterated - bounded + _SECONDS_TO_STORE * barrier.size) / done * (1 + _GROWING)
         logging.getLogger("nnsbf.debug").info(
             f"{result.risk_bound:.3g} cells={sum(s.domains[0].count for s in barrier.plan.steps)} steps={len(solved.seconds)} work={work / 1e9:.2f}/{self._work / 1e9:.2f} draws={layout.draws[-1]} regions={self._stage_one.regions} s1={self._stage_one.error:.2f} interp={self._errors and self._errors.interpolation.sum(axis=0).round(2)} edge={self._errors and self._errors.edge_share} t={np.diff([began, laid_out, bounded, iterated, CLOCK.now()]).round(1)} levels={layout.levels.T.tolist()}".replace(
                 ", ", ","
@@ -146,14 +150,14 @@ class IterationEngine:
             base, order = last.levels, halvings(geometry, last.levels, costs, self._errors, doubt, 2 * self._work)
         count = max(sum(cost <= self._work for _, cost in order), min(len(order), 1))
         levels = with_halvings(base, order[:count])
-        spacings = [[lattice.spacing for lattice, _ in geometry.lattices(own)] for own in levels]
+        spacings = list(map(geometry.blur, levels))
         blur = [spacings[geometry.group(time)] for time in range(geometry.most_steps)]
         pilots = bold_pilots(geometry.operators, spec, self._pilot_count(self._work), self._rare, blur)
 
-        def laid_out(count: int) -> tuple[Layout, float]:
+        def laid_out(count: int, like: Layout | None = None) -> tuple[Layout, float]:
             """With the share that it takes of the work or the memory."""
             execution.check_time()
-            layout = Layout(geometry, spec, with_halvings(base, order[:count]), pilots, self._edge_share)
+            layout = Layout(geometry, spec, with_halvings(base, order[:count]), pilots, self._edge_share, like)
             room = _MEMORY_SHARE * execution.memory
             return layout, max(self._work_of(layout) / self._work, layout.bytes(self._sweeps) / room)
 
@@ -163,9 +167,9 @@ class IterationEngine:
                 fitting = max(sum(cost * share <= order[count - 1][1] for _, cost in order), 1)
                 if fitting == count or 0.85 < share < 1.05:
                     break
-                count, (layout, share) = fitting, laid_out(fitting)
+                count, (layout, share) = fitting, laid_out(fitting, layout)
             while share > 1.1 and count > 1:
-                count, (layout, share) = count - 1, laid_out(count - 1)
+                count, (layout, share) = count - 1, laid_out(count - 1, layout)
         room = execution.memory * (_MEMORY_SHARE if order else 1)
         execution.require_memory(layout.bytes(self._sweeps if order else 1), "the next refinement", room=room)
         return layout

@@ -69,7 +69,9 @@ def estimate_errors(geometry: Geometry, barrier: ValueBarrier, count: int) -> Er
         errors[time], places[time] = local.mean(axis=1), np.average(points, 0, local.sum(axis=0) + 1e-300)
         slopes[time] = np.minimum(np.abs(after - before) * scale / 2, plan.power).mean(axis=1)
 
-    blur = [[plan.lattice(time).spacing / 2] for time in range(steps)]
+    blur = [
+        [np.minimum(plan.lattice(time).spacing, geometry.widths / SETTINGS.resolving_cells)] for time in range(steps)
+    ]
     pilots = guided_pilots(geometry.operators, spec, count, blur, guide, observe)
     masses = np.zeros(steps + 1)
     masses[1 : len(pilots.masses) + 1] = np.divide(pilots.masses, pilots.masses[:1])

@@ -60,14 +60,20 @@ class Geometry:
 
         self.maps = compositions(plain)
         inputs = [[own[k] for own in pilots.inputs] for k in range(len(self.maps))]
-        self._slopes = list(map(_jacobians, self.maps, inputs))
+        jacobians = list(map(_jacobians, self.maps, inputs))
+        self._gains = list(map(_typical, jacobians))
         read = [*self._spacings(self.widths)[1:], self.widths]
-        self.rotations = tuple(map(_rotation, self.maps, self._slopes, read))
-        for own, slopes, rotation in zip(self.maps, self._slopes, self.rotations, strict=True):
+        self.rotations = tuple(map(_rotation, self.maps, jacobians, read))
+        for own, slopes, rotation in zip(self.maps, jacobians, self.rotations, strict=True):
             slopes[..., own.normal_inputs] = slopes[..., own.normal_inputs] @ rotation
-        self.passed = _passed(plain, self._slopes, spec.dim)
+        self._gains = list(map(_typical, jacobians))
+        self.passed = _passed(plain, self._gains, spec.dim)
         self.operators = rotated(plain, self.rotations)
         self.maps = compositions(self.operators)
+
+    def blur(self, levels: Ints) -> list[Floats]:
+        """For each composition, the spacing that pilots imitate. A coarse one would only scatter them."""
+        return self._spacings(np.minimum(self.base.spacing / 2.0**levels, self.widths / SETTINGS.resolving_cells))
 
     def group(self, time: int) -> int:
         """Steps are refined in ``groups``."""
@@ -76,8 +82,8 @@ class Geometry:
     def _spacings(self, states: Floats) -> list[Floats]:
         """For each composition's input: so fine that a cell moves the image by a cell at most."""
         spacings = [states]
-        for own, slopes in zip(self.maps[:0:-1], self._slopes[:0:-1], strict=True):
-            moved = (_typical(slopes[..., : own.dim]) / spacings[0][:, None]).max(axis=0)
+        for own, slopes in zip(self.maps[:0:-1], self._gains[:0:-1], strict=True):
+            moved = (slopes[:, : own.dim] / spacings[0][:, None]).max(axis=0)
             spacings.insert(0, 1 / np.maximum(moved, 1 / (_FAR * spacings[0].max())))
         return [states, *spacings[:-1]]
 
@@ -98,8 +104,8 @@ class Geometry:
     def draw_counts(self, levels: Ints) -> list[list[int]]:
         """For each composition, the number of cells of each draw."""
         spacings, counts = self._spacings(self.base.spacing / 2.0**levels), []
-        for own, slopes, read in zip(self.maps, self._slopes, [*spacings[1:], spacings[0]], strict=True):
-            moved = np.linalg.norm(_typical(slopes[..., own.dim :]) / read[:, None], axis=0) if own.draws else []
+        for own, slopes, read in zip(self.maps, self._gains, [*spacings[1:], spacings[0]], strict=True):
+            moved = np.linalg.norm(slopes[:, own.dim :] / read[:, None], axis=0) if own.draws else []
             counts.append(list(map(_draw_count, own.draws, moved)))
         return counts
 
@@ -118,10 +124,10 @@ def _between(states: Lattice, spacing: Floats, ranges: Floats) -> tuple[Lattice,
 
 
 def _draw_count(law: Law, moved: float) -> int:
-    """1, 2, 4, 6, 8, 12, 16, …, so that many ends stay when it grows."""
+    """1, 2, 3, 4, 6, 8, 12, …, so that many ends stay when it grows."""
     width = min(law.support[1] - law.support[0], math.sqrt(2 * math.pi / SETTINGS.draw_tempering) * law.spread)
     wanted = min(moved * width / (law.spread or 1.0) / SETTINGS.draw_step, SETTINGS.most_draw_cells)
-    counts = np.array([1, 2, *(own << k for k in range(1, 9) for own in (2, 3))])
+    counts = np.array([1, *(own << k for k in range(9) for own in (2, 3))])
     return int(counts[np.searchsorted(counts, wanted)])
 
 
@@ -176,7 +182,7 @@ def _passed(operators: tuple[Operator, ...], slopes: list[Floats], dim: int) -> 
     chain, each = np.eye(dim), iter(slopes)
     for operator in operators:
         if isinstance(operator, Compose):
-            sizes = _typical(next(each))
+            sizes = next(each)
             chain = sizes[:, : operator.dim] @ chain + sizes[:, operator.dim :].sum(axis=1, keepdims=True)
         else:
             chain[operator.axis] += 1.0

@@ -19,6 +19,7 @@ from .pilots import Pilots
 from .sets import Sets
 from .settings import SETTINGS
 
+NODE_WORK = 40  # nanoseconds for a node of a window, in a convolution or in bookkeeping
 _BLOCK = 4  # cells on a side, of the blocks that tell stage 1 where the domains are
 
 
@@ -48,11 +49,18 @@ class Steps(NamedTuple):
 class Layout:
     """``levels`` has a row for each of the geometry's groups of steps. Groups in a row that agree form one phase.
 
-    ``edge_share``, from 0 to 1, is how much of the bound the edge of the domain is thought to cause.
+    ``edge_share``, from 0 to 1, is how much of the bound the edge of the domain is thought to cause. What it
+    has in common with another ``like`` it, of the same pilots, is not made again.
     """
 
     def __init__(
-        self, geometry: Geometry, spec: Specification, levels: Ints, pilots: Pilots, edge_share: float
+        self,
+        geometry: Geometry,
+        spec: Specification,
+        levels: Ints,
+        pilots: Pilots,
+        edge_share: float,
+        like: Layout | None = None,
     ) -> None:
         self.geometry, self.spec, self.levels, self.pilots = geometry, spec, levels, pilots
         self.stationary = geometry.stationary
@@ -60,16 +68,18 @@ class Layout:
         self._phase_of_group = np.cumsum(first) - 1
         self.lattices = list(map(geometry.lattices, levels[first]))
         self.draws = list(map(geometry.draw_counts, levels[first]))
-        self._lag = 0.0 if self.stationary else self._marching()
+        self._lag: float = like._lag if like else 0.0 if self.stationary else self._marching()
         late = math.ceil(len(pilots.inputs) / (1 - self._lag)) + 1
         steps = 0 if self.stationary else late if spec.goal.ends_early else spec.steps
         self.phases = list(map(self.phase, range(1 + (steps if spec.forever else min(steps, spec.steps)))))
         margin = float(np.interp(edge_share, [0, 1], SETTINGS.margins))
-        self.cells = [
-            [Neighbourhood(self._cloud(time, k), *on, margin) for k, on in enumerate(self.lattices[phase])]
+        self.cells: list[list[Neighbourhood]] = [
+            like.cells[time]
+            if like and (like.levels == levels)[geometry.group(time)].all()
+            else [Neighbourhood(self._cloud(time, k), *on, margin) for k, on in enumerate(self.lattices[phase])]
             for time, phase in enumerate(self.phases)
         ]
-        if geometry.given:
+        if geometry.given or (spec.forever and not spec.target and spec.safe.is_bounded):  # zeros need all the room
             self.cells[0][0] = Neighbourhood.whole(self.lattices[0][0][1])
 
     def phase(self, time: int) -> int:
@@ -100,7 +110,9 @@ class Layout:
         for time, cells in enumerate(self.cells[: max(len(self.cells) - 1, 1)]):
             group, phase = self.geometry.group(time), self.phases[time]
             for own, near, draws in zip(maps, cells, self.draws[phase], strict=True):
-                work[group] += near.count * cell_work(own, draws) + 30 * passes * math.prod(shape_of(near.window))
+                work[group] += near.count * cell_work(own, draws) + NODE_WORK * passes * math.prod(
+                    shape_of(near.window)
+                )
         return work
 
     def bytes(self, sweeps: int) -> float:

@@ -47,15 +47,19 @@ def halvings(
     spread = coarse / coarse.sum(axis=0) * gains.sum(axis=0) + coarse / coarse.sum() * (gains.sum() or 1.0)
     gains = (1 - 2 * doubt) * gains + doubt * spread
 
-    def each(group: int) -> float:
-        return sum(map(cell_work, geometry.maps, geometry.draw_counts(levels[group])))
+    def factors(group: int) -> Floats:
+        """Of its work, by halving each axis; draws may get more cells too."""
+        tried = levels[group] + np.eye(levels.shape[1] + 1, levels.shape[1], dtype=np.int64)
+        each = np.array([sum(map(cell_work, geometry.maps, geometry.draw_counts(own))) for own in tried])
+        return np.asarray(_DEARER * each[:-1] / each[-1])
 
+    dearer = np.array(list(map(factors, range(len(levels)))))
     order: list[Halving] = []
     while costs.sum() <= work or not order:
-        group, axis = divmod(int((gains / costs[:, None]).argmax()), gains.shape[1])
-        before = each(group)
+        group, axis = divmod(int((gains / (costs[:, None] * (dearer - 1))).argmax()), gains.shape[1])
         levels[group, axis] += 1
-        costs[group] *= _DEARER * each(group) / before
+        costs[group] *= dearer[group, axis]
+        dearer[group] = factors(group)
         gains[group, axis] /= 4
         order.append(((group, axis), float(costs.sum())))
     return order

@@ -121,7 +121,8 @@ class Forest:
         entries[needed] = self._known.entries(boxes, self._execution)
         models, inputs = self._known.models(entries[needed]), windows.shape[2]
         spacing, slopes = (np.array([getattr(own, name) for own in self._demands]) for name in ("spacing", "slopes"))
-        remainders = np.minimum(_remainders(models, inputs) / spacing[phases[needed]], SETTINGS.wide_remainder)
+        remainders = _remainders(models, inputs) - np.diff(self._known.operator.offset(), axis=0) / 2
+        remainders = (remainders / spacing[phases[needed]]).clip(0, SETTINGS.wide_remainder)
         cost = (remainders * slopes[phases[needed]]).sum(axis=1)
         widths = windows[needed, 1] - windows[needed, 0]
         shares, relative = _shares(models.scores), widths / widths.max(axis=1, keepdims=True)

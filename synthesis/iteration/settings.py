@@ -17,8 +17,8 @@ class Settings:
     tail_samples: int = 256  # in each cell, for the mass past a window's end, which moves by one of these parts
     tail_points: int = 1 << 16  # for all cells together
     draw_samples: int = 64  # in each cell of a draw
-    draw_tempering: float = 0.25  # a draw's cells are as dense as its law, to this power
-    draw_step: float = 0.65  # cells by which an image moves over a central cell of a draw
+    draw_tempering: float = 0.15  # a draw's cells are as dense as its law, to this power
+    draw_step: float = 1.1  # cells by which an image moves over a central cell of a draw
     most_draw_cells: int = 256
     start_cells: int = 1 << 17  # over the initial set, for its mean or its share that is proved
     single_atoms: int = 16  # a discrete law with no more values than this has a cell for each
@@ -35,7 +35,7 @@ class Settings:
     transient_steps: int = 100  # with more, all steps share one domain
     pilot_steps: int = 400  # of a pilot that has not arrived
     settled_steps: int = 80  # of a pilot that has no target
-    pilot_share: float = 0.05  # of a refinement's work
+    pilot_share: float = 0.08  # of a refinement's work
     pilots: tuple[int, int] = (400, 40_000)
 
     # Refinement
@@ -49,7 +49,7 @@ class Settings:
     resolving_cells: int = 40  # on each axis: if the time buys so many, value iteration is expected to win
 
     # Stage 1
-    stage_one: tuple[float, float] = (0.15, 1.0)  # the least and the most work, beside that of the iteration
+    stage_one: tuple[float, float] = (0.15, 0.7)  # the least and the most work, beside that of the iteration
     fine_remainder: float = 0.01  # in cells: a region with less is not split
     wide_remainder: float = 30.0  # in cells: more is no worse
     bold_visits: float = 0.3  # the weight of bold pilots beside guided ones

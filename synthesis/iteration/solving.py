@@ -26,19 +26,27 @@ from .sets import Sets, without_rim
 
 _CLOSE = 1.02  # a drift that is carried to the horizon may cost this much beside going on step by step
 _PROGRESS, _PATIENCE = 0.99, 16  # a run has stalled if this many steps, or a third of all, left more than this share
-_LOOK_EVERY = 4  # steps between two computations of the drift
+_LOOK_EVERY = 8  # steps between two computations of the drift
 _SETTLED = 50  # a horizon this many times the steps taken loses 2% if only the last layer is kept
 _LAST_STEPS = 2  # with time left for fewer, a run makes for its end
 _SECONDS_TO_STORE = 6e-8  # one value
 
+LONG = 1000
+"""A longer horizon is not run through. At a front, interpolation magnifies the rise of the low values beside it, and
+with it the drift. So after some steps those are raised to a share of what the horizon will add, and from then on all
+values get more slack."""
+_WARM_UP, _RAISED, _SLACK = 48, 0.15, 3e-5
+
 
 class Prepared(NamedTuple):
-    """A plan with its stage 1 and the sets of each phase. ``seconds`` are those of each step, once it has been run."""
+    """A plan with its stage 1 and the sets of each phase. Once it has run, it has each step's ``seconds`` and
+    the ``work`` that was not skipped."""
 
     plan: Plan
     models: Mapping[tuple[int, int], Models]
     sets: list[Sets]
     seconds: list[float]
+    work: list[float]
 
     def after(self, coarser: Prepared, time: int) -> Prepared:
         """The coarser plan's steps before this time, and its own from then on."""
@@ -46,7 +54,7 @@ class Prepared(NamedTuple):
         steps = (*(step._replace(phase=step.phase + shift) for step in coarser.plan.steps[:time]), *plan.steps[time:])
         models = {**self.models, **{(phase + shift, place): own for (phase, place), own in coarser.models.items()}}
         plan = dataclasses.replace(plan, phases=plan.phases + coarser.plan.phases, steps=steps)
-        return Prepared(plan, models, self.sets + coarser.sets, self.seconds)
+        return Prepared(plan, models, self.sets + coarser.sets, self.seconds, self.work)
 
 
 def value_iteration(
@@ -71,25 +79,26 @@ def value_iteration(
         for taken, time in enumerate(reversed(range(steps))):
             began, spare = CLOCK.now(), execution.seconds_left - _LAST_STEPS * max(seconds[-3:], default=0.0)
             spare -= _SECONDS_TO_STORE * size
-            if not stationary and coarser and time < len(coarser.seconds):
-                if spare < 1.2 * sum(coarser.seconds[-time - 1 :]):
-                    prepared, coarser = prepared.after(coarser, time + 1), None
-                    plan = prepared.plan
-                    bellman = Bellman(operators, plan, prepared.models, pools)
+            if coarser and not stationary and time < len(coarser.seconds) and spare < sum(coarser.seconds[-time - 1 :]):
+                prepared, coarser = prepared.after(coarser, time + 1), None
+                plan, bellman = prepared.plan, Bellman(operators, prepared.plan, prepared.models, pools)
             execution.check_time()
             step, later, sets = plan.step(time), nodes, prepared.sets[plan.step(time).phase]
             if not (stationary and taken):
                 ones = sets.ones(plan.window(time), step.domains[0].cells())
             needed = bellman(time, later.astype(np.float64))
-            nodes = stored(needed, ones)
+            nodes = stored(needed * (1 + _SLACK) if course.is_long and taken > _WARM_UP else needed, ones)
             if stationary and taken and not spec.goal.ends_early:
                 if not spec.goal.key:
                     np.maximum(nodes, later, out=nodes)
+                if course.is_long and taken == _WARM_UP:
+                    np.maximum(nodes, np.float32((_RAISED * course.to_come) ** (1 / plan.power)), out=nodes)
                 if spare < 0 or not taken % _LOOK_EVERY:
                     course.drifts[taken] = _drift(later, np.maximum(needed, ones), plan.power)
             course.add(nodes, sets.start_risk(plan.window(time), nodes, plan))
             size += course.layers[-1].values.size
             seconds.append(CLOCK.now() - began)
+            prepared.work.append(bellman.work)
             execution.require_memory(4.0 * size + 40.0 * nodes.size, f"a barrier of {size:,} values")
             execution.report(f"Value iteration on {step.domains[0].count:,} cells", taken + 1, steps)
             if stationary and ((spare < 0 and taken) or course.is_over()):
@@ -137,6 +146,16 @@ class _Course:
         self.starts.append(min(start * (1 + 1e-9), 1.0))
         self.totals.append(float(self.layers[-1].values.sum(dtype=np.float64)) - self.layers[-1].values.size)
 
+    @property
+    def is_long(self) -> bool:
+        return not self.spec.forever and not self.spec.goal.ends_early and self.spec.steps > LONG
+
+    @property
+    def to_come(self) -> float:
+        """What the remaining steps add to the risk if they are like the last, and at least a little."""
+        rise = max(self.starts[-1] - self.starts[-2], 0.0) * (self.spec.steps - len(self.starts))
+        return min(max(rise, self.goal * self.is_long, 1e-30), 1.0)
+
     def _carried(self, count: int) -> float:
         """The risk that the drift of the layer with so many steps to go proves."""
         left = math.inf if self.spec.forever else self.spec.steps - count
@@ -150,17 +169,16 @@ class _Course:
             return start <= self.goal or (stalled and self.totals[-1] > self.totals[-back] * (1 + 1e-4))
         if not spec.goal.key and start >= 1:
             return True
-        if count - 1 not in self.drifts:
-            return False
         if spec.forever and self.layers[-1].values.all():  # only zeros stay as they are for ever
             return True
+        if count - 1 not in self.drifts:
+            return False
         best = min(map(self._carried, self.drifts))
-        hoped = start if spec.forever else start + (spec.steps - count) * (start - self.starts[-2])
-        if best <= self.goal or (best <= _CLOSE * hoped and start >= self.starts[-2] and hoped < 1):
-            return True
+        if not (spec.forever or self.is_long):
+            return best <= max(self.goal, _CLOSE * (start + self.to_come) * (start + self.to_come < 1))
         earlier = min((drift for own, drift in self.drifts.items() if own < count - back), default=math.inf)
-        stalled = min(self.drifts.values()) >= _PROGRESS * earlier
-        return stalled and (count > 4 * back - _PATIENCE or spec.forever or spec.steps > _SETTLED * count / 10)
+        stalled = count > 3 * _WARM_UP and min(self.drifts.values()) >= _PROGRESS * earlier
+        return best <= max(self.goal, _CLOSE * start) or (stalled and (self.is_long or count > LONG))
 
     def result(self, plan: Plan) -> BarrierResult:
         spec, count, drift = self.spec, len(self.layers), None

@@ -26,7 +26,8 @@ from .weights import quadrature_of, stencil_of
 _POINTS = 8  # a region takes about as long as this many points
 _LEAST_WORK, _GIVEN_WORK = 2e8, 4e9  # nanoseconds that any refinement may take, and one on a given grid
 _MOST_MARKS = 30_000  # pilots of each kind that steer the regions
-_MEMORY_SHARE = 0.25
+_MEMORY_SHARE = 0.4
+_SECONDS_TO_SORT = 1e-5  # a region into its tree
 _BATCH_SECONDS = 1.0
 
 
@@ -36,13 +37,17 @@ class StageOne:
     def __init__(self, geometry: Geometry, request: Request) -> None:
         self._geometry, self._request, self._share = geometry, request, SETTINGS.stage_one[1]
         self.known = [KnownBounds(own, (1,) * len(own.choices)) for own in geometry.maps]
+        self._used, self._seconds_each = 1.0, 0.0
         self.rate, self.error, self.regions, self.unbounded = 0.0, 0.0, 0, 0
 
-    def learn(self, errors: Errors, seconds: float, work: float) -> None:
-        """Stage 1 and the iteration share the work as they share the error."""
-        before, wanted = self._share, self.error / max(errors.interpolation.sum(), 1e-9)
-        self._share = float(np.clip(np.sqrt(before * wanted), *SETTINGS.stage_one))
-        self.rate = seconds / max(work, _LEAST_WORK / before) * self._share / before
+    def learn(self, errors: Errors, is_high: bool) -> None:
+        """Stage 1 and the iteration share the work as they share the error. A bound near 1 hides most of stage 1's."""
+        wanted = self.error / max(errors.interpolation.sum(), 1e-9)
+        self._share = float(np.clip(wanted, SETTINGS.stage_one[0] * (1 + 2 * is_high), SETTINGS.stage_one[1]))
+        self.rate = self._share * self._used * self._seconds_each / self._region_work(0)
+
+    def _region_work(self, number: int) -> float:
+        return _POINTS * graph_work(self._geometry.maps[number]) * self.known[number].cuts
 
     def prepare(
         self,
@@ -66,15 +71,17 @@ class StageOne:
             known, own = self.known[number], geometry.maps[number]
             demands = [_demand(layout, phase, number, steps.blocks[phase][number], errors, rare) for phase in phases]
             forest = Forest(demands, known, quiet)
-            most = budget / (_POINTS * graph_work(own) * known.cuts) / (5 if number else 1)
+            most = budget / self._region_work(number) / (5 if number else 1)
             fitting = _MEMORY_SHARE * execution.memory / known.bytes_each
-            if is_last and not number and errors is not None and self._share > SETTINGS.stage_one[0]:
-                most *= 3
+            most *= 2 if is_last and not number else 1
             while True:
                 left = min(seconds - (CLOCK.now() - began), max(_BATCH_SECONDS, execution.seconds_left / 8))
                 affordable = left / known.seconds_each if not geometry.given else most
                 if not forest.split(int(min(min(most, fitting) - forest.size, affordable)) // 2):
                     break
+            if not number:  # small remainders may leave much of the budget unused
+                self._used = min(2 * forest.size / most, 1.0)
+                self._seconds_each = known.seconds_each + _SECONDS_TO_SORT
             for phase, demand in zip(phases, demands, strict=True):
                 tree, models[phase, places[number]] = forest.finished(phase)
                 entries[phase][places[number]] = Discretisation(demand.lattice, demand.draws, known.parts, tree)
@@ -87,7 +94,7 @@ class StageOne:
         ordered = tuple(tuple(own[place] for place in sorted(own)) for own in entries)
         scheme = SETTINGS.power, SETTINGS.overshoot, SETTINGS.most_reads, min(own.start_parts for own in steps.sets)
         plan = Plan(*scheme, geometry.rotations, ordered, steps.steps)
-        return Prepared(plan, models, steps.sets, [])
+        return Prepared(plan, models, steps.sets, [], [])
 
     @property
     def _computed(self) -> int:
