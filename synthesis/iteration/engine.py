@@ -30,6 +30,7 @@ _FIRST_WORK = 1e8  # nanoseconds
 _SECONDS_TO_STORE = 6e-8  # one value of a barrier
 _MEMORY_SHARE = 0.55  # for a plan and its barrier; the libraries and stage 1 take up to the rest
 _GROWING = 0.15  # of the iteration's seconds: the pilots and domains, in so far as they grow with it
+_SLOWEST = 2.5e-9  # seconds for a unit of work, on one thread
 _HIGH = 0.5  # a bound from here on says little of where it is lost
 
 
@@ -121,13 +122,11 @@ class IterationEngine:
             if self._errors.edge_share is not None:
                 self._edge_share = (self._edge_share + self._errors.edge_share) / 2
             self._stage_one.learn(self._errors, result.risk_bound >= _HIGH)
-        # Where the bound is 1, much is skipped that a finer refinement computes.
-        done, others = (
-            max(sum(solved.work), work / 4 * (not layout.stationary), 1),
-            CLOCK.now() - iterated + laid_out - began,
-        )
-        self._overhead = max(others - _GROWING * (iterated - bounded), 0.0)
-        self._rate = (iterated - bounded + _SECONDS_TO_STORE * barrier.size) / done * (1 + _GROWING)
+        self._overhead = max(CLOCK.now() - iterated + laid_out - began - _GROWING * (iterated - bounded), 0.0)
+        rate = (iterated - bounded + _SECONDS_TO_STORE * barrier.size) / max(sum(solved.work), 1)
+        if result.risk_bound >= _HIGH or sum(solved.work) < _FIRST_WORK:  # wide images or small jobs made it slow
+            rate = min(rate, self._stage_one.slowness, _SLOWEST / execution.threads)
+        self._rate = rate * (1 + _GROWING)
         logging.getLogger("nnsbf.debug").info(
             f"{result.risk_bound:.3g} cells={sum(s.domains[0].count for s in barrier.plan.steps)} steps={len(solved.seconds)} work={work / 1e9:.2f}/{self._work / 1e9:.2f} draws={layout.draws[-1]} regions={self._stage_one.regions} s1={self._stage_one.error:.2f} interp={self._errors and self._errors.interpolation.sum(axis=0).round(2)} edge={self._errors and self._errors.edge_share} t={np.diff([began, laid_out, bounded, iterated, CLOCK.now()]).round(1)} levels={layout.levels.T.tolist()}".replace(
                 ", ", ","

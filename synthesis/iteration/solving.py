@@ -178,6 +178,8 @@ class _Course:
             return best <= max(self.goal, _CLOSE * (start + self.to_come) * (start + self.to_come < 1))
         earlier = min((drift for own, drift in self.drifts.items() if own < count - back), default=math.inf)
         stalled = count > 3 * _WARM_UP and min(self.drifts.values()) >= _PROGRESS * earlier
+        if self.is_long:
+            stalled |= count > LONG / 2 or (count > 2 * _WARM_UP and best >= 1)
         return best <= max(self.goal, _CLOSE * start) or (stalled and (self.is_long or count > LONG))
 
     def result(self, plan: Plan) -> BarrierResult:

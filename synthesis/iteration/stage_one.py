@@ -44,7 +44,12 @@ class StageOne:
         """Stage 1 and the iteration share the work as they share the error. A bound near 1 hides most of stage 1's."""
         wanted = self.error / max(errors.interpolation.sum(), 1e-9)
         self._share = float(np.clip(wanted, SETTINGS.stage_one[0] * (1 + 2 * is_high), SETTINGS.stage_one[1]))
-        self.rate = self._share * self._used * self._seconds_each / self._region_work(0)
+        self.rate = self._share * self._used * self.slowness
+
+    @property
+    def slowness(self) -> float:
+        """Seconds for a unit of its own work."""
+        return self._seconds_each / self._region_work(0)
 
     def _region_work(self, number: int) -> float:
         return _POINTS * graph_work(self._geometry.maps[number]) * self.known[number].cuts
