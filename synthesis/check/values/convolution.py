@@ -22,7 +22,8 @@ def convolved(values: Floats, axis: int, stencil: Stencil, power: int) -> Floats
     for row in range(_ROWS):
         toeplitz[PARTS * row : PARTS * row + stencil.weights.size, row] = stencil.weights
     points = PARTS * nodes[0] + stencil.first + np.arange(PARTS * (count + _ROWS) + stencil.weights.size)
-    points = np.clip(points + PARTS, 0, PARTS * (size + 1) - 1)  # the line continues flat past its ends
+    # The line continues flat past its ends, and a cell beyond them no kink lifts it.
+    points = np.where(points < PARTS * size, np.maximum(points + PARTS, 0), PARTS * size)
 
     busy = np.flatnonzero((lines != 1).any(axis=1))  # for the others, 1 is a bound
     for chosen in np.array_split(busy, busy.size * count // _NODES + 1):
