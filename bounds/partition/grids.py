@@ -89,25 +89,6 @@ class Grid:
             cell = cell * (axis.size - 1) + np.searchsorted(axis[1:-1], points[..., d], side="right")
         return np.where(self.box.contains(points), cell, -1)
 
-    def widths_at(self, points: Floats) -> Floats:
-        """``[point, x]``: the widths of the cell nearest to each point."""
-        places = (np.searchsorted(axis[1:-1], points[:, d]) for d, axis in enumerate(self.edges))
-        return np.stack([np.diff(axis)[at] for axis, at in zip(self.edges, places, strict=True)], axis=1)
-
-    def meeting(self, box: Box) -> tuple[slice, ...]:
-        """The block of cells that share a point with the box."""
-        return tuple(
-            slice(np.searchsorted(axis[1:], low, side="left"), np.searchsorted(axis[:-1], high, side="right"))
-            for axis, low, high in zip(self.edges, box.low, box.high, strict=True)
-        )
-
-    def overlapping(self, box: Box) -> tuple[slice, ...]:
-        """The block of cells whose interior shares a point with the box."""
-        return tuple(
-            slice(np.searchsorted(axis[1:], low, side="right"), np.searchsorted(axis[:-1], high, side="left"))
-            for axis, low, high in zip(self.edges, box.low, box.high, strict=True)
-        )
-
     def cut_by(self, other: Grid) -> Grid:
         """This grid, with the other's edges added where they fall inside."""
         return Grid(

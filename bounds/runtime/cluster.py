@@ -26,7 +26,6 @@ Outcome = TypeVar("Outcome")
 
 _CONNECT_SECONDS = 4
 _WORKERLESS_SECONDS = 30
-_ROLL_SECONDS = 2.0  # between two looks at which workers there are
 _WORKER_SHARE = 0.6  # of a worker's memory: past that, dask moves results to disk
 
 
@@ -62,19 +61,13 @@ class ClusterPool:
         _require_open(client)
         with _explained():
             self._code = _require_same_code(client)
-            self._call_roll()
-        self.threads = max(1, len(self._seats))
+            self.threads = max(1, sum(client.nthreads().values()))
 
-    def _call_roll(self) -> None:
-        """A worker has a seat for each of its threads."""
-        workers = sorted(self._client.nthreads().items())
-        self._seats, self._rolled = [address for address, count in workers for _ in range(count)], time.monotonic()
-
-    def put(self, value: Any, place: float | None = None) -> Handle:
+    def put(self, value: Any) -> Handle:
         """As a call, since data that is scattered is lost with its worker."""
-        return self.submit(_given, value, place=place)
+        return self.submit(_given, value)
 
-    def submit(self, function: Callable[..., Any], *arguments: Any, place: float | None = None) -> Handle:
+    def submit(self, function: Callable[..., Any], *arguments: Any) -> Handle:
         import cloudpickle
         from distributed import Future
 
@@ -83,17 +76,10 @@ class ClusterPool:
         plain = [None if position in earlier else given for position, given in enumerate(arguments)]
         job = cloudpickle.dumps((function, plain, list(earlier)))
         # The scheduler learns how long calls take by the first part of their keys.
-        options: dict[str, Any] = {"key": f"nnsbf_{getattr(function, '__name__', 'job').strip('_')}-{uuid.uuid4().hex}"}
+        key = f"nnsbf_{getattr(function, '__name__', 'job').strip('_')}-{uuid.uuid4().hex}"
         with _explained(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            if place is not None and time.monotonic() - self._rolled > _ROLL_SECONDS:
-                self._call_roll()
-            if place is not None and self._seats:
-                options |= {"workers": [self._seats[int(place * len(self._seats))]], "allow_other_workers": True}
-            return self._client.submit(self._run_job, self._code, job, *earlier.values(), **options)
-
-    def select(self, function: Callable[..., Any], *arguments: Any) -> Handle:
-        return self.submit(function, *arguments)
+            return self._client.submit(self._run_job, self._code, job, *earlier.values(), key=key)
 
     def result(self, handle: Handle) -> Any:
         with _explained():

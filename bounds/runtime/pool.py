@@ -13,21 +13,15 @@ Handle = Any
 
 
 class Pool(Protocol):
-    """A call may be run twice, so it must not change its arguments. A result is kept as long as its handle.
-
-    ``place``, from 0 to below 1, is a hint: calls with places close together had best run on the same machine.
-    """
+    """A call may be run twice, so it must not change its arguments. A result is kept as long as its handle."""
 
     threads: int
     remote: bool
 
-    def put(self, value: Any, place: float | None = None) -> Handle:
+    def put(self, value: Any) -> Handle:
         """Send a value once, for many calls."""
 
-    def submit(self, function: Callable[..., Any], *arguments: Any, place: float | None = None) -> Handle: ...
-
-    def select(self, function: Callable[..., Any], *arguments: Any) -> Handle:
-        """A quick call that takes a part of a result, where that is. It may wait, and still works after closing."""
+    def submit(self, function: Callable[..., Any], *arguments: Any) -> Handle: ...
 
     def result(self, handle: Handle) -> Any: ...
 
@@ -44,19 +38,16 @@ class ThreadPool:
         self.threads, self._check_time = threads, check_time
         self._executor = ThreadPoolExecutor(threads) if threads > 1 else None
 
-    def put(self, value: Any, place: float | None = None) -> Handle:
+    def put(self, value: Any) -> Handle:
         return value
 
-    def submit(self, function: Callable[..., Any], *arguments: Any, place: float | None = None) -> Handle:
+    def submit(self, function: Callable[..., Any], *arguments: Any) -> Handle:
         if self._executor is None:
             return self._call(function, *arguments)
         return self._executor.submit(as_part(self._call), function, *arguments)
 
     def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         self._check_time()
-        return self.select(function, *arguments)
-
-    def select(self, function: Callable[..., Any], *arguments: Any) -> Handle:
         return function(*map(self.result, arguments))
 
     def result(self, handle: Handle) -> Any:

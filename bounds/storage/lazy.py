@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -24,8 +23,6 @@ class LazyArray(ABC):
 
     dtype = np.dtype(np.float32)
     shape: tuple[int, ...]
-    remote = False
-    """Whether it is on a cluster, and so can be read only while the client is open."""
 
     @abstractmethod
     def parts(self) -> Iterator[NDArray[np.float32]]:
@@ -35,9 +32,9 @@ class LazyArray(ABC):
     def take(self, places: Ints) -> NDArray[np.float32]:
         """The values at a flat array of places in that order."""
 
-    def split(self, shapes: Sequence[tuple[int, ...]]) -> Sequence[LazyArray | NDArray[np.float32]]:
+    @abstractmethod
+    def split(self, shapes: Sequence[tuple[int, ...]]) -> Sequence[LazyArray]:
         """Arrays of these shapes, which hold all the values one after another."""
-        return split(np.asarray(self), shapes)
 
     @property
     def size(self) -> int:
@@ -73,30 +70,6 @@ class LazyArray(ABC):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return np.asarray, (np.asarray(self),)
-
-
-class Joined(LazyArray):
-    """Several arrays one after another, flat."""
-
-    def __init__(self, arrays: Sequence[LazyArray]) -> None:
-        self._arrays, self._starts = arrays, np.cumsum([0, *(array.size for array in arrays)])
-        self.shape, self.remote = (int(self._starts[-1]),), any(array.remote for array in arrays)
-
-    @property
-    def nbytes(self) -> int:
-        return sum(array.nbytes for array in self._arrays)
-
-    def parts(self) -> Iterator[NDArray[np.float32]]:
-        return itertools.chain.from_iterable(array.parts() for array in self._arrays)
-
-    def take(self, places: Ints) -> NDArray[np.float32]:
-        values = np.empty(places.size, self.dtype)
-        for number, own in grouped(np.searchsorted(self._starts, places, side="right") - 1):
-            values[own] = self._arrays[number].take(places[own] - self._starts[number])
-        return values
-
-    def split(self, shapes: Sequence[tuple[int, ...]]) -> Sequence[LazyArray | NDArray[np.float32]]:
-        return self._arrays if [array.shape for array in self._arrays] == list(shapes) else super().split(shapes)
 
 
 def split(values: NDArray[Any], shapes: Sequence[tuple[int, ...]]) -> list[NDArray[Any]]:

@@ -22,13 +22,10 @@ CHUNK = 1 << 17
 
 
 class OpenFile:
-    """Open as long as anything refers to it, so it can be read even after its name is removed or given to another.
+    """Open as long as anything refers to it, so it can be read even after its name is removed or given to another."""
 
-    ``cleanup`` is run once it has been closed.
-    """
-
-    def __init__(self, path: Path, cleanup: ExitStack | None = None) -> None:
-        self.path, cleanup = path, cleanup or ExitStack()
+    def __init__(self, path: Path) -> None:
+        self.path, cleanup = path, ExitStack()
         with netcdf.guarded(path):
             self.dataset = cleanup.enter_context(opened(path, "r"))
             self.dataset.set_auto_maskandscale(False)

@@ -75,18 +75,3 @@ class GaussianAxes:
     def radius(self, tail: float) -> Floats:
         """For each axis, a distance that ``|w|`` exceeds with probability at most ``tail``."""
         return self.std * (-NormalDist().inv_cdf(tail / 2) * (1 + 1e-9))
-
-    def chord_factor(self, axis: int, width: Floats) -> Floats:
-        """For any ``B ≥ 0``, ``y ↦ E[B(y + w)]`` is at most this factor times its chord over ``width``.
-
-        ``log E[B(y + w)] + y² / 2σ²`` is convex, being the logarithm of a mixture of exponentials of y.
-        """
-        return np.asarray(np.exp((width / self.std[axis]) ** 2 / 8 * (1 + 4 * EPS)) * (1 + 16 * EPS))
-
-    def sample(self, rng: np.random.Generator, count: int) -> Floats:
-        """``[count, x]``."""
-        return (rng.standard_normal((self.dim, count)) * self.std[:, None]).T
-
-    def log_density(self, samples: Floats) -> Floats:
-        """Up to a constant."""
-        return np.asarray(-0.5 * ((samples / self.std) ** 2).sum(axis=-1))

@@ -30,7 +30,7 @@ from nnsbf.synthesis.algorithms import answer
 from nnsbf.synthesis.auto.stops import Stop
 from nnsbf.synthesis.barriers.result import require_safety
 from nnsbf.synthesis.certificate.certificate import Certificate, problem_hash
-from nnsbf.synthesis.certificate.file import detached, save_certificate
+from nnsbf.synthesis.certificate.file import save_certificate
 from nnsbf.synthesis.certificate.reading import NEWEST, load_certificate
 from nnsbf.synthesis.engine.options import SearchOptions
 from nnsbf.synthesis.engine.request import Record, Request
@@ -84,7 +84,7 @@ def run(
         logging.getLogger("nnsbf").warning(f"{path} states a better bound for this problem, so it is left as it is.")
         path = None
     _store(certificate, path, store if keep and not certificate.record.get("cut_short") else None, key)
-    return Outcome(detached(certificate, path), stages.times, path, require)
+    return Outcome(certificate, stages.times, path, require)
 
 
 def compared(problem: Problem, execution: Execution) -> tuple[tuple[Comparison, ...], dict[str, Any]]:

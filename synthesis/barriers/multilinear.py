@@ -47,7 +47,7 @@ class NodeBarrier:
     With ``growth = (α, β)``, one more step takes the last layer B to at most ``(1 − α) B + β``, which carries its bound
     to any horizon. If ``settled``, there is only that layer, and it counts for no steps.
 
-    The values and layers of a large barrier are lazy: they stay in the recursion's blocks, or in a file.
+    The values and layers of a large barrier are lazy: they stay in its file.
     """
 
     kind: ClassVar[str] = "nodes"

@@ -5,9 +5,7 @@ from __future__ import annotations
 import json
 import math
 import re
-import tempfile
-from contextlib import ExitStack
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnsbf.bounds.storage import lazy, netcdf
-from nnsbf.bounds.storage.lazy_variable import CHUNK, LazyVariable, OpenFile
+from nnsbf.bounds.storage.lazy_variable import CHUNK
 from nnsbf.bounds.storage.packing import packed
 from nnsbf.models.arrays import Arrays, nest
 from nnsbf.models.noise.laws import Error
@@ -24,11 +22,11 @@ from nnsbf.synthesis.barriers.result import BarrierResult, safety_from_risk
 from nnsbf.synthesis.engine.features import features_of
 
 from .certificate import Certificate
-from .reading import FORMAT, VALUES
+from .reading import FORMAT
 
 _COMPRESSED = 1024  # entries from which a variable is compressed
 _CHUNK = 1 << 20
-_MOST_COMPRESSED = 1 << 28  # lazy values. zlib has one thread, and for more it would take longer than a cluster did.
+_MOST_COMPRESSED = 1 << 28  # lazy values. zlib has one thread, and for more it would take minutes.
 _NUMBERED = re.compile(r"(problem|dynamics)/[a-z]+_\d+/")  # the arrays of one mode, or of one set's constraints
 _MOST_UNPACKED = 300
 
@@ -43,22 +41,6 @@ def save_certificate(certificate: Certificate, path: str | Path) -> None:
         dataset.setncatts(attributes)
         for name, values in arrays.items():
             (_stream if isinstance(values, lazy.LazyArray) else _write)(dataset, name, values)
-
-
-def detached(certificate: Certificate, path: Path | None) -> Certificate:
-    """The same, with no need of a cluster. A barrier on one is read from the file ``path``, or from a temporary one."""
-    barrier: Any = certificate.result.barrier
-    if not isinstance(values := getattr(barrier, "values", None), lazy.LazyArray) or not values.remote:
-        return certificate
-    if path is not None:
-        file = OpenFile(path)
-    else:
-        with ExitStack() as removal:
-            path = Path(removal.enter_context(tempfile.TemporaryDirectory(prefix="nnsbf-")), "certificate.nc")
-            save_certificate(certificate, path)
-            file = OpenFile(path, removal.pop_all())
-    barrier = replace(barrier, values=LazyVariable(file, VALUES, values.shape))
-    return replace(certificate, result=replace(certificate.result, barrier=barrier))
 
 
 def to_stored(certificate: Certificate) -> tuple[dict[str, Any], Arrays]:

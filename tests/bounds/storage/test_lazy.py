@@ -6,18 +6,8 @@ import netCDF4
 import numpy as np
 import pytest
 
-from nnsbf.bounds.runtime.pool import ThreadPool
 from nnsbf.bounds.storage import damage, lazy
 from nnsbf.bounds.storage.lazy_variable import LazyVariable, OpenFile
-from nnsbf.synthesis.recursion.multilinear import tiles
-from nnsbf.synthesis.recursion.multilinear.blocks import Block, Blocks
-from nnsbf.synthesis.recursion.multilinear.layers import Layer
-
-
-def in_tiles(values, folder):
-    window = np.array([np.zeros(values.ndim, int), np.subtract(values.shape, 1)]) - 3
-    blocks = Blocks(window, ThreadPool(1, lambda: None), values.shape)
-    return Layer(blocks, [Block([values[tuple(map(slice, low + 3, high + 4))]]) for low, high in blocks.tiles])
 
 
 def in_a_file(values, folder):
@@ -26,20 +16,18 @@ def in_a_file(values, folder):
     return LazyVariable(OpenFile(folder / "values.nc"), "v", (5 + values.size,)).split([(5,), values.shape])[1]
 
 
-@pytest.mark.parametrize("stored", [in_tiles, in_a_file])
 @pytest.mark.parametrize("shape", [(301,), (23, 31), (5, 12, 9), (3, 4, 2, 70)])
-def test_every_way_of_reading_gives_the_same(stored, shape, tmp_path, monkeypatch):
+def test_every_way_of_reading_gives_the_same(shape, tmp_path, monkeypatch):
     monkeypatch.setattr(lazy, "PART", 50)
-    monkeypatch.setattr(tiles, "TILE_NODES", 40)
     rng = np.random.default_rng(0)
     values = rng.random(shape, np.float32)
-    array, nodes = stored(values, tmp_path), tuple(rng.integers(size, size=(7, 9)) for size in shape)
+    array, nodes = in_a_file(values, tmp_path), tuple(rng.integers(size, size=(7, 9)) for size in shape)
     assert max(part.size for part in array.parts()) <= 50
     for key in (nodes, ..., -1, slice(1, 3), (1,) * len(shape), values > 0.5):
         np.testing.assert_array_equal(array[key], values[key])
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(array)), values)
-    places = rng.integers(2 * values.size, size=99)
-    np.testing.assert_array_equal(lazy.Joined([array, array]).take(places), np.tile(values.ravel(), 2)[places])
+    places = rng.integers(values.size, size=99)
+    np.testing.assert_array_equal(array.take(places), values.take(places))
     assert array.take(places[:0]).size == 0
 
 

@@ -10,13 +10,6 @@ from nnsbf.models.noise.gaussian import GaussianAxes
 from nnsbf.synthesis.check import enclosures
 
 
-def test_the_chord_factor_is_rounded_up_at_any_width():
-    widths = np.linspace(0, 12, 200)
-    with mp.workdps(40):
-        for width, factor in zip(widths, GaussianAxes(np.array([0.3])).chord_factor(0, widths), strict=True):
-            assert factor >= mp.exp((mp.mpf(width) / 0.3) ** 2 / 8)
-
-
 @pytest.mark.parametrize(
     "masses", [partial(GaussianAxes(np.array([0.3])).masses, 0), partial(enclosures.masses, std=0.3)]
 )

@@ -31,7 +31,7 @@ def engines(monkeypatch):
         levels = list(script)
 
         class Engine:
-            name = "multilinear"
+            name = "value iteration"
 
             def __init__(self, brief):
                 self.spec = brief.spec

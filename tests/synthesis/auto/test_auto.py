@@ -9,7 +9,6 @@ from scipy import stats
 from systems import least_plausible_risk, random_problem
 
 from nnsbf.bounds import Execution, Grid, System, compute_bounds
-from nnsbf.bounds.inclusion.propagation import bound_regions
 from nnsbf.models import (
     Box,
     Dynamics,
@@ -22,9 +21,8 @@ from nnsbf.models import (
 )
 from nnsbf.pipeline import Auto, Problem, load_problem, run, simulate
 from nnsbf.synthesis import check_certificate, synthesize_barrier
-from nnsbf.synthesis.auto import turns
-from nnsbf.synthesis.recursion.constant.splitting import Demand, split_where_wide
-from nnsbf.synthesis.recursion.multilinear.engine import MultilinearEngine
+from nnsbf.synthesis.auto import scheduler
+from nnsbf.synthesis.iteration.engine import IterationEngine
 
 AUTO = {key: value for key, value in PROBLEM.items() if key not in ("grid", "synthesis")}
 NOISY = {"noise.std": 0.2}
@@ -86,7 +84,7 @@ def test_windows_grow_for_a_system_with_almost_no_noise(reference):
 
 def test_the_same_problem_gives_the_same_barrier():
     one, two = (run(load_problem(AUTO, NOISY), cache=False, execution=Execution(threads)) for threads in (1, 2))
-    assert np.array_equal(one.result.barrier.values, two.result.barrier.values)
+    np.testing.assert_equal(one.result.barrier.to_arrays(), two.result.barrier.to_arrays())
 
 
 def test_a_given_grid_is_used_as_it_is_and_beats_dp():
@@ -103,7 +101,7 @@ def test_a_requirement_is_proved_or_refuted():
 
 
 def test_limits_keep_the_best_bound_and_are_not_cached(monkeypatch):
-    monkeypatch.delitem(turns._ENGINES, "tube")  # its first level is its best here, under either limit
+    monkeypatch.delitem(scheduler._ENGINES, "tube")  # its first level is its best here, under either limit
     problem = load_problem(AUTO, {"noise.std": 0.07, "synthesis.target_risk": 0})
     for _ in range(2):
         outcome = run(problem, execution=Execution(memory_limit=3e6))
@@ -114,11 +112,13 @@ def test_limits_keep_the_best_bound_and_are_not_cached(monkeypatch):
 
 
 def test_an_interrupt_keeps_the_best_bound_and_writes_its_certificate(here, monkeypatch):
-    monkeypatch.delitem(turns._ENGINES, "tube")  # whether it gets a turn before the third level depends on the clock
+    monkeypatch.delitem(
+        scheduler._ENGINES, "tube"
+    )  # whether it gets a turn meanwhile depends on the clock
     labels = set()
 
     def interrupt(label, done, total):
-        labels.add(label if label.startswith("Barrier") else "")
+        labels.add(label if label.startswith("Value iteration") else "")
         if len(labels) > 3:
             raise KeyboardInterrupt
 
@@ -142,13 +142,13 @@ def test_an_unsafe_system_is_shown_with_a_trajectory(here):
 
 
 def test_a_bound_that_the_simulation_contradicts_is_withheld(here, monkeypatch):
-    honest = MultilinearEngine.advance
+    honest = IterationEngine.advance
 
     def too_good(*arguments):
         result = honest(*arguments)
         return dataclasses.replace(result, risk_by_horizon=result.risk_by_horizon / 2)
 
-    monkeypatch.setattr(MultilinearEngine, "advance", too_good)
+    monkeypatch.setattr(IterationEngine, "advance", too_good)
     with pytest.raises(SoundnessError, match="contradicts"):
         run(load_problem(AUTO, NOISY), "certificate.nc")
     assert not list(here.iterdir())
@@ -160,17 +160,6 @@ def test_stored_bounds_serve_finer_grids_without_the_model():
     result = synthesize_barrier(Auto(), System(stored, problem.noise), problem.spec)
     assert result.barrier.cells > 4000
     assert result.risk_bound == pytest.approx(simulate(problem).estimate, rel=0.1)
-
-
-def test_only_wide_regions_that_paths_visit_are_propagated_again():
-    dynamics = from_equations(["relu(x1)^2", "x2"])
-    coarse = compute_bounds(dynamics, Grid.uniform(Box([-1, -1], [1, 1]), 2))
-    points = np.random.default_rng(0).uniform([-1, 0.1], [1, 1], (500, 2))
-    demand = Demand(points, np.full(points.shape, 0.01), np.full(2, 0.1))
-    fine = split_where_wide(coarse, lambda cells: bound_regions(dynamics, cells, "crown", Execution()), demand, 1000)
-    in_quadrant = (fine.partition.regions[:, 0] >= 0).all(axis=1)
-    assert (~in_quadrant).sum() == 3
-    assert fine.gaps[in_quadrant].max() < coarse.gaps.max() / 50
 
 
 def test_regions_around_a_pole_are_split_and_the_rest_counts_as_unsafe():

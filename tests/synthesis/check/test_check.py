@@ -455,5 +455,5 @@ print(*sys.modules)
     paths = [FIXTURES / f"certificate_{kind}_v1.nc" for kind in KINDS]
     loaded = subprocess.run([sys.executable, "-c", script, *paths], check=True, capture_output=True, text=True).stdout
     assert "nnsbf.synthesis.check.legacy.grids" in loaded
-    engines = ("kernel.transitions", "kernel.products", "synthesis.pwc", "synthesis.recursion", "sos.verify")
+    engines = ("kernel.transitions", "kernel.products", "synthesis.pwc", "synthesis.iteration", "sos.verify")
     assert not [name for name in (*engines, "nnsbf.pipeline", "highspy", "cvxpy", "clarabel") if name in loaded]

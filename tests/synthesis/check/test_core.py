@@ -41,7 +41,7 @@ def test_a_tube_loads_only_the_core():
 
 def test_a_value_iteration_loads_only_the_core(tmp_path):
     problem = load_problem(PROBLEM | {"synthesis": {"method": "auto"}, "noise": {"laws": {"uniform": [-0.3, 0.3]}}})
-    kind = run(problem, tmp_path / "c.nc", cache=False).result.barrier.kind
+    run(problem, tmp_path / "c.nc", cache=False)
     sizes, _ = loaded_by_check(tmp_path / "c.nc")
-    assert ("synthesis.check.legacy" in sizes) == (kind == "nodes")
-    assert any(name.endswith(f".{kind}.verdict") for name in sizes)
+    assert "synthesis.check.values.verdict" in sizes
+    assert "synthesis.check.legacy" not in sizes

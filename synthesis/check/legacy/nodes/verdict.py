@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from contextlib import closing, suppress
+from contextlib import closing
 from fractions import Fraction
 
 import numpy as np
@@ -43,23 +43,7 @@ def check(
         barrier = NodeBarrier.from_arrays(result.barrier.to_arrays(), spec)
     except InputError as error:
         raise CheckFailed(str(error)) from None
-    try:
-        return _check(result, barrier, moves_of(system, precautions=False), system, method, execution)
-    except CheckFailed as failure:  # the file does not say with which of the two exact chains it was made
-        with suppress(CheckFailed):
-            return _check(result, barrier, moves_of(system), system, method, execution)
-        raise failure from None
-
-
-def _check(
-    result: BarrierResult,
-    barrier: NodeBarrier,
-    moves: Sequence[Move],
-    system: System,
-    method: str,
-    execution: Execution,
-) -> tuple[str, ...]:
-    spec, states = barrier.spec, barrier.lattices[0]
+    moves, states = moves_of(system, precautions=False), barrier.lattices[0]
     require_layout(barrier, moves, system)
     execution.require_memory(_HELD_BYTES * largest_window(barrier), WORK, FIX)
     sets = Sets.of(spec, states, span_of(barrier, 0))
