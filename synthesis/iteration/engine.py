@@ -91,22 +91,26 @@ class IterationEngine:
             return 0.3 + self._seconds_for(10)
         if self._brief.request.grid is not None:
             return math.inf
-        last, rate = self._work_of(self._layout), self._rate + self._stage_one.rate
+        last, stage_one = self._work_of(self._layout), self._stage_one
+
+        def seconds(work: float) -> float:
+            bounding = min(stage_one.seconds_for(work), SETTINGS.stage_one_time * available)
+            return self._overhead + self._rate * work + bounding
+
         self._work = SETTINGS.growth * max(last, _FIRST_WORK)
-        self._is_last = available < SETTINGS.leap * (self._overhead + rate * self._work)
+        self._is_last = available < SETTINGS.leap * seconds(self._work)
         if self._is_last:
-            self._work = max(
-                ((1 - SETTINGS.reserve) * available - self._overhead) / rate,
-                (1.9 if self._layout.stationary else 1.3) * last,
-            )
-        return self._overhead + rate * self._work
+            sizes = last * np.geomspace(1.8 if self._layout.stationary else 1.25, 64, 100)
+            fitting = [work for work in sizes.tolist() if seconds(work) <= (1 - SETTINGS.reserve) * available]
+            self._work = max(fitting, default=float(sizes[0]))
+        return seconds(self._work)
 
     def advance(self, execution: Execution, bar: float) -> BarrierResult:
         began, geometry, spec = CLOCK.now(), self._geometry, self._brief.spec
         layout = self._next_layout(execution)
         work, steps, laid_out = self._work_of(layout), layout.steps(), CLOCK.now()
         seconds = execution.seconds_left - self._rate * work / (1 - SETTINGS.reserve)
-        seconds = max(seconds, self._stage_one.rate * work if self._layout else execution.seconds_left / 2)
+        seconds = max(seconds, min(self._stage_one.seconds_for(work), SETTINGS.stage_one_time * execution.seconds_left))
         prepared = self._stage_one.prepare(
             layout, steps, self._errors, self._rare, work, seconds, self._is_last, execution
         )
@@ -116,6 +120,8 @@ class IterationEngine:
         assert isinstance(barrier, ValueBarrier)
         if layout.stationary and (result.risk_bound < _HIGH or len(solved.seconds) > self._sweeps):
             self._sweeps = len(solved.seconds)
+        elif spec.forever and not spec.target:  # the longer its zeros last, the nearer it is to a proof
+            self._sweeps = 4 * len(solved.seconds)
         self._layout, self._coarser, self._best = layout, solved, min(self._best, result.risk_bound)
         if self._brief.request.grid is None and execution.seconds_left > 0:
             self._errors = estimate_errors(geometry, barrier, self._pilot_count(min(work, 1e10)) // 2)

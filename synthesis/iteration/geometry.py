@@ -37,7 +37,8 @@ class Geometry:
 
     def __init__(self, system: System, spec: Specification, grid: Grid | None, rare: float) -> None:
         plain, self.given = operators_of(system), grid is not None
-        horizon = SETTINGS.pilot_steps if spec.forever else min(spec.steps, SETTINGS.pilot_steps)
+        horizon = SETTINGS.pilot_steps if spec.goal.key else 2 * SETTINGS.settled_steps
+        horizon = horizon if spec.forever else min(spec.steps, horizon)
         pilots = bold_pilots(plain, spec, SETTINGS.pilots[0], rare, [()] * horizon)
         clouds = [own.clip(spec.safe.low, spec.safe.high) for own in pilots.states if len(own)]
         ends = np.array([np.quantile(own, [0.01, 0.99], axis=0) for own in clouds])

@@ -50,6 +50,7 @@ class Settings:
 
     # Stage 1
     stage_one: tuple[float, float] = (0.15, 0.7)  # the least and the most work, beside that of the iteration
+    stage_one_time: float = 0.35  # the most of the time left that is planned for it
     fine_remainder: float = 0.01  # in cells: a region with less is not split
     wide_remainder: float = 30.0  # in cells: more is no worse
     bold_visits: float = 0.3  # the weight of bold pilots beside guided ones

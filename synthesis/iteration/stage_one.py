@@ -28,23 +28,28 @@ _LEAST_WORK, _GIVEN_WORK = 2e8, 4e9  # nanoseconds that any refinement may take,
 _MOST_MARKS = 30_000  # pilots of each kind that steer the regions
 _MEMORY_SHARE = 0.4
 _SECONDS_TO_SORT = 1e-5  # a region into its tree
+_REUSED = 0.7
 _BATCH_SECONDS = 1.0
 
 
 class StageOne:
-    """``rate`` is its seconds for each unit of the iteration's work. The others are about the last plan."""
+    """``error``, ``regions`` and ``unbounded`` are about the last plan."""
 
     def __init__(self, geometry: Geometry, request: Request) -> None:
         self._geometry, self._request, self._share = geometry, request, SETTINGS.stage_one[1]
         self.known = [KnownBounds(own, (1,) * len(own.choices)) for own in geometry.maps]
-        self._used, self._seconds_each = 1.0, 0.0
-        self.rate, self.error, self.regions, self.unbounded = 0.0, 0.0, 0, 0
+        self._used, self._seconds_each = 1.0, 1e-9 * self._region_work(0)
+        self.error, self.regions, self.unbounded = 0.0, 0, 0
 
     def learn(self, errors: Errors, is_high: bool) -> None:
         """Stage 1 and the iteration share the work as they share the error. A bound near 1 hides most of stage 1's."""
         wanted = self.error / max(errors.interpolation.sum(), 1e-9)
-        self._share = float(np.clip(wanted, SETTINGS.stage_one[0] * (1 + 2 * is_high), SETTINGS.stage_one[1]))
-        self.rate = self._share * self._used * self.slowness
+        self._share = float(np.clip(wanted, SETTINGS.stage_one[0] * (1 + is_high), SETTINGS.stage_one[1]))
+
+    def seconds_for(self, work: float) -> float:
+        """About its time in a refinement with this much work. Most regions that are known will be asked for again."""
+        regions = max(self._share * work, _LEAST_WORK) / self._region_work(0) * self._used
+        return max(regions - _REUSED * self.regions, 0.0) * self._seconds_each + regions * _SECONDS_TO_SORT
 
     @property
     def slowness(self) -> float:
@@ -78,7 +83,7 @@ class StageOne:
             forest = Forest(demands, known, quiet)
             most = budget / self._region_work(number) / (5 if number else 1)
             fitting = _MEMORY_SHARE * execution.memory / known.bytes_each
-            most *= 2 if is_last and not number else 1
+            most *= 2 if is_last and not number and self._share > 3 * SETTINGS.stage_one[0] else 1
             while True:
                 left = min(seconds - (CLOCK.now() - began), max(_BATCH_SECONDS, execution.seconds_left / 8))
                 affordable = left / known.seconds_each if not geometry.given else most
@@ -86,7 +91,7 @@ class StageOne:
                     break
             if not number:  # small remainders may leave much of the budget unused
                 self._used = min(2 * forest.size / most, 1.0)
-                self._seconds_each = known.seconds_each + _SECONDS_TO_SORT
+                self._seconds_each = known.seconds_each
             for phase, demand in zip(phases, demands, strict=True):
                 tree, models[phase, places[number]] = forest.finished(phase)
                 entries[phase][places[number]] = Discretisation(demand.lattice, demand.draws, known.parts, tree)
