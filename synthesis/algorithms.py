@@ -76,7 +76,12 @@ def answer(algorithm: Algorithm, request: Request) -> Proof:
     algorithm.require_accepted(system.noise if isinstance(system, System) else None, spec)
     if (unsafe := request.execution.enforce(spec.unsafe_start, STARTING_GRACE)) is not None:
         verdict = "Safety is 0:" if spec.start == "worst" else "Every start must be safe for a proof, but"
-        return Proof(trivial_result(algorithm.name, spec, f"{verdict} {unsafe[0]}."))
+        trivial = trivial_result(algorithm.name, spec, f"{verdict} {unsafe[0]}.")
+        if not (isinstance(algorithm, Auto) and isinstance(system, System) and request.wants_share):
+            return Proof(trivial)
+        proof = algorithm.prove(request)  # for the starts that are safe
+        notes = *trivial.notes, *proof.result.notes
+        return dataclasses.replace(proof, result=dataclasses.replace(proof.result, notes=notes))
     if isinstance(algorithm, SearchOptions):  # a search enforces the limits on each of its parts, and keeps its best
         proof = algorithm.prove(request)
     else:

@@ -45,7 +45,7 @@ def check(
       nnsbf check nnsbf-out/certificate.nc --problem pendulum --require 0.99
     """
     from nnsbf.bounds import Execution
-    from nnsbf.pipeline.wording.claim import claim, problem_facts, recorded_facts
+    from nnsbf.pipeline.wording.claim import claim, problem_facts, recorded_facts, requirement_fact
     from nnsbf.synthesis import CheckFailed, check_certificate
     from nnsbf.synthesis.barriers.digits import risk_text
     from nnsbf.synthesis.barriers.result import require_safety
@@ -86,7 +86,8 @@ def check(
     met = require is None or verdict.proves(require)
     if require is not None:
         fields["require"] = {"safety": require, "proved": met}
-        rows.append(("Requirement", f"safety ≥ {require}: {'' if met else 'NOT '}proved"))
+        fields["proved_share"] = share = verdict.proved_share(require)
+        rows.append(requirement_fact(require, met, share))
     proviso = ", provided that what it takes on trust is right" if verdict.trusted else ""
     known = [note for note in verdict.notes if note not in verdict.recorded]
     shortfall = "" if met else f", but it does not prove safety ≥ {require}"

@@ -23,8 +23,9 @@ _bounds_file = click.option("--bounds", "bounds_file", metavar="FILE", help="Use
 @click.command()
 @click.option("-o", "--output", metavar="DIR", default="nnsbf-out", show_default=True, help="Gets certificate.nc.")
 @click.option("--report", is_flag=True, help="Also write DIR/report.html.")
+@_bounds_file
 @on_a_problem
-def run(shared: Shared, output: str, report: bool) -> None:
+def run(shared: Shared, output: str, report: bool, bounds_file: str | None) -> None:
     """Run all stages, and write a certificate.
 
     PROBLEM is a problem file, or the name of a built-in example.
@@ -34,7 +35,7 @@ def run(shared: Shared, output: str, report: bool) -> None:
       nnsbf run pendulum
       nnsbf run problem.yaml --set noise.std=0.05 --require 0.99 --report
     """
-    outcome = _prove(shared, Path(output, "certificate.nc"), None)
+    outcome = _prove(shared, Path(output, "certificate.nc"), _given(bounds_file, None))
     page = Path(output, "report.html") if report else None
     if page is not None:
         from nnsbf.pipeline.reporting import write_report

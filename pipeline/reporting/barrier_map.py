@@ -17,6 +17,7 @@ from nnsbf.models.arrays import Floats
 from nnsbf.pipeline.wording.text import count
 
 from .legends import legend_below
+from .proved_part import draw_losses, outline_part
 from .scene import Scene, Slice, much_smaller
 from .shapes import add_bands, add_boxes, add_sets, has_circle, spans
 from .state_space import draw_line, draw_overview, draw_plane, draw_trajectories
@@ -63,6 +64,8 @@ def barrier_figure(scene: Scene) -> Figure:
         _add_colour_bar(images[-1], axs, scene, floor)
         if overview:
             _mark_zoom(axs[0], scene, slices[-1].view)
+    if len(scene.shown) == 2 or slices:
+        draw_losses(axs[0 if len(scene.shown) == 2 else -1], scene)
     legend_below(figure, axs)
     return figure
 
@@ -128,6 +131,7 @@ def _draw_map(ax: Axes, scene: Scene, part: Slice, floor: float) -> AxesImage:
         look: dict[str, Any] = {"facecolor": "white", "edgecolor": "#868f9c", "hatch": "////", "linewidth": 0}
         add_sets(ax, scene, [scene.spec.safe], part.view, part.point, label=_GIVEN_UP, zorder=0.7, **look)
     draw_plane(ax, scene, part.view, part.point)
+    outline_part(ax, scene, part)
     if scene.stepwise and scene.simulates and 0 < part.step < len(scene.paths):
         dots: dict[str, Any] = {"color": PROVED, "edgecolors": "white", "linewidths": 0.3, "zorder": 4}
         x, y = scene.paths[part.step][:, scene.shown].T

@@ -21,6 +21,19 @@ def barrier(scene: Scene) -> str:
     return " ".join(filter(None, [_meaning(scene), _windows(scene), _slices(scene), runs(scene)]))
 
 
+def part(scene: Scene) -> str:
+    assert scene.part is not None
+    text = (
+        f"From each green start, safety ≥ {scene.part[0]} is proved. Of the others nothing is claimed: they may be "
+        f"unsafe, or only unproved. `nnsbf check CERTIFICATE --require {scene.part[0]}` verifies the share."
+    )
+    if scene.hidden:
+        text += (
+            f" The share is of the whole set, and the figure is its slice at {', '.join(scene.held(scene.part_point))}."
+        )
+    return text
+
+
 def _tube(scene: Scene) -> str:
     projected = ", projected on these states" if scene.hidden else ""
     return (

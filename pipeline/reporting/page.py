@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import base64
 import html
+import math
 from collections.abc import Callable, Iterable, Sequence
 from importlib import metadata, resources
 from typing import Any
 
 from matplotlib.figure import Figure
 
-from nnsbf.pipeline.wording import summary
-from nnsbf.pipeline.wording.advice import advice
+from nnsbf.pipeline.wording import losses, summary
+from nnsbf.pipeline.wording.advice import advice, is_loose
 from nnsbf.pipeline.wording.headline import headline
 from nnsbf.pipeline.wording.text import count, printable
 from nnsbf.synthesis.barriers.digits import risk_text, safety_text
@@ -21,6 +22,7 @@ from nnsbf.synthesis.simulation.estimates import CONFIDENCE, SimulatedRisk
 from . import captions, record
 from .figures import history_figure, whole_figure
 from .horizons import own_horizons, thinned
+from .proved_part import part_figure
 from .rendering import render
 from .scene import Scene
 
@@ -42,10 +44,12 @@ def page(scene: Scene) -> str:
         _tag("title", f"{certificate.name}: safety report"),
         f"<style>{style}</style></head><body>",
         _header(scene),
+        _part(scene),
         _section("The problem and the proof", _facts(summary.facts(certificate, {}))),
         _system(certificate),
         _reproduction(certificate),
         _barrier(scene),
+        _losses(certificate),
         _history(scene),
         _horizon(scene),
         _refinement(scene),
@@ -111,6 +115,14 @@ def _header(scene: Scene) -> str:
     ]
     if risk == 0:
         tiles = [_tile("Certified safety", "1", "exactly", verdict), _tile("Certified risk", "0", "exactly", verdict)]
+    if scene.part is not None:
+        safety, share = scene.part
+        tiles.insert(
+            0,
+            _tile(
+                "Share of the initial set", f"≥ {math.floor(1000 * share) / 10:g}%", f"has safety ≥ {safety}", "proved"
+            ),
+        )
     if simulated is not None:
         tiles.append(_estimate(simulated))
     parts = [
@@ -142,6 +154,23 @@ def _barrier(scene: Scene) -> str:
     over = " and ".join(scene.states[axis] for axis in scene.shown)
     image = _image(lambda: whole_figure(scene, "barrier"), f"{title}, over {over}")
     return _section(title, image, _tag("p", captions.barrier(scene), "caption")) + _formula(scene)
+
+
+def _part(scene: Scene) -> str:
+    if scene.part is None:
+        return ""
+    image = _image(lambda: part_figure(scene), "The part of the initial set that is proved")
+    return _section("The part that is proved", image, _tag("p", captions.part(scene), "caption"))
+
+
+def _losses(certificate: Certificate) -> str:
+    if not (is_loose(certificate) and (rows := losses.facts(certificate))):
+        return ""
+    remark = (
+        "These are the search's own estimates, and no part of the proof. Each share is of the distance between the "
+        "bound and the true risk, on a logarithmic scale. The numbers mark the places on the map."
+    )
+    return _section("Where the proof is lost", _facts(rows), _tag("p", remark, "caption"))
 
 
 def _formula(scene: Scene) -> str:

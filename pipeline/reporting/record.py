@@ -7,7 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from nnsbf.models.errors import InputError
+from nnsbf.pipeline.wording import losses
 from nnsbf.pipeline.wording.summary import facts, simulated_risk
+from nnsbf.synthesis.barriers.result import require_safety
 from nnsbf.synthesis.certificate.certificate import Certificate
 
 
@@ -47,6 +49,7 @@ def require_readable(certificate: Certificate) -> None:
     """Loading a certificate does not look into its record."""
     try:
         levels(certificate), stages(certificate), equations(certificate), facts(certificate, {})
+        losses.facts(certificate), require_safety(certificate.record.get("require"))
         if (simulated := simulated_risk(certificate)) is not None:
             points = [simulated.start, *simulated.trajectory]
             np.array(points, dtype=np.float64).reshape(len(points), certificate.spec.visible_dim)

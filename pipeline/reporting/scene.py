@@ -18,6 +18,9 @@ from nnsbf.models.arrays import Bools, Floats
 from nnsbf.models.errors import InputError
 from nnsbf.models.properties.sets import Box
 from nnsbf.models.properties.specification import Specification
+from nnsbf.pipeline.wording import losses
+from nnsbf.pipeline.wording.advice import is_loose
+from nnsbf.pipeline.wording.headline import proved_part
 from nnsbf.pipeline.wording.summary import simulated_risk
 from nnsbf.synthesis.barriers.constant import GridBarrier, StationaryBarrier, StepBarrier
 from nnsbf.synthesis.barriers.multilinear import NodeBarrier
@@ -70,6 +73,23 @@ class Scene:
         if isinstance(self.barrier, NodeBarrier | ValueBarrier) and self.spec.target:
             self.horizon = len(self.barrier.layers)  # it proves arrival by then, however long the problem allows
             self.barrier = dataclasses.replace(self.barrier, spec=dataclasses.replace(self.spec, horizon=self.horizon))
+
+    @cached_property
+    def part(self) -> tuple[float, float] | None:
+        """The required safety probability and the share of the starts that have it, if only some do."""
+        return proved_part(self.certificate)
+
+    @cached_property
+    def part_point(self) -> Floats:
+        """Where the proved part is sliced: through the sampled start with the lowest bound."""
+        starts = initial_points(self.spec, _CURVE_POINTS, np.random.default_rng(0))
+        return np.asarray(starts[self.certificate.result.barrier(starts).argmin()])
+
+    @cached_property
+    def lost_at(self) -> Floats:
+        """``[loss, shown axis]``: the places where a loose bound is lost."""
+        found = losses.recorded(self.certificate) if is_loose(self.certificate) else ()
+        return np.array([loss.place for loss in found]).reshape(-1, self.spec.dim)[:, self.shown]
 
     def name(self, axis: int) -> str:
         return short(self.states[axis])

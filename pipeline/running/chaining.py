@@ -53,11 +53,13 @@ def run(
     given: Inclusion | Kernel | None = None,
     execution: Execution | None = None,
     command: str = "",
+    partly: bool = True,
 ) -> Outcome:
     """Prove what can be proved, and write the certificate to the file ``output`` if there is one.
 
     ``require`` is a safety probability to prove. ``given`` stands in for stage 1 or 2. ``command`` is recorded in
-    the certificate, as the way to make it again.
+    the certificate, as the way to make it again. If the requirement fails from some starts, the search goes on to prove
+    it from as many as it can; with ``partly=False`` it stops.
     """
     require_type(problem, Problem, "problem", "a Problem, such as load_problem(path)")
     began, execution = time.perf_counter(), execution or Execution()
@@ -66,25 +68,38 @@ def run(
     require_safety(require)
     if given is not None:
         execution.enforce(partial(require_match, problem, given))
+    if _model_does_better(problem, given):
+        logging.getLogger("nnsbf").info("The bounds file is of this model, so the search bounds the model itself.")
+        given = None
     networks, about = compared(problem, execution)
     key = result_key(problem, given, require, networks, about, execution.memory_limit)
+    key = key if partly else digest(key, "from every start or none")
     certificate = store.load("result", key, lambda entry: _reuse(entry, path)) if store else None
     if certificate is not None:
         times = {stage: {"seconds": 0.0, "cached": True} for stage in certificate.record["stages"]}
         times["synthesis"]["seconds"] = time.perf_counter() - began
         return Outcome(certificate, times, path, require)
 
-    stages = Stages(problem, store, execution)
-    certificate = _prove(stages, given or problem.dynamics, require, command)
+    stages = Stages(problem, store, execution, key=key)
+    certificate = _prove(stages, given or problem.dynamics, require, command, partly)
     certificate = dataclasses.replace(certificate, networks=networks, record={**certificate.record, **about})
-    # A result that a limit cut short is not kept: the next run may do better.
+    # A result that a limit cut short is not final: the next run goes on from the search's progress.
     stop = certificate.record.get("stop")
     keep = stop not in _LIMITS if stop else execution.deadline is None
     if stop in (Stop.INTERRUPTED, Stop.CLUSTER) and path is not None and _holds_better(path, certificate):
         logging.getLogger("nnsbf").warning(f"{path} states a better bound for this problem, so it is left as it is.")
         path = None
-    _store(certificate, path, store if keep and not certificate.record.get("cut_short") else None, key)
+    final = keep and not certificate.record.get("cut_short")
+    _store(certificate, path, store if final else None, key)
+    if final:
+        stages.discard_progress()
     return Outcome(certificate, stages.times, path, require)
+
+
+def _model_does_better(problem: Problem, given: Inclusion | Kernel | None) -> bool:
+    """A search's Taylor models are tighter than affine bounds, and fewer. Another tool's file is used as given."""
+    own, searches = problem.dynamics, isinstance(problem.method, SearchOptions)
+    return searches and isinstance(own, Dynamics) and isinstance(given, Inclusion) and given.dynamics_hash == own.hash
 
 
 def compared(problem: Problem, execution: Execution) -> tuple[tuple[Comparison, ...], dict[str, Any]]:
@@ -148,17 +163,21 @@ def result_key(
     )
 
 
-def _prove(stages: Stages, source: Dynamics | Inclusion | Kernel, require: float | None, command: str) -> Certificate:
+def _prove(
+    stages: Stages, source: Dynamics | Inclusion | Kernel, require: float | None, command: str, partly: bool
+) -> Certificate:
     problem, began = stages.problem, time.perf_counter()
     system = source if isinstance(source, Kernel) else System(source, problem.noise or Noise())
     grid = problem.grid and stages.grid()
     proof = answer(
-        problem.method, Request(system, problem.spec, stages.execution, stages, grid, problem.propagator, require)
+        problem.method,
+        Request(system, problem.spec, stages.execution, stages, grid, problem.propagator, require, partly),
     )
-    stages.keep()
     earlier = sum(stage["seconds"] for stage in stages.times.values())
     stages.times["synthesis"] = {"seconds": max(time.perf_counter() - began - earlier, 0.0), "cached": False}
     record = Record(command=command, stages=stages.times) | proof.record
+    if require is not None and isinstance(problem.method, SearchOptions):
+        record["require"] = float(require)
     by_hand = source is not problem.dynamics  # then the search simulated the file's midpoint, and not the model
     if (by_hand or "simulated" not in record) and problem.noise and not isinstance(problem.dynamics, Kernel):
         simulated = simulate(problem, execution=stages.execution)

@@ -182,6 +182,7 @@ class _Search:
                     require=self.require,
                     execution=execution,
                     command=self.command,
+                    partly=False,
                 )
         except (ResourceError, MemoryError) as error:
             if isinstance(error, ClusterError) or not (isinstance(error, TimeLimitError) or found.attempts):

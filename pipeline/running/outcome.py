@@ -5,15 +5,18 @@ from __future__ import annotations
 import html
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from nnsbf.pipeline.wording import summary
-from nnsbf.pipeline.wording.advice import advice
+from nnsbf.pipeline.wording import losses, summary
+from nnsbf.pipeline.wording.advice import advice, is_loose
+from nnsbf.pipeline.wording.claim import requirement_fact
 from nnsbf.pipeline.wording.headline import headline, unsafe_from
 from nnsbf.pipeline.wording.text import page
 from nnsbf.synthesis.barriers.result import BarrierResult, proves
 from nnsbf.synthesis.certificate.certificate import Certificate
+from nnsbf.synthesis.check.share import proved_share
 from nnsbf.synthesis.simulation.estimates import SimulatedRisk
 
 
@@ -52,6 +55,24 @@ class Outcome:
     def meets_requirement(self) -> bool:
         return self.require is None or proves(self.risk_bound, self.require)
 
+    @cached_property
+    def proved_share(self) -> float | None:
+        """At most the share of the initial set's volume in which each start meets the requirement, if there is one."""
+        return None if self.require is None else proved_share(self.result, self.require)
+
+    @property
+    def losses(self) -> list[dict[str, Any]]:
+        """Estimates of where the bound is lost, the largest first.
+
+        Each has a ``cause``, the ``steps`` and the ``place`` where it arises, an ``axis`` or None, and a ``share``.
+        """
+        return [loss.to_json(losses.names(self.certificate)) for loss in losses.recorded(self.certificate)]
+
+    @property
+    def next_refinement(self) -> dict[str, float] | None:
+        """About the ``seconds`` and the ``gigabytes`` that one more refinement would need."""
+        return None if (needs := losses.needs(self.certificate)) is None else needs._asdict()
+
     def to_json(self) -> dict[str, Any]:
         result, record = self.result, self.certificate.record
         optional = {
@@ -61,6 +82,8 @@ class Outcome:
             "unsafe_from": self.unsafe_from and list(self.unsafe_from),
             "stop": record.get("stop"),
             "require": None if self.require is None else {"safety": self.require, "proved": self.meets_requirement},
+            "proved_share": self.proved_share,
+            "next_refinement": self.next_refinement,
         }
         return {
             "risk_bound": result.risk_bound,
@@ -71,6 +94,7 @@ class Outcome:
             "certificate": None if self.path is None else str(self.path),
             **{name: value for name, value in optional.items() if value is not None},
             "risk_by_horizon": result.risk_by_horizon.tolist(),
+            "losses": self.losses,
             "stages": {name: dict(stage) for name, stage in self.stages.items()},
             "networks": [asdict(network) for network in self.certificate.networks],
             "comparisons": self.certificate.comparisons,
@@ -80,7 +104,8 @@ class Outcome:
     def _rows(self) -> list[tuple[str, str]]:
         rows = summary.facts(self.certificate, self.stages)
         if self.require is not None:
-            rows.append(("Requirement", f"safety ≥ {self.require}: {'' if self.meets_requirement else 'NOT '}proved"))
+            rows.append(requirement_fact(self.require, self.meets_requirement, self.proved_share or 0.0))
+        rows += losses.facts(self.certificate) if is_loose(self.certificate) else []
         return rows if self.path is None else [*rows, ("Certificate", str(self.path))]
 
     def _remarks(self) -> list[str]:

@@ -13,24 +13,22 @@ from typing import Any, TypeVar
 
 from nnsbf.bounds.inclusion.file import load_inclusion, save_inclusion
 from nnsbf.bounds.inclusion.inclusion import Inclusion, System
-from nnsbf.bounds.inclusion.pieces import Map, Pieces, bound_pieces
 from nnsbf.bounds.kernel.file import load_kernel, save_kernel
 from nnsbf.bounds.kernel.kernel import Kernel
 from nnsbf.bounds.partition.grids import Grid
-from nnsbf.bounds.runtime.clock import CLOCK
 from nnsbf.bounds.runtime.execution import Execution
-from nnsbf.models.arrays import Floats, digest
+from nnsbf.models.arrays import Arrays, digest
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError
 from nnsbf.pipeline.problem import Problem
 from nnsbf.pipeline.storage import versions
 from nnsbf.pipeline.storage.cache import Cache, Chunks, chosen_cache
 from nnsbf.pipeline.storage.output import prepare_output
-from nnsbf.pipeline.storage.pieces_memo import PiecesMemo
 
 from .by_hand import require_match
 
 Product = TypeVar("Product", Inclusion, Kernel)
+Stored = TypeVar("Stored")
 
 DEFAULT_CELLS = 1600
 """About how many cells a method other than `auto` gets when the problem has no grid."""
@@ -38,13 +36,13 @@ DEFAULT_CELLS = 1600
 
 @dataclass(eq=False)
 class Stages:
-    """``times`` has ``seconds`` and ``cached`` for each stage that was needed."""
+    """``times`` has ``seconds`` and ``cached`` for each stage that was needed. ``key`` is that of the whole result."""
 
     problem: Problem
     cache: Cache | None
     execution: Execution
     times: dict[str, dict[str, Any]] = field(default_factory=dict)
-    _memos: dict[Map, PiecesMemo] = field(default_factory=dict)
+    key: str = ""
 
     def grid(self, cells: int = DEFAULT_CELLS) -> Grid:
         """The problem's grid, or one that does not depend on the noise, so that a new σ reuses stage 1."""
@@ -104,29 +102,36 @@ class Stages:
 
         return self._cached("kernel", key, compute, load_kernel, save_kernel)
 
-    def pieces(self, function: Map, regions: Floats, method: str, execution: Execution) -> Pieces:
-        began, compute = CLOCK.now(), partial(bound_pieces, function, method=method, execution=execution)
-        if self.cache is None or not function.graphs:
-            pieces, reused, computed = compute(regions), False, True
-        else:
-            if function not in self._memos:
-                self._memos[function] = PiecesMemo(self.cache, digest("pieces", versions.BOUNDS, function.hash, method))
-            memo = self._memos[function]
-            pieces, reused, computed = memo.bound(regions, compute), memo.hits > 0, memo.misses > 0
-        if function.graphs:
-            self.add_refinement(CLOCK.now() - began, computed)
-            self.times["bounds"]["cached"] |= reused
-        return pieces
-
-    def keep(self) -> None:
-        """Store what the engines had bounded."""
-        for memo in self._memos.values():
-            memo.save()
-
-    def add_refinement(self, seconds: float, refined: bool) -> None:
+    def add_refinement(self, seconds: float, computed: int, reused: int) -> None:
         stage = self.times.setdefault("bounds", {"seconds": 0.0, "cached": False})
         stage["seconds"] += seconds
-        stage["refined"] = stage.get("refined", False) or refined
+        stage["cached"] |= reused > 0
+        stage["refined"] = stage.get("refined", False) or computed > 0
+        stage["regions"] = stage.get("regions", 0) + computed + reused
+        stage["reused"] = stage.get("reused", 0) + reused
+
+    @property
+    def keeps(self) -> bool:
+        return self.cache is not None
+
+    def keep_models(self, key: str, arrays: Arrays) -> None:
+        if self.cache is not None:
+            self.cache.save_arrays("taylor", digest(versions.BOUNDS, key), arrays)
+
+    def recall_models(self, key: str) -> Arrays | None:
+        return self.cache.load_arrays("taylor", digest(versions.BOUNDS, key)) if self.cache else None
+
+    def keep_progress(self, name: str, arrays: Arrays) -> None:
+        if self.cache is not None and self.key:
+            self.cache.save_arrays(name, self.key, arrays)
+
+    def recall_progress(self, name: str, build: Callable[[Arrays], Stored]) -> Stored | None:
+        return self.cache.load_arrays(name, self.key, build) if self.cache and self.key else None
+
+    def discard_progress(self) -> None:
+        if self.cache is not None:
+            self.cache.discard("best", self.key)
+            self.cache.discard("engine", self.key)
 
     def _cached(
         self,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 from nnsbf.models.properties.sets import Box
@@ -38,6 +39,16 @@ def _premise(certificate: Certificate) -> str:
     uniform, hidden = certificate.spec.start == "uniform", certificate.dynamics.hidden if certificate.dynamics else ()
     start = "from a start that is drawn evenly from the initial set" if uniform else "from every initial state"
     return start + "".join(f", for every {s.name} in {Box(s.low, s.high)}" for s in hidden if s.low < s.high)
+
+
+def share_text(share: float) -> str:
+    """Rounded down."""
+    return f"at least {math.floor(1000 * share) / 10:g}% of the initial set"
+
+
+def requirement_fact(safety: float, met: bool, share: float) -> tuple[str, str]:
+    part = f" from every start, but from {share_text(share)}" if share and not met else ""
+    return "Requirement", f"safety ≥ {safety}: {'' if met else 'NOT '}proved{part}"
 
 
 def problem_facts(certificate: Certificate) -> list[tuple[str, str]]:

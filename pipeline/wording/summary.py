@@ -60,6 +60,8 @@ def facts(certificate: Certificate, stages: Mapping[str, Mapping[str, Any]]) -> 
     rows.append(("Method", method))
     if (stop := certificate.record.get("stop", "")) in _STOPS:
         rows.append(("Stopped", _STOPS[stop]))
+    if resumed := certificate.record.get("resumed"):
+        rows.append(("Resumed", f"after {count(int(resumed), 'refinement')} that the cache had kept"))
     if stages:
         rows.append(("Stages", ", ".join(_stage(name, stage) for name, stage in stages.items())))
     return rows
@@ -68,6 +70,9 @@ def facts(certificate: Certificate, stages: Mapping[str, Mapping[str, Any]]) -> 
 def _stage(name: str, stage: Mapping[str, Any]) -> str:
     if not stage["cached"]:
         return f"{name} {stage['seconds']:.2f} s"
+    if stage.get("reused"):
+        regions = f"{stage['reused']:,} of {stage['regions']:,} regions"
+        return f"{name} {stage['seconds']:.2f} s ({regions} reused from the cache)"
     return f"{name} reused from the cache" + (
         f" and refined in {stage['seconds']:.2f} s" if stage.get("refined") else ""
     )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import logging
 import math
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -22,8 +23,10 @@ from nnsbf.synthesis.engine.refining import Brief, Engine
 from nnsbf.synthesis.engine.request import Proof, Record, Request
 from nnsbf.synthesis.simulation.estimates import UNSAFE, SimulatedRisk, Simulator, require_agreement
 
+from .checkpoint import Checkpoint, keep_best, keep_engine, recall_best, resume_engine
 from .forever import unbounded_noise
 from .scheduler import TUBE, Scheduler, engines_for
+from .share import Standing, Starts
 from .stops import Stop
 
 DEFAULT_MEMORY = 2e9
@@ -40,6 +43,7 @@ _SECONDS_TO_STORE = 5e-8  # one value of a barrier
 _MORE_RUNS = 3  # times as many, each time that the estimate is too rough to tell
 _MOST_RUNS = 100  # times the usual number
 _EFFORT_FOR_REQUIREMENT = 0.25  # of the simulation, which then only has to refute, and not to measure
+_WORTH_KEEPING = 1.0  # seconds; a shorter search is cheaper to repeat than to store
 _BUG = "this is a bug in nnsbf; please report it"
 
 
@@ -50,6 +54,7 @@ def search(options: SearchOptions, request: Request, only: str = "") -> Proof:
         stop, simulated = found.until_stopped()
     require_agreement(found.best.risk_bound, simulated, _BUG)
     record = Record(stop=stop, levels=found.levels, simulated=simulated.to_json() if simulated.runs else None)
+    record |= found.findings
     return Proof(found.best, found.best.inclusion, record | (Record(cut_short=True) if found.cut_short else Record()))
 
 
@@ -75,7 +80,10 @@ class _Search:
         self._execution = execution
         self.best = dataclasses.replace(trivial_result(only or "auto", request.spec, ""), notes=())
         self.levels: list[dict[str, Any]] = []
-        self.cut_short = False
+        self.cut_short, self.findings, self._earlier = False, Record(), 0.0
+        self._starts: Starts | None = None  # if the requirement fails from some starts, but maybe not from all
+        self._standings: list[Standing] = []  # after each refinement of value iteration
+        self._standing, self._improved = Standing(), False
 
     def until_stopped(self) -> tuple[Stop, SimulatedRisk]:
         """Ctrl-C and a failed cluster keep the best bound. Without one they raise, so no older result is replaced."""
@@ -84,10 +92,10 @@ class _Search:
             # A search that was cut short has no time left to look for rare failures.
             hurried = self._execution.seconds_left < _SECONDS_TO_REFINE
             simulated = self._simulated if hurried else self._simulator.refined(self._simulated)
-            self.cut_short = hurried or self._simulator.cut_short
+            self.cut_short |= hurried or self._simulator.cut_short
             return stop, simulated
         except (KeyboardInterrupt, ClusterError) as error:
-            if self.best.risk_bound >= 1:
+            if self.best.risk_bound >= 1 and not self._standing.share:
                 raise
             if isinstance(error, KeyboardInterrupt):
                 return Stop.INTERRUPTED, self._simulated
@@ -108,22 +116,56 @@ class _Search:
         if (hopeless := unbounded_noise(self._system, request.spec)) is not None:
             self.best = dataclasses.replace(self.best, notes=(hopeless[1],))
             return hopeless[0]
-        if not given and self._simulated.low > UNSAFE:
+        unsafe = self._simulated.low > UNSAFE
+        if not given and unsafe and not self._may_hold_in_part(goal):
             return Stop.UNSAFE
         if not engines:
             notes = tuple(f"The {name} engine does not take {reason}." for name, reason in refusals.items())
             self.best = dataclasses.replace(self.best, notes=notes)
             return Stop.NO_ENGINE
         self._simulated = self._simulator.estimate(self._simulator.default_runs)
-        brief = dataclasses.replace(brief, floor=self._simulated.low)
+        partly = self._may_hold_in_part(goal)
+        brief = dataclasses.replace(brief, floor=0.0 if partly else self._simulated.low, partly=partly)
         scheduler = Scheduler([engine(brief) for engine in engines], brief)
         if given:
-            self._record(scheduler.engines[0].name, self._advance(scheduler.engines[0], self._execution))
+            self._record(scheduler.engines[0], self._advance(scheduler.engines[0], self._execution))
             return Stop.GIVEN_GRID
         try:
-            return self._refine(scheduler)
+            self._resume(scheduler)
+            stop = self._refine(scheduler)
         except TimeLimitError:
-            return Stop.TIME
+            stop = Stop.TIME
+        self.cut_short = partly and stop in (Stop.TIME, Stop.MEMORY)
+        return stop if not partly else Stop.UNSAFE if unsafe else Stop.REFUTED
+
+    def _may_hold_in_part(self, allowed: float) -> bool:
+        """Whether simulation refutes the requirement from the worst start, and not from the best."""
+        if self._starts is None and self._request.wants_share and self._simulated.exceeds(allowed):
+            with suppress(InputError):  # the initial set is too thin to draw from
+                starts = Starts(self._request.spec, allowed)
+                self._starts = None if self._simulator.refutes_all(starts.points[:, 0], allowed) else starts
+        return self._starts is not None
+
+    def _resume(self, scheduler: Scheduler) -> None:
+        """From what an earlier run of this problem has kept, if it was cut short."""
+        if (kept := recall_best(self._request)) is not None:
+            self.best, self.levels, self._earlier = kept.best, kept.levels, kept.levels[-1]["seconds"]
+            self.findings |= Record(losses=kept.losses, resumed=len(kept.levels))
+            self._standing = self._starts.standing(self.best) if self._starts else Standing()
+            logging.getLogger("nnsbf").info(f"Going on from the risk {risk_text(self.best.risk_bound)} in the cache.")
+        for engine in scheduler.engines:
+            self._watched(self._execution).enforce(partial(resume_engine, self._request, engine))
+            self._note_needs(engine)
+            if kept is not None and (engine.name == TUBE) == (self.best.barrier.kind == "tube"):
+                scheduler.note(engine, self._shortfall(self.best), self.best.barrier.cells, 0.0)
+
+    def _shortfall(self, result: BarrierResult) -> float:
+        """What the engines compete to lower."""
+        return result.risk_bound if self._starts is None else 1 - self._starts.standing(result).share
+
+    def _note_needs(self, engine: Engine) -> None:
+        if (needs := getattr(engine, "needs", None)) is not None:
+            self.findings["next_refinement"] = needs._asdict()
 
     def _advance(self, engine: Engine, execution: Execution) -> BarrierResult:
         return self._watched(execution).enforce(partial(engine.advance, execution, self.best.risk_bound))
@@ -144,11 +186,12 @@ class _Search:
                 failure = error
                 scheduler.retire(engine)
                 continue
-            scheduler.note(engine, result.risk_bound, result.barrier.cells, CLOCK.now() - began)
-            self._record(engine.name, result)
+            scheduler.note(engine, self._shortfall(result), result.barrier.cells, CLOCK.now() - began)
+            self._record(engine, result)
             del result
             if (stop := self._reason_to_stop(scheduler)) is not None:
                 return stop
+            self._keep(engine)
         if failure is not None and not self.levels:
             raise failure
         return Stop.MEMORY if scheduler.wants_memory else Stop.TIME if scheduler.wants_time else Stop.CONVERGED
@@ -172,20 +215,42 @@ class _Search:
             return execution.within(execution.seconds_left + _GRACE)
         return execution.within(max(execution.seconds_left, self._started + _SHORTEST - CLOCK.now()))
 
-    def _record(self, engine: str, result: BarrierResult) -> None:
+    def _record(self, engine: Engine, result: BarrierResult) -> None:
         require_agreement(result.risk_bound, self._simulated, _BUG)
-        if result.risk_bound < self.best.risk_bound or (self._request.grid is not None and not self.levels):
+        improves = result.risk_bound < self.best.risk_bound
+        if self._starts is not None:
+            standing = self._starts.standing(result)
+            self._standings += [standing] * (engine.name != TUBE)
+            self._standing = standing if (improves := standing.beats(self._standing)) else self._standing
+        if improves or (self._request.grid is not None and not self.levels):
             self.best = dataclasses.replace(result, method=self._only or "auto")
-        seconds, best, cells = CLOCK.now() - self._started, self.best.risk_bound, result.barrier.cells
-        self.levels.append({"cells": cells, "risk_bound": best, "seconds": seconds, "engine": engine})
-        parts = f"{cells:,} {'piece' if engine == TUBE else 'cell'}{'s' * (cells != 1)}"
-        level = f"{engine}: {risk_text(result.risk_bound)} on {parts}, {seconds:.1f} s"
-        logging.getLogger("nnsbf").info(f"Best so far: risk ≤ {risk_text(best)} ({level})")
+        if improves or (self.best.risk_bound >= 1 and not self._standing.share and hasattr(engine, "losses")):
+            self.findings["losses"] = [loss._asdict() for loss in getattr(engine, "losses", ())]
+        self._note_needs(engine)
+        seconds, best, cells = CLOCK.now() - self._started + self._earlier, self.best.risk_bound, result.barrier.cells
+        self.levels.append({"cells": cells, "risk_bound": best, "seconds": seconds, "engine": engine.name})
+        self._improved = self._improved or improves
+        parts = f"{cells:,} {'piece' if engine.name == TUBE else 'cell'}{'s' * (cells != 1)}"
+        level = f"{engine.name}: {risk_text(result.risk_bound)} on {parts}, {seconds:.1f} s"
+        so_far = f"about {self._standing.share:.1%} of the starts" if self._starts else f"risk ≤ {risk_text(best)}"
+        logging.getLogger("nnsbf").info(f"Best so far: {so_far} ({level})")
+
+    def _keep(self, engine: Engine) -> None:
+        """So that a kill loses only the refinement that is under way."""
+        if self.levels[-1]["seconds"] < _WORTH_KEEPING:
+            return
+        keep_engine(self._request, engine)
+        if self._improved or self.best.barrier.kind == "trivial":
+            keep_best(self._request, Checkpoint(self.best, self.levels, self.findings.get("losses", [])))
+            self._improved = False
 
     def _reason_to_stop(self, scheduler: Scheduler) -> Stop | None:
         risk, require, bounds = self.best.risk_bound, self._request.require, scheduler.best_bounds
         if require is not None and proves(risk, require):
             return Stop.PROVED
+        if self._starts is not None:
+            settled = len(self._standings) > 1 and self._standings[-1].has_settled_since(self._standings[-2])
+            return Stop.REFUTED if settled else None
         if require is None and risk <= self._options.target_risk:
             return Stop.TARGET
         if require is None and self._levels_agree(scheduler):

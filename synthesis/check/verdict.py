@@ -50,6 +50,12 @@ class Verdict:
         """Whether the claim implies this safety probability."""
         return proves(self.certificate.risk_bound, safety)
 
+    def proved_share(self, safety: float) -> float:
+        """At most the share of the initial set's volume in which each start has this safety probability."""
+        from .share import proved_share
+
+        return proved_share(self.certificate.result, safety)
+
     recorded: tuple[str, ...] = ()
     shown: Certificate | None = None
 

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from nnsbf.bounds.inclusion.inclusion import System
 from nnsbf.bounds.runtime.execution import Execution
+from nnsbf.models.arrays import Arrays
 from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.barriers.result import BarrierResult
 
@@ -19,13 +20,17 @@ _LEAST = 1e-24  # above the mass that the engines leave past their bands
 
 @dataclass(frozen=True)
 class Brief:
-    """``goal`` is a risk that is good enough, and ``floor`` one that simulation puts below the true risk (maybe 0)."""
+    """``goal`` is a risk that is good enough, and ``floor`` one that simulation puts below the true risk (maybe 0).
+
+    With ``partly``, the goal cannot be met from every start, and is to be met from as many as can be.
+    """
 
     request: Request
     system: System
     goal: float
     floor: float
     memory: float = math.inf
+    partly: bool = False
 
     @property
     def negligible(self) -> float:
@@ -62,3 +67,14 @@ class Engine(Protocol):
 
         Raises `TimeLimitError` at the deadline, and `ResourceError` if the level does not fit in memory.
         """
+
+
+@runtime_checkable
+class Resumable(Protocol):
+    """An engine that can go on in a later run."""
+
+    def state(self) -> Arrays:
+        """What it has learnt, after a level."""
+
+    def resume(self, state: Arrays) -> None:
+        """Before any level. It starts afresh if the state does not fit."""

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Protocol, TypedDict
+from typing import Any, Protocol, TypedDict, TypeVar
 
 from nnsbf.bounds.inclusion.inclusion import Inclusion, System
-from nnsbf.bounds.inclusion.pieces import Map, Pieces
 from nnsbf.bounds.kernel.kernel import Kernel
 from nnsbf.bounds.partition.grids import Grid
 from nnsbf.bounds.runtime.execution import Execution
-from nnsbf.models.arrays import Floats
+from nnsbf.models.arrays import Arrays
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.barriers.result import BarrierResult
+
+Stored = TypeVar("Stored")
 
 
 class Stages(Protocol):
@@ -26,15 +28,30 @@ class Stages(Protocol):
 
     def kernel(self, inclusion: Inclusion) -> Kernel: ...
 
-    def pieces(self, function: Map, regions: Floats, method: str, execution: Execution) -> Pieces: ...
+    def add_refinement(self, seconds: float, computed: int, reused: int) -> None:
+        """Counts toward stage 1 an engine's time on its own bounds, and its regions: new, and from the cache."""
 
-    def add_refinement(self, seconds: float, refined: bool) -> None:
-        """Counts the time that an engine spent on bounds of its own toward stage 1."""
+    @property
+    def keeps(self) -> bool:
+        """Whether there is a cache. Without one, the methods below keep and find nothing."""
+
+    def keep_models(self, key: str, arrays: Arrays) -> None:
+        """Taylor models of the map with this key, for any problem that has the same map."""
+
+    def recall_models(self, key: str) -> Arrays | None: ...
+
+    def keep_progress(self, name: str, arrays: Arrays) -> None:
+        """For a later run of this very problem. It replaces what had that name, in one atomic step."""
+
+    def recall_progress(self, name: str, build: Callable[[Arrays], Stored]) -> Stored | None: ...
 
 
 @dataclass(frozen=True)
 class Request:
-    """``grid`` is the user's, if any, and ``require`` a safety probability that is enough."""
+    """``grid`` is the user's, if any, and ``require`` a safety probability that is enough.
+
+    With ``partly``, a requirement that fails from some starts is still to be proved from as many as can be.
+    """
 
     system: System | Kernel
     spec: Specification
@@ -43,6 +60,14 @@ class Request:
     grid: Grid | None = None
     propagator: str = "crown"
     require: float | None = None
+    partly: bool = True
+
+    @property
+    def wants_share(self) -> bool:
+        """Whether the initial set has parts, and the requirement is asked of each start."""
+        spec = self.spec.visible
+        wide = any((box.low < box.high).any() for box in spec.initial)
+        return self.partly and self.require is not None and self.spec.start == "worst" and wide
 
 
 class Record(TypedDict, total=False):
@@ -54,6 +79,10 @@ class Record(TypedDict, total=False):
     cut_short: bool
     levels: list[dict[str, Any]]
     simulated: dict[str, Any] | None
+    losses: list[dict[str, Any]]
+    next_refinement: dict[str, float]
+    require: float
+    resumed: int
 
 
 @dataclass(frozen=True)

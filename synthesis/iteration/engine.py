@@ -12,16 +12,20 @@ import numpy as np
 from nnsbf.bounds.inclusion.operators import Compose, operators_of
 from nnsbf.bounds.runtime.clock import CLOCK
 from nnsbf.bounds.runtime.execution import Execution
+from nnsbf.models.arrays import Arrays, Ints
 from nnsbf.synthesis.barriers.plan import MOST_AXES, MOST_INPUTS
 from nnsbf.synthesis.barriers.result import BarrierResult
 from nnsbf.synthesis.barriers.values import ValueBarrier
+from nnsbf.synthesis.engine.losses import Loss, Needs
 from nnsbf.synthesis.engine.refining import Brief
 
 from .errors import Errors, estimate_errors
 from .geometry import Geometry, compositions
 from .layout import Layout, cell_work, pilot_work
 from .levels import first_levels, halvings, with_halvings
-from .pilots import bold_pilots
+from .losses import losses_of
+from .memory import errors_from_arrays, errors_to_arrays
+from .pilots import Pilots, bold_pilots
 from .settings import SETTINGS
 from .solving import LONG, Prepared, value_iteration
 from .stage_one import StageOne
@@ -42,6 +46,7 @@ class IterationEngine:
         self._layout: Layout | None = None
         self._errors: Errors | None = None
         self._coarser: Prepared | None = None
+        self.losses: tuple[Loss, ...] = ()
         self._work, self._is_last, self._available = _FIRST_WORK, False, math.inf
         self._rate, self._overhead = 1e-9, 0.0  # seconds for a unit of work, and for the rest of a refinement
         self._edge_share = 0.0 if brief.floor > SETTINGS.most_given_away else 0.7
@@ -115,7 +120,8 @@ class IterationEngine:
             layout, steps, self._errors, self._rare, work, seconds, self._is_last, execution
         )
         bounded, goal = CLOCK.now(), self._brief.goal if self._brief.request.grid is None else 0.0
-        result, solved = value_iteration(geometry.operators, spec, prepared, self._coarser, execution, goal)
+        aims = (0.0, self._brief.goal) if self._brief.partly else (goal, 1.0)
+        result, solved = value_iteration(geometry.operators, spec, prepared, self._coarser, execution, *aims)
         barrier, iterated = result.barrier, CLOCK.now()
         assert isinstance(barrier, ValueBarrier)
         if layout.stationary and (result.risk_bound < _HIGH or len(solved.seconds) > self._sweeps):
@@ -123,8 +129,9 @@ class IterationEngine:
         elif spec.forever and not spec.target:  # the longer its zeros last, the nearer it is to a proof
             self._sweeps = 4 * len(solved.seconds)
         self._layout, self._coarser, self._best = layout, solved, min(self._best, result.risk_bound)
-        if self._brief.request.grid is None and execution.seconds_left > 0:
+        if execution.seconds_left > 0:
             self._errors = estimate_errors(geometry, barrier, self._pilot_count(min(work, 1e10)) // 2)
+            self.losses = losses_of(geometry, solved, self._errors)
             if self._errors.edge_share is not None:
                 self._edge_share = (self._edge_share + self._errors.edge_share) / 2
             self._stage_one.learn(self._errors, result.risk_bound >= _HIGH)
@@ -142,6 +149,37 @@ class IterationEngine:
         note = f"The dynamics have no finite bound in {unbounded:,} region{'s' * (unbounded > 1)}, treated as unsafe."
         return dataclasses.replace(result, notes=(note,)) if unbounded else result
 
+    @property
+    def needs(self) -> Needs | None:
+        """Of a next refinement of the usual size."""
+        if self._layout is None or self._brief.request.grid is not None:
+            return None
+        work = SETTINGS.growth * max(self._work_of(self._layout), _FIRST_WORK)
+        size = SETTINGS.growth * self._layout.bytes(self._sweeps) / _MEMORY_SHARE
+        return Needs(self._overhead + self._rate * work + self._stage_one.seconds_for(work), size / 1e9)
+
+    def state(self) -> Arrays:
+        assert self._layout is not None
+        numbers = np.array([self._best, self._work, self._rate, self._overhead, self._edge_share, self._sweeps])
+        arrays = {"numbers": numbers, "levels": self._layout.levels, "spacing": self._geometry.base.spacing}
+        return {**arrays, "stage_one": self._stage_one.state(), **errors_to_arrays(self._errors)}
+
+    def resume(self, state: Arrays) -> None:
+        geometry, levels = self._geometry, state["levels"]
+        if levels.shape == first_levels(geometry).shape and np.allclose(
+            state["spacing"], geometry.base.spacing, 0.3, 0
+        ):
+            self._best, self._work, self._rate, self._overhead, self._edge_share, sweeps = state["numbers"].tolist()
+            self._sweeps, self._errors = int(sweeps), errors_from_arrays(state)
+            self._layout = Layout(geometry, self._brief.spec, levels, self._pilots(levels), self._edge_share)
+            self._stage_one.resume(state["stage_one"].tolist())
+
+    def _pilots(self, levels: Ints) -> Pilots:
+        geometry = self._geometry
+        spacings = list(map(geometry.blur, levels))
+        blur = [spacings[geometry.group(time)] for time in range(geometry.most_steps)]
+        return bold_pilots(geometry.operators, self._brief.spec, self._pilot_count(self._work), self._rare, blur)
+
     def _pilot_count(self, work: float) -> int:
         each = pilot_work(self._geometry.operators) * max(self._geometry.steps, 1)
         return int(np.clip(SETTINGS.pilot_share * work / each, *SETTINGS.pilots))
@@ -154,10 +192,7 @@ class IterationEngine:
             doubt, costs = SETTINGS.doubts[self._best >= _HIGH], last.work() * (self._sweeps if last.stationary else 1)
             base, order = last.levels, halvings(geometry, last.levels, costs, self._errors, doubt, 2 * self._work)
         count = max(sum(cost <= self._work for _, cost in order), min(len(order), 1))
-        levels = with_halvings(base, order[:count])
-        spacings = list(map(geometry.blur, levels))
-        blur = [spacings[geometry.group(time)] for time in range(geometry.most_steps)]
-        pilots = bold_pilots(geometry.operators, spec, self._pilot_count(self._work), self._rare, blur)
+        pilots = self._pilots(with_halvings(base, order[:count]))
 
         def laid_out(count: int, like: Layout | None = None) -> tuple[Layout, float]:
             """With the share that it takes of the work or the memory."""

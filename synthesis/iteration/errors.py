@@ -22,7 +22,8 @@ class Errors(NamedTuple):
 
     ``interpolation[time, x]`` is the error of a chord along each axis, ``places[time, x]`` where that is made, and
     ``slopes[time, x]`` the cost of a shift by one cell. ``edge[time]`` is the weight of the pilots that leave the
-    domain at safe states, and ``edge_share`` their share of all that end badly, if any do.
+    domain at safe states, and ``edge_share`` their share of all that end badly, if any do. ``exits[time]`` is the
+    state of the heaviest.
     """
 
     pilots: Pilots
@@ -31,6 +32,7 @@ class Errors(NamedTuple):
     places: Floats
     slopes: Floats
     edge: Floats
+    exits: Floats
     edge_share: float | None
 
 
@@ -38,7 +40,7 @@ def estimate_errors(geometry: Geometry, barrier: ValueBarrier, count: int) -> Er
     plan, spec, last = barrier.plan, barrier.spec, len(barrier.layers) - 1
     steps = min(geometry.most_steps, len(barrier.layers)) if barrier.drift is None else geometry.most_steps
     nodes, cells = lru_cache(1)(barrier.nodes), lru_cache(1)(lambda step: plan.steps[step].domains[0].cells())
-    (errors, places, slopes), (left, failed) = np.zeros((3, steps, spec.dim)), np.zeros((2, steps))
+    (errors, places, slopes, exits), (left, failed) = np.zeros((4, steps, spec.dim)), np.zeros((2, steps))
 
     repeated = np.where(geometry.passed, SETTINGS.passed_error, 1.0)[:, None]
 
@@ -56,6 +58,7 @@ def estimate_errors(geometry: Geometry, barrier: ValueBarrier, count: int) -> Er
         safe = spec.is_safe(points)
         running = safe & ~spec.goal.arrived(points)
         left[time], failed[time] = (weights * (running & ~inside)).mean(), (weights * ~safe).mean()
+        exits[time] = np.nan_to_num(points[(weights * (running & ~inside)).argmax()])
         return np.asarray(weights * (running & inside))
 
     def observe(time: int, points: Floats) -> None:
@@ -78,4 +81,4 @@ def estimate_errors(geometry: Geometry, barrier: ValueBarrier, count: int) -> Er
     weights = np.minimum(masses[1:], 1) ** (2 / plan.power)
     edge, ended = masses[:-1] * left, (masses[:-1] * (left + failed)).sum()
     share = float(edge.sum() / ended) if ended > SETTINGS.covered * 1e-6 else None
-    return Errors(pilots, weights, errors * weights[:, None], places, slopes, edge, share)
+    return Errors(pilots, weights, errors * weights[:, None], places, slopes, edge, exits, share)

@@ -64,14 +64,16 @@ def value_iteration(
     coarser: Prepared | None,
     execution: Execution,
     goal: float = 0.0,
+    cap: float = 1.0,
 ) -> tuple[BarrierResult, Prepared]:
     """The result, and the plan as it was run. A stationary plan may stop once it proves the risk ``goal``.
 
     If time runs out, a stationary plan ends with what it has, and another takes its first steps from a ``coarser``.
+    Risks above the ``cap`` are of no interest, so the starts that have them do not decide when to stop.
     """
     stationary, seconds = prepared.plan.is_stationary, prepared.seconds
     steps = (MAX_HORIZON if spec.forever else spec.steps) if stationary else len(prepared.plan.steps) - 1
-    course, size = _Course(spec, goal), 0
+    course, size = _Course(spec, goal, cap), 0
     with dataclasses.replace(execution, client=None).pool() as threads, execution.pool() as cluster:
         pools, plan = (threads, cluster if cluster.remote else threads), prepared.plan
         nodes = prepared.sets[plan.step(steps).phase].last(plan.window(steps)).astype(np.float32)
@@ -136,14 +138,17 @@ class _Course:
 
     spec: Specification
     goal: float
+    cap: float
     layers: list[Layer] = dataclasses.field(default_factory=list)
-    starts: list[float] = dataclasses.field(default_factory=list)
+    risks: list[float] = dataclasses.field(default_factory=list)
+    starts: list[float] = dataclasses.field(default_factory=list)  # the risks, cut at the cap
     totals: list[float] = dataclasses.field(default_factory=list)
     drifts: dict[int, float] = dataclasses.field(default_factory=dict)
 
     def add(self, nodes: NDArray[np.float32], start: float) -> None:
         self.layers.append(Layer.of(nodes))
-        self.starts.append(min(start * (1 + 1e-9), 1.0))
+        self.risks.append(min(start * (1 + 1e-9), 1.0))
+        self.starts.append(min(self.risks[-1], self.cap))
         self.totals.append(float(self.layers[-1].values.sum(dtype=np.float64)) - self.layers[-1].values.size)
 
     @property
@@ -192,7 +197,7 @@ class _Course:
         settled = drift is not None and not spec.goal.key and (spec.forever or spec.steps >= _SETTLED * count)
         kept = slice(count - 1 if settled else 0, count)
         barrier = ValueBarrier(spec, plan, tuple(self.layers[kept][::-1]), drift, settled)
-        risks = _risks_by_horizon(spec, self.starts[kept] if settled else [1.0, *self.starts[kept]], drift)
+        risks = _risks_by_horizon(spec, self.risks[kept] if settled else [1.0, *self.risks[kept]], drift)
         return BarrierResult("auto", barrier, risks, forever=spec.forever)
 
 

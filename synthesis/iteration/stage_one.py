@@ -9,7 +9,7 @@ import numpy as np
 from nnsbf.bounds.inclusion.operators import Compose
 from nnsbf.bounds.runtime.clock import CLOCK
 from nnsbf.bounds.runtime.execution import Execution
-from nnsbf.models.arrays import Ints
+from nnsbf.models.arrays import Floats, Ints
 from nnsbf.synthesis.barriers.plan import Discretisation, Plan
 from nnsbf.synthesis.barriers.stencil import Stencil
 from nnsbf.synthesis.engine.request import Request
@@ -37,7 +37,7 @@ class StageOne:
 
     def __init__(self, geometry: Geometry, request: Request) -> None:
         self._geometry, self._request, self._share = geometry, request, SETTINGS.stage_one[1]
-        self.known = [KnownBounds(own, (1,) * len(own.choices)) for own in geometry.maps]
+        self.known = [KnownBounds(own, (1,) * len(own.choices), request.stages) for own in geometry.maps]
         self._used, self._seconds_each = 1.0, 1e-9 * self._region_work(0)
         self.error, self.regions, self.unbounded = 0.0, 0, 0
 
@@ -72,7 +72,7 @@ class StageOne:
     ) -> Prepared:
         """Within about these ``seconds``. The last refinement may use them all."""
         began, geometry, phases = CLOCK.now(), self._geometry, range(len(layout.lattices))
-        quiet, computed = dataclasses.replace(execution, progress=None, store=None), self._computed
+        quiet, counts = dataclasses.replace(execution, progress=None, store=None), np.zeros(2, np.int64)
         budget = _GIVEN_WORK if geometry.given else max(self._share * work, _LEAST_WORK)
         entries: list[dict[int, Discretisation | Stencil]] = [_stencils(layout, phase, rare) for phase in phases]
         models, places = {}, [place for place, own in enumerate(geometry.operators) if isinstance(own, Compose)]
@@ -80,6 +80,7 @@ class StageOne:
         for number in reversed(range(len(places))):  # the later maps are small
             known, own = self.known[number], geometry.maps[number]
             demands = [_demand(layout, phase, number, steps.blocks[phase][number], errors, rare) for phase in phases]
+            counts -= known.computed, known.reused
             forest = Forest(demands, known, quiet)
             most = budget / self._region_work(number) / (5 if number else 1)
             fitting = _MEMORY_SHARE * execution.memory / known.bytes_each
@@ -97,18 +98,28 @@ class StageOne:
                 entries[phase][places[number]] = Discretisation(demand.lattice, demand.draws, known.parts, tree)
             self.error, self.regions = self.error + forest.error, self.regions + forest.size
             self.unbounded += forest.unbounded
+            counts += known.computed, known.reused
+            known.keep()
             if (parts := forest.better_parts()) != known.parts:
-                self.known[number] = KnownBounds(own, parts)
+                self.known[number] = KnownBounds(own, parts, self._request.stages)
         if self._request.stages is not None:
-            self._request.stages.add_refinement(CLOCK.now() - began, self._computed != computed)
+            self._request.stages.add_refinement(CLOCK.now() - began, *counts.tolist())
         ordered = tuple(tuple(own[place] for place in sorted(own)) for own in entries)
         scheme = SETTINGS.power, SETTINGS.overshoot, SETTINGS.most_reads, min(own.start_parts for own in steps.sets)
         plan = Plan(*scheme, geometry.rotations, ordered, steps.steps)
         return Prepared(plan, models, steps.sets, [], [])
 
-    @property
-    def _computed(self) -> int:
-        return sum(known.computed for known in self.known)
+    def state(self) -> Floats:
+        parts = (count for known in self.known for count in known.parts)
+        return np.array([self._share, self._used, self._seconds_each, self.rate, *parts])
+
+    def resume(self, state: list[float]) -> None:
+        self._share, self._used, self._seconds_each, self.rate, *counts = state
+        parts = [tuple(int(counts.pop(0)) for _ in known.parts) for known in self.known]
+        self.known = [
+            known if own == known.parts else KnownBounds(known.operator, own, self._request.stages)
+            for known, own in zip(self.known, parts, strict=True)
+        ]
 
 
 def _stencils(layout: Layout, phase: int, rare: float) -> dict[int, Discretisation | Stencil]:

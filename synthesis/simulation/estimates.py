@@ -54,6 +54,7 @@ _KEPT_VALUES = 1 << 22  # of a batch's states, from which a failed run's path is
 _LOOK_GROWTH = 1.5  # of the runs, from one look of a sequential test to the next
 _MOST_TESTED = 10**12  # runs; only a system without noise gets so far
 _TRIES = 4  # times the default number of runs, in a search for failures
+_TRIED_STARTS, _RUNS_EACH = 64, 8  # in the search for a safe start
 _COUNTABLE = 10  # failures, below which a count says little more than "rare"
 
 
@@ -175,6 +176,23 @@ class Simulator:
             parameters=tuple(constants),
             uniform_start=spec.start == "uniform",
         )
+
+    def refutes_all(self, starts: Floats, risk: float) -> bool:
+        """Whether even the start that seems safest of these fails more often than that; False if the time runs out."""
+
+        def from_the_safest() -> bool:
+            tried, runs, own = starts[:_TRIED_STARTS].copy(), self._runs, self._runs.spec.visible_dim
+            tried[:, own:] = self._start[own:]
+            ends = runs.play(np.repeat(tried, _RUNS_EACH, axis=0), runs.fresh_draws((self._seed, 6), _RUNS_EACH))
+            failures = ends.failed.reshape(len(tried), -1).sum(axis=1)
+            best = tried[failures == failures.min()]
+            offsets = (best - best.mean(axis=0)) / np.maximum(np.ptp(tried, axis=0), 1e-300)
+            start, count = best[np.square(offsets).sum(axis=1).argmin()], max(self._counts[0], 1)
+            batches = [min(self._batch, count - first) for first in range(0, count, self._batch)]
+            failed = sum(runs.count(start, (self._seed, 7, k), size)[0] for k, size in enumerate(batches))
+            return interval(failed, count)[0] > risk
+
+        return bool(self._in_time(from_the_safest))
 
     def refined(self, simulated: SimulatedRisk) -> SimulatedRisk:
         """With an estimate by importance sampling, where failures are too rare to count and that finds them."""

@@ -15,6 +15,7 @@ from nnsbf.synthesis.check.failure import CheckFailed
 from .sets import largest_corner, mean_bound, start_cells, worst_start
 
 _ROUNDING = 1 + 1e-12
+_MOST_WIDENING = 16
 
 
 def drift_holds(before: Floats, after: Floats, power: int, drift: float) -> bool:
@@ -39,9 +40,17 @@ def _start_risk(barrier: ValueBarrier, time: int) -> float:
 def proved_share(barrier: ValueBarrier, risk: float) -> float:
     """At most the share of the initial set's volume from which the barrier proves a risk of at most this."""
     plan, spec = barrier.plan, barrier.spec
-    parts = start_cells(spec, plan.lattice(0), plan.window(0), barrier.nodes(0), plan.start_parts)
     left = math.inf if spec.forever else spec.steps
-    return 1 - mean_bound(*(1.0 * (barrier.risks(own, 0, left) * _ROUNDING > risk) for own in parts))
+    time = int(max(len(barrier.layers) - left, 0))  # earlier layers are about a longer horizon
+    lattice, window, nodes = plan.lattice(time), plan.window(time), barrier.nodes(time)
+    # Nothing is known off the window, so it is widened by ones to hold the initial set, unless that is far larger.
+    ends = (np.array([box.corners for box in spec.initial]) - lattice.low) / lattice.spacing
+    beyond = np.ceil([window[0] - ends[:, 0].min(axis=0), ends[:, 1].max(axis=0) - window[1]]).clip(-1) + 1
+    if (nodes.shape + beyond.sum(axis=0)).prod() <= _MOST_WIDENING * nodes.size:
+        pads = beyond.astype(np.int64)
+        window, nodes = window + [[-1], [1]] * pads, np.pad(nodes, pads.T, constant_values=1)
+    parts = start_cells(spec, lattice, window, nodes, plan.start_parts)
+    return 1 - mean_bound(*(1.0 * ~(barrier.risks(own, time, left) * _ROUNDING <= risk) for own in parts))
 
 
 def require_risks(result: BarrierResult, barrier: ValueBarrier) -> None:

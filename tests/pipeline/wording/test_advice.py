@@ -35,11 +35,18 @@ def test_only_the_limit_that_was_reached_is_to_be_raised(stop):
     assert "Stopped" in repr(Outcome(unproved(stop)))
 
 
-def test_a_horizon_is_changed_only_in_the_direction_that_helps():
-    assert "shorten the horizon" in said(Stop.CONVERGED)
-    assert "lengthen the horizon" in said(Stop.CONVERGED, target=GOAL)
-    assert "horizon" not in said(Stop.CONVERGED, final=GOAL) + said(Stop.TIME, horizon="forever", target=GOAL)
+def test_a_horizon_is_changed_only_where_the_runs_need_it():
+    mostly = SimulatedRisk((0.0,), 1000, 900, 0.87, 0.93, ((0.0,), (0.2,), (1.5,)), 5)
+    late, at_once = (dataclasses.replace(mostly, trajectory=own) for own in (((0.0,),) * 6, FEW.trajectory))
+    assert "shorten the horizon" in said(Stop.UNSAFE, mostly)
+    assert "lengthen the horizon" in said(Stop.UNSAFE, late, target=GOAL)
+    assert "horizon" not in said(Stop.UNSAFE, mostly, target=GOAL) + said(Stop.UNSAFE, at_once)
+    assert "horizon" not in said(Stop.CONVERGED, final=GOAL) + said(Stop.TIME, target=GOAL) + said(Stop.CONVERGED)
     assert "finite horizon" in said(Stop.ESCAPES, horizon="forever")
+
+
+def test_a_point_is_not_to_be_narrowed():
+    assert not any("narrow" in said(stop) for stop in Stop)
 
 
 def test_the_margin_is_offered_where_less_noise_may_be_proved():
