@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import logging
 import math
 from functools import cached_property
 
@@ -140,11 +139,6 @@ class IterationEngine:
         if result.risk_bound >= _HIGH or sum(solved.work) < _FIRST_WORK:  # wide images or small jobs made it slow
             rate = min(rate, self._stage_one.slowness, _SLOWEST / execution.threads)
         self._rate = rate * (1 + _GROWING)
-        logging.getLogger("nnsbf.debug").info(
-            f"{result.risk_bound:.3g} cells={sum(s.domains[0].count for s in barrier.plan.steps)} steps={len(solved.seconds)} work={work / 1e9:.2f}/{self._work / 1e9:.2f} draws={layout.draws[-1]} regions={self._stage_one.regions} s1={self._stage_one.error:.2f} interp={self._errors and self._errors.interpolation.sum(axis=0).round(2)} edge={self._errors and self._errors.edge_share} t={np.diff([began, laid_out, bounded, iterated, CLOCK.now()]).round(1)} levels={layout.levels.T.tolist()}".replace(
-                ", ", ","
-            )
-        )
         unbounded = self._stage_one.unbounded
         note = f"The dynamics have no finite bound in {unbounded:,} region{'s' * (unbounded > 1)}, treated as unsafe."
         return dataclasses.replace(result, notes=(note,)) if unbounded else result

@@ -111,10 +111,10 @@ class StageOne:
 
     def state(self) -> Floats:
         parts = (count for known in self.known for count in known.parts)
-        return np.array([self._share, self._used, self._seconds_each, self.rate, *parts])
+        return np.array([self._share, self._used, self._seconds_each, *parts])
 
     def resume(self, state: list[float]) -> None:
-        self._share, self._used, self._seconds_each, self.rate, *counts = state
+        self._share, self._used, self._seconds_each, *counts = state
         parts = [tuple(int(counts.pop(0)) for _ in known.parts) for known in self.known]
         self.known = [
             known if own == known.parts else KnownBounds(known.operator, own, self._request.stages)
