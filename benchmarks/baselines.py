@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,9 +10,9 @@ from scipy import sparse
 from scipy.optimize import linprog
 from scipy.special import ndtr
 
-from nnsbf.bounds import Grid, Inclusion, Kernel
+from nnsbf.bounds import Inclusion, Kernel
 from nnsbf.bounds.inclusion.inclusion import image_boxes
-from nnsbf.models.arrays import Bools, Floats, Ints
+from nnsbf.models.arrays import Bools, Floats
 from nnsbf.models.graph.graph import Affine, Graph
 
 Propagator = Callable[[Floats], tuple[Floats, Floats]]
@@ -137,38 +136,3 @@ def descend(lower: Floats, upper: Floats, initial: Bools, horizon: int, iteratio
         velocity = 0.9 * velocity + step * (weight - inflow) / (weight + inflow)
         values[:-1] = np.clip(values[:-1] + velocity, 0, 1)
     return values
-
-
-def dense_smoothing(grid: Grid, values: Floats, std: Floats) -> Floats:
-    """One dense product for each axis, at sub-steps of σ/4, and the largest sample of each cell."""
-    for edges, scale in zip(grid.edges[::-1], std[::-1], strict=True):
-        substeps = int(np.ceil(4 * (edges[1] - edges[0]) / scale))
-        points = np.linspace(edges[0], edges[-1], substeps * (edges.size - 1) + 1)
-        masses = np.diff(ndtr((edges - points[:, None]) / scale), axis=1)
-        samples = masses @ values.reshape(-1, edges.size - 1).T + (1 - masses.sum(axis=1, keepdims=True))
-        peaks = np.maximum(samples[:-1].reshape(edges.size - 1, substeps, -1).max(axis=1), samples[substeps::substeps])
-        values = np.minimum(peaks * np.exp(((points[1] - points[0]) / scale) ** 2 / 8), 1)
-    return values.reshape(grid.shape)
-
-
-def image_cells(inclusion: Inclusion, grid: Grid) -> tuple[Ints, Ints]:
-    """``[axis, cell]`` twice: the first and last cell that each image meets, in a grid padded by one cell."""
-    regions = grid.regions()
-    owner = inclusion.partition.locate(regions.mean(axis=1))
-    ends = image_boxes(inclusion.A[owner], inclusion.b[owner], regions)
-    first, last = (np.array([np.searchsorted(edges, end[:, d]) for d, edges in enumerate(grid.edges)]) for end in ends)
-    return first, last
-
-
-def dense_step(grid: Grid, values: Floats, std: Floats, images: tuple[Ints, Ints]) -> Floats:
-    """`dense_smoothing`, then the maximum over the cells that each image meets."""
-    padded, (first, last) = np.pad(dense_smoothing(grid, values, std), 1, constant_values=1), images
-    strides = np.array(padded.strides) // padded.itemsize
-    offsets = [
-        [np.minimum(start + shift, stop) * stride for shift in range((stop - start).max() + 1)]
-        for start, stop, stride in zip(first, last, strides, strict=True)
-    ]
-    result = np.zeros(grid.size)
-    for parts in itertools.product(*offsets):
-        np.maximum(result, padded.take(sum(parts)), out=result)
-    return result

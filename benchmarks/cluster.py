@@ -1,16 +1,15 @@
-"""The recursion on a cluster on the loopback address, beside this machine's threads: time, memory and traffic.
+"""Value iteration on a cluster on the loopback address, beside this machine's threads: time, memory and traffic.
 
-    python benchmarks/cluster.py [--cells 1e7,1e8] [--states 2] [--steps 4] [--setups 1t,2t,1w,2w]
+    python benchmarks/cluster.py [--cells 1e6,1e7] [--states 2] [--steps 4] [--setups 1t,2t,1w,2w]
 
 A setup is a number of threads (t), or of workers with one thread each (w). Each has a fresh client process, and fresh
-workers. Times are of the recursion's median step; the first step, which sends the plans, is left out.
+workers. Times are of the median step; the first, which sends stage 1 to the workers, is left out.
 """
 
 from __future__ import annotations
 
 import argparse
 import hashlib
-import itertools
 import logging
 import multiprocessing
 import statistics
@@ -22,14 +21,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from measure import print_table
-
-_NOISE_CELLS = {2: 8.0, 3: 2.0, 4: 1.0}  # σ in cells, which sets the width of the borders
+from step import ring
 
 
 class Figures(NamedTuple):
     step: float  # seconds
     writing: float
-    moved: float  # bytes that left the workers in a step
+    moved: float  # bytes that a step passes between workers
     client: float  # peak bytes
     workers: list[float]
     digest: str
@@ -45,26 +43,9 @@ def sent(dask_worker: Any) -> int:
     return int(dask_worker.transfer_outgoing_bytes_total)
 
 
-def problem(side: int, states: int, steps: int) -> dict[str, Any]:
-    """A ring of damped states, each pushed by the next. Paths fill the grid, and only one engine takes a target."""
-    names = [f"x{number}" for number in range(states)]
-    pairs = itertools.pairwise([*names, "x0"])
-    return {
-        "states": names,
-        "dynamics": {"equations": [f"0.9*{own} + 0.05*sin({other})" for own, other in pairs]},
-        "noise": {"std": 2 * _NOISE_CELLS[states] / side},
-        "safe": {"low": [-1] * states, "high": [1] * states},
-        "initial": {"low": [-0.99] * states, "high": [0.99] * states},
-        "target": {"low": [-0.8] * states, "high": [0.8] * states},
-        "horizon": steps,
-        "grid": {"cells": [side] * states},
-    }
-
-
 def as_client(settings: dict[str, Any], threads: int, address: str | None, folder: str) -> Figures:
     from nnsbf.bounds import Execution
     from nnsbf.bounds.runtime.cluster import connect
-    from nnsbf.bounds.storage.lazy import LazyArray
     from nnsbf.pipeline import load_problem, run
 
     ends, starts, traffic = [], [], []
@@ -72,7 +53,7 @@ def as_client(settings: dict[str, Any], threads: int, address: str | None, folde
         client = stack.enter_context(connect(address)) if address else None
 
         def note(label: str, done: int, total: int) -> None:
-            if label.startswith("Barrier"):
+            if label.startswith("Value iteration"):
                 ends.append(time.perf_counter())
                 traffic.append(sum(client.run(sent).values()) if client else 0)
                 starts.append(time.perf_counter())
@@ -82,9 +63,7 @@ def as_client(settings: dict[str, Any], threads: int, address: str | None, folde
         outcome = run(load_problem(settings), Path(folder, "certificate.nc"), cache=False, execution=execution)
         writing = time.perf_counter() - began - sum(stage["seconds"] for stage in outcome.stages.values())
         peak, workers = peak_memory(), list(client.run(peak_memory).values()) if client else []
-        values, digest = outcome.result.barrier.values, hashlib.sha256()
-        for part in values.parts() if isinstance(values, LazyArray) else [values]:
-            digest.update(part.data)
+        digest = hashlib.sha256(outcome.result.barrier.to_arrays()["values"].data)
     step = statistics.median(end - start for start, end in zip(starts, ends[1:], strict=False))
     return Figures(step, writing, (traffic[-1] - traffic[0]) / (len(traffic) - 1), peak, workers, digest.hexdigest())
 
@@ -110,7 +89,7 @@ def measured(settings: dict[str, Any], setup: str) -> Figures:
 
 
 def report(side: int, states: int, steps: int, setups: list[str]) -> None:
-    found = {setup: measured(problem(side, states, steps), setup) for setup in setups}
+    found = {setup: measured(ring(states, side, True, steps), setup) for setup in setups}
     layer = 4 * (side + 1) ** states / 1e6
     print(f"\n{side}^{states} = {side**states:,} cells, {steps} steps; a layer has {layer:.0f} MB\n")
     rows = [
@@ -123,7 +102,7 @@ def report(side: int, states: int, steps: int, setups: list[str]) -> None:
         ]
         for setup, own in found.items()
     ]
-    print_table(["Setup", "Step, s", "Writing, s", "Moved in a step, MB", "Client, MB", "Workers, MB"], rows)
+    print_table(["Setup", "Step, s", "Writing, s", "Between workers in a step, MB", "Client, MB", "Workers, MB"], rows)
     ratios = {
         "Speed of two workers against one (goal 1.6)": ("1w", "2w"),
         "Speed of two threads against one": ("1t", "2t"),
@@ -139,8 +118,8 @@ def report(side: int, states: int, steps: int, setups: list[str]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--cells", default="1e7,1e8")
-    parser.add_argument("--states", type=int, choices=list(_NOISE_CELLS), default=2)
+    parser.add_argument("--cells", default="1e6,1e7")
+    parser.add_argument("--states", type=int, choices=(2, 3, 4), default=2)
     parser.add_argument("--steps", type=int, choices=range(2, 100), default=4, metavar="N")
     parser.add_argument("--setups", default="1t,2t,1w,2w")
     options = parser.parse_args()

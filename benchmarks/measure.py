@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+import netCDF4
 from cases import Settings
 
 NNSBF = str(Path(sys.executable).with_name("nnsbf"))
@@ -27,10 +28,10 @@ def best_time(work: Callable[[], object], repeats: int = 3) -> float:
     return min(times[1:])
 
 
-def run_command(problem: str | Settings, *options: str, check: bool = False) -> dict[str, Any]:
-    """The JSON of `nnsbf run` in a process of its own with no cache, or its ``error``; and what it took.
+def run_command(problem: str | Settings, *options: str, check: bool = False, program: str = NNSBF) -> dict[str, Any]:
+    """The JSON of `nnsbf run` in a fresh process with no cache, or its ``error``; what it took; and its ``levels``.
 
-    With ``check``, also ``check_seconds`` for `nnsbf check`, or its ``error``.
+    With ``check``, also ``check_seconds`` for `nnsbf check`, or its ``error``. ``program`` may be another release's.
     """
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile() as out, tempfile.TemporaryFile() as errors:
         if not isinstance(problem, str):
@@ -39,7 +40,7 @@ def run_command(problem: str | Settings, *options: str, check: bool = False) -> 
             )
             problem = f"{folder}/problem.json"
         began = time.perf_counter()
-        command = [NNSBF, "run", problem, "-o", folder, "--no-cache", "--json", "--quiet", *options]
+        command = [program, "run", problem, "-o", folder, "--no-cache", "--json", "--quiet", *options]
         process = subprocess.Popen(command, stdout=out, stderr=errors)
         _, status, usage = os.wait4(process.pid, 0)
         process.returncode = os.waitstatus_to_exitcode(status)
@@ -51,12 +52,14 @@ def run_command(problem: str | Settings, *options: str, check: bool = False) -> 
             return took | {"error": errors.read().decode().strip().removeprefix("Error: ") or "killed"}
         if check:
             began = time.perf_counter()
-            verdict = subprocess.run([NNSBF, "check", folder, "--quiet"], capture_output=True, text=True, check=False)
+            verdict = subprocess.run([program, "check", folder, "--quiet"], capture_output=True, text=True, check=False)
             took |= {
                 "check_seconds": time.perf_counter() - began,
                 **({"error": verdict.stderr} if verdict.returncode else {}),
             }
-        return took | json.load(out) | {"certificate_megabytes": Path(folder, "certificate.nc").stat().st_size / 1e6}
+        with netCDF4.Dataset(path := Path(folder, "certificate.nc")) as certificate:
+            levels = json.loads(certificate.about)["record"].get("levels", [])
+        return took | json.load(out) | {"certificate_megabytes": path.stat().st_size / 1e6, "levels": levels}
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

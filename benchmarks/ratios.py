@@ -1,6 +1,6 @@
 """Speed beside baselines, as ratios measured side by side in one run.
 
-    python benchmarks/ratios.py [stage1] [stage2] [optimum] [descent] [step] [cores] [startup]
+    python benchmarks/ratios.py [stage1] [stage2] [optimum] [descent] [cores] [startup]
 
 Needs NNSBF_REFERENCE_DATA. auto_LiRPA and bound_propagation are measured where they can be imported.
 """
@@ -24,12 +24,10 @@ from measure import NNSBF, best_time, print_table
 from nnsbf.bounds import Execution, Grid, System, compute_bounds, compute_kernel, load_kernel
 from nnsbf.bounds.inclusion.inclusion import mean_gaps
 from nnsbf.bounds.inclusion.propagation import bound_regions
-from nnsbf.models import Box, Dynamics, GaussianNoise, Specification
-from nnsbf.models.noise.gaussian import GaussianAxes
+from nnsbf.models import Box, Specification
 from nnsbf.pipeline import load_problem
 from nnsbf.synthesis import Cegis, GradientDescent, synthesize_barrier
 from nnsbf.synthesis.pwc.chain import Chain
-from nnsbf.synthesis.recursion.constant import recursion, smoothing
 
 Rows = Iterator[list[str]]
 
@@ -109,36 +107,6 @@ def descent() -> Rows:
     yield row("`gd`, one iteration, 480 cells", "dense numpy", ours, theirs, "10×")
 
 
-def one_step() -> tuple:
-    """A linear system on 3.1 million cells of width σ/2. Its images are all alike, which suits numpy."""
-    window, noise = Box([-0.105] * 4, [0.105] * 4), GaussianNoise([0.01] * 4)
-    dynamics = Dynamics.linear(0.9 * np.eye(4) + 0.1 * np.eye(4, k=1) - 0.1 * np.eye(4, k=-1))
-    inclusion, grid = compute_bounds(dynamics, Grid.uniform(window, 1)), Grid.uniform(window, 42)
-    spec = Specification(window, Box([0] * 4, [0] * 4))
-    return System(inclusion, noise), grid, partial(recursion.solve, inclusion, noise, spec, [grid, grid])
-
-
-def step() -> Rows:
-    system, grid, solve = one_step()
-    barrier, std = solve(Execution()).barrier, system.noise.std
-    values, images = barrier.layers[0].astype(np.float64), baselines.image_cells(system.dynamics, grid)
-    ours, copies = best_time(partial(solve, Execution())), 4 * best_time(partial(np.copyto, values.copy(), values))
-    work, baseline = "One matrix-free step, 4-D, 3.1 million cells", "dense per-axis numpy products"
-    theirs = best_time(partial(baselines.dense_step, grid, values, std, images), 2)
-    yield row(work, baseline, ours, theirs, "10×", f"ours takes {ours / copies:.0f} times one copy for each axis")
-    evidence = barrier.nodes[0], barrier.substeps[0], GaussianAxes.of(system.noise)
-    ours = best_time(lambda: smoothing.Smoothing(grid, *evidence)(barrier.layers[0], Execution()))
-    theirs = best_time(partial(baselines.dense_smoothing, grid, values, std))
-    yield row(
-        "Its smoothing alone",
-        baseline,
-        ours,
-        theirs,
-        "",
-        f"ours takes {ours / copies:.0f} times one copy for each axis",
-    )
-
-
 def cores() -> Rows:
     dynamics, regions = cells_of("cartpole_2layer", 65536)
     problem = load_problem(network("pendulum_1layer"))
@@ -146,7 +114,6 @@ def cores() -> Rows:
     works: dict[str, Callable[[Execution], object]] = {
         "Stage 1": partial(bound_regions, dynamics, regions, "crown"),
         "Stage 2": partial(compute_kernel, system, None, 1),
-        "Matrix-free step": one_step()[2],
         "Hashing, as a control": lambda execution: execution.each(hashlib.sha256, [bytes(1 << 24)] * 24),
     }
     for name, work in works.items():
@@ -164,7 +131,7 @@ def startup() -> Rows:
 
 
 def main(chosen: list[str]) -> None:
-    known = {measure.__name__: measure for measure in (stage2, optimum, descent, step, cores, startup, stage1)}
+    known = {measure.__name__: measure for measure in (stage2, optimum, descent, cores, startup, stage1)}
     if REFERENCE is None or set(chosen) - set(known):
         sys.exit(NO_REFERENCE if REFERENCE is None else __doc__)
     rows = (line for name in chosen or known for line in known[name]())

@@ -11,6 +11,7 @@ import sys
 from collections.abc import Iterator
 
 from cases import NO_REFERENCE, REFERENCE, Settings, controlled_pendulum, network, stored
+from deployed import DEPLOYED
 from loops import LINEAR, LONG_HORIZONS, MANY_STATES, NOISE_SETS_AND_GOALS
 from measure import print_table, run_command
 
@@ -36,11 +37,13 @@ TARGETS: dict[str, tuple[str | Settings, float]] = {
             "room": 0.25,
             "pendulum-controller": 0.01,
             "unicycle-controller": 0.01,
+            "robot": 1e-3,
         }.items()
     },
     **NOISE_SETS_AND_GOALS,
     **LONG_HORIZONS,
     **LINEAR,
+    **DEPLOYED,
 }
 REQUIRED = {f"{name}, noise_scale {S}": (loop | {"noise_scale": S}, 1e-3) for name, (loop, S) in MANY_STATES.items()}
 """These are run with `--require 0.999`."""
