@@ -41,7 +41,9 @@ def chords(ax: Axes) -> None:
         weights = np.array([1 - share, share])
         ends = ends + max(values[node] - weights @ ends, 0) * weights / (weights @ weights)
     ax.plot(faces, ends, "--", color=GREEN, label="step 3: raised over the nodes")
-    ax.plot(faces, ends + error * np.ptp(ends) / np.ptp(faces), "s-", color=BLUE, label="step 4: M, raised by slope × e")
+    ax.plot(
+        faces, ends + error * np.ptp(ends) / np.ptp(faces), "s-", color=BLUE, label="step 4: M, raised by slope × e"
+    )
     ax.set(xlabel="axis y, in cells", ylabel="root of the risk", xticks=nodes, xlim=(-0.1, 6.2))
     ax.legend(loc="lower right", frameon=False)
 
@@ -77,7 +79,9 @@ def lift(ax: Axes) -> None:
     ax.axvspan(*segment, color=PALE, label="a cell, shifted by the noise s")
     ax.plot(nodes, values, "o-", color=GREY, label="the line f, with a concave kink at 2")
     ax.plot(quarters, lifted, ".-", color=GREEN, linewidth=1, label="the lifted line F")
-    ax.plot(segment, np.interp(segment, nodes, values), "s:", color=ORANGE, label="the chord of f passes under the kink")
+    ax.plot(
+        segment, np.interp(segment, nodes, values), "s:", color=ORANGE, label="the chord of f passes under the kink"
+    )
     ax.plot(segment, np.interp(segment, quarters, lifted), "s-", color=BLUE, label="the chord of F lies above f")
     ax.set(xlabel="the noise's axis, in cells", ylabel="root of the risk", xticks=nodes, xlim=(0.4, 4.1))
     ax.legend(loc="lower right", frameon=False)
