@@ -5,7 +5,7 @@ PACKAGES := models bounds synthesis pipeline
 .PHONY: demo test lint
 
 demo: .venv/.installed
-	$(BIN)/nnsbf run pendulum
+	$(BIN)/nnsbf run robot --require 0.999
 
 # Each process takes its own half of the tests, so that one seldom compiles what the other is compiling.
 test: .venv/.developing

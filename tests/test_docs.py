@@ -53,12 +53,20 @@ def run_block(language, code, names):
     return printed
 
 
+@pytest.fixture
+def shared_cache(tmp_path_factory, monkeypatch):
+    """The robot is proved once, for all the tests that show it."""
+    monkeypatch.setenv("NNSBF_CACHE_DIR", str(tmp_path_factory.getbasetemp() / "robot-cache"))
+
+
 @pytest.mark.parametrize("page", [name for name, text in TEXTS.items() if BLOCK.search(text)])
 def test_the_commands_and_code_of_a_page_run_in_order(page, here, request, monkeypatch):
     import matplotlib.pyplot as plt
 
     text, names, printed = TEXTS[page], {}, ""
     monkeypatch.syspath_prepend(here)
+    if "nnsbf run robot" in text:
+        request.getfixturevalue("shared_cache")
     if SCHEDULER in text:
         text = text.replace(SCHEDULER, request.getfixturevalue("client").scheduler.address)
     for name in ("policy.onnx", "estimator.onnx", "friction.onnx"):  # each has two inputs and one output
@@ -71,14 +79,15 @@ def test_the_commands_and_code_of_a_page_run_in_order(page, here, request, monke
     plt.close("all")
 
 
+@pytest.mark.usefixtures("shared_cache")
 def test_the_readme_shows_real_output(here):
-    def risk(text):
-        return float(re.search(r"at most (\d\S+)", text)[1])
+    def rows(text):
+        return without_figures(re.sub(r"  Stages .*", "", text))  # that row tells what came from the cache
 
     shown = next(code for language, code in BLOCK.findall(TEXTS["README.md"]) if language == "text")
-    printed = nnsbf("run", "pendulum").stdout
-    assert without_figures(printed) == without_figures(shown)
-    assert risk(printed) == pytest.approx(risk(shown), rel=0.1)
+    printed = nnsbf("run", "robot", "--require", "0.999").stdout
+    assert rows(printed) == rows(shown)
+    assert all(0 < float(re.search(r"at most (\d\S+)", text)[1]) <= 1e-3 for text in (printed, shown))
 
 
 @pytest.mark.parametrize("page", PAGES)

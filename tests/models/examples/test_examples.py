@@ -18,7 +18,7 @@ from nnsbf.synthesis import check_certificate
 
 SETTLING = ["pendulum", "pendulum-controller", "unicycle-controller"]
 SHOWCASES = ["hover", "ferry", "satellite", "planar-drone"]
-LEARNED = [*SETTLING, *SHOWCASES, "cruise"]
+LEARNED = [*SETTLING, *SHOWCASES, "cruise", "robot"]
 
 
 @pytest.mark.parametrize("name", example_names())
@@ -69,12 +69,12 @@ def test_the_pendulum_network_fits_its_training_target():
     np.testing.assert_allclose(problem.dynamics(points), step(torch.tensor(points)), atol=0.03)
 
 
-@pytest.mark.parametrize("name", SHOWCASES)
+@pytest.mark.parametrize("name", [*SHOWCASES, "robot"])
 def test_a_policy_was_trained_on_the_plant_of_its_file(name):
     torch = pytest.importorskip("torch")
     script = importlib.import_module(f"nnsbf.models.examples.train_{name.replace('-', '_')}")
     problem = load_problem(name)
-    points = points_in(problem.spec.safe.corners[None], 200)[0].astype(np.float32)
+    points = points_in(np.nan_to_num(problem.spec.safe.corners, posinf=2, neginf=-2)[None], 200)[0].astype(np.float32)
     session = onnxruntime.InferenceSession(example_path(name).with_suffix(".onnx"))
     actions = torch.tensor(session.run(None, {"state": points})[0])
     if name == "satellite":

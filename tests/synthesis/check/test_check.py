@@ -102,7 +102,7 @@ def check(monkeypatch):
 
 METHODS = [DynamicProgramming(), Dual(), Cegis(), GradientDescent(num_iterations=20), SumOfSquares(2)]
 # These have a goal or a disturbance. The examples' own tests check them.
-NOT_FOR_EVERY_METHOD = {"cruise", "ferry", "hover", "planar-drone"}
+NOT_FOR_EVERY_METHOD = {"cruise", "ferry", "hover", "planar-drone", "robot"}
 
 
 @pytest.mark.parametrize("method", METHODS, ids=lambda method: method.name)
