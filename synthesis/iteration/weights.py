@@ -15,6 +15,7 @@ from .settings import SETTINGS
 
 _PAD = 1e-8  # relative
 _WIDTHS = 50  # times the width of a law's own enclosures, since the checker's may be wider
+_MOST_MASS = 1 + 1e-4  # of all weights of a draw, with their rounding
 _LEAST = 1e-100  # no positive weight is smaller, so that no product underflows
 
 
@@ -93,9 +94,14 @@ def quadrature_of(law: Law, count: int, negligible: float, power: int) -> Quadra
     edges = np.interp(np.arange(count + 1) / count, density / density[-1], fine)
     edges[[0, -1]] = fine[[0, -1]]
     ends, samples = np.stack([edges[:-1], edges[1:]], axis=1), SETTINGS.draw_samples
-    points = np.linspace(edges[:-1], edges[1:], samples + 1, axis=1)
+    while True:  # a law's own enclosures may be too wide for points this close together
+        points = np.linspace(edges[:-1], edges[1:], samples + 1, axis=1)
+        masses = _hat_masses(law, points)
+        if masses.sum() < _MOST_MASS or samples <= 4:
+            break
+        samples //= 2
     basis = _bernstein((points - ends[:, :1]) / np.diff(ends), power)
-    weights = np.einsum("cj,cjk->ck", _hat_masses(law, points), basis)
+    weights = np.einsum("cj,cjk->ck", masses, basis)
     outside = 0.0 if (edges[0], edges[-1]) == law.support else _outside(law, edges[0], edges[-1])
     return Quadrature(ends, _rounded_up(weights), outside, samples)
 
