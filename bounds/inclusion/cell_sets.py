@@ -38,7 +38,8 @@ class CellSet:
 
     def mark_cells(self, window: Ints, mask: Bools) -> None:
         """Marks cells of which every point is in the set."""
-        self._mark(self._holding - [[0], [1]], self._within - [[0], [1]], window, mask)
+        last = np.array([[0], [1]], np.int64)
+        self._mark(self._holding - last, self._within - last, window, mask)
 
     def mark_nodes(self, window: Ints, mask: Bools) -> None:
         """Marks every node at which a point that may be in the set has an interpolation weight."""

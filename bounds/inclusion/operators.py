@@ -68,7 +68,7 @@ class Compose:
             own = np.sort(np.multiply(add.law.support, add.scale))
             ends[:, add.axis] += own + add.shift
             size[:, add.axis] += 4 * len(self.offsets) * EPS * (np.abs(own) + abs(add.shift)) + TINY
-        return np.asarray(ends + [[-1], [1]] * size)
+        return np.asarray(ends + size * [[-1], [1]])
 
     def ranges(self, box: Floats) -> Floats:
         """``[dir, y]``: exact limits of the outputs for x in the box, such as those of a clip; else infinite."""

@@ -28,7 +28,7 @@ def part_figure(scene: Scene) -> Figure:
     margin = _MARGIN * np.where(high > low, high - low, np.maximum(np.abs(low), 1.0))
     view = np.stack([low - margin, high + margin])
     # Where the set is flat, the pixels next to it take its value.
-    edges = np.linspace(*view, _PIXELS + 1).T
+    edges = np.linspace(view[0], view[1], _PIXELS + 1).T
     centres = [
         np.where((abs(own - start) < _MARGIN * room) & (start == end), start, own)
         for own, start, end, room in zip((edges[:, 1:] + edges[:, :-1]) / 2, low, high, margin, strict=True)

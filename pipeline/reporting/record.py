@@ -49,7 +49,8 @@ def require_readable(certificate: Certificate) -> None:
     """Loading a certificate does not look into its record."""
     try:
         levels(certificate), stages(certificate), equations(certificate), facts(certificate, {})
-        losses.facts(certificate), require_safety(certificate.record.get("require"))
+        losses.facts(certificate)
+        require_safety(certificate.record.get("require"))
         if (simulated := simulated_risk(certificate)) is not None:
             points = [simulated.start, *simulated.trajectory]
             np.array(points, dtype=np.float64).reshape(len(points), certificate.spec.visible_dim)

@@ -38,7 +38,7 @@ class Domain(NamedTuple):
         return math.prod(shape_of(self.window))
 
     @property
-    def count(self) -> int:
+    def count(self) -> int:  # type: ignore[override]
         return int(np.bitwise_count(self.bits).sum())
 
     def cells(self) -> Bools:

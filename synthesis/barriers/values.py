@@ -86,7 +86,7 @@ class ValueBarrier:
 
     def to_arrays(self) -> Arrays:
         arrays = values_file.to_arrays(self.plan, self.layers, self.drift, self.settled)
-        return arrays | ({"edges": np.concatenate(self.edges)} if self.edges else {})
+        return {**arrays, "edges": np.concatenate(self.edges)} if self.edges else arrays
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, spec: Specification) -> ValueBarrier:

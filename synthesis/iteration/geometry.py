@@ -120,7 +120,8 @@ def _between(states: Lattice, spacing: Floats, ranges: Floats) -> tuple[Lattice,
     closed = np.isfinite(ranges).all(axis=0) & (ranges[0] < ranges[1])
     ends = np.where(closed, ranges, ends)
     fitted = 2.0 ** np.round(np.log2((ends[1] - ends[0]) / spacing)).clip(0, 40)
-    lattice = Lattice(*ends, np.where(closed & ~np.isclose(ends[1] - ends[0], spacing * counts), fitted, counts))
+    low, high = ends
+    lattice = Lattice(low, high, np.where(closed & ~np.isclose(high - low, spacing * counts), fitted, counts))
     return lattice, _window(lattice, np.where(closed, ranges, [[-np.inf], [np.inf]]))
 
 

@@ -58,8 +58,9 @@ class Work(NamedTuple):
 
     @classmethod
     def allocate(cls, inputs: int, outputs: int, most_reads: int) -> Work:
-        whole = (np.zeros(size, np.int64) for size in (outputs, LANES, most_reads))
-        return cls(*whole, *map(rows, (_ROWS * most_reads, most_reads, (outputs << inputs) + (1 << outputs))))
+        sizes, starts, offsets = (np.zeros(size, np.int64) for size in (outputs, LANES, most_reads))
+        spare = rows((outputs << inputs) + (1 << outputs))
+        return cls(sizes, starts, offsets, rows(_ROWS * most_reads), rows(most_reads), spare)
 
 
 @inlined

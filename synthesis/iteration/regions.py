@@ -84,7 +84,7 @@ class Forest:
         if not rows.size or most < 1:
             return False
         scores = self._scores[rows]
-        count = min(max(np.count_nonzero(scores >= scores.mean() / 2), rows.size // 10, 1), most)
+        count = min(max(int(np.count_nonzero(scores >= scores.mean() / 2)), rows.size // 10, 1), most)
         rows = np.sort(rows[np.argsort(-scores, kind="stable")[:count]])
         axes, lower = self._axes[rows], len(self._nodes) + 2 * np.arange(count)
         cuts = self._cuts(rows, axes)

@@ -116,11 +116,12 @@ class Sets:
                 drawn, [lattice.low, lattice.high], [fixed.low, fixed.high + 1e-9 * (1 + np.abs(fixed.high))]
             )
             fine, window = (
-                Lattice(*ends, np.where(drawn, lattice.counts * parts, 1)),
+                Lattice(ends[0], ends[1], np.where(drawn, lattice.counts * parts, 1)),
                 np.where(drawn, np.multiply([first, last], parts), [[0], [1]]),
             )
-            faces = np.where(drawn, 0.0, [[-np.inf], [np.inf]])
-            sets = [CellSet(Box(*(box.corners + faces), box.constraints), fine, window) for box in self._spec.initial]
+            free = np.where(drawn, 0.0, np.inf)
+            boxes = [Box(box.low - free, box.high + free, box.constraints) for box in self._spec.initial]
+            sets = [CellSet(box, fine, window) for box in boxes]
             inside, beside, cells = _union(sets, window), np.zeros(shape_of(window), bool), (slice(-1),) * lattice.dim
             for own in sets:
                 own.mark_nodes(window, beside)

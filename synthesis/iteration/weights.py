@@ -81,10 +81,10 @@ def _above(steps: Floats) -> Floats:
 def quadrature_of(law: Law, count: int, negligible: float, power: int) -> Quadrature:
     """About ``count`` cells, narrow where the law is dense. Doubling the count keeps their ends."""
     if isinstance(law, Discrete):
-        values, masses = law.atoms
-        values, atom = np.unique(values, return_inverse=True)
+        values, atom = np.unique(law.atoms[0], return_inverse=True)
         groups = np.array_split(np.arange(values.size), min(values.size, max(count, SETTINGS.single_atoms)))
-        ends, masses = np.array([values[group[[0, -1]]] for group in groups]), np.bincount(atom, masses)
+        ends = np.array([values[group[[0, -1]]] for group in groups])
+        masses: Floats = np.bincount(atom, law.atoms[1]).astype(np.float64)
         shares = [(values[own] - low) / (high - low or 1.0) for own, (low, high) in zip(groups, ends, strict=True)]
         weights = [masses[own] @ _bernstein(at, power) for own, at in zip(groups, shares, strict=True)]
         return Quadrature(ends, _rounded_up(np.array(weights) + _slip(ends, np.array(weights))), 0.0, 1)

@@ -40,8 +40,9 @@ class Space(NamedTuple):
 
     @classmethod
     def allocate(cls, inputs: int, outputs: int, reads: int) -> Space:
-        whole = (np.zeros(size, np.int64) for size in (outputs, outputs, reads))
-        return cls(np.zeros(outputs), *whole, *map(np.zeros, (reads, max(reads, 1 << inputs), 1 << (outputs + inputs))))
+        firsts, counts, offsets = (np.zeros(size, np.int64) for size in (outputs, outputs, reads))
+        patch, shares, partial = map(np.zeros, (reads, max(reads, 1 << inputs), 1 << (outputs + inputs)))
+        return cls(np.zeros(outputs), firsts, counts, offsets, patch, shares, partial)
 
 
 @inlined

@@ -55,7 +55,7 @@ def bounded_regions(operator: Compose, own: Discretisation, execution: Execution
     rounding = 4 * slip * sizes[..., 1:].sum(axis=2) + 1e-13 * (sizes.sum(axis=2) + models.remainder)
     remainders = np.where(slip < 0.1, models.remainder + rounding, np.inf)
     pieces = np.stack([np.searchsorted(region, np.arange(len(windows)), side) for side in ("left", "right")], axis=1)
-    frames = np.concatenate([windows[..., :dim], boxes[..., dim:]], axis=2)
+    frames = np.concatenate([windows[..., :dim], boxes[..., dim:]], axis=2, dtype=np.float64)
     regions = Regions(own.tree.nodes, windows, frames, pieces, np.ascontiguousarray(models.coefficients), remainders)
     return regions, require_models(operator, boxes[bounded], models)
 

@@ -21,7 +21,7 @@ _MOST_WIDENING = 16
 def drift_holds(before: Floats, after: Floats, power: int, drift: float) -> bool:
     """Whether the risk of the node values ``after`` is nowhere more than the drift above that of those ``before``."""
     rises = np.maximum(after - before, 0.0)
-    slopes = sum((before + rises) ** k * before ** (power - 1 - k) for k in range(power)) * _ROUNDING
+    slopes = sum(((before + rises) ** k * before ** (power - 1 - k) for k in range(power)), 0 * before) * _ROUNDING
     crude = largest_corner(rises) * np.minimum(largest_corner(slopes), power) * largest_corner(before < 1)
     cells = np.argwhere(~(crude * _ROUNDING <= drift))
     corners = [tuple((cells + corner).T) for corner in np.ndindex((2,) * before.ndim)]
@@ -48,9 +48,9 @@ def proved_share(barrier: ValueBarrier, risk: float) -> float:
     beyond = np.ceil([window[0] - ends[:, 0].min(axis=0), ends[:, 1].max(axis=0) - window[1]]).clip(-1) + 1
     if (nodes.shape + beyond.sum(axis=0)).prod() <= _MOST_WIDENING * nodes.size:
         pads = beyond.astype(np.int64)
-        window, nodes = window + [[-1], [1]] * pads, np.pad(nodes, pads.T, constant_values=1)
+        window, nodes = window + pads * np.array([[-1], [1]]), np.pad(nodes, pads.T, constant_values=1)
     parts = start_cells(spec, lattice, window, nodes, plan.start_parts)
-    return 1 - mean_bound(*(1.0 * ~(barrier.risks(own, time, left) * _ROUNDING <= risk) for own in parts))
+    return 1 - mean_bound(*(np.where(barrier.risks(own, time, left) * _ROUNDING <= risk, 0.0, 1.0) for own in parts))
 
 
 def require_risks(result: BarrierResult, barrier: ValueBarrier) -> None:

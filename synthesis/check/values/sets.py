@@ -112,8 +112,8 @@ def start_cells(spec: Specification, lattice: Lattice, window: Ints, nodes: NDAr
         Lattice(low, high, np.where(drawn, lattice.counts * parts, 1)),
         np.where(drawn, around * parts, [[0], [1]]),
     )
-    free = np.where(drawn, 0.0, [[-np.inf], [np.inf]])
-    sets = [CellSet(Box(*(box.corners + free), box.constraints), fine, extent) for box in spec.initial]
+    free = np.where(drawn, 0.0, np.inf)
+    sets = [CellSet(Box(box.low - free, box.high + free, box.constraints), fine, extent) for box in spec.initial]
     beside = np.zeros(block.shape, bool)
     for own in sets:
         own.mark_nodes(extent, beside)

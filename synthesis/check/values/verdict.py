@@ -154,9 +154,9 @@ def _require_step(
             raise CheckFailed(f"one more step raises the risk by more than the drift, which is {barrier.drift:.3g}")
     elif not (holds := claimed >= values).all():
         allowed, needed = (own.flat[holds.argmin()] for own in (claimed, values))
-        place_text = _place(plan, time, holds)
         raise CheckFailed(
-            f"the expectation condition fails {place_text}: the barrier's root is {allowed:.9g}, but a step needs {needed:.9g}"
+            f"the expectation condition fails {_place(plan, time, holds)}: "
+            f"the barrier's root is {allowed:.9g}, but a step needs {needed:.9g}"
         )
     return time
 

@@ -60,7 +60,7 @@ def require_stencil(add: Add, spacing: float, stencil: Stencil, power: int) -> N
     holds &= stencil.reach >= np.abs(shifts).max() and PARTS * slip < 1e-3
 
     distances = np.arange(-stencil.reach * stencil.samples, stencil.reach * stencil.samples + 1) / stencil.samples
-    off_band = 0.0
+    off_band = np.zeros(())
     for side, edge, leaving in zip((-1, 1), (-shifts[0], shifts[-1]), stencil.leaving, strict=True):
         past, beyond, at_edge = (
             _tail(add.law, side * sign, (at - side * middle) * unit)
