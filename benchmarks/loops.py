@@ -2,7 +2,9 @@
 
 The Gymnasium policies are from rl-trained-agents; the reach-avoid systems and their policies from logRASM and
 NeuralStoc; the `arch` plants and controllers from ARCH-COMP 2024, with our noise and safe sets; `population` from
-Mathiesen et al.'s neural barrier functions; and `ring-14` from IntervalMDPAbstractions.jl.
+Mathiesen et al.'s neural barrier functions; `ring-14` and `switched` from IntervalMDPAbstractions.jl;
+`van-der-pol-reach` from ARCH-COMP's stochastic models; `overt-unicycle` from OVERT; `cartpole-force` from
+safe-control-gym; and `pvtol` from Lyapunov_Stable_NN_Controllers. Beside each problem is the risk to be proved.
 """
 
 from __future__ import annotations
@@ -121,6 +123,40 @@ NOISE_SETS_AND_GOALS: dict[str, tuple[Settings, float]] = {
             noise={"std": [0, 0.1]},
         ),
         3e-6,
+    ),
+    "switched": (
+        problem(
+            "x1 x2",
+            {
+                "equations": [
+                    "m*(0.1*x1 + 0.9*x2 + 0.3*a) + (1 - m)*(0.8*x1 + 0.2*x2 + 0.2*a)",
+                    "m*(0.8*x1 + 0.2*x2 + 0.2*b) + (1 - m)*(0.1*x1 + 0.9*x2 + 0.1*b)",
+                ]
+            },
+            box([2, 2]),
+            box([0.3, -0.5], [0.2, -0.6]),
+            10,
+            disturbances={
+                "m": {"discrete": {"values": [0, 1], "probabilities": [0.3, 0.7]}},
+                "a": normal(1),
+                "b": normal(1),
+            },
+            obstacles=box([2, 1], [1, 0]),
+            target=box([0, 1], [-1, -1]),
+        ),
+        0.025,
+    ),
+    "van-der-pol-reach": (
+        problem(
+            "x1 x2",
+            {"equations": ["x1 + 0.1*x2", "x2 + 0.1*(-x1 + (1 - x1^2)*x2)"]},
+            box([5, 5]),
+            box([2.1, 0.1], [1.9, -0.1]),
+            "forever",
+            noise={"laws": [{"uniform": [-0.02, 0.02]}] * 2},
+            target=box([-0.9, -2], [-1.2, -2.9]),
+        ),
+        1e-6,
     ),
     "lograsm-linear": (
         reach_avoid(
@@ -247,7 +283,7 @@ LONG_HORIZONS: dict[str, tuple[Settings, float]] = {
     "gym-pendulum-sensor": (pendulum("ppo", normal(0.1), 200, sensor=True), 0.03),
     "gym-pendulum-long": (pendulum("ppo", normal(0.5), 100_000), 1e-4),
     "gym-pendulum-forever": (pendulum("ppo", {"interval": [-0.3, 0.3]}, "forever"), 1e-6),
-    "gym-pendulum-swing-up": (_SWING, 5e-3),
+    "gym-pendulum-swing-up": (_SWING, 1e-3),
     "gym-mountain-car": (
         problem(
             "p v",
@@ -269,10 +305,10 @@ LONG_HORIZONS: dict[str, tuple[Settings, float]] = {
             100,
             disturbances={"e": normal(2)},
         ),
-        0.999,
+        0.1,
     ),
-    "arch-tora": (_TORA, 0.15),
-    "arch-double-pendulum": (_DOUBLE, 0.2),
+    "arch-tora": (_TORA, 0.2),
+    "arch-double-pendulum": (_DOUBLE, 0.15),
 }
 
 _SPIN = ["(u1 + w2*w3)/4", "(u2 - 3*w1*w3)/2", "u3 + 2*w1*w2"]
@@ -300,6 +336,30 @@ _ANGLES = {
     for f in ("sin", "cos")
     for s, angle in zip("rtp", ("roll", "pitch", "yaw"), strict=True)
 }
+_PUSHED_CARTPOLE = {
+    "controller": policy("policies/safe_control_cartpole.onnx", "u"),
+    "let": {
+        "push": "(clip(10*u, -10, 10) + e + 0.05*omega^2*sin(theta))/1.1",
+        "turn": "(9.8*sin(theta) - cos(theta)*push)/(0.5*(4/3 - 0.1*cos(theta)^2/1.1))",
+    },
+    "ode": ["v", "push - 0.05*turn*cos(theta)/1.1", "omega", "turn"],
+    "period": 1 / 15,
+}
+_PVTOL = {
+    "controller": policy("controllers/pvtol.onnx", "n1 n2"),
+    "let": {  # the network's value at the origin is subtracted
+        "u1": "clip(n1 + 2.031591570079666 + 19.6, 0, 39.2)",
+        "u2": "clip(n2 - 0.38608469482112895 + 19.6, 0, 39.2)",
+    },
+    "equations": [
+        "x + 0.05*(vx*cos(theta) - vy*sin(theta))",
+        "y + 0.05*(vx*sin(theta) + vy*cos(theta))",
+        "theta + 0.05*omega",
+        "vx + 0.05*(vy*omega - 9.8*sin(theta))",
+        "vy + 0.05*(-vx*omega - 9.8*cos(theta) + (u1 + u2)/4)",
+        "omega + 0.05*(u1 - u2)*0.25/0.0475",
+    ],
+}
 
 MANY_STATES: dict[str, tuple[Settings, float]] = {
     "arch-unicycle": (
@@ -314,10 +374,42 @@ MANY_STATES: dict[str, tuple[Settings, float]] = {
             initial=box([9.55, -4.45, 2.11, 1.51], [9.5, -4.5, 2.1, 1.5]),
             horizon=50,
         ),
-        0.02,
+        0.2,
     ),
-    "arch-tora": (_TORA, 0.05),
-    "arch-double-pendulum": (_DOUBLE, 0.1),
+    "overt-unicycle": (
+        problem(
+            "px py yaw v",
+            {
+                "controller": policy("controllers/overt_unicycle.onnx", "u1 u2"),
+                "equations": ["px + 0.2*v*cos(yaw)", "py + 0.2*v*sin(yaw)", "yaw + 0.2*u2", "v + 0.2*u1"],
+            },
+            box([11, 3, 4, 4], [-3, -6, -4, -4]),
+            box([9.55, -4.45, 2.11, 1.51], [9.5, -4.5, 2.1, 1.5]),
+            50,
+            noise={"std": 0.015},
+            target=box([0.6, 0.2, inf, inf]),
+        ),
+        0.3,
+    ),
+    "cartpole-force": (
+        problem(
+            "x v theta omega",
+            _PUSHED_CARTPOLE,
+            box([2, 2, 0.16, 1]),
+            box([0.75, 0.05, 0.02, 0.05], [0.65, -0.05, -0.02, -0.05]),
+            150,
+            disturbances={"e": normal(2)},
+        ),
+        0.4,
+    ),
+    "pvtol": (
+        problem(
+            "x y theta vx vy omega", _PVTOL, box([1] * 6), box([0.05] * 6), 100, noise={"std": [0] * 3 + [0.04] * 3}
+        ),
+        0.4,
+    ),
+    "arch-tora": (_TORA, 0.3),
+    "arch-double-pendulum": (_DOUBLE, 0.4),
     "arch-navigation": (
         arch(
             "navigation",
@@ -331,7 +423,7 @@ MANY_STATES: dict[str, tuple[Settings, float]] = {
             obstacles=box([2, 2, 3, 3], [1, 1, -3, -3]),
             horizon=30,
         ),
-        0.1,
+        0.25,
     ),
     "arch-attitude": (
         arch(
@@ -347,7 +439,7 @@ MANY_STATES: dict[str, tuple[Settings, float]] = {
             initial=box([-0.44, -0.54, 0.66, -0.74, 0.86, -0.64], [-0.45, -0.55, 0.65, -0.75, 0.85, -0.65]),
             obstacles=box([0, -0.4, 0.2, -0.6, 0.8, -0.2], [-0.2, -0.5, 0, -0.7, 0.7, -0.4]),
         ),
-        0.2,
+        0.25,
     ),
     "arch-cruise-control": (
         arch(
@@ -362,7 +454,7 @@ MANY_STATES: dict[str, tuple[Settings, float]] = {
             initial=box([48, 32.2, 0, 11, 30.2, 0], [26.72, 32, 0, 10, 30, 0]),
             horizon=50,
         ),
-        0.3,
+        0.4,
     ),
     "arch-quadrotor": (
         arch(
@@ -379,7 +471,7 @@ MANY_STATES: dict[str, tuple[Settings, float]] = {
                 [10, 10, 1.6, 5, 5, 5, 0.5, 0.5, 1, 1, 1, 1], [-10, -10, -1, -5, -5, -5, -0.5, -0.5, -1, -1, -1, -1]
             ),
         ),
-        0.05,
+        0.5,
     ),
 }
 """Here the figure is a `noise_scale` at which a risk of 1e-3 is to be proved."""

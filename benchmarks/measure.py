@@ -28,6 +28,12 @@ def best_time(work: Callable[[], object], repeats: int = 3) -> float:
     return min(times[1:])
 
 
+def write_problem(settings: Settings, path: Path) -> str:
+    """As JSON, which is YAML too."""
+    path.write_text(json.dumps(settings).replace("-Infinity", '"-inf"').replace("Infinity", '"inf"'))
+    return str(path)
+
+
 def run_command(problem: str | Settings, *options: str, check: bool = False, program: str = NNSBF) -> dict[str, Any]:
     """The JSON of `nnsbf run` in a fresh process with no cache, or its ``error``; what it took; and its ``levels``.
 
@@ -35,10 +41,7 @@ def run_command(problem: str | Settings, *options: str, check: bool = False, pro
     """
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile() as out, tempfile.TemporaryFile() as errors:
         if not isinstance(problem, str):
-            Path(folder, "problem.json").write_text(
-                json.dumps(problem).replace("-Infinity", '"-inf"').replace("Infinity", '"inf"')
-            )
-            problem = f"{folder}/problem.json"
+            problem = write_problem(problem, Path(folder, "problem.yaml"))
         began = time.perf_counter()
         command = [program, "run", problem, "-o", folder, "--no-cache", "--json", "--quiet", *options]
         process = subprocess.Popen(command, stdout=out, stderr=errors)
@@ -48,7 +51,8 @@ def run_command(problem: str | Settings, *options: str, check: bool = False, pro
         took = {"seconds": time.perf_counter() - began, "megabytes": megabytes}
         for stream in (out, errors):
             stream.seek(0)
-        if process.returncode:
+        printed = out.read()  # a bound that misses `--require` is printed too, and an error prints nothing
+        if not printed:
             return took | {"error": errors.read().decode().strip().removeprefix("Error: ") or "killed"}
         if check:
             began = time.perf_counter()
@@ -59,7 +63,7 @@ def run_command(problem: str | Settings, *options: str, check: bool = False, pro
             }
         with netCDF4.Dataset(path := Path(folder, "certificate.nc")) as certificate:
             levels = json.loads(certificate.about)["record"].get("levels", [])
-        return took | json.load(out) | {"certificate_megabytes": path.stat().st_size / 1e6, "levels": levels}
+        return took | json.loads(printed) | {"certificate_megabytes": path.stat().st_size / 1e6, "levels": levels}
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
