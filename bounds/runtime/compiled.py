@@ -13,6 +13,7 @@ from numba.core.registry import CPUDispatcher
 from .clock import CLOCK
 from .machine_code import MachineCodeCache
 from .source import fingerprint
+from .watchdog import uninterrupted
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -39,6 +40,11 @@ class _Entry(CPUDispatcher):
     @property
     def _numba_type_(self) -> Any:
         return self.callee._numba_type_
+
+    def _compile_for_args(self, *arguments: Any, **named: Any) -> Any:
+        """It also loads cached code, and first fills numba's tables, which stay half empty if that is interrupted."""
+        with uninterrupted():
+            return super()._compile_for_args(*arguments, **named)
 
 
 def _dispatcher(function: Callable[..., Any], **wrappers: bool) -> Any:

@@ -1,8 +1,8 @@
 """Work that ends at a limit or at Ctrl-C, even if it never looks at the clock.
 
 The work runs on a thread of its own while the caller watches. To end it, an exception is raised in its threads, as
-Ctrl-C does in a program's main thread. A thread that is deep in compiled code is not waited for: it ends when that
-call returns.
+Ctrl-C does in a program's main thread. A thread that is deep in compiled code or in the compiler is not waited for: it
+ends when that call returns.
 """
 
 from __future__ import annotations
@@ -13,8 +13,9 @@ import math
 import sys
 import threading
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from nnsbf.models.errors import ResourceError, TimeLimitError
@@ -42,16 +43,27 @@ class _Work:
 
     def run(self, function: Callable[..., Outcome], *arguments: Any) -> Outcome:
         _WORK.set(self)
-        thread = threading.get_ident()
-        with self._lock:
-            check_not_ended()
-            self._threads.add(thread)
+        self.join()
         try:
             return function(*arguments)
         finally:
-            with self._lock:
-                self._threads.discard(thread)
-                check_not_ended()  # a call, so that an exception on its way arrives here and not in a pool's own loop
+            self.leave()
+
+    def join(self) -> None:
+        """From now on, this thread is ended with the work."""
+        with self._lock:
+            check_not_ended()
+            self._threads.add(threading.get_ident())
+
+    def leave(self) -> None:
+        with self._lock:
+            self._threads.discard(threading.get_ident())
+            check_not_ended()  # a call, so that an exception on its way arrives here and not in a pool's own loop
+
+    def is_importing(self) -> bool:
+        with self._lock:
+            frames = [frame for thread, frame in sys._current_frames().items() if thread in self._threads]
+        return any(own.f_code.co_name == "_find_and_load" for top in frames for own, _ in traceback.walk_stack(top))
 
     def end(self) -> None:
         with self._lock:
@@ -72,6 +84,21 @@ def check_not_ended() -> None:
         raise _Ended
 
 
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """For code that an exception would leave broken. If its work is ended meanwhile, the thread ends after it."""
+    if (work := _WORK.get()) is None:
+        yield
+        return
+    work.leave()
+    token = _WORK.set(None)
+    try:
+        yield
+    finally:
+        _WORK.reset(token)
+        work.join()
+
+
 def seconds_left() -> float:
     """For watched work that can choose to do less; infinite for any other."""
     work = _WORK.get()
@@ -87,7 +114,8 @@ def as_part(function: Callable[..., Outcome]) -> Callable[..., Outcome]:
 def watched(function: Callable[[], Outcome], seconds: float, memory: float | None) -> Outcome:
     """What ``function`` returns or raises, unless it takes more ``seconds`` or more new bytes of ``memory``.
 
-    Importing and compiling count toward neither, and only Ctrl-C ends them: half an import cannot be repeated.
+    Importing and compiling count toward neither, and only Ctrl-C ends the wait for them: half an import cannot be
+    repeated.
     """
     if sys.getprofile() is not None:  # a profiler sees only this thread
         return function()
@@ -120,7 +148,7 @@ def _start_and_watch(thread: threading.Thread, over: threading.Event, seconds: f
     thread.start()
     while not over.wait(_POLL_SECONDS):
         before, (time, size) = (time, size), (CLOCK.now(), resident())
-        if CLOCK.paused or _is_importing(thread):
+        if CLOCK.paused or any(work.is_importing() for work in list(_UNDER_WAY)):
             continue
         spent, grown = spent + time - before[0], grown + size - before[1]
         if spent > seconds:
@@ -130,11 +158,6 @@ def _start_and_watch(thread: threading.Thread, over: threading.Event, seconds: f
                 f"the work passed the memory limit of {memory / 1e9:.3g} GB: raise --memory-limit, or make the "
                 "problem smaller"
             )
-
-
-def _is_importing(thread: threading.Thread) -> bool:
-    frame = sys._current_frames().get(thread.ident or 0)
-    return frame is not None and any(own.f_code.co_name == "_find_and_load" for own, _ in traceback.walk_stack(frame))
 
 
 def _resident_bytes() -> float:

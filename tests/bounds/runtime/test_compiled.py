@@ -7,14 +7,17 @@ import shutil
 import statistics
 import subprocess
 import sys
+import time
 
 import numba
 import pytest
 from numba.core import event
 
 from nnsbf.bounds import Execution
-from nnsbf.bounds.runtime import source
+from nnsbf.bounds.runtime import source, watchdog
 from nnsbf.bounds.runtime.clock import CLOCK
+from nnsbf.bounds.runtime.machine_code import MachineCodeCache
+from nnsbf.models.errors import TimeLimitError
 
 HEAD = "from nnsbf.bounds.runtime.compiled import compiled\n"
 
@@ -127,3 +130,19 @@ def test_compiling_takes_nothing_from_a_time_limit(fresh):
     assert len(during) > 2
     assert statistics.median(during[-5:]) == pytest.approx(statistics.median(during[:5]), abs=1e-3)
     assert not CLOCK.paused
+
+
+def test_a_time_limit_ends_work_after_the_compiler_and_not_within_it(fresh, monkeypatch):
+    def slow_load(*_):
+        while not limit_passed:
+            time.sleep(0.01)
+        done.append("loading")
+
+    limit_passed, done = False, []
+    monkeypatch.setattr(MachineCodeCache, "load_overload", slow_load)
+    with pytest.raises(TimeLimitError):
+        Execution().within(0.3).enforce(lambda: done.append(fresh()), grace=0)
+    limit_passed = True
+    while watchdog.work_is_left():
+        time.sleep(0.01)
+    assert done == ["loading"]
