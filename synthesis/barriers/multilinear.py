@@ -61,14 +61,14 @@ class NodeBarrier:
 
     @property
     def cells(self) -> int:
-        return max(math.prod((own[0][1] - own[0][0]).tolist()) for own in self.windows)
+        return max(math.prod((windows[0][1] - windows[0][0]).tolist()) for windows in self.windows)
 
     def windows_of(self, layer: int) -> Windows:
         return self.windows[layer if len(self.windows) > 1 else 0]
 
     @cached_property
     def layers(self) -> Sequence[Values]:
-        shapes = [shape_of(own[0]) for own in self.windows]
+        shapes = [shape_of(windows[0]) for windows in self.windows]
         if len(shapes) == 1:
             shapes *= self.values.size // math.prod(shapes[0])
         return self.values.split(shapes) if isinstance(self.values, LazyArray) else split(self.values, shapes)
@@ -81,7 +81,7 @@ class NodeBarrier:
         values = interpolated(self.lattices[0], self.windows_of(layer)[0], self.layers[layer], given)
         if self.growth is not None:
             values = grown(values, self.growth, left if self.settled else left - layer - 1)
-        elif left > len(self.layers) and not spec.goal.ends_early:  # the recursion was cut short
+        elif left > len(self.layers) and not spec.goal.ends_early:  # the iteration was cut short
             values = np.ones_like(values)
         return np.where(spec.is_safe(given), np.minimum(values, 1.0), 1.0)
 
@@ -105,7 +105,7 @@ class NodeBarrier:
             "values": cast(NDArray[np.float32], self.values),
             "axes": np.array([lattice.dim for lattice in self.lattices], dtype=np.int64),
             "lattices": np.hstack(frames),
-            "windows": np.array([np.hstack(own) for own in self.windows], dtype=np.int64),
+            "windows": np.array([np.hstack(windows) for windows in self.windows], dtype=np.int64),
             "settled": np.array(self.settled, dtype=np.int64),
             **{f"map_{number}/windows": regions for number, regions in enumerate(self.regions)},
             **({} if self.growth is None else {"growth": np.array(self.growth)}),
@@ -124,11 +124,11 @@ class NodeBarrier:
         frames = _array(arrays, "lattices", "f", (3, cuts[-1])).astype(np.float64)
         _require_frames(*frames)
         lattices = tuple(Lattice(*frame) for frame in np.split(frames, cuts[:-1], axis=1))
-        windows = tuple(tuple(np.split(own, cuts, axis=1)) for own in _windows(arrays, "windows", cuts[-1] + spec.dim))
+        windows = tuple(tuple(np.split(joined, cuts, axis=1)) for joined in _windows(arrays, "windows", cuts[-1] + spec.dim))
         names = itertools.takewhile(arrays.__contains__, (f"map_{number}/windows" for number in itertools.count()))
         regions = tuple(_windows(arrays, name, None) for name in names)
         values = _array(arrays, "values", "f", (None,))
-        _require_values(values, [math.prod(shape_of(own[0])) for own in windows])
+        _require_values(values, [math.prod(shape_of(chain[0])) for chain in windows])
         settled = _array(arrays, "settled", "i", ()).item()
         _require(settled in (0, 1), "settled is neither 0 nor 1")
         growth = tuple(_array(arrays, "growth", "f", (2,)).tolist()) if "growth" in arrays else None
@@ -139,7 +139,7 @@ def _array(arrays: Arrays, name: str, kind: str, shape: tuple[int | None, ...]) 
     """Of finite floats ("f") or integers ("i"). None in the shape is any size."""
     _require(name in arrays, f"{name} is missing")
     array = arrays[name]
-    fits = array.ndim == len(shape) and all(size in (None, own) for size, own in zip(shape, array.shape, strict=True))
+    fits = array.ndim == len(shape) and all(size in (None, found) for size, found in zip(shape, array.shape, strict=True))
     _require(fits and array.dtype.kind == kind, f"{name} has the wrong shape or type")
     if array.size and not isinstance(array, LazyArray):
         _require(np.isfinite([array.min(), array.max()]).all(), f"{name} holds NaN or infinity")
@@ -190,8 +190,8 @@ def interpolated(lattice: Lattice, window: Ints, values: NDArray[Any] | LazyArra
     places = np.ravel_multi_index(tuple(np.moveaxis(first, -1, 0)), values.shape)
     places = np.add.outer(np.ravel_multi_index(tuple(np.transpose(corners)), values.shape), places)
     found = values.take(places.ravel()).reshape(places.shape)  # at once, since lazy values are far away
-    for corner, own in zip(corners, found, strict=True):
-        total += np.where(corner, positions - first, 1 - (positions - first)).prod(axis=-1) * own
+    for corner, corner_values in zip(corners, found, strict=True):
+        total += np.where(corner, positions - first, 1 - (positions - first)).prod(axis=-1) * corner_values
     return np.where(inside, total, 1.0)
 
 

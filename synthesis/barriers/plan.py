@@ -15,7 +15,7 @@ from nnsbf.models.arrays import Bools, Floats, Ints
 from .stencil import Quadrature, Stencil
 
 MOST_AXES, MOST_INPUTS = 6, 8
-"""Of a lattice, and of a composition with its draws. A cell has 2 to that power of corners."""
+"""The most axes of a lattice, and the most inputs of a composition, draws included. Each doubles a cell's corners."""
 LEAF, UNBOUNDED = -1, -2
 
 
@@ -86,8 +86,11 @@ class RegionTree(NamedTuple):
 
 
 class Discretisation(NamedTuple):
-    """Of one composition: the lattice of its input, the cells of each draw, the number of parts of each of the
-    adversary's choices, and the regions."""
+    """How one composition is discretised.
+
+    It has the ``lattice`` of its input, the cells of each of its ``draws``, the number of ``parts`` into which each of
+    the adversary's choices is cut, and the ``tree`` of the regions of stage 1.
+    """
 
     lattice: Lattice
     draws: tuple[Quadrature, ...]
@@ -95,13 +98,13 @@ class Discretisation(NamedTuple):
     tree: RegionTree
 
     def boxes(self, windows: Ints) -> Floats:
-        """``[region, dir, x]``, rounded outward."""
+        """The boxes ``[region, dir, x]`` of these windows of cells, rounded outward."""
         return region_boxes(self.lattice, self.draws, windows)
 
 
 def region_boxes(lattice: Lattice, draws: tuple[Quadrature, ...], windows: Ints) -> Floats:
     cells = np.moveaxis(windows[..., lattice.dim :] - [[0], [1]], -1, 0)
-    drawn = (draw.ends[own, [0, 1]][..., None] for draw, own in zip(draws, cells, strict=True))
+    drawn = (draw.ends[cell, [0, 1]][..., None] for draw, cell in zip(draws, cells, strict=True))
     return np.concatenate([lattice.boxes(windows[..., : lattice.dim]), *drawn], axis=-1)
 
 
@@ -140,7 +143,7 @@ class Plan:
         return self.steps[0 if self.is_stationary else time]
 
     def lattice(self, time: int) -> Lattice:
-        """That of the states."""
+        """The lattice of the states at this time."""
         first = self.phases[self.step(time).phase][0]
         assert isinstance(first, Discretisation)
         return first.lattice

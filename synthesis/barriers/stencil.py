@@ -13,12 +13,14 @@ PARTS = 4
 
 
 class Stencil(NamedTuple):
-    """A convolution along one axis, for noise s in cells. Its *band* runs from the first weight's point to the last's.
+    """The weights of Lemma 6: a convolution along one axis, with noise s that is measured in cells.
 
-    ``weights[j]`` is at least the mean, over the band, of the hat function at ``s = (first + j) / PARTS``, and ``rest``
-    at least the mass off the band. ``leaving[side]`` has a value for each distance from ``−reach`` to ``reach`` cells
-    inside the low or the high end of a window. The power of its interpolant is at least the band's mass past that end,
-    as ``samples`` points in each cell show. The result's window is wider by ``pads`` cells on each side.
+    ``weights[j]`` is at least the hat mass of the point ``s = (first + j) / PARTS``. The *band* runs from the first of
+    those points to the last, and ``rest`` is at least the mass off it.
+
+    ``leaving[side]`` is γ for the low or the high end of a window, at each distance from ``−reach`` to ``reach`` cells
+    inside that end. The checker confirms it at ``samples`` points in each cell. The result's window is wider by
+    ``pads`` cells on each side.
     """
 
     first: int
@@ -37,9 +39,12 @@ class Stencil(NamedTuple):
 
 
 class Quadrature(NamedTuple):
-    """The cells ``ends[cell, dir]`` of one draw, rising. With t a draw's share of the way through its cell, and q the
-    power, ``weights[cell, k]`` is at least the mean of ``C(q, k) tᵏ (1 − t)^(q − k)`` over that cell, as ``samples``
-    parts of it show. ``outside`` is at least the mass in no cell."""
+    """The weights of Lemma 5, for one draw whose range is cut into the rising cells ``ends[cell, dir]``.
+
+    With t the draw's share of the way through its cell, and q the power, ``weights[cell, n]`` is at least the mean of
+    ``C(q, n) tⁿ (1 − t)^(q − n)`` over that cell. The checker confirms that on ``samples`` parts of the cell.
+    ``outside`` is at least the mass in no cell.
+    """
 
     ends: Floats
     weights: Floats

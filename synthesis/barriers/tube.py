@@ -101,7 +101,7 @@ class TubeBarrier:
             "trees": (np.size(arrays.get("trees", ())),),
             "hulls": (*np.shape(arrays.get("hulls", ()))[:1], 2, dim),
         }
-        own: dict[str, Any] = {}
+        loaded: dict[str, Any] = {}
         for name, shape in shapes.items():
             whole = name in _WHOLE
             _require(name in arrays or not shape[0], f"{name} is missing")
@@ -111,21 +111,21 @@ class TubeBarrier:
             _require(
                 typed and np.isfinite(array).all(), f"{name} does not hold {'whole' if whole else 'finite'} numbers"
             )
-            own[name] = array.astype(np.int64) if whole and name != "trees" else array
+            loaded[name] = array.astype(np.int64) if whole and name != "trees" else array
         ranges = {
             "splits": (LEAF, dim - 1),
             "trees": (LEAF, inputs - 1),
             "steps": (0, MAX_HORIZON if spec.forever else spec.steps),
-            "tree_sizes": (1, own["trees"].size),
+            "tree_sizes": (1, loaded["trees"].size),
             **dict.fromkeys(("averaged", "curved", "risks"), (0, 1)),
             **dict.fromkeys(("radii", "cuts"), (0, 1000)),
         }
         for name, (least, most) in ranges.items():
-            _require(((least <= own[name]) & (own[name] <= most)).all(), f"{name} is not from {least} to {most}")
-        _require(pieces and own["steps"].sum() == steps, "the steps of the pieces do not add up")
-        _require(own["tree_sizes"].sum() == own["trees"].size, "the sizes of the trees do not add up")
-        _require(len(own["hulls"]) == own["steps"].max() + 1, "hulls does not have a box for each time")
-        return cls(spec, **own)
+            _require(((least <= loaded[name]) & (loaded[name] <= most)).all(), f"{name} is not from {least} to {most}")
+        _require(pieces and loaded["steps"].sum() == steps, "the steps of the pieces do not add up")
+        _require(loaded["tree_sizes"].sum() == loaded["trees"].size, "the sizes of the trees do not add up")
+        _require(len(loaded["hulls"]) == loaded["steps"].max() + 1, "hulls does not have a box for each time")
+        return cls(spec, **loaded)
 
 
 def _require(holds: object, fault: str) -> None:

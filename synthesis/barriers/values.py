@@ -59,7 +59,7 @@ class ValueBarrier:
         return np.where(spec.is_safe(given), self.risks(roots, time, left), 1.0)
 
     def risks(self, roots: NDArray[Any], time: int, left: float) -> Floats:
-        """With so many steps to go, from values of the layer of this time."""
+        """The risks with ``left`` steps to go, from ``roots`` that were read from the layer of this time."""
         risks = np.minimum(roots, 1, dtype=np.float64) ** self.plan.power * (1 + 1e-12)
         more = left - (0 if self.settled else len(self.layers) - time)
         if more > 0 and not self.spec.goal.ends_early and self.drift != 0:
@@ -69,7 +69,10 @@ class ValueBarrier:
         return np.asarray(np.minimum(risks, 1.0))
 
     def cell_risks(self) -> NDArray[np.floating]:
-        """For each cell of the ``edges``, or else of the first window; a single 1 if that is too large to keep."""
+        """A bound on the risk from each cell of the ``edges``, or else of the first window.
+
+        It is a single 1 if that window is too large to keep.
+        """
         if self.plan.step(0).domains[0].size > _MOST_CELL_RISKS:
             return np.ones((1,) * self.spec.dim)
         roots, lattice, first = self.nodes(0), self.plan.lattice(0), self.plan.window(0)[0]
@@ -95,7 +98,7 @@ class ValueBarrier:
 
 
 def _largest_between(lines: NDArray[Any], positions: Floats) -> NDArray[Any]:
-    """Of ``lines[node, ...]``, under each interval between the rising positions; 1 past the nodes."""
+    """The largest of ``lines[node, ...]`` under each interval between the rising positions; 1 past the nodes."""
     padded = np.pad(lines, [(1, 2), *[(0, 0)] * (lines.ndim - 1)], constant_values=1)
     ends = np.stack([np.floor(positions[:-1] + _TOUCH), np.ceil(positions[1:] - _TOUCH)], axis=1)
     ends = np.sort(ends).clip(-1, len(lines)).astype(np.int64) + np.array([1, 2])

@@ -1,6 +1,7 @@
 """The arrays that store a `ValueBarrier`; docs/formats.md lists them. Reading refuses arrays that do not fit together.
 
-Whether they fit the system, and prove anything, is left to the checker.
+It also refuses numbers outside the ranges for which the checker's rounding margins hold, so it is part of the proof.
+Whether the arrays fit the system, and prove anything, is left to the checker.
 """
 
 from __future__ import annotations
@@ -36,14 +37,14 @@ def to_arrays(plan: Plan, layers: tuple[Layer, ...], drift: float | None, settle
     put("whole", plan.power, plan.most_reads, plan.start_parts, drift is not None, settled, len(plan.rotations))
     put("real", plan.overshoot, drift or 0.0, *plan.rotations)
     put("whole", [len(rotation) for rotation in plan.rotations], len(plan.phases), len(plan.phases[0]))
-    for own in (own for phase in plan.phases for own in phase):
-        if isinstance(own, Stencil):
-            put("whole", 0, own.first, own.weights.size, own.reach, own.samples, own.pads)
-            put("real", own.weights, own.rest, own.leaving)
+    for entry in (entry for phase in plan.phases for entry in phase):
+        if isinstance(entry, Stencil):
+            put("whole", 0, entry.first, entry.weights.size, entry.reach, entry.samples, entry.pads)
+            put("real", entry.weights, entry.rest, entry.leaving)
             continue
-        put("whole", own.lattice.dim, len(own.draws), len(own.parts), len(own.tree.nodes), own.parts, *own.tree)
-        put("real", own.lattice.low, own.lattice.high, own.lattice.counts)
-        for draw in own.draws:
+        put("whole", entry.lattice.dim, len(entry.draws), len(entry.parts), len(entry.tree.nodes), entry.parts, *entry.tree)
+        put("real", entry.lattice.low, entry.lattice.high, entry.lattice.counts)
+        for draw in entry.draws:
             put("whole", len(draw.ends), draw.samples)
             put("real", draw.ends, draw.weights, draw.outside)
     put("whole", len(plan.steps), len(layers))
@@ -99,7 +100,7 @@ def from_arrays(arrays: Arrays, dim: int) -> tuple[Plan, tuple[Layer, ...], floa
     count, operators = read.whole(2)
     _require(count > 0 and operators > 0, "there is no phase")
     phases = tuple(tuple(_entry(read, power) for _ in range(operators)) for _ in range(count))
-    kinds = {tuple(own.lattice.dim if isinstance(own, Discretisation) else 0 for own in phase) for phase in phases}
+    kinds = {tuple(entry.lattice.dim if isinstance(entry, Discretisation) else 0 for entry in phase) for phase in phases}
     _require(len(kinds) == 1 and min(kinds)[0] == dim, "the phases differ in their axes, or from the states")
     _require(np.count_nonzero(min(kinds)) == maps, "there is not one rotation for each composition")
     steps, layers = read.whole(2)
@@ -112,7 +113,7 @@ def from_arrays(arrays: Arrays, dim: int) -> tuple[Plan, tuple[Layer, ...], floa
 
 
 def edges_from(arrays: Arrays, plan: Plan) -> tuple[Floats, ...]:
-    """Those of a user's uneven grid, if they are stored. Each axis has as many as the first window has nodes."""
+    """The edges of a user's uneven grid, if stored. Each axis has as many as the first window has nodes."""
     if "edges" not in arrays:
         return ()
     flat, ends = arrays["edges"], np.cumsum(shape_of(plan.window(0)))
@@ -121,6 +122,7 @@ def edges_from(arrays: Arrays, plan: Plan) -> tuple[Floats, ...]:
 
 
 def _entry(read: _Reader, power: int) -> Discretisation | Stencil:
+    """Reads the plan of one operator of a phase."""
     [dim] = read.whole(1)
     if not dim:
         first, size, reach, samples, low, high = read.whole(6)
@@ -152,9 +154,9 @@ def _entry(read: _Reader, power: int) -> Discretisation | Stencil:
 def _step(read: _Reader, phases: tuple[Phase, ...]) -> Step:
     [phase], domains = read.whole(1), []
     _require(0 <= phase < len(phases), "a step has no phase")
-    for own in phases[phase]:
-        if isinstance(own, Discretisation):
-            window = read.take("whole", 2, own.lattice.dim)
+    for entry in phases[phase]:
+        if isinstance(entry, Discretisation):
+            window = read.take("whole", 2, entry.lattice.dim)
             _require((window[0] < window[1]).all(), "a window has no cell")
             domains.append(Domain(window, read.bits(math.prod((window[1] - window[0] + 1).tolist()))))
     return Step(phase, tuple(domains))

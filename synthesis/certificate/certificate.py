@@ -75,8 +75,8 @@ class Certificate:
         """What the run found for the ``environment`` and the ``transitions``: a ``text``, ``notes`` and ``doubts``."""
         try:
             return {
-                key: {"text": str(own["text"])} | {kind: list(map(str, own[kind])) for kind in ("notes", "doubts")}
-                for key, own in self.record.get("comparisons", {}).items()
+                key: {"text": str(found["text"])} | {kind: list(map(str, found[kind])) for kind in ("notes", "doubts")}
+                for key, found in self.record.get("comparisons", {}).items()
             }
         except (AttributeError, LookupError, TypeError):
             raise InputError("the certificate's record of its comparisons is damaged: make it again") from None

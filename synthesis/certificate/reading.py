@@ -60,7 +60,7 @@ def read_stored(path: str | Path) -> tuple[dict[str, Any], Arrays]:
         if flat := section("packed", arrays):
             from nnsbf.bounds.storage.packing import unpacked
 
-            arrays = unpacked(flat) | {name: own for name, own in arrays.items() if not name.startswith("packed/")}
+            arrays = unpacked(flat) | {name: array for name, array in arrays.items() if not name.startswith("packed/")}
         return {name: dataset.getncattr(name) for name in dataset.ncattrs()}, arrays | left
 
 
@@ -82,7 +82,7 @@ def load_certificate(path: str | Path) -> Certificate:
 def from_stored(attributes: Mapping[str, Any], arrays: Arrays) -> Certificate:
     """Refuses contents whose types and shapes do not fit together. Whether they prove anything is left open."""
     try:
-        require_types(attributes, {name: own for name, own in arrays.items() if isinstance(own, np.ndarray)})
+        require_types(attributes, {name: array for name, array in arrays.items() if isinstance(array, np.ndarray)})
         with np.errstate(all="ignore"):
             certificate = _from_stored(attributes, arrays)
         require_shapes(certificate)

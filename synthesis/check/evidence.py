@@ -21,7 +21,7 @@ from . import claims, stage_one
 from .cells.verdict import check_stationary, check_steps
 from .failure import CheckFailed
 from .polynomial.verdict import check_polynomial
-from .self_contained import check_self_contained, own_propagator
+from .self_contained import check_self_contained, checking_propagator
 
 _WITH_MOMENTS = {Feature.MEAN, Feature.LAWS, Feature.ATOMS}
 _WITH_MASSES = _WITH_MOMENTS | {Feature.INTERVALS, Feature.CONSTRAINTS}
@@ -68,7 +68,7 @@ def _require_provable(certificate: Certificate) -> None:
 def _evidence(certificate: Certificate, execution: Execution) -> Iterator[_Evidence]:
     """What the barrier may rest on, the least trusting first."""
     dynamics, inclusion, barrier = certificate.dynamics, certificate.inclusion, certificate.result.barrier
-    method = own_propagator(certificate)
+    method = checking_propagator(certificate)
     if dynamics is None and inclusion is not None:
         yield _Evidence(inclusion, trusted=("the imported affine bounds, as no model is stored",))
     elif dynamics is not None and inclusion is not None:

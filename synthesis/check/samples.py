@@ -116,12 +116,12 @@ def require_pieces(function: Map, regions: Floats, pieces: Pieces, ranges: Float
     images = function(points)
     starts, stops = (np.searchsorted(pieces.region[order], chosen, side) for side in ("left", "right"))
     sample = np.repeat(np.arange(count), stops - starts)
-    own = pieces.chosen(order[starts[sample] + np.arange(sample.size) - np.searchsorted(sample, sample)])
+    sampled = pieces.chosen(order[starts[sample] + np.arange(sample.size) - np.searchsorted(sample, sample)])
     at, image = points[sample], images[sample]
-    least, most = (ends.T for ends in image_box(np.moveaxis(own.A, 0, -1), np.moveaxis(own.b, 0, -1), at.T, at.T))
+    least, most = (ends.T for ends in image_box(np.moveaxis(sampled.A, 0, -1), np.moveaxis(sampled.b, 0, -1), at.T, at.T))
     room = _SLACK * (np.abs(image) + extent)
-    bounded = ((least - room <= image) & (image <= most + room)).all(axis=1) | ~np.isfinite(own.b).all(axis=(1, 2))
-    applies = ((own.boxes[:, 0] <= at) & (at <= own.boxes[:, 1])).all(axis=1)
+    bounded = ((least - room <= image) & (image <= most + room)).all(axis=1) | ~np.isfinite(sampled.b).all(axis=(1, 2))
+    applies = ((sampled.boxes[:, 0] <= at) & (at <= sampled.boxes[:, 1])).all(axis=1)
     held, met = (np.bincount(sample[which], minlength=count) > 0 for which in (applies & bounded, applies))
     held |= ~met & np.isnan(images).all(axis=1)  # past the modes or the stored bounds, where a barrier has no domain
     for name, holds in (("affine bounds", held), ("range", ~((images < ranges[0]) | (images > ranges[1])).any(axis=1))):

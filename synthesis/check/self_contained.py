@@ -12,7 +12,7 @@ from nnsbf.synthesis.certificate.certificate import Certificate
 _FOLDERS = {"nodes": "legacy.nodes"}  # any other kind's folder has its name
 
 
-def own_propagator(certificate: Certificate) -> str:
+def checking_propagator(certificate: Certificate) -> str:
     """The method with which stage 1 is run again. It is never another tool's."""
     return certificate.propagator if certificate.propagator in ("crown", "alpha-crown") else "crown"
 
@@ -24,4 +24,4 @@ def check_self_contained(
     assert certificate.noise is not None
     kind, system = certificate.result.barrier.kind, System(dynamics, certificate.noise)
     check = import_module(f"{__package__}.{_FOLDERS.get(kind, kind)}.verdict").check
-    return tuple(check(certificate.result, system, certificate.spec, own_propagator(certificate), execution))
+    return tuple(check(certificate.result, system, certificate.spec, checking_propagator(certificate), execution))

@@ -106,10 +106,10 @@ def _given_up(cells: Ints, unsafe: int) -> Batches:
         yield cells, partial(Rows, np.full(ones.shape, unsafe), ones, ones)
 
 
-def _branches(own: Pieces, cells: list[Floats], count: int) -> list[Floats]:
+def _branches(pieces: Pieces, cells: list[Floats], count: int) -> list[Floats]:
     """In place of each cell's bounds, those of its ``count`` branches, on their parts of the cell."""
     low, high = (np.repeat(corner, count, axis=-1) for corner in cells[2:])
-    A, b, boxes = (np.moveaxis(array, 0, -1) for array in (own.A, own.b, own.boxes))
+    A, b, boxes = (np.moveaxis(array, 0, -1) for array in (pieces.A, pieces.b, pieces.boxes))
     return [A, b, *np.clip(boxes, low, high)]
 
 

@@ -96,9 +96,9 @@ def _between(here: Condition, A: Floats, b: Floats) -> Condition:
     weights, image = list(here.weights), []
     for axis in range(here.variables):
         lower, upper = (_affine(A[side, axis], b[side, axis], here.state) for side in (0, 1))
-        gap, own = combination([(0.5, upper), (-0.5, lower)]), variable(here.variables + axis)
-        image.append(combination([(0.5, upper), (0.5, lower), (gap.norm, own)]))
-        weights.append((combination([(gap.norm**-2, gap * gap)]) if gap.norm else ONE) - own * own)
+        gap, free = combination([(0.5, upper), (-0.5, lower)]), variable(here.variables + axis)
+        image.append(combination([(0.5, upper), (0.5, lower), (gap.norm, free)]))
+        weights.append((combination([(gap.norm**-2, gap * gap)]) if gap.norm else ONE) - free * free)
     return Condition(here.key, here.name, 2 * here.variables, here.state, weights, image)
 
 

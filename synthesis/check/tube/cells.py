@@ -93,13 +93,13 @@ class Steps(NamedTuple):
 
 def reachable_sets(barrier: TubeBarrier, steps: Steps) -> Sections:
     """The reachable sets of the steps' inputs, with the stored fits, as stage 1 takes them."""
-    own, radius = steps.places, barrier.radii[steps.piece]
+    places, radius = steps.places, barrier.radii[steps.piece]
     generators = np.zeros((len(steps.inputs), *max(reached.generators.shape for reached in steps.inputs)))
     for padded, reached in zip(generators, steps.inputs, strict=True):
         padded[:, : reached.generators.shape[1]] = reached.generators
     shapes = np.array([(reached.old, reached.upper * (radius**2 * (1 + 1e-12))) for reached in steps.inputs])
     centres = np.array([reached.centre for reached in steps.inputs])
-    return Sections(centres, generators, shapes, barrier.frames[own], barrier.slopes[own], barrier.rows[own])
+    return Sections(centres, generators, shapes, barrier.frames[places], barrier.slopes[places], barrier.rows[places])
 
 
 def require_residuals(steps: Steps, sections: Sections, stored: Floats, bounds: ResidualBounds) -> int:

@@ -27,7 +27,7 @@ class Split:
     normal: bool
     radius: float
     past_cut: float
-    """The probability, at one step."""
+    """The probability that some Laplace source passes its cut, at one step."""
     past_radius: float
     """The probability that the Gaussian part of one step's states and disturbances is outside its ellipsoid."""
 

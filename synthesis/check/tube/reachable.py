@@ -35,7 +35,7 @@ class ReachableSet:
 
     @property
     def bounded(self) -> Floats:
-        """The reach of all but z, along each axis."""
+        """The half width, along each axis, of the set without its Gaussian part z."""
         return np.asarray(np.abs(self.generators).sum(axis=1) + deviations(self.old))
 
 
@@ -74,17 +74,17 @@ def following(
     inputs: ReachableSet, A: Floats, T: Floats, residuals: Floats, noise: Noise, parts: Split
 ) -> ReachableSet:
     """``x' = A (input − centre) + r + added noise``, where ``T r`` is between the two rows of ``residuals``."""
-    dim, own = len(T), slice(len(noise.disturbances), None)
+    dim, added = len(T), slice(len(noise.disturbances), None)
     U, inexact = _inverse(T, np.abs(residuals).max())
     middle, half = (residuals[0] + residuals[1]) / 2, (residuals[1] - residuals[0]) / 2
-    F, slack = noise.matrix, parts.slack[own]
-    centre = U @ middle + F @ parts.middle[own] + noise.mean
+    F, slack = noise.matrix, parts.slack[added]
+    centre = U @ middle + F @ parts.middle[added] + noise.mean
     generators = np.hstack([A @ inputs.generators, U * half, (F * slack)[:, slack > 0]])
     size = np.abs(A) @ np.abs(inputs.generators).sum(axis=1) + np.abs(U) @ (np.abs(middle) + np.abs(half))
-    size = size + np.abs(F) @ (np.abs(parts.middle[own]) + slack) + np.abs(noise.mean)
+    size = size + np.abs(F) @ (np.abs(parts.middle[added]) + slack) + np.abs(noise.mean)
     rounding = np.sqrt(dim) * (GAMMA * size + inexact + 1e-140)  # the half axes of an ellipsoid around the errors' box
 
-    upper, allowance = _mapped(A, inputs.upper, F * parts.sigma[own])
+    upper, allowance = _mapped(A, inputs.upper, F * parts.sigma[added])
     gap, old = _mapped(A, inputs.gap, F[:, :0])[0] + 3 * allowance, _mapped(A, inputs.old, F[:, :0])[0]
     blocks = (*inputs.blocks, generators.shape[1] - sum(inputs.blocks))
     extent = np.abs(generators).sum(axis=1) + deviations(old) + deviations(upper)

@@ -20,7 +20,7 @@ _SUMS = 2e-12  # relative; more than rounding does to a sum over all generators
 
 
 class Stretch:
-    """``box`` holds the first reachable set's states exactly, if that is the initial one."""
+    """Successive reachable sets of one piece. If the first is the initial one, ``box`` is that set exactly."""
 
     def __init__(self, sets: Sequence[ReachableSet], parts: Split, box: Floats | None) -> None:
         self._sets, self._parts = sets, parts
@@ -32,12 +32,12 @@ class Stretch:
             self._low[0], self._high[0] = box
 
     def around(self, radius: float) -> Floats:
-        """``[time, dir, x]``."""
+        """The box ``[time, dir, x]`` around each set, with ``radius`` standard deviations of its Gaussian part."""
         reach = (self._bounded + radius * self._std) * (1 + _SUMS) + EPS * np.abs(self._centres)
         return np.stack([self._centres - reach, self._centres + reach], axis=1)
 
     def _beyond(self, room: Floats, std: Floats, touching: bool) -> Floats:
-        """That a variable of the Gaussian part passes ``room``, or with ``touching`` reaches it."""
+        """The chance that a Gaussian part with this ``std`` passes ``room``, or with ``touching`` reaches it."""
         z = np.minimum(room / std * (1 - _SUMS), 40.0)
         chance = np.add(*tail(z)) if self._parts.normal else np.exp(-z * z / 2) + TINY
         never = (std == 0) & ((room > 0) if touching else (room >= 0))
@@ -47,14 +47,14 @@ class Stretch:
         return np.stack([self._low - box.low, box.high - self._high], axis=1)
 
     def unsafe(self, spec: Specification, slopes: Floats, normals: Floats) -> Floats:
-        """``slopes`` lead to each set but the first; ``normals`` are of planes that may separate it from an obstacle.
+        """The chance of being unsafe at each time, leaving out runs that were past the same face a step before.
 
-        A run that was past the same face a step before is left out.
+        ``slopes`` lead to each set but the first; ``normals`` are of planes that may separate it from an obstacle.
         """
         room = self._room(spec.safe)
         faces = self._beyond(room, self._std[:, None], False)
         if self._parts.normal and len(slopes):
-            faces[1:] = np.fmin(faces[1:], self._fresh(room, slopes[:, :, : spec.dim], faces[1:]))
+            faces[1:] = np.fmin(faces[1:], self._newly_past(room, slopes[:, :, : spec.dim], faces[1:]))
         total = faces.sum(axis=(1, 2)) + self._violated(spec.safe)
         for box in spec.obstacles:
             apart = np.stack([box.low - self._high, self._low - box.high], axis=1)
@@ -81,7 +81,7 @@ class Stretch:
         return np.zeros(len(self._std)) if box.constraints is None else self._signs(box.constraints, True).sum(axis=1)
 
     def _signs(self, constraints: Constraints, positive: bool) -> Floats:
-        """``[time, constraint]``: that z is in its ellipsoid, and the constraint may be positive, or may not be.
+        """``[time, constraint]``: the chance that z is in its ellipsoid and the constraint may have the given sign.
 
         The state picks the branch of a discontinuity, so the event is the union of the branches' events.
         """
@@ -93,7 +93,7 @@ class Stretch:
         return chances
 
     def _reaches(self, time: int, normals: Floats, offsets: Floats) -> Floats:
-        """For each plane, that ``normal · x + offset ≥ 0``."""
+        """For each plane, the chance that ``normal · x + offset ≥ 0`` at this time."""
         reached = self._sets[time]
         old, std = (
             np.sqrt(((normals @ S) * normals).sum(axis=1) + GAMMA * (np.abs(normals) @ deviations(S)) ** 2 + TINY)
@@ -103,8 +103,8 @@ class Stretch:
         size = np.abs(normals) @ (np.abs(reached.centre) + self._bounded[time]) + np.abs(offsets)
         return self._beyond(np.where(np.isfinite(size + std), -most - _SUMS * size, -1.0), std, True)
 
-    def _fresh(self, room: Floats, A: Floats, faces: Floats) -> Floats:
-        """At least ``P(X > h and Y ≤ k)``, for each face's variable X, and Y a step before; or 1.
+    def _newly_past(self, room: Floats, A: Floats, faces: Floats) -> Floats:
+        """Hunter's bound: at least ``P(X > h and Y ≤ k)``, for each face's variable X, and Y a step before; or 1.
 
         By Slepian's inequality a lower correlation only raises it. Each strip of X takes the chance at its start.
         """

@@ -42,7 +42,7 @@ def check(
     needed, curves = needed_pieces(barrier), []
     spec = spec.unfenced
     domain = np.hstack([spec.safe.corners, np.tile([[-np.inf], [np.inf]], len(dynamics.disturbances))])
-    bounds = {own: ResidualBounds(dynamics.modes, domain, method, bool(own)) for own in set(barrier.curved.tolist())}
+    bounds = {curved: ResidualBounds(dynamics.modes, domain, method, bool(curved)) for curved in set(barrier.curved.tolist())}
 
     def batches() -> Iterator[Steps]:
         trees, firsts = np.split(barrier.trees, np.cumsum(barrier.tree_sizes)), np.cumsum(barrier.steps) - barrier.steps
@@ -86,8 +86,8 @@ def _follow(
             sets.append(reached)
             time, nodes = time + 1, nodes + len(trees[at])
         stretch, new = Stretch(sets, parts, None if steps.time else box), slice(bool(steps.time), None)
-        own = slice(steps.first, first + time)
-        unsafe.append(stretch.unsafe(spec, barrier.slopes[own], barrier.normals[own])[new])
+        places = slice(steps.first, first + time)
+        unsafe.append(stretch.unsafe(spec, barrier.slopes[places], barrier.normals[places])[new])
         missed.append(stretch.missed(spec)[new])
         drawn, hulls = stretch.around(min(parts.radius, DRAWN)), barrier.hulls[steps.time : time + 1]
         if not ((hulls[:, 0] <= drawn[:, 0]) & (drawn[:, 1] <= hulls[:, 1])).all():

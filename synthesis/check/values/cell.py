@@ -20,8 +20,11 @@ CENTRE, ERROR, SLOPES = range(3)
 at = np.uint64  # an index of this type is not tested for being negative
 
 
-class Function(NamedTuple):
-    """Node values, flat. ``walls[dir, y]`` is 1 if an image can pass that side of their window, and else 0."""
+class ValueFunction(NamedTuple):
+    """The node values of the function L that is read, as a flat array with its ``shape`` and ``strides``.
+
+    ``walls[dir, y]`` is 1 if an image can pass that side of their window, and else 0 (step 1 of Lemma 2).
+    """
 
     values: Floats
     shape: Ints
@@ -29,7 +32,13 @@ class Function(NamedTuple):
     walls: Floats
 
 
-class Space(NamedTuple):
+class Workspace(NamedTuple):
+    """Arrays that are allocated once, and overwritten for each cell.
+
+    For each axis, ``radii`` has the half width ρ of the box around the image, and ``firsts`` and ``counts`` the nodes
+    under it. ``patch`` has the values at those nodes, read from ``offsets``; Lemma 2 turns them into the corner values
+    of the majorant M. ``shares`` and ``partial`` hold intermediate results.
+    """
     radii: Floats
     firsts: Ints
     counts: Ints
@@ -39,15 +48,18 @@ class Space(NamedTuple):
     partial: Floats
 
     @classmethod
-    def allocate(cls, inputs: int, outputs: int, reads: int) -> Space:
+    def allocate(cls, inputs: int, outputs: int, reads: int) -> Workspace:
         firsts, counts, offsets = (np.zeros(size, np.int64) for size in (outputs, outputs, reads))
         patch, shares, partial = map(np.zeros, (reads, max(reads, 1 << inputs), 1 << (outputs + inputs)))
         return cls(np.zeros(outputs), firsts, counts, offsets, patch, shares, partial)
 
 
 @inlined
-def bound_cell(function: Function, image: Floats, overshoot: float, space: Space, corners: Floats) -> None:
-    """Raises the ``corners`` until their interpolant is above the lesser of the function and 1, at every image."""
+def bound_cell(function: ValueFunction, image: Floats, overshoot: float, space: Workspace, corners: Floats) -> None:
+    """Raises the cell's ``corners`` until their interpolant is above ``min(function, 1)`` at every image of the cell.
+
+    They are never lowered, so calls for several branches leave the largest value of each corner.
+    """
     if not _read_patch(function, image, space):
         for k in range(corners.size):
             corners[k] = max(corners[k], 1.0)
@@ -67,8 +79,11 @@ def bound_cell(function: Function, image: Floats, overshoot: float, space: Space
 
 
 @inlined
-def _read_patch(function: Function, image: Floats, space: Space) -> bool:
-    """The values at the nodes under the box around the image, the first axis fastest. False if they are too many."""
+def _read_patch(function: ValueFunction, image: Floats, space: Workspace) -> bool:
+    """Copies the values at the nodes under the box around the image into ``space.patch``, the first axis fastest.
+
+    Returns False if the nodes are too many, or the box is not finite.
+    """
     size, offsets = 1, space.offsets
     offsets[0] = 0
     for y in range(len(image)):
@@ -92,8 +107,12 @@ def _read_patch(function: Function, image: Floats, space: Space) -> bool:
 
 
 @inlined
-def _chords(function: Function, image: Floats, y: int, lines: int, rest: int, space: Space) -> None:
-    """Lemma 2 along axis y: ``patch[line, node, rest]`` becomes ``patch[line, end, rest]``."""
+def _chords(function: ValueFunction, image: Floats, y: int, lines: int, rest: int, space: Workspace) -> None:
+    """Lemma 2 along axis y: replaces each line of nodes by the two ends of a chord above it.
+
+    ``patch[line, node, rest]`` becomes ``patch[line, end, rest]``. ``lines`` counts the corners of the axes that are
+    done, and ``rest`` the nodes of those to come.
+    """
     patch, count, width = space.patch, space.counts[y], 2 * space.radii[y]
     low = image[y, CENTRE] - space.radii[y] - space.firsts[y]
     high = image[y, CENTRE] + space.radii[y] - space.firsts[y]
@@ -124,8 +143,8 @@ def _chords(function: Function, image: Floats, y: int, lines: int, rest: int, sp
 
 
 @inlined
-def _at_corners(image: Floats, space: Space, count: int) -> None:
-    """Lemma 3: leaves in ``partial`` the majorant at the images of the ``count`` corners, plus its twist."""
+def _at_corners(image: Floats, space: Workspace, count: int) -> None:
+    """Lemma 3: leaves in ``space.partial`` the majorant M at the images of the ``count`` corners, plus the twist τ."""
     patch, shares, partial, outputs = space.patch, space.shares, space.partial, len(image)
     top = 0.0
     for k in range(1 << outputs):
@@ -136,19 +155,19 @@ def _at_corners(image: Floats, space: Space, count: int) -> None:
             least, most, area = 0.0, 0.0, 4 * space.radii[y] * space.radii[z]
             for k in range(1 << outputs):
                 if k >> y & k >> z & 1:
-                    twist = (
+                    mixed = (
                         patch[k]
                         - patch[at(k - (1 << y))]
                         - patch[at(k - (1 << z))]
                         + patch[at(k - (1 << y) - (1 << z))]
                     )
-                    least, most = min(least, twist), max(most, twist)
+                    least, most = min(least, mixed), max(most, mixed)
             along, across = 0.0, 0.0
             for x in range(SLOPES, image.shape[1]):
                 product = image[y, x] * image[z, x]
                 along, across = along + max(product, 0.0), across + min(product, 0.0)
             excess -= (along * least + across * most) / area
-    for y in range(outputs - 1, -1, -1):
+    for y in range(outputs - 1, -1, -1):  # interpolates M one axis at a time, for all corners at once
         shares[0], inverse = 0.5, 0.5 / space.radii[y]
         for x in range(image.shape[1] - SLOPES):
             slope = image[y, SLOPES + x] * inverse
@@ -167,7 +186,10 @@ def _at_corners(image: Floats, space: Space, count: int) -> None:
 
 @inlined
 def cap(corners: Floats, overshoot: float) -> None:
-    """Lemma 4: mixes the corner values with the constant 1, which is a bound too."""
+    """Lemma 4: mixes the corner values with the constant 1, which is a bound too.
+
+    Afterwards the highest is above 1 by at most ``overshoot`` times as much as the lowest was below it.
+    """
     below, above = 0.0, 0.0
     for k in range(corners.size):
         below, above = max(below, 1 - corners[k]), max(above, corners[k] - 1)

@@ -17,14 +17,17 @@ from nnsbf.synthesis.barriers.plan import Discretisation, Plan
 from nnsbf.synthesis.check.enclosures import EPS
 from nnsbf.synthesis.check.failure import CheckFailed
 
-from .cell import CENTRE, ERROR, ROUNDING, SLOPES, Function, Space, at, bound_cell, cap
+from .cell import CENTRE, ERROR, ROUNDING, SLOPES, ValueFunction, Workspace, at, bound_cell, cap
 from .samples import require_models
 
-_CELLS = 1 << 16  # with those of the draws, at a time; this changes no result
+_CELLS = 1 << 16  # in one call of the compiled loop, counting those of the draws; this changes no result
 
 
 class Regions(NamedTuple):
-    """Stage 1. A cell is known to be in a region by its ``windows``; the ``tree`` only helps to find that."""
+    """The regions of stage 1, with the Taylor model of each of their pieces (docs/stage1.md).
+
+    Only ``windows`` is trusted to say that a cell is in a region. The ``tree`` helps to find that region.
+    """
 
     tree: Ints
     windows: Ints  # [region, dir, x]
@@ -34,57 +37,60 @@ class Regions(NamedTuple):
     remainders: Floats
 
 
-def bounded_regions(operator: Compose, own: Discretisation, execution: Execution) -> tuple[Regions, int]:
-    """Runs stage 1 again. Returns the number of samples that guard it, too."""
-    (windows, bounded), dim = own.tree.regions(), own.lattice.dim
-    limits = [len(draw.ends) for draw in own.draws]
+def bounded_regions(operator: Compose, discretisation: Discretisation, execution: Execution) -> tuple[Regions, int]:
+    """Runs stage 1 again on the stored regions. Also returns the number of samples that confirm its bounds."""
+    (windows, bounded), dim = discretisation.tree.regions(), discretisation.lattice.dim
+    limits = [len(draw.ends) for draw in discretisation.draws]
     if not (
         (windows[:, 0] < windows[:, 1]).all() and ((windows[..., dim:] >= 0) & (windows[..., dim:] <= limits)).all()
     ):
         raise CheckFailed("a region of stage 1 is empty, or lies outside the cells of the draws")
-    size = 24.0 * operator.function.outputs * (operator.function.inputs + 2) ** 2 * math.prod(own.parts)
+    size = 24.0 * operator.function.outputs * (operator.function.inputs + 2) ** 2 * math.prod(discretisation.parts)
     execution.require_memory(size * bounded.sum(), "stage 1 of the certificate", "use a machine with more")
-    boxes = own.boxes(windows)
-    models = operator.bound(boxes[bounded], own.parts, execution)
+    boxes = discretisation.boxes(windows)
+    models = operator.bound(boxes[bounded], discretisation.parts, execution)
     region = np.flatnonzero(bounded)[models.region]
-    # A box is its window, rounded outward. So a cell's place in it is off by this, as is what the kernel computes.
-    reach, widths = np.abs(boxes).max(axis=1), boxes[:, 1] - boxes[:, 0]
-    reach[:, :dim] += np.abs(own.lattice.low)
-    slip = 64 * EPS * np.where(widths > 0, reach / widths, 0.0).max(axis=1)[region, None]
+    # A box is its window, rounded outward. That, and `_compose`, misplace a cell in it by at most this share.
+    farthest, widths = np.abs(boxes).max(axis=1), boxes[:, 1] - boxes[:, 0]
+    farthest[:, :dim] += np.abs(discretisation.lattice.low)
+    misplacement = 64 * EPS * np.where(widths > 0, farthest / widths, 0.0).max(axis=1)[region, None]
     sizes = np.abs(models.coefficients)
-    rounding = 4 * slip * sizes[..., 1:].sum(axis=2) + 1e-13 * (sizes.sum(axis=2) + models.remainder)
-    remainders = np.where(slip < 0.1, models.remainder + rounding, np.inf)
+    rounding = 4 * misplacement * sizes[..., 1:].sum(axis=2) + 1e-13 * (sizes.sum(axis=2) + models.remainder)
+    remainders = np.where(misplacement < 0.1, models.remainder + rounding, np.inf)
     pieces = np.stack([np.searchsorted(region, np.arange(len(windows)), side) for side in ("left", "right")], axis=1)
     frames = np.concatenate([windows[..., :dim], boxes[..., dim:]], axis=2, dtype=np.float64)
-    regions = Regions(own.tree.nodes, windows, frames, pieces, np.ascontiguousarray(models.coefficients), remainders)
+    regions = Regions(discretisation.tree.nodes, windows, frames, pieces, np.ascontiguousarray(models.coefficients), remainders)
     return regions, require_models(operator, boxes[bounded], models)
 
 
 def composed(
     later: tuple[Floats, Lattice, Ints],
     ranges: Floats,
-    own: Discretisation,
+    discretisation: Discretisation,
     regions: Regions,
     window: Ints,
     cells: Bools,
     plan: Plan,
 ) -> Floats:
-    """The least node values that the marked ``cells`` need. ``later`` is a value function with its lattice and window,
-    and ``ranges`` holds the map's outputs."""
+    """One composition, taken backward: the node values on ``window`` that Lemmas 1 to 5 give for the marked ``cells``.
+
+    ``later`` is the value function after the map, with its lattice and window. ``ranges[dir, y]`` encloses the map's
+    outputs, and tells which sides of that window an image can pass. A node of no marked cell gets 0.
+    """
     values, lattice, extent = later
     walls = [
         [lattice.position(y, low) < extent[0, y], lattice.position(y, high) > extent[1, y]]
         for y, (low, high) in enumerate(ranges.T.tolist())
     ]
     shape, strides = np.array(values.shape), np.array(values.strides) // values.itemsize
-    function = Function(values.ravel(), shape, strides, np.ascontiguousarray(np.transpose(walls), np.float64))
+    function = ValueFunction(values.ravel(), shape, strides, np.ascontiguousarray(np.transpose(walls), np.float64))
     scale = lattice.counts / (lattice.high - lattice.low)
     margin = 1e-9 + 1e-13 * (np.abs(lattice.low * scale) + np.abs(extent).max(axis=0))
     to_cells = np.array([scale, -lattice.low * scale - extent[0], margin])
 
-    counts = np.array([len(draw.ends) for draw in own.draws], np.int64)
+    counts = np.array([len(draw.ends) for draw in discretisation.draws], np.int64)
     table = np.zeros((counts.size, counts.max(initial=1), plan.power + 4))
-    for rows, draw in zip(table, own.draws, strict=True):
+    for rows, draw in zip(table, discretisation.draws, strict=True):
         rows[: len(draw.ends)] = np.c_[draw.ends, np.full(len(draw.ends), draw.outside), draw.weights]
     inputs, listed, result = cells.ndim + counts.size, np.flatnonzero(cells), np.zeros(cells.shape)
     offsets = (np.arange(1 << cells.ndim)[:, None] >> np.arange(cells.ndim) & 1) @ (np.array(result.strides) // 8)
@@ -94,7 +100,7 @@ def composed(
         np.zeros((lattice.dim, SLOPES + inputs)),
         np.zeros((2, 1 << inputs)),
     )
-    space = Space.allocate(inputs, lattice.dim, plan.most_reads)
+    space = Workspace.allocate(inputs, lattice.dim, plan.most_reads)
     for part in np.array_split(listed, listed.size * math.prod(counts.tolist()) // _CELLS + 1):
         places = np.ascontiguousarray(np.transpose(np.unravel_index(part, cells.shape)) + window[0])
         _compose(
@@ -116,7 +122,7 @@ def composed(
 
 @compiled
 def _compose(
-    function: Function,
+    function: ValueFunction,
     to_cells: Floats,
     regions: Regions,
     counts: Ints,
@@ -126,10 +132,15 @@ def _compose(
     nodes: Ints,
     offsets: Ints,
     work: tuple[Ints, Floats, Floats, Floats],
-    space: Space,
+    space: Workspace,
     result: Floats,
 ) -> None:
-    """``table[draw, cell]`` has the cell's two ends, the draw's mass outside all cells, and the cell's weights."""
+    """For each cell of the states, bounds it with each cell of the draws, integrates those, and raises ``result``.
+
+    ``places[cell]`` is a cell's index in the lattice and ``nodes[cell]`` its lowest node in ``result``, from which
+    ``offsets`` lead to its corners. ``counts`` has each draw's number of cells. ``table[draw, cell]`` has the cell's
+    two ends, the draw's mass outside all cells, and the cell's weights W.
+    """
     index, extent, image, (corners, sums) = work[0], work[1], work[2], (work[3][0], work[3][1])
     states, power, region = places.shape[1], table.shape[2] - 4, 0
     for cell in range(nodes.size):
@@ -169,7 +180,7 @@ def _compose(
 
 @inlined
 def _region_of(regions: Regions, index: Ints, guess: int) -> int:
-    """One that holds the cell, or −1."""
+    """A region that holds the cell with this index, or −1. It tries ``guess`` first, and then descends the tree."""
     for attempt in range(2):
         if attempt:
             node = 0
@@ -186,7 +197,11 @@ def _region_of(regions: Regions, index: Ints, guess: int) -> int:
 
 @inlined
 def _linearise(coefficients: Floats, remainders: Floats, extent: Floats, to_cells: Floats, image: Floats) -> None:
-    """Lemma 1, for the cell whose middle and half-width in the Taylor model's coordinates are ``extent``."""
+    """Lemma 1: fills ``image`` with the centre c, the error e and the slopes a of each output.
+
+    ``extent`` has the cell's middle m and half width h, in the Taylor model's coordinates. The rows of ``to_cells`` are
+    the scale and the shift that turn an output into cells of the later lattice, and a margin for their rounding.
+    """
     inputs, middle, half = extent.shape[1], extent[0], extent[1]
     for y in range(len(image)):
         terms, slopes, term = coefficients[y], image[y, SLOPES:], at(1 + inputs)
@@ -210,8 +225,8 @@ def _linearise(coefficients: Floats, remainders: Floats, extent: Floats, to_cell
 
 
 @inlined
-def _integrate(left: Floats, right: Floats, weights: Floats, sums: Floats, space: Space) -> None:
-    """Adds ``Σ weights[k] · left^(q − k) · right^k``."""
+def _integrate(left: Floats, right: Floats, weights: Floats, sums: Floats, space: Workspace) -> None:
+    """Adds one cell's term of Lemma 5, ``Σ weights[n] · left^(q − n) · right^n``, to ``sums``, by Horner's rule."""
     total, factor = space.partial, space.shares
     for k in range(left.size):
         total[k], factor[k] = weights[0], 1.0
@@ -227,6 +242,7 @@ def _integrate(left: Floats, right: Floats, weights: Floats, sums: Floats, space
 
 @inlined
 def _root(value: float, power: int) -> float:
+    """At least ``value^(1/power)``, for a power of two."""
     while power > 1:
         value, power = math.sqrt(value), power >> 1
     return value * (1 + ROUNDING)

@@ -13,7 +13,10 @@ _NODES, _ROWS = 1 << 15, 32  # that are taken at a time; neither changes a resul
 
 
 def convolved(values: Floats, axis: int, stencil: Stencil, power: int) -> Floats:
-    """On a window that is wider by the stencil's pads."""
+    """One convolution, taken backward: the node values v of Lemma 6, for each line of ``values`` along ``axis``.
+
+    The result's window is wider by the stencil's pads. The sum over the hat masses is a product with a Toeplitz matrix.
+    """
     moved = np.moveaxis(values, axis, -1)
     lines, size, count = moved.reshape(-1, moved.shape[-1]), moved.shape[-1], moved.shape[-1] + sum(stencil.pads)
     result, nodes = np.ones((len(lines), count)), np.arange(count) - stencil.pads[0]
@@ -22,18 +25,18 @@ def convolved(values: Floats, axis: int, stencil: Stencil, power: int) -> Floats
     for row in range(_ROWS):
         toeplitz[PARTS * row : PARTS * row + stencil.weights.size, row] = stencil.weights
     points = PARTS * nodes[0] + stencil.first + np.arange(PARTS * (count + _ROWS) + stencil.weights.size)
-    # The line continues flat past its ends, and a cell beyond them no kink lifts it.
+    # The line continues flat past its ends. From one cell beyond them on, no kink lifts it.
     points = np.where(points < PARTS * size, np.maximum(points + PARTS, 0), PARTS * size)
 
-    busy = np.flatnonzero((lines != 1).any(axis=1))  # for the others, 1 is a bound
-    for chosen in np.array_split(busy, busy.size * count // _NODES + 1):
+    varying = np.flatnonzero((lines != 1).any(axis=1))  # the other lines are all 1, and stay so
+    for chosen in np.array_split(varying, varying.size * count // _NODES + 1):
         powers = _lifted(lines[chosen])
         for _ in range(power.bit_length() - 1):
             powers *= powers
         powers = powers.take(points, axis=1)
         sums = [powers[:, PARTS * row : PARTS * row + len(toeplitz)] @ toeplitz for row in range(0, count, _ROWS)]
-        steps = np.maximum(1 - lines[chosen][:, [0, -1]] ** power, 0.0)
-        total = np.hstack(sums)[:, :count] + steps @ leaving + stencil.rest
+        jumps = np.maximum(1 - lines[chosen][:, [0, -1]] ** power, 0.0)
+        total = np.hstack(sums)[:, :count] + jumps @ leaving + stencil.rest
         for _ in range(power.bit_length() - 1):
             np.sqrt(total, out=total)
         result[chosen] = total * (1 + ROUNDING)
@@ -41,8 +44,11 @@ def convolved(values: Floats, axis: int, stencil: Stencil, power: int) -> Floats
 
 
 def _lifted(lines: Floats) -> Floats:
-    """At each quarter of each cell, and of one more on each side: the line, and inside a cell a quarter of the larger
-    concave kink at its ends."""
+    """The lifted line F of Lemma 6, at the quarter points of each cell and of one more cell on each side.
+
+    It is the line itself at a node. Inside a cell it is higher by a quarter of the larger concave kink at the cell's
+    ends.
+    """
     padded = np.pad(lines, ((0, 0), (2, 2)), "edge")
     slopes = np.diff(padded)
     kinks = np.maximum(-np.diff(slopes), 0.0)

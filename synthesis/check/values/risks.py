@@ -1,4 +1,4 @@
-"""Lemma 8, and the risk that the layers prove for each horizon."""
+"""Lemmas 8 and 9, and the risk that the layers prove for each horizon."""
 
 from __future__ import annotations
 
@@ -19,22 +19,26 @@ _MOST_WIDENING = 16
 
 
 def drift_holds(before: Floats, after: Floats, power: int, drift: float) -> bool:
-    """Whether the risk of the node values ``after`` is nowhere more than the drift above that of those ``before``."""
+    """Lemma 9: whether the risk of the node values ``after`` is nowhere more than ``drift`` above that of ``before``.
+
+    A cheap bound settles most cells. The others are tested by the largest pair of their corners.
+    """
     rises = np.maximum(after - before, 0.0)
     slopes = sum(((before + rises) ** k * before ** (power - 1 - k) for k in range(power)), 0 * before) * _ROUNDING
     crude = largest_corner(rises) * np.minimum(largest_corner(slopes), power) * largest_corner(before < 1)
     cells = np.argwhere(~(crude * _ROUNDING <= drift))
     corners = [tuple((cells + corner).T) for corner in np.ndindex((2,) * before.ndim)]
-    pairs = itertools.combinations_with_replacement([(rises[own], slopes[own]) for own in corners], 2)
+    pairs = itertools.combinations_with_replacement([(rises[corner], slopes[corner]) for corner in corners], 2)
     return all(((a * n + b * m) / 2 * _ROUNDING <= drift).all() for (a, m), (b, n) in pairs)
 
 
 def _start_risk(barrier: ValueBarrier, time: int) -> float:
+    """The risk that the layer of this time proves for a start in the initial set."""
     plan, spec = barrier.plan, barrier.spec
     layer = spec, plan.lattice(time), plan.window(time), barrier.nodes(time)
     if spec.start == "worst":
         return float(min(min(worst_start(*layer), 1.0) ** plan.power * _ROUNDING, 1.0))
-    return mean_bound(*(np.minimum(own, 1.0) ** plan.power for own in start_cells(*layer, plan.start_parts)))
+    return mean_bound(*(np.minimum(roots, 1.0) ** plan.power for roots in start_cells(*layer, plan.start_parts)))
 
 
 def proved_share(barrier: ValueBarrier, risk: float) -> float:
@@ -50,10 +54,11 @@ def proved_share(barrier: ValueBarrier, risk: float) -> float:
         pads = beyond.astype(np.int64)
         window, nodes = window + pads * np.array([[-1], [1]]), np.pad(nodes, pads.T, constant_values=1)
     parts = start_cells(spec, lattice, window, nodes, plan.start_parts)
-    return 1 - mean_bound(*(np.where(barrier.risks(own, time, left) * _ROUNDING <= risk, 0.0, 1.0) for own in parts))
+    return 1 - mean_bound(*(np.where(barrier.risks(roots, time, left) * _ROUNDING <= risk, 0.0, 1.0) for roots in parts))
 
 
 def require_risks(result: BarrierResult, barrier: ValueBarrier) -> None:
+    """Each entry of ``risk_by_horizon`` is at least what the layers prove, and past them the drift (Lemma 8)."""
     spec, claimed, drift = barrier.spec, result.risk_by_horizon, barrier.drift
     if result.forever != spec.forever or claimed.shape != (max(claimed.size, 2) if spec.forever else spec.steps + 1,):
         raise CheckFailed(f"risk_by_horizon does not match the horizon, which is {spec.horizon}")

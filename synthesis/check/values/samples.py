@@ -34,11 +34,11 @@ def require_models(operator: Compose, boxes: Floats, models: TaylorModels) -> in
     terms = np.column_stack([np.ones(region.size), t, t[:, rows] * t[:, columns]])
     first, last = (np.searchsorted(models.region, region, side) for side in ("left", "right"))
     held = np.isnan(images).any(axis=1) & (len(operator.function.graphs) > 1)  # no mode applies outside the safe set
-    for turn in range((last - first).max()):
-        own = np.minimum(first + turn, last - 1)
-        miss = np.abs(np.einsum("pyt,pt->py", models.coefficients[own], terms) - images) - models.remainder[own]
-        room = _SLACK * np.abs(models.coefficients[own]).sum(axis=2)
-        held |= (miss <= room).all(axis=1) | np.isinf(models.remainder[own]).any(axis=1)
+    for branch in range((last - first).max()):
+        piece = np.minimum(first + branch, last - 1)
+        miss = np.abs(np.einsum("pyt,pt->py", models.coefficients[piece], terms) - images) - models.remainder[piece]
+        room = _SLACK * np.abs(models.coefficients[piece]).sum(axis=2)
+        held |= (miss <= room).all(axis=1) | np.isinf(models.remainder[piece]).any(axis=1)
     if not held.all():
         point, image = points[held.argmin()].tolist(), images[held.argmin()].tolist()
         raise CheckFailed(f"the model leaves its bounds: it takes {point} to {image}")
@@ -46,7 +46,10 @@ def require_models(operator: Compose, boxes: Floats, models: TaylorModels) -> in
 
 
 def require_step(barrier: ValueBarrier, system: System, time: int, later: int, drift: float = 0.0) -> int:
-    """From some states, the system's own step does not take the layer of the ``later`` time far above this one's."""
+    """Simulates one step from some states, and returns the number of samples.
+
+    Fails if the mean risk that the layer of the ``later`` time gives their ends is far above what this time's claims.
+    """
     plan, spec, rng = barrier.plan, barrier.spec, np.random.default_rng(time)
 
     def risks(time: int, points: Floats) -> Floats:

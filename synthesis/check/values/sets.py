@@ -19,7 +19,7 @@ from nnsbf.models.properties.specification import Specification
 
 
 def largest_corner(nodes: NDArray[Any]) -> NDArray[Any]:
-    """For each cell; the result is shorter by one on each axis."""
+    """The largest of the node values at each cell's corners. The result is shorter by one on each axis."""
     for axis in range(nodes.ndim):
         lines = np.moveaxis(nodes, axis, 0)
         nodes = np.moveaxis(np.maximum(lines[:-1], lines[1:]), 0, axis)
@@ -27,19 +27,22 @@ def largest_corner(nodes: NDArray[Any]) -> NDArray[Any]:
 
 
 def as_mask(cells: Bools) -> Bools:
+    """Pads an array with an entry for each cell to the shape of the nodes."""
     return np.pad(cells, [(0, 1)] * cells.ndim)
 
 
 def without_rim(mask: Bools) -> Bools:
+    """Undoes `as_mask`: drops the last node of each axis, which is the lowest node of no cell."""
     return mask[(slice(-1),) * mask.ndim]
 
 
 def nodes_of(mask: Bools) -> Bools:
+    """The nodes that are a corner of some marked cell."""
     return largest_corner(np.pad(without_rim(mask), 1))
 
 
 class Sets:
-    """On the part ``span`` of a lattice."""
+    """The safe set, the obstacles and the goal's sets, as cells of a lattice within the window ``span``."""
 
     def __init__(self, spec: Specification, lattice: Lattice, span: Ints) -> None:
         self._spec = spec
@@ -65,14 +68,15 @@ class Sets:
 
 
 def _cells_in(sets: Sequence[CellSet], window: Ints) -> Bools:
+    """The mask of the cells that lie wholly in one of the sets."""
     mask = np.zeros(shape_of(window), bool)
-    for own in sets:
-        own.mark_cells(window, mask)
+    for cell_set in sets:
+        cell_set.mark_cells(window, mask)
     return mask
 
 
 def worst_start(spec: Specification, lattice: Lattice, window: Ints, nodes: NDArray[Any]) -> float:
-    """At least the largest value on the initial set."""
+    """At least the largest value of the nodes' interpolant on the initial set; 1 if that leaves the window."""
     worst = 0.0
     for box in spec.initial:
         if (around := _around(box, lattice, window)) is None:
@@ -97,7 +101,7 @@ def start_cells(spec: Specification, lattice: Lattice, window: Ints, nodes: NDAr
     alike = (corners[..., ~drawn] == hull.corners[:, ~drawn]).all()
     if (around := _around(hull, lattice, window)) is None or not (alike and drawn.any()):
         return [np.zeros(0), np.array([worst_start(spec, lattice, window, nodes)])]
-    size = math.prod(size * parts if own else size for size, own in zip(shape_of(around), drawn, strict=True))
+    size = math.prod(size * parts if is_drawn else size for size, is_drawn in zip(shape_of(around), drawn, strict=True))
     Execution().require_memory(64.0 * size, "the mean over the initial set", "use a machine with more")
     block = nodes[part_of(around, window)].astype(np.float64)
     for axis in np.flatnonzero(~drawn).tolist():
@@ -115,14 +119,17 @@ def start_cells(spec: Specification, lattice: Lattice, window: Ints, nodes: NDAr
     free = np.where(drawn, 0.0, np.inf)
     sets = [CellSet(Box(box.low - free, box.high + free, box.constraints), fine, extent) for box in spec.initial]
     beside = np.zeros(block.shape, bool)
-    for own in sets:
-        own.mark_nodes(extent, beside)
+    for cell_set in sets:
+        cell_set.mark_nodes(extent, beside)
     inside, values = without_rim(_cells_in(sets, extent)), largest_corner(block) * (1 + 1e-12)
     return [values[inside], values[~inside & ~largest_corner(~beside)]]
 
 
 def mean_bound(inside: Floats, partly: Floats) -> float:
-    """At least the mean over a set of numbers from 0 to 1. Each part that is ``partly`` in it counts if it is high."""
+    """At least the mean over a set of a function from 0 to 1, given its largest value on each of many equal parts.
+
+    The parts ``inside`` the set all count. Of those that may be ``partly`` in it, the ones that raise the mean count.
+    """
     sums = inside.sum() + np.cumsum(np.append(0.0, np.sort(partly)[::-1]))
     counts = inside.size + np.arange(sums.size)
     means = sums[counts > 0] / counts[counts > 0]
@@ -142,7 +149,10 @@ def _around(box: Box, lattice: Lattice, window: Ints) -> Ints | None:
 
 
 def _largest_along(block: NDArray[Any], axis: int, box: Box, lattice: Lattice) -> Floats:
-    """A line's largest value in the box is at a face or at a node between. The block is on the window around it."""
+    """The largest value within the box, of each line of ``block`` along the axis.
+
+    That is at a face of the box or at a node between. ``block`` has the node values on the least window around the box.
+    """
     lines = np.moveaxis(block.astype(np.float64), axis, 0)
     if len(lines) > 1:
         low, high = (Fraction(lattice.position(axis, face)) for face in (box.low[axis], box.high[axis]))

@@ -57,9 +57,9 @@ def check(
     sets = {phase: Sets(spec, plan.lattice(time), plan.span(phase)) for phase, time in firsts.items()}
     for phase, group in itertools.groupby(times, lambda time: plan.step(time).phase):
         bounds = {}
-        for place, (operator, own) in enumerate(zip(operators, plan.phases[phase], strict=True)):
-            if isinstance(operator, Compose) and isinstance(own, Discretisation):
-                bounds[place], guarded = bounded_regions(operator, own, execution)
+        for place, (operator, entry) in enumerate(zip(operators, plan.phases[phase], strict=True)):
+            if isinstance(operator, Compose) and isinstance(entry, Discretisation):
+                bounds[place], guarded = bounded_regions(operator, entry, execution)
                 samples, regions = samples + guarded, regions + len(bounds[place].windows)
         for time in execution.map(partial(_require_step, barrier, operators, bounds, sets), list(group)):
             execution.report("Checking the barrier", time - times[0] + 1, len(times))
@@ -70,7 +70,7 @@ def check(
 
 
 def _operators(barrier: ValueBarrier, system: System) -> tuple[Operator, ...]:
-    """The system's own, with the plan's rotations, once it is known that the plan's weights are theirs."""
+    """The operators of the system's step, with the plan's rotations. Fails unless the plan's weights fit their laws."""
     plan, plain = barrier.plan, operators_of(system)
     if any(list(map(_outline, phase)) != list(map(_outline, plain)) for phase in plan.phases):
         raise CheckFailed("the barrier's plan does not have the operators of this system's step")
@@ -78,13 +78,13 @@ def _operators(barrier: ValueBarrier, system: System) -> tuple[Operator, ...]:
         barrier.settled and (barrier.drift is None or barrier.spec.goal.key or len(barrier.layers) > 1)
     ):
         raise CheckFailed("a drift needs one domain for all steps and no target, and alone it proves only safety")
-    places = [place for place, own in enumerate(plain) if isinstance(own, Compose)]
+    places = [place for place, operator in enumerate(plain) if isinstance(operator, Compose)]
     for phase, (place, rotation) in itertools.product(plan.phases, zip(places, plan.rotations, strict=True)):
-        operator, own = plain[place], phase[place]
+        operator, entry = plain[place], phase[place]
         assert isinstance(operator, Compose)
-        assert isinstance(own, Discretisation)
+        assert isinstance(entry, Discretisation)
         require_rotation(
-            rotation, operator.normal_inputs.size, [own.draws[k] for k in operator.normal_inputs - operator.dim]
+            rotation, operator.normal_inputs.size, [entry.draws[k] for k in operator.normal_inputs - operator.dim]
         )
     operators = rotated(plain, plan.rotations)
     for phase in plan.phases:
@@ -92,31 +92,36 @@ def _operators(barrier: ValueBarrier, system: System) -> tuple[Operator, ...]:
     return operators
 
 
-def _outline(own: Operator | Discretisation | Stencil) -> tuple[int, ...]:
-    if isinstance(own, Compose):
-        return own.dim, len(own.draws), len(own.choices)
-    return (own.lattice.dim, len(own.draws), len(own.parts)) if isinstance(own, Discretisation) else ()
+def _outline(entry: Operator | Discretisation | Stencil) -> tuple[int, ...]:
+    """The numbers of axes, draws and adversary's choices of a composition, or of its plan; empty for a convolution."""
+    if isinstance(entry, Compose):
+        return entry.dim, len(entry.draws), len(entry.choices)
+    return (entry.lattice.dim, len(entry.draws), len(entry.parts)) if isinstance(entry, Discretisation) else ()
 
 
 def _require_weights(operators: tuple[Operator, ...], phase: Phase, power: int) -> None:
-    """A convolution is on the lattice of the composition that follows it, or else on that of the states."""
+    """Confirms the weights of one phase against the laws.
+
+    A convolution is on the lattice of the composition that follows it, or else on that of the states.
+    """
     following = phase[0]
-    for operator, own in zip(operators[::-1], phase[::-1], strict=True):
-        if isinstance(operator, Compose) and isinstance(own, Discretisation):
-            following = own
-            for law, draw in zip(operator.draws, own.draws, strict=True):
+    for operator, entry in zip(operators[::-1], phase[::-1], strict=True):
+        if isinstance(operator, Compose) and isinstance(entry, Discretisation):
+            following = entry
+            for law, draw in zip(operator.draws, entry.draws, strict=True):
                 require_quadrature(law, draw, power)
-        elif isinstance(operator, Add) and isinstance(own, Stencil) and isinstance(following, Discretisation):
-            require_stencil(operator, float(following.lattice.spacing[operator.axis]), own, power)
+        elif isinstance(operator, Add) and isinstance(entry, Stencil) and isinstance(following, Discretisation):
+            require_stencil(operator, float(following.lattice.spacing[operator.axis]), entry, power)
 
 
 def _require_room(plan: Plan, operators: tuple[Operator, ...], execution: Execution) -> None:
+    """Refuses a plan whose largest step would not fit in memory."""
     pads = np.zeros(MOST_AXES, object)
     for phase, (place, add) in itertools.product(plan.phases, enumerate(operators)):
         if isinstance(add, Add) and isinstance(stencil := phase[place], Stencil):
             pads[add.axis] = max(pads[add.axis], sum(stencil.pads))
     nodes = max(
-        math.prod(shape_of(own.window) + pads[: own.window.shape[1]]) for step in plan.steps for own in step.domains
+        math.prod(shape_of(domain.window) + pads[: domain.window.shape[1]]) for step in plan.steps for domain in step.domains
     )
     execution.require_memory(_BYTES * nodes, "checking a step of the barrier", "use a machine with more")
 
@@ -125,10 +130,15 @@ def _require_room(plan: Plan, operators: tuple[Operator, ...], execution: Execut
 def _require_step(
     barrier: ValueBarrier, operators: tuple[Operator, ...], bounds: dict[int, Regions], sets: dict[int, Sets], time: int
 ) -> int:
-    plan, own_time = barrier.plan, max(time, 0)
-    step, window, claimed = plan.step(time), plan.window(time), barrier.nodes(own_time).astype(np.float64)
+    """The theorem's two conditions for the layer of this ``time``, or for −1 the drift condition. Returns the time.
+
+    It starts from the next layer, and takes the step's operators in reverse order. ``bounds`` has stage 1 for each
+    composition, by its place among the operators, and ``sets`` has the property's sets for each phase.
+    """
+    plan, layer = barrier.plan, max(time, 0)
+    step, window, claimed = plan.step(time), plan.window(time), barrier.nodes(layer).astype(np.float64)
     if not (holds := (claimed >= 1) | ~sets[step.phase].unsafe(window)).all():
-        raise CheckFailed(f"the barrier is below 1 {_place(plan, own_time, holds)}, beside unsafe states")
+        raise CheckFailed(f"the barrier is below 1 {_place(plan, layer, holds)}, beside unsafe states")
     # A cell needs no step if it is 1 throughout, or if its runs have arrived.
     cells = as_mask(largest_corner(claimed < 1)) & ~sets[step.phase].arrived(window)
     is_last = time + 1 == len(barrier.layers)
@@ -143,17 +153,17 @@ def _require_step(
             extent[:, operator.axis] += [-stencil.pads[0], stencil.pads[1]]
             continue
         phase, domain = plan.phases[step.phase], domains.pop()
-        own, computed = phase[place], as_mask(without_rim(domain.cells())) if place else cells
-        assert isinstance(own, Discretisation)
-        ranges = operator.ranges(own.lattice.boxes(domain.window))
-        values = composed((values, lattice, extent), ranges, own, bounds[place], domain.window, computed, plan)
-        values, lattice, extent = np.maximum(values, nodes_of(~computed) if place else 0.0), own.lattice, domain.window
+        entry, computed = phase[place], as_mask(without_rim(domain.cells())) if place else cells
+        assert isinstance(entry, Discretisation)
+        ranges = operator.ranges(entry.lattice.boxes(domain.window))
+        values = composed((values, lattice, extent), ranges, entry, bounds[place], domain.window, computed, plan)
+        values, lattice, extent = np.maximum(values, nodes_of(~computed) if place else 0.0), entry.lattice, domain.window
     if time < 0:
         assert barrier.drift is not None
         if not drift_holds(claimed, values, plan.power, barrier.drift):
             raise CheckFailed(f"one more step raises the risk by more than the drift, which is {barrier.drift:.3g}")
     elif not (holds := claimed >= values).all():
-        allowed, needed = (own.flat[holds.argmin()] for own in (claimed, values))
+        allowed, needed = (nodes.flat[holds.argmin()] for nodes in (claimed, values))
         raise CheckFailed(
             f"the expectation condition fails {_place(plan, time, holds)}: "
             f"the barrier's root is {allowed:.9g}, but a step needs {needed:.9g}"
@@ -162,6 +172,7 @@ def _require_step(
 
 
 def _place(plan: Plan, time: int, holds: Bools) -> str:
+    """The first node at which a condition does not hold, in words."""
     node = plan.window(time)[0] + np.unravel_index(holds.argmin(), holds.shape)
     return f"in layer {time + 1} at ({', '.join(f'{value:.10g}' for value in plan.lattice(time).points(node))})"
 

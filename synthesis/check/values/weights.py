@@ -20,7 +20,7 @@ _ORTHOGONAL, _FARTHEST_NORMAL = 1e-14, 40.0
 
 
 def require_rotation(rotation: Floats, count: int, draws: list[Quadrature]) -> None:
-    """Of so many normal draws, with their cells."""
+    """Lemma 7: the ``rotation`` of ``count`` normal draws is orthogonal, and their cells are not too far out."""
     orthogonal = (
         rotation.shape == (count, count) and (np.abs(rotation.T @ rotation - np.eye(count)) < _ORTHOGONAL).all()
     )
@@ -29,6 +29,7 @@ def require_rotation(rotation: Floats, count: int, draws: list[Quadrature]) -> N
 
 
 def require_quadrature(law: Law, draw: Quadrature, power: int) -> None:
+    """Lemma 5: the stored weights W of a draw, and its mass in no cell, are at least those of the law."""
     low, high = draw.ends.T
     if isinstance(law, Discrete):
         points, masses = np.array(law.values), np.array(law.probabilities) / math.fsum(law.probabilities)
@@ -42,29 +43,33 @@ def require_quadrature(law: Law, draw: Quadrature, power: int) -> None:
         masses, cell = _hat_masses(law, 1, points).ravel(), np.repeat(np.arange(low.size), draw.samples + 1)
         points, (least, most) = points.ravel(), laws.support(law)
         outside = (low[0] > least) * laws.lower_tail(law, low[0])[1] + (high[-1] < most) * laws.tail(law, high[-1])[1]
-    widths, k, needed = (high - low)[cell], np.arange(power + 1), np.zeros(draw.weights.shape)
+    widths, n, needed = (high - low)[cell], np.arange(power + 1), np.zeros(draw.weights.shape)
     after = np.divide(points - low[cell], widths, out=np.zeros(cell.size), where=widths > 0)[:, None]
     before = np.divide(high[cell] - points, widths, out=np.ones(cell.size), where=widths > 0)[:, None]
-    np.add.at(needed, cell, masses[:, None] * [math.comb(power, own) for own in k] * after**k * before ** (power - k))
+    binomials = [math.comb(power, order) for order in n]
+    np.add.at(needed, cell, masses[:, None] * binomials * after**n * before ** (power - n))
     if not ((draw.weights >= needed * _MARGIN).all() and draw.outside >= outside * _MARGIN):
         raise CheckFailed(f"the weights of the draw {law} are below its masses")
 
 
 def require_stencil(add: Add, spacing: float, stencil: Stencil, power: int) -> None:
-    """The noise is ``s = (scale · w + shift) / spacing`` cells."""
+    """Lemma 6: the stored hat masses, γ and mass off the band are at least those of the law.
+
+    The noise is ``s = (scale · w + shift) / spacing`` cells, where w has the law.
+    """
     sign, unit, middle = (1 if add.scale > 0 else -1), spacing / abs(add.scale), add.shift / spacing
     shifts = (stencil.first + np.arange(stencil.weights.size)) / PARTS
-    slip = 8 * EPS * (stencil.reach + abs(middle))  # rounding moves a point by less, in cells
+    rounding = 8 * EPS * (stencil.reach + abs(middle))  # rounding moves a point by less, in cells
     masses = _hat_masses(add.law, sign, (shifts - middle) * unit)
-    holds = (stencil.weights >= (masses + 4 * PARTS * slip * np.convolve(masses, np.ones(3), "same")) * _MARGIN).all()
-    holds &= stencil.reach >= np.abs(shifts).max() and PARTS * slip < 1e-3
+    holds = (stencil.weights >= (masses + 4 * PARTS * rounding * np.convolve(masses, np.ones(3), "same")) * _MARGIN).all()
+    holds &= stencil.reach >= np.abs(shifts).max() and PARTS * rounding < 1e-3
 
     distances = np.arange(-stencil.reach * stencil.samples, stencil.reach * stencil.samples + 1) / stencil.samples
     off_band = np.zeros(())
     for side, edge, leaving in zip((-1, 1), (-shifts[0], shifts[-1]), stencil.leaving, strict=True):
         past, beyond, at_edge = (
             _tail(add.law, side * sign, (at - side * middle) * unit)
-            for at in (distances[:-1] - slip, edge + slip, edge - slip)
+            for at in (distances[:-1] - rounding, edge + rounding, edge - rounding)
         )
         needed = np.where(distances[:-1] < edge, past[1] * _MARGIN - beyond[0], 0.0)
         allowed = np.interp(distances, np.arange(-stencil.reach, stencil.reach + 1), leaving) ** power
@@ -75,7 +80,7 @@ def require_stencil(add: Add, spacing: float, stencil: Stencil, power: int) -> N
 
 
 def _tail(law: Law, sign: int, z: Floats) -> laws.Enclosure:
-    """Of ``sign · w``: at most the mass above z, and at least that from z on."""
+    """A lower bound on ``P(sign · w > z)``, and an upper bound on ``P(sign · w ≥ z)``."""
     return laws.tail(law, z) if sign > 0 else laws.lower_tail(law, -z)
 
 
