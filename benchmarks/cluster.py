@@ -95,12 +95,12 @@ def report(side: int, states: int, steps: int, setups: list[str]) -> None:
     rows = [
         [
             setup,
-            *(f"{seconds:.3g}" for seconds in (own.step, own.writing)),
-            f"{own.moved / 1e6:.3g}",
-            f"{own.client / 1e6:.0f}",
-            ", ".join(f"{peak / 1e6:.0f}" for peak in own.workers),
+            *(f"{seconds:.3g}" for seconds in (figures.step, figures.writing)),
+            f"{figures.moved / 1e6:.3g}",
+            f"{figures.client / 1e6:.0f}",
+            ", ".join(f"{peak / 1e6:.0f}" for peak in figures.workers),
         ]
-        for setup, own in found.items()
+        for setup, figures in found.items()
     ]
     print_table(["Setup", "Step, s", "Writing, s", "Between workers in a step, MB", "Client, MB", "Workers, MB"], rows)
     ratios = {
@@ -112,7 +112,7 @@ def report(side: int, states: int, steps: int, setups: list[str]) -> None:
     for name, (above, below) in ratios.items():
         if above in found and below in found:
             print(f"{name}: {found[above].step / found[below].step:.2f}")
-    if len({own.digest for own in found.values()}) > 1:
+    if len({figures.digest for figures in found.values()}) > 1:
         raise SystemExit("The barriers differ.")
 
 

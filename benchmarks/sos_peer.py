@@ -82,9 +82,9 @@ def main() -> int:
         times.append(time.process_time())
         status = problem.solve(solver="cvxopt", primals=None).claimedStatus
         times.append(time.process_time())
-    own, building, solving = (after - before for before, after in pairwise(times))
-    ratio = (building + solving) / own
-    print(f"nnsbf         risk {risk:.6g}, verified: {own:.2f} s")
+    total, building, solving = (after - before for before, after in pairwise(times))
+    ratio = (building + solving) / total
+    print(f"nnsbf         risk {risk:.6g}, verified: {total:.2f} s")
     print(f"SumOfSquares  risk {problem.value:.6g}, {status}: {building:.2f} s to build, {solving:.2f} s to solve")
     print(f"ratio         {ratio:.0f}")
     return 0 if ratio >= 10 and math.isclose(risk, problem.value, rel_tol=0.01) else 1

@@ -69,7 +69,8 @@ def rows(files: list[Path]) -> Iterator[list[str]]:
         gaps = [partial(gap, function) for gap in (crown_gap, taylor_gap)]
         firsts = [next(levels(gap, boxes)) for gap in gaps]
         crown, taylor = (
-            next((seconds for own, seconds in levels(gap, boxes) if own <= firsts[0][0] / 10), np.inf) for gap in gaps
+            next((seconds for width, seconds in levels(gap, boxes) if width <= firsts[0][0] / 10), np.inf)
+            for gap in gaps
         )
         each = [f"{gap:.2g} in {seconds * 1e6:.0f} µs" for gap, seconds in firsts]
         yield [file.stem, str(function.inputs), *each, f"{crown / taylor:.2g}"]

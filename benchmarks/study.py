@@ -57,16 +57,18 @@ def plot(results: list[dict[str, Any]], path: Path) -> None:
     figure = Figure(figsize=(13, 2.8 * len(systems) + 0.1), layout="constrained")
     colours = {method: f"C{number}" for number, method in enumerate(("auto", "sos", *ON_A_KERNEL))}
     for system, panels in zip(systems, figure.subplots(max(len(systems), 1), 3, squeeze=False), strict=False):
-        own = [result for result in results if result["system"] == system and "error" not in result]
-        labels = [f"{result['method']} {result['size']}" for result in own]
+        measured = [result for result in results if result["system"] == system and "error" not in result]
+        labels = [f"{result['method']} {result['size']}" for result in measured]
         for ax, field, title in zip(
             panels, ("risk_bound", "seconds", "megabytes"), ("certified risk", "seconds", "peak MB"), strict=True
         ):
-            ax.scatter(labels, [result[field] for result in own], c=[colours[result["method"]] for result in own])
+            ax.scatter(
+                labels, [result[field] for result in measured], c=[colours[result["method"]] for result in measured]
+            )
             ax.set_title(f"{system}: {title}", parse_math=False)
             ax.set_yscale("log")
             ax.tick_params("x", labelrotation=90, labelsize=7)
-        if estimate := own[0].get("simulated_risk", {}).get("estimate"):
+        if estimate := measured[0].get("simulated_risk", {}).get("estimate"):
             panels[0].axhline(estimate, color="grey", linestyle="--", label="simulated")
             panels[0].legend()
     figure.savefig(path, dpi=100)

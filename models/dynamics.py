@@ -144,7 +144,8 @@ class Dynamics:
         """With these inputs after the states. They include all that the graphs read."""
         modes = (replace(mode, graph=_rewired(mode.graph, self.dim, self.disturbances, names)) for mode in self.modes)
         roundings = (
-            replace(own, feed=_rewired(own.feed, self.dim, self.disturbances, names)) for own in self.roundings
+            replace(rounding, feed=_rewired(rounding.feed, self.dim, self.disturbances, names))
+            for rounding in self.roundings
         )
         return replace(self, modes=tuple(modes), disturbances=tuple(names), roundings=tuple(roundings))
 
@@ -171,7 +172,7 @@ class Dynamics:
             networks=tuple(
                 replace(use, feed=moved(use.feed, False), effect=moved(use.effect)) for use in self.networks
             ),
-            roundings=tuple(replace(own, feed=moved(own.feed, False)) for own in self.roundings),
+            roundings=tuple(replace(rounding, feed=moved(rounding.feed, False)) for rounding in self.roundings),
             hidden=tuple(hidden),
         )
 
@@ -209,7 +210,7 @@ class Dynamics:
         if self.made_for is not None or (self.flow is not None and self.flow.enclosure is not None):
             return ()
         remainders = self.disturbances[-self.flow.dim :] if self.flow else ()
-        return (*(name for own in self.roundings for name in own.errors), *remainders)
+        return (*(name for rounding in self.roundings for name in rounding.errors), *remainders)
 
     @property
     def visible_dim(self) -> int:

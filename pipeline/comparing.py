@@ -115,10 +115,10 @@ def _rounding_is_covered(dynamics: Dynamics, use: NetworkUse) -> bool:
     """Whether the network's ``precision`` is as coarse as the arithmetic that its file asks for."""
     runtime = use.network.original.open().runtime
     return runtime is not None and any(
-        own.graph.exact is use.network
-        and use.wiring.endswith(own.graph.precision)
-        and np.finfo(own.graph.precision).eps >= max(runtime.roundoff, runtime.skipped)
-        for own in dynamics.roundings
+        rounding.graph.exact is use.network
+        and use.wiring.endswith(rounding.graph.precision)
+        and np.finfo(rounding.graph.precision).eps >= max(runtime.roundoff, runtime.skipped)
+        for rounding in dynamics.roundings
     )
 
 

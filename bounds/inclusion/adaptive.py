@@ -36,8 +36,8 @@ def adapted(dynamics: Dynamics, grid: Grid, execution: Execution) -> Partition:
         finer = np.concatenate([np.delete(regions, chosen, axis=0), halves])
         if math.prod(np.unique(ends).size - 1 for ends in finer.transpose(2, 0, 1)) > _SPANNED * grid.size:
             break
-        own_costs, own_axes = _assessed(function, halves, units, execution)
-        costs, axes = np.append(np.delete(costs, chosen), own_costs), np.append(np.delete(axes, chosen), own_axes)
+        new_costs, new_axes = _assessed(function, halves, units, execution)
+        costs, axes = np.append(np.delete(costs, chosen), new_costs), np.append(np.delete(axes, chosen), new_axes)
         regions = finer
     return Partition.from_regions(regions[np.lexsort(regions[:, 0].T[::-1])])
 

@@ -99,8 +99,8 @@ def bound_modes(modes: tuple[Mode, ...], regions: Floats, method: str) -> Pieces
             met = np.flatnonzero(mode.where.meets(regions[:, 0, states], regions[:, 1, states]))
             boxes = regions[met]
             boxes[..., states] = np.clip(boxes[..., states], mode.where.low, mode.where.high)
-        own, A, b = bound_branches(mode.graph, boxes, method)
-        parts.append(Pieces(met[own], boxes[own], A, b))
+        region, A, b = bound_branches(mode.graph, boxes, method)
+        parts.append(Pieces(met[region], boxes[region], A, b))
     return joined(parts)
 
 
@@ -112,11 +112,11 @@ def hull(pieces: Pieces, regions: Floats) -> Bounds:
     order = np.argsort(pieces.region, kind="stable")
     turns = np.arange(order.size) - np.searchsorted(pieces.region[order], pieces.region[order])
     for turn in range(turns.max(initial=-1) + 1):
-        met, boxes, own_A, own_b = pieces.chosen(order[turns == turn])
+        met, boxes, new_A, new_b = pieces.chosen(order[turns == turn])
         if turn:
-            own_A, own_b = _merged((A[met], b[met], spans[met]), (own_A, own_b, boxes), regions[met].mean(axis=1))
+            new_A, new_b = _merged((A[met], b[met], spans[met]), (new_A, new_b, boxes), regions[met].mean(axis=1))
             boxes = np.stack([np.minimum(spans[met, 0], boxes[:, 0]), np.maximum(spans[met, 1], boxes[:, 1])], axis=1)
-        A[met], b[met], spans[met] = own_A, own_b, boxes
+        A[met], b[met], spans[met] = new_A, new_b, boxes
     return A, b
 
 

@@ -76,24 +76,24 @@ class _Analysis:
     def _mark(self) -> None:
         """Passes `noisy` and `bent` on from the values that have them."""
         for node, start in self._nodes():
-            own = slice(start, start + node.size)
+            span = slice(start, start + node.size)
             if isinstance(node, Affine):
-                self.noisy[own] = (node.weight[:, self.noisy[node.sources]] != 0).any(axis=1)
-                self.bent[own] = self.noisy[own] & ~(node.weight[:, ~self.bent[node.sources]] != 0).any(axis=1)
+                self.noisy[span] = (node.weight[:, self.noisy[node.sources]] != 0).any(axis=1)
+                self.bent[span] = self.noisy[span] & ~(node.weight[:, ~self.bent[node.sources]] != 0).any(axis=1)
             else:
-                self.noisy[own] |= self.noisy[node.sources].reshape(-1, node.size).any(axis=0)
-                self.bent[own] = self.noisy[own]
+                self.noisy[span] |= self.noisy[node.sources].reshape(-1, node.size).any(axis=0)
+                self.bent[span] = self.noisy[span]
 
     def _guarded(self) -> Bools:
         """The plain values that may be undefined, and on which an option of a noisy selection depends."""
         optional, partial = np.zeros((2, self.noisy.size), dtype=bool)
         for node, start in reversed(list(self._nodes())):
-            own = slice(start, start + node.size)
-            partial[own] = _may_be_undefined(node)
-            if optional[own].any():
-                optional[restricted(node, optional[own]).sources] = True
+            span = slice(start, start + node.size)
+            partial[span] = _may_be_undefined(node)
+            if optional[span].any():
+                optional[restricted(node, optional[span]).sources] = True
             if isinstance(node, Jump) and node.function == "select":
-                optional[node.sources.reshape(-1, node.size)[1:, self.noisy[own]]] = True
+                optional[node.sources.reshape(-1, node.size)[1:, self.noisy[span]]] = True
         return np.asarray(optional & partial & ~self.noisy)
 
     def _nodes(self) -> Iterator[tuple[Node, int]]:
@@ -262,17 +262,17 @@ class _Span:
 
     def _reduce(self, row: Sum) -> tuple[Sum, Sum]:
         coordinates: Sum = {}
-        for pivot, other, own in self._reduced:
+        for pivot, other, combination in self._reduced:
             if pivot in row:
                 share = row[pivot] / other[pivot]
-                row, coordinates = _plus(row, -share, other), _plus(coordinates, share, own)
+                row, coordinates = _plus(row, -share, other), _plus(coordinates, share, combination)
         return row, coordinates
 
     def add(self, row: Sum) -> bool:
         rest, coordinates = self._reduce(row)
         if rest:
-            own = _plus({len(self._reduced): Fraction(1)}, Fraction(-1), coordinates)
-            self._reduced.append((min(rest), rest, own))
+            combination = _plus({len(self._reduced): Fraction(1)}, Fraction(-1), coordinates)
+            self._reduced.append((min(rest), rest, combination))
         return bool(rest)
 
     def coordinates(self, row: Sum) -> Sum:
@@ -283,8 +283,8 @@ class _Span:
 
 
 def _plus(first: Sum, weight: Fraction, second: Sum) -> Sum:
-    total = first | {term: first.get(term, 0) + weight * own for term, own in second.items()}
-    return {term: own for term, own in total.items() if own}
+    total = first | {term: first.get(term, 0) + weight * coefficient for term, coefficient in second.items()}
+    return {term: coefficient for term, coefficient in total.items() if coefficient}
 
 
 def _norm(row: Sum) -> Fraction:
@@ -321,11 +321,11 @@ def _emit(builder: Builder, rows: list[Sum]) -> Tensor:
     """One affine node for sums over the builder's values."""
     reads = sorted({term for row in rows for term in row} - {_ONE})
     weights = np.zeros((len(rows), len(reads) + 1))
-    for own, row in zip(weights, rows, strict=True):
+    for coefficients, row in zip(weights, rows, strict=True):
         _require_digits(row)
         if row.keys() == {_ONE} and not _is_float(row[_ONE]):
             raise _NoFormError  # stage 1 takes any constant as exact
-        own[:] = [_rounded(row[term]) if term in row else 0.0 for term in (_ONE, *reads)]
+        coefficients[:] = [_rounded(row[term]) if term in row else 0.0 for term in (_ONE, *reads)]
     return Tensor(builder, np.array(reads, dtype=np.int64)).affine(weights[:, 1:], weights[:, 0])
 
 

@@ -95,11 +95,11 @@ class Inclusion:
         region = self.partition.locate(flat)
         A, b = self.A[region], self.b[region]
         if self.branches is not None:
-            own = _inherited(self.branches, region, np.stack([flat, flat], axis=1))
-            if own is not None:
-                place, first, count = np.unique(own.region, return_index=True, return_counts=True)
+            inherited = _inherited(self.branches, region, np.stack([flat, flat], axis=1))
+            if inherited is not None:
+                place, first, count = np.unique(inherited.region, return_index=True, return_counts=True)
                 chosen = first + flat[place].sum(axis=1, dtype=np.float64).view(np.int64) % count
-                A[place], b[place] = own.A[chosen], own.b[chosen]
+                A[place], b[place] = inherited.A[chosen], inherited.b[chosen]
         with np.errstate(invalid="ignore"):
             images = (np.einsum("kyx,kx->ky", A[:, 0] + A[:, 1], flat) + (b[:, 0] + b[:, 1])) / 2
         return np.where(region[:, None] >= 0, images, np.nan).reshape(points.shape)
@@ -149,10 +149,10 @@ def _inherited(branches: Pieces, source: Ints, cells: Floats) -> Pieces | None:
     """The branches of each cell's ``source`` region that meet the cell."""
     first, last = (np.searchsorted(branches.region, source, side) for side in ("left", "right"))
     cell = np.repeat(np.arange(source.size), last - first)
-    own = branches.chosen(first[cell] + np.arange(cell.size) - np.searchsorted(cell, cell))
-    low, high = np.maximum(own.boxes[:, 0], cells[cell, 0]), np.minimum(own.boxes[:, 1], cells[cell, 1])
+    listed = branches.chosen(first[cell] + np.arange(cell.size) - np.searchsorted(cell, cell))
+    low, high = np.maximum(listed.boxes[:, 0], cells[cell, 0]), np.minimum(listed.boxes[:, 1], cells[cell, 1])
     met = (low <= high).all(axis=1)
-    return Pieces(cell, np.stack([low, high], axis=1), own.A, own.b).chosen(met) if met.any() else None
+    return Pieces(cell, np.stack([low, high], axis=1), listed.A, listed.b).chosen(met) if met.any() else None
 
 
 def mean_gaps(A: Floats, b: Floats, regions: Floats) -> Floats:

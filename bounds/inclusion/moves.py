@@ -59,12 +59,12 @@ def moves_of(system: System, precautions: bool = True) -> tuple[Move, ...]:
     dynamics, noise = system.dynamics, system.noise
     laws = list(noise.disturbances.values())
     if isinstance(dynamics, Inclusion):
-        own: list[Move] = [Map(dynamics)]
+        step_moves: list[Move] = [Map(dynamics)]
     elif len(dynamics.modes) > 1 or dynamics.modes[0].where is not None:
-        own = [*(Draw(law, source) for source, law in enumerate(laws)), Map(dynamics.modes)]
+        step_moves = [*(Draw(law, source) for source, law in enumerate(laws)), Map(dynamics.modes)]
     else:
-        own = _factored(dynamics.modes[0].graph, laws, 0, precautions)
-    moves = _tidied([*own, *_added(noise, precautions)])
+        step_moves = _factored(dynamics.modes[0].graph, laws, 0, precautions)
+    moves = _tidied([*step_moves, *_added(noise, precautions)])
     for axis in np.flatnonzero(noise.mean).tolist():
         moves = _shifted(moves, axis, float(noise.mean[axis]))
     return tuple(moves)

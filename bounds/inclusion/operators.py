@@ -65,9 +65,9 @@ class Compose:
         """``[dir, y]``: the range of the offset, rounded outward; exactly 0 where there is none."""
         ends, size = np.zeros((2, 2, self.function.outputs))
         for add in self.offsets:
-            own = np.sort(np.multiply(add.law.support, add.scale))
-            ends[:, add.axis] += own + add.shift
-            size[:, add.axis] += 4 * len(self.offsets) * EPS * (np.abs(own) + abs(add.shift)) + TINY
+            support = np.sort(np.multiply(add.law.support, add.scale))
+            ends[:, add.axis] += support + add.shift
+            size[:, add.axis] += 4 * len(self.offsets) * EPS * (np.abs(support) + abs(add.shift)) + TINY
         return np.asarray(ends + size * [[-1], [1]])
 
     def ranges(self, box: Floats) -> Floats:
@@ -110,7 +110,7 @@ def operators_of(system: System) -> tuple[Operator, ...]:
         elif move.law.random and move.law.spread:
             chain.append(move)
         else:  # sums commute, and an adversary that acts before them does not know their draws
-            place = max(number for number, own in enumerate(chain) if isinstance(own, Compose))
+            place = max(number for number, operator in enumerate(chain) if isinstance(operator, Compose))
             last = chain[place]
             assert isinstance(last, Compose)
             chain[place] = dataclasses.replace(last, offsets=(*last.offsets, move))
@@ -120,7 +120,7 @@ def operators_of(system: System) -> tuple[Operator, ...]:
 def rotated(operators: tuple[Operator, ...], rotations: Sequence[Floats]) -> tuple[Operator, ...]:
     """With one of the ``rotations`` for each composition."""
     each = iter(rotations)
-    return tuple(own.rotated(next(each)) if isinstance(own, Compose) else own for own in operators)
+    return tuple(operator.rotated(next(each)) if isinstance(operator, Compose) else operator for operator in operators)
 
 
 def _moves(system: System) -> Sequence[Move]:
@@ -165,7 +165,9 @@ def _split(function: Map, laws: list[Law], added: list[int]) -> list[Operator]:
     form = factor(function.graphs[0], [False] * len(added))
     if form.drawn or (form.before is not None and form.after.inputs > function.outputs):
         return []
-    inner, outer = ([Add(axis, laws[added[k]], scale) for k, axis, scale in own] for own in (form.inner, form.outer))
+    inner, outer = (
+        [Add(axis, laws[added[k]], scale) for k, axis, scale in entries] for entries in (form.inner, form.outer)
+    )
     if form.before is None:
         return [Compose(Map.of(form.after), draws, choices), *outer]
     return [Compose(Map.of(form.before), draws, choices), *inner, Compose(Map.of(form.after)), *outer]

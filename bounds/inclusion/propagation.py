@@ -84,8 +84,8 @@ def bound_with_branches(
 
     for index, chunk in enumerate(execution.chunks("Bounding the dynamics", job, -(-count // size))):
         A[index * size : (index + 1) * size], b[index * size : (index + 1) * size] = chunk["A"], chunk["b"]
-        if (own := Pieces(**section("branches", chunk))).region.size:
-            parts.append(own._replace(region=own.region + index * size))
+        if (branches := Pieces(**section("branches", chunk))).region.size:
+            parts.append(branches._replace(region=branches.region + index * size))
     return A, b, joined(parts) if parts else None
 
 

@@ -106,8 +106,8 @@ def _sources(inclusion: Inclusion, cells: slice) -> tuple[Floats, Floats, Floats
         several, most = np.diff(ends) > 0, max(1, np.diff(ends).max())
         chosen = np.minimum(ends[:-1, None] + np.arange(most), ends[1:, None] - 1)[several]
         sources = [np.repeat(array, most, axis=1) for array in sources]
-        for array, own in zip(sources, (branches.A, branches.b, branches.boxes), strict=True):
-            array[several] = own[chosen]
+        for array, by_branch in zip(sources, (branches.A, branches.b, branches.boxes), strict=True):
+            array[several] = by_branch[chosen]
     return sources[0], sources[1], sources[2]
 
 

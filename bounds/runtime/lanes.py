@@ -140,7 +140,7 @@ def largest(_typing: Any, value: Any) -> Any:
         [vector], count = arguments, LANES
         while count := count // 2:
             places = (ir.VectorType(ir.IntType(32), count)(_LANE[first : first + count]) for first in (0, count))
-            vector = _larger(builder, *(builder.shuffle_vector(vector, vector, own) for own in places))
+            vector = _larger(builder, *(builder.shuffle_vector(vector, vector, lanes) for lanes in places))
         return builder.extract_element(vector, _LANE[0])
 
     return types.float64(value), emit

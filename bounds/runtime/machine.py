@@ -46,18 +46,26 @@ def memory_limit(process: Path) -> float:
 
 def _groups(process: Path, controller: str) -> Iterator[Path]:
     """The folders of the process's group and of its visible ancestors, in both versions of the hierarchy."""
-    own = {}
+    by_controller = {}
     for line in _text(process / "cgroup").splitlines():
         controllers, _, group = line.partition(":")[2].partition(":")
         if not controllers or controller in controllers.split(","):
-            own["cgroup" if controllers else "cgroup2"] = PurePosixPath(group)
+            by_controller["cgroup" if controllers else "cgroup2"] = PurePosixPath(group)
     for line in _text(process / "mountinfo").splitlines():
         mount, system = (part.split() for part in line.partition(" - ")[::2])
-        if not system or system[0] not in own or (system[0] == "cgroup" and controller not in system[-1].split(",")):
+        if (
+            not system
+            or system[0] not in by_controller
+            or (system[0] == "cgroup" and controller not in system[-1].split(","))
+        ):
             continue
         root, folder = (re.sub(r"\\([0-7]{3})", lambda code: chr(int(code[1], 8)), name) for name in mount[3:5])
         # A container may have only its own subtree mounted, under a name that the process's entry does not share.
-        below = own[system[0]].relative_to(root) if own[system[0]].is_relative_to(root) else PurePosixPath()
+        below = (
+            by_controller[system[0]].relative_to(root)
+            if by_controller[system[0]].is_relative_to(root)
+            else PurePosixPath()
+        )
         yield from (Path(folder, part) for part in (below, *below.parents))
 
 

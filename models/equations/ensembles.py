@@ -32,8 +32,8 @@ def connect_members(
             raise InputError(f"member is {member!r}: give {' or '.join(MEMBER_CHOICES)}")
     _require_alike(graphs, place)
     blocks = [
-        connect(graph, own)
-        for graph, own in zip(graphs, [names, *(copy.deepcopy(names) for _ in graphs[1:])], strict=True)
+        connect(graph, member_names)
+        for graph, member_names in zip(graphs, [names, *(copy.deepcopy(names) for _ in graphs[1:])], strict=True)
     ]
     if (count := len(blocks)) == 1:
         return blocks, []

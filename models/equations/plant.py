@@ -165,9 +165,9 @@ def from_modes(
         tuple(
             line
             for (box, _), part in zip(modes, parts, strict=True)
-            for line in (f"In {box}:", *(f"  {own}" for own in part.listing))
+            for line in (f"In {box}:", *(f"  {line}" for line in part.listing))
         ),
-        tuple(replace(own, mode=number) for number, part in enumerate(parts) for own in part.roundings),
+        tuple(replace(rounding, mode=number) for number, part in enumerate(parts) for rounding in part.roundings),
         states=tuple(listed(states)) if states else parts[0].states,
     )
     _refuse_overlaps([box for box, _ in modes])

@@ -59,11 +59,13 @@ def save_onnx(network: nn.Sequential, path: Path, output: str, *, argmax: bool =
     names = ["state", *(f"layer{number}" for number in range(1, len(network))), "scores" if argmax else output]
     nodes, weights = [], []
     for layer, (source, result) in zip(network, itertools.pairwise(names), strict=True):
-        own = [numpy_helper.from_array(p.detach().numpy(), f"{result}.{name}") for name, p in layer.named_parameters()]
+        parameters = [
+            numpy_helper.from_array(p.detach().numpy(), f"{result}.{name}") for name, p in layer.named_parameters()
+        ]
         operator = {nn.Linear: "Gemm", nn.ReLU: "Relu", nn.Tanh: "Tanh"}[type(layer)]
-        inputs = [source, *(weight.name for weight in own)]
-        nodes.append(helper.make_node(operator, inputs, [result], transB=1 if own else None))
-        weights += own
+        inputs = [source, *(weight.name for weight in parameters)]
+        nodes.append(helper.make_node(operator, inputs, [result], transB=1 if parameters else None))
+        weights += parameters
     if argmax:
         nodes.append(helper.make_node("ArgMax", ["scores"], [output], axis=1))
     kind, width = (onnx.TensorProto.INT64, 1) if argmax else (onnx.TensorProto.FLOAT, network[-1].out_features)

@@ -43,12 +43,12 @@ def lstm_cell(x: Value, hidden: Value, cell: Value, gates: Gates) -> tuple[Value
 def gru_cell(x: Value, hidden: Value, gates: Gates, linear_before_reset: bool = True) -> Value:
     """The gates are reset, update and candidate. torch resets the weighted hidden state; Cho et al. reset it first."""
     reset, update = map(_SIGMOID, gates.sums(x, hidden, 3)[:2])
-    own = Gates(*(part[-hidden.shape[-1] :] for part in gates))
+    candidate_gates = Gates(*(part[-hidden.shape[-1] :] for part in gates))
     if linear_before_reset:
-        recalled = reset * (dense(hidden, own.recurrent) + own.recurrent_bias)
-        candidate = _TANH(dense(x, own.direct) + own.direct_bias + recalled)
+        recalled = reset * (dense(hidden, candidate_gates.recurrent) + candidate_gates.recurrent_bias)
+        candidate = _TANH(dense(x, candidate_gates.direct) + candidate_gates.direct_bias + recalled)
     else:
-        candidate = plain_cell(x, reset * hidden, own)
+        candidate = plain_cell(x, reset * hidden, candidate_gates)
     return candidate + update * (hidden - candidate)
 
 

@@ -190,18 +190,18 @@ class Graph:
             needed = size * (count + 1) if code == AFFINE else size if code >= 0 else 0
             if not (size > 0 and 0 <= count <= sources.size and needed <= weights.size and _fits(code, size, count)):
                 raise InputError("the stored graph is damaged or from a newer nnsbf: upgrade, or make it again")
-            reads, sources, own, weights = (
+            reads, sources, numbers, weights = (
                 sources[:count],
                 sources[count:],
                 weights[:needed],
                 weights[needed:],
             )
             if code == AFFINE:
-                nodes.append(Affine(reads, own[size:].reshape(count, size).T.copy(), own[:size]))
+                nodes.append(Affine(reads, numbers[size:].reshape(count, size).T.copy(), numbers[:size]))
             elif code in _JUMPS:
                 nodes.append(Jump(reads, _JUMPS[code], size))
             else:
-                nodes.append(Product(reads) if code == PRODUCT else Unary(reads, list(FUNCTIONS)[code], own))
+                nodes.append(Product(reads) if code == PRODUCT else Unary(reads, list(FUNCTIONS)[code], numbers))
         return cls(int(arrays["inputs"].item()), tuple(nodes), arrays["outputs"].astype(np.int64).reshape(-1))
 
 

@@ -37,8 +37,8 @@ def value_ranges(graph: Graph, low: Floats, high: Floats) -> tuple[Floats, Float
     lows, highs = np.empty((2, graph.starts[-1], low.shape[1]))
     lows[: graph.inputs], highs[: graph.inputs] = low, high
     for node, start in zip(graph.nodes, graph.starts, strict=False):
-        own = slice(start, start + node.size)
-        lows[own], highs[own] = node_range(node, lows[node.sources], highs[node.sources])
+        span = slice(start, start + node.size)
+        lows[span], highs[span] = node_range(node, lows[node.sources], highs[node.sources])
     return lows, highs
 
 
@@ -159,21 +159,21 @@ def taylor_bounds(graph: Graph, ranges: tuple[Floats, Floats], given: Floats) ->
     series = np.zeros((ORDER + 1, graph.starts[-1], given.shape[2]))
     series[0], series[1:, : graph.inputs] = magnitude(lows, highs), given
     for node, start in zip(graph.nodes, graph.starts, strict=False):
-        read, own = series[:, node.sources], series[1:, start : start + node.size]
+        read, coefficients = series[:, node.sources], series[1:, start : start + node.size]
         if isinstance(node, Affine):
-            own[:] = [weighted(node.weight, sizes) for sizes in read[1:]]
+            coefficients[:] = [weighted(node.weight, sizes) for sizes in read[1:]]
         elif isinstance(node, Product):
-            own[:] = _cauchy_product(read[:, : node.size], read[:, node.size :])[1:]
+            coefficients[:] = _cauchy_product(read[:, : node.size], read[:, node.size :])[1:]
         elif isinstance(node, Unary):
             read[0] = 0.0
             power = read
             for factor in derivative_bounds(node, lows[node.sources], highs[node.sources]):
-                own += times(factor, power[1:])
+                coefficients += times(factor, power[1:])
                 power = _cauchy_product(power, read)
         else:
-            arguments = read[1:].reshape(ORDER, -1, *own.shape[1:])
+            arguments = read[1:].reshape(ORDER, -1, *coefficients.shape[1:])
             deciding = arguments[:, :1] if node.function == "select" else arguments
-            own[:] = np.where(deciding.any(axis=(0, 1)), np.inf, arguments.max(axis=1))
+            coefficients[:] = np.where(deciding.any(axis=(0, 1)), np.inf, arguments.max(axis=1))
     return series[1:, graph.outputs]
 
 

@@ -119,23 +119,23 @@ class _Analysis:
         self.overflows = False
         self._store(slice(graph.inputs), low, high, np.zeros_like(low), self._one_rounding(magnitude(low, high)))
         for node, start in zip(graph.nodes, graph.starts, strict=False):
-            own = slice(start, start + node.size)
+            span = slice(start, start + node.size)
             low, high, error = self._low[node.sources], self._high[node.sources], self._error[node.sources]
             if _is_quantiser(node, quantised):
-                self._store(own, low, high, error, np.full_like(error, 0.5))
+                self._store(span, low, high, error, np.full_like(error, 0.5))
                 continue
             if isinstance(node, Jump) and node.function == "quotient":  # the division is rounded before the floor
                 inexact = np.where(self._whole[node.sources, None], 0.0, 2 * self._one_rounding(magnitude(low, high)))
                 low, high, error = low - inexact, high + inexact, error + inexact
             least, most = node_range(node, low, high)
             found.append(error[: _deciding(node)])
-            self._store(own, least, most, *self._errors(node, own, low, high, error, magnitude(least, most)))
+            self._store(span, least, most, *self._errors(node, span, low, high, error, magnitude(least, most)))
         self.errors = np.vstack([*found, self._error[graph.outputs]])
 
-    def _store(self, own: slice, low: Floats, high: Floats, inherited: Floats, fresh: Floats) -> None:
-        self._low[own], self._high[own] = low - fresh, high + fresh
-        self._error[own] = np.nan_to_num(inherited + fresh, nan=np.inf, posinf=np.inf)
-        self.overflows |= not (magnitude(self._low[own], self._high[own]) < self._format.largest).all()
+    def _store(self, span: slice, low: Floats, high: Floats, inherited: Floats, fresh: Floats) -> None:
+        self._low[span], self._high[span] = low - fresh, high + fresh
+        self._error[span] = np.nan_to_num(inherited + fresh, nan=np.inf, posinf=np.inf)
+        self.overflows |= not (magnitude(self._low[span], self._high[span]) < self._format.largest).all()
 
     def _one_rounding(self, size: Floats) -> Floats:
         return self._format.roundoff * size + self._format.underflow
@@ -145,23 +145,23 @@ class _Analysis:
         return np.abs(constants - constants.astype(self._precision))
 
     def _errors(
-        self, node: Node, own: slice, low: Floats, high: Floats, error: Floats, size: Floats
+        self, node: Node, span: slice, low: Floats, high: Floats, error: Floats, size: Floats
     ) -> tuple[Floats, Floats]:
         """What the node passes on of its sources' errors, and what it adds. ``size`` is that of its results."""
         given = magnitude(low, high)
         if isinstance(node, Affine):
-            return weighted(node.weight, error), self._sum_error(node, own, given)
+            return weighted(node.weight, error), self._sum_error(node, span, given)
         if isinstance(node, Product):
             crossed = times(np.roll(given, node.size, axis=0), error)
             return crossed[: node.size] + crossed[node.size :], 2 * self._one_rounding(size)
         if isinstance(node, Unary):
             return times(derivative_bounds(node, low, high)[0], error), self._function_error(node, given, size)
         options = slice(_deciding(node), None)
-        self._whole[own] = self._whole[node.sources[options]].reshape(-1, node.size).all(axis=0)
+        self._whole[span] = self._whole[node.sources[options]].reshape(-1, node.size).all(axis=0)
         inherited = error[options].reshape(-1, *size.shape).max(axis=0, initial=0.0)
         return inherited, np.zeros_like(size)
 
-    def _sum_error(self, node: Affine, own: slice, given: Floats) -> Floats:
+    def _sum_error(self, node: Affine, span: slice, given: Floats) -> Floats:
         """In any order, a term of a sum meets no more additions than there are terms."""
         unit, used = self._format.roundoff, node.weight != 0
         terms, size = used.sum(axis=1)[:, None], weighted(node.weight, given) + np.abs(node.bias)[:, None]
@@ -171,10 +171,10 @@ class _Analysis:
             (size + error < self._format.largest).all() and np.isfinite(self._stored(node.weight)).all()
         )
         whole = (~used | (self._whole[node.sources] & (node.weight % 1 == 0))).all(axis=1) & (node.bias % 1 == 0)
-        self._whole[own] = whole & (size <= 1 / unit).all(axis=1)
+        self._whole[span] = whole & (size <= 1 / unit).all(axis=1)
         copies = (terms[:, 0] == 1) & (np.abs(node.weight).sum(axis=1) == 1) & (node.bias == 0)
         error = np.where(terms == 0, self._stored(node.bias)[:, None], error)
-        return np.where((self._whole[own] | copies)[:, None], 0.0, error)
+        return np.where((self._whole[span] | copies)[:, None], 0.0, error)
 
     def _function_error(self, node: Unary, given: Floats, size: Floats) -> Floats:
         parameter = node.parameter[:, None]

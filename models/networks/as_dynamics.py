@@ -28,8 +28,8 @@ def as_dynamics(network: Network, states: Sequence[str] | None) -> tuple[Graph, 
     if outputs is None:  # they may still be named after the inputs
         ports = ports_of(network)[0]
         labels = [bare_name(port.name) if port.size == 1 else "" for port in ports for _ in range(port.size)]
-        own = dict(zip(sources, labels, strict=True))
-        outputs = outputs_by_name(network, [own.get(state, "") for state in range(dim)], None)
+        label_of = dict(zip(sources, labels, strict=True))
+        outputs = outputs_by_name(network, [label_of.get(state, "") for state in range(dim)], None)
     if outputs is None and fed != sorted(fed):
         raise InputError(
             "the model's inputs are named after the states in another order, and its outputs are not named, so "

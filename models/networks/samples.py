@@ -293,8 +293,8 @@ def _owners(graph: Graph, reads: Ints) -> tuple[Ints, Ints]:
     """The first and last sample on which each output depends; first > last where there is none."""
     size = len(reads)
     first, last = np.full(graph.starts[-1], size), np.full(graph.starts[-1], -1)
-    own = reads[:, reads[0] != reads[1]]
-    first[own] = last[own] = np.arange(size)[:, None]
+    varying = reads[:, reads[0] != reads[1]]
+    first[varying] = last[varying] = np.arange(size)[:, None]
     for node, start in zip(graph.nodes, graph.starts, strict=False):
         for ends, pick, neutral in ((first, np.min, size), (last, np.max, -1)):
             given = ends[node.sources]

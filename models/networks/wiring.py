@@ -74,25 +74,25 @@ def _lookup(name: str, names: Sequence[str]) -> int | None:
 
 def _mentioned(tensor: str, names: Sequence[str]) -> set[int]:
     """The names that are words of a tensor's, as in ``omega_raw``. ``x_dot_raw`` has ``x_dot`` rather than ``x``."""
-    own, *spelled = (
+    tensor_words, *spelled = (
         f" {' '.join(_WORD.findall(unicodedata.normalize('NFC', name))).casefold()} " for name in (tensor, *names)
     )
-    found = {index: words for index, words in enumerate(spelled) if words.strip() and words in own}
+    found = {index: words for index, words in enumerate(spelled) if words.strip() and words in tensor_words}
     return {index for index, words in found.items() if not any(words in o and words != o for o in found.values())}
 
 
 def _refuse_crossed(side: str, ports: Sequence[Port], sources: Sources, names: Sequence[str], fix: str) -> None:
     """A tensor may have another's name as a word only if that one's own tensor has it too: ``theta``, ``theta_dot``."""
     tensors = {sources[entries[0]]: port.name for port, entries in _spans(ports) if port.size == 1}
-    mentions = {own: _mentioned(tensor, names) for own, tensor in tensors.items() if own is not None}
-    for own, mentioned in mentions.items():
+    mentions = {place: _mentioned(tensor, names) for place, tensor in tensors.items() if place is not None}
+    for place, mentioned in mentions.items():
         if (
-            names[own]
-            and own not in mentioned
+            names[place]
+            and place not in mentioned
             and (others := [k for k in sorted(mentioned) if k not in mentions.get(k, ())])
         ):
             raise InputError(
-                f"the model's {side} {tensors[own]} is in the place of {names[own]}, but seems to be named after "
+                f"the model's {side} {tensors[place]} is in the place of {names[place]}, but seems to be named after "
                 f"{names[others[0]]}: {fix}"
             )
 
@@ -145,10 +145,14 @@ def refuse_swapped_roles(
     """
     texts = [(text or "").strip() for text in given]
     fed = [(port, _role(port.name, texts), [texts[k] for k in entries]) for port, entries in _spans(ports_of(graph)[0])]
-    if not any(_mentioned(text, controls) for _, role, own in fed if role != _CONTROL for text in own):
+    if not any(_mentioned(text, controls) for _, role, expressions in fed if role != _CONTROL for text in expressions):
         return
-    for port, role, own in fed:
-        if role == _CONTROL and not _words(port.name) & _PAST and (strays := [text for text in own if text in states]):
+    for port, role, expressions in fed:
+        if (
+            role == _CONTROL
+            and not _words(port.name) & _PAST
+            and (strays := [text for text in expressions if text in states])
+        ):
             raise InputError(f"the model's input {port.name} seems to be for the control, but gets {strays[0]}: {fix}")
 
 

@@ -78,7 +78,7 @@ class Law(ABC):
 
     def moments(self, degree: int) -> list[Fraction] | None:
         """Exactly ``E[w⁰] … E[w^degree]``, where they are rational."""
-        return own.moments(degree) if hasattr(own := self._integrals, "moments") else None
+        return integrals.moments(degree) if hasattr(integrals := self._integrals, "moments") else None
 
     def reach(self, mass: float) -> tuple[float, float]:
         """A range that leaves out about this mass on each side, at most."""

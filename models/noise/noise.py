@@ -149,8 +149,8 @@ class Noise:
 
     def added(self, draws: Floats) -> Floats:
         """``[..., source] → [..., x]``."""
-        own = draws[..., len(self.disturbances) :]
-        return (own if self.factor is None else own @ self.factor.T) + self.mean
+        sources = draws[..., len(self.disturbances) :]
+        return (sources if self.factor is None else sources @ self.factor.T) + self.mean
 
     @property
     def content(self) -> Floats | Arrays:
@@ -180,7 +180,7 @@ class Noise:
             return GaussianNoise(arrays["noise_std"]) if "noise_std" in arrays else None
         codes, sizes = arrays["noise_laws"].T
         kinds, parameters = dict(enumerate(LAWS.values())), np.split(arrays["noise_parameters"], np.cumsum(sizes))
-        laws = [kinds[code].from_parameters(own) for code, own in zip(codes.tolist(), parameters, strict=False)]
+        laws = [kinds[code].from_parameters(numbers) for code, numbers in zip(codes.tolist(), parameters, strict=False)]
         named, added, mean = dict(zip(names, laws, strict=False)), laws[len(names) :], arrays["noise_mean"]
         factor = arrays.get("noise_factor")
         shape = (len(added),) * 2 if factor is None else factor.shape

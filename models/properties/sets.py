@@ -46,7 +46,7 @@ class Constraints:
         """In blocks, as a thousand values for each of many points would not fit in memory."""
         flat, size = np.reshape(points, (-1, self.graph.inputs)), max(1, _MOST_VALUES // self.graph.outputs.size)
         blocks = np.split(flat, range(size, len(flat), size))
-        return np.concatenate([largest.reduce(self.graph(own), axis=1) for own in blocks]).reshape(
+        return np.concatenate([largest.reduce(self.graph(block), axis=1) for block in blocks]).reshape(
             np.shape(points)[:-1]
         )
 

@@ -93,9 +93,9 @@ class Specification:
         """So that `visible` says all that the claim is about."""
         if not isinstance(self.hidden, Integral) or not 0 <= self.hidden < self.dim:
             raise InputError(f"hidden is {self.hidden!r}: leave it to Problem")
-        own, first = self.visible_dim, self.initial[0].corners
-        bounded = any(np.isfinite(box.corners[:, own:]).any() for box in (*self.obstacles, *self.goal.sets))
-        if bounded or any((box.corners != first)[:, own:].any() for box in self.initial):
+        visible, first = self.visible_dim, self.initial[0].corners
+        bounded = any(np.isfinite(box.corners[:, visible:]).any() for box in (*self.obstacles, *self.goal.sets))
+        if bounded or any((box.corners != first)[:, visible:].any() for box in self.initial):
             raise InputError("a set depends on a hidden state: state the sets in your own states")
 
     def _require_start(self) -> None:
@@ -125,9 +125,9 @@ class Specification:
         """In the user's own states."""
         if not self.hidden:
             return self
-        own, names = self.visible_dim, ("initial", "obstacles", "target", "final")
-        sets = {name: tuple(box.leading(own) for box in getattr(self, name)) for name in names}
-        return replace(self, safe=self.safe.leading(own), hidden=0, **sets)  # type: ignore[arg-type]
+        dim, names = self.visible_dim, ("initial", "obstacles", "target", "final")
+        sets = {name: tuple(box.leading(dim) for box in getattr(self, name)) for name in names}
+        return replace(self, safe=self.safe.leading(dim), hidden=0, **sets)  # type: ignore[arg-type]
 
     @property
     def unfenced(self) -> Specification:

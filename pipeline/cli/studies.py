@@ -166,7 +166,7 @@ def _swept(over: tuple[str, ...], paired: tuple[str, ...]) -> dict[object, list[
     if len(alone | together) < len(over) + len(paired):
         raise InputError("a key of --over or --paired was given twice: keep one")
     if len(set(map(len, together.values()))) > 1:
-        counts = ", ".join(f"{key} has {len(own)}" for key, own in together.items())
+        counts = ", ".join(f"{key} has {len(values)}" for key, values in together.items())
         raise InputError(f"the keys of --paired differ in their number of values ({counts}): give each as many")
     values: dict[object, list[Any]] = {tuple(together): list(zip(*together.values(), strict=True))} if together else {}
     return values | dict(alone.items())

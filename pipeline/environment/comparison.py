@@ -92,7 +92,10 @@ def _unlinked(loop: TypedLoop, links: Mapping[Site, Link]) -> list[int]:
 def _moved(pair: Pair, resets: Sequence[Start], states: Floats) -> list[Start]:
     """Each state after one of the resets, whose hidden states it takes."""
     dim = pair.loop.dim
-    return [Start(np.concatenate([x[:dim], own.state[dim:]]), own.seed) for own, x in zip(resets, states, strict=False)]
+    return [
+        Start(np.concatenate([x[:dim], reset.state[dim:]]), reset.seed)
+        for reset, x in zip(resets, states, strict=False)
+    ]
 
 
 def _steps(pair: Pair, resets: list[Start], states: Floats, links: Mapping[Site, Link], quiet: bool = False) -> Steps:

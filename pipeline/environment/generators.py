@@ -58,7 +58,7 @@ class StandIn(np.random.Generator):
             return self._draw(kind, *parameters)
         shape = np.broadcast_shapes(*map(np.shape, parameters)) if size is None else size
         columns = [np.broadcast_to(parameter, shape).ravel().tolist() for parameter in parameters]
-        return _arranged([self._draw(kind, *own) for own in zip(*columns, strict=True)], shape)
+        return _arranged([self._draw(kind, *arguments) for arguments in zip(*columns, strict=True)], shape)
 
     def _pick(self, values: Sequence[Any], weights: Any, size: Any) -> Any:
         weights = [1 / len(values)] * len(values) if weights is None else list(weights)
@@ -166,9 +166,9 @@ class Substitution:
         self.numpy = StandIn(draw)
         self._plain = PlainStandIn(self.numpy)
         self._functions = [(vars(np.random), "default_rng", lambda *_, **__: self.numpy)] + [
-            (vars(module), name, getattr(own, name))
-            for module, own in ((np.random, self.numpy), (random, self._plain))
-            for name in own_methods(type(own))
+            (vars(module), name, getattr(generator, name))
+            for module, generator in ((np.random, self.numpy), (random, self._plain))
+            for name in own_methods(type(generator))
             if name in vars(module)
         ]
 

@@ -56,8 +56,8 @@ def users_code(context: str) -> Iterator[None]:
         raise
     except (Exception, SystemExit) as error:
         theirs = [frame for frame in traceback.extract_tb(error.__traceback__) if not _is_ours(frame.filename)]
-        own = [frame for frame in theirs if "site-packages" not in frame.filename] or theirs
-        place = f", at {Path(own[-1].filename).name}, line {own[-1].lineno}" if own else ""
+        users_frames = [frame for frame in theirs if "site-packages" not in frame.filename] or theirs
+        place = f", at {Path(users_frames[-1].filename).name}, line {users_frames[-1].lineno}" if users_frames else ""
         cause = f"{type(error).__name__}: {str(error)[:300]}"
         raise InputError(f"{context} ({cause}{place}): correct the environment, or how it is named") from error
 

@@ -116,7 +116,7 @@ class Pair:
 def repeats(pair: Pair, states: Floats) -> bool:
     """Whether all of the environment's randomness comes from generators for which there is a stand-in."""
     actions = pair.actions(states, pair.loop.resting(len(states)))
-    first, second = ([pair.step_from(*own, {}) for own in zip(states, actions, strict=True)] for _ in "12")
+    first, second = ([pair.step_from(*point, {}) for point in zip(states, actions, strict=True)] for _ in "12")
     return np.array_equal(first, second, equal_nan=True)
 
 
@@ -132,7 +132,7 @@ def angles(pair: Pair, states: Floats) -> list[int]:
         turn = math.tau * np.eye(states.shape[1])[axis]
         try:
             same, *others = (
-                np.array([pair.step_from(*own, {}) for own in zip(states + turns * turn, actions, strict=True)])
+                np.array([pair.step_from(*point, {}) for point in zip(states + turns * turn, actions, strict=True)])
                 for turns in (0, _TURNS, -_TURNS)
             )
         except InputError:  # it was not made for such states
@@ -154,7 +154,7 @@ def link_draws(pair: Pair, states: Floats) -> tuple[dict[Site, Link], bool]:
     outputs, actions = (of(states, loop.resting(len(states))) for of in (loop.outputs, pair.actions))
 
     def theirs(shares: dict[Site, float]) -> Floats:
-        return np.array([pair.step_from(*own, shares)[:-1] for own in zip(states, actions, strict=True)])
+        return np.array([pair.step_from(*point, shares)[:-1] for point in zip(states, actions, strict=True)])
 
     def ours(source: int, lag: int, share: float, gates: float) -> Floats:
         shares = np.full((2, len(states), len(loop.noise.sources)), _BASE)
@@ -186,10 +186,10 @@ def link_draws(pair: Pair, states: Floats) -> tuple[dict[Site, Link], bool]:
         unit = np.maximum(np.abs(given).max(axis=(0, 1)), np.abs(typed).max(axis=(0, 1, 2))) + 1e-300
         given, typed = (given / unit).reshape(len(sites), -1), (typed / unit).reshape(len(sources), 2, -1)
         products = np.einsum("sk,tlk->stl", given, typed)
-        own, other = np.linalg.norm(given, axis=1)[:, None, None], np.linalg.norm(typed, axis=2)
-        likeness = 2 * np.abs(products) / (own**2 + other**2)  # 1 for equal effects
+        given_norms, other = np.linalg.norm(given, axis=1)[:, None, None], np.linalg.norm(typed, axis=2)
+        likeness = 2 * np.abs(products) / (given_norms**2 + other**2)  # 1 for equal effects
         for row, column in zip(*linear_sum_assignment(likeness.max(axis=2), maximize=True), strict=True):
             lag = int(likeness[row, column].argmax())
-            if abs(product := products[row, column, lag]) > _PARALLEL * own[row, 0, 0] * other[column, lag]:
+            if abs(product := products[row, column, lag]) > _PARALLEL * given_norms[row, 0, 0] * other[column, lag]:
                 links[sites[row]] = Link(sources[column], bool(product < 0), lag)
     return links, all(site in links for site in unlinked)

@@ -60,12 +60,14 @@ def unexplained(
         gap = values - mean
         return np.asarray(np.sign(gap) * np.maximum(np.abs(gap) - slack, 0) / np.maximum(spread, 1e-3 * slack + 1e-300))
 
-    own, null = residuals(observed), residuals(simulated)
+    logged, null = residuals(observed), residuals(simulated)
     for column, name in enumerate(names):
         errors, noisy = (observed - mean)[:, column], bool((spread[:, column] > slack[:, column]).any())
-        worst, limit = int(np.abs(own[:, column]).argmax()), _OUTLIER * max(np.abs(null[..., column]).max(), 3.0)
-        bulk = np.where(np.abs(own[:, column]) > limit, 0, own[:, column])  # a few outliers are better named as such
-        bulk = bulk if np.mean(np.abs(own[:, column]) > limit) < 0.005 else own[:, column]
+        worst, limit = int(np.abs(logged[:, column]).argmax()), _OUTLIER * max(np.abs(null[..., column]).max(), 3.0)
+        bulk = np.where(
+            np.abs(logged[:, column]) > limit, 0, logged[:, column]
+        )  # a few outliers are better named as such
+        bulk = bulk if np.mean(np.abs(logged[:, column]) > limit) < 0.005 else logged[:, column]
         misfits = _misfits(bulk, null[_FITTED:, :, column], slices, allowance) if noisy else ()
         if misfit := max(misfits, key=lambda misfit: misfit[0], default=None):
             _, is_bias, where, chosen = misfit
@@ -75,8 +77,8 @@ def unexplained(
             else:
                 fault = f"scatters about the plant's by {np.sqrt(np.mean(errors[chosen] ** 2)):.3g}"
             found.append(f"{where}, {name} {fault}, while the noise has σ = {typical:.3g}")
-        elif not abs(own[worst, column]) <= limit:
-            count = int((np.abs(own[:, column]) > limit).sum())
+        elif not abs(logged[worst, column]) <= limit:
+            count = int((np.abs(logged[:, column]) > limit).sum())
             found.append(
                 f"{name} is out of the noise's reach in {count:,} of {len(rows):,} steps: at {describe(rows[worst])} "
                 f"it is {observed[worst, column]:.6g}, where the plant gives {mean[worst, column]:.6g} with "
@@ -94,13 +96,13 @@ def _slices(inputs: Mapping[str, Floats], count: int) -> Iterator[tuple[str, Boo
 
 
 def _misfits(
-    own: Floats, null: Floats, slices: Sequence[tuple[str, Bools]], allowance: Allowance
+    found: Floats, null: Floats, slices: Sequence[tuple[str, Bools]], allowance: Allowance
 ) -> Iterator[tuple[float, bool, str, Bools]]:
     """How many standard errors each is past what is allowed, whether it is a bias, and where it is."""
     for where, chosen in slices:
         if (count := int(chosen.sum())) < _LEAST:
             continue
-        values, expected = own[chosen], null[:, chosen]
+        values, expected = found[chosen], null[:, chosen]
         bias = (abs(values.mean()) - allowance.bias) / max(expected.std(), 0.5)
         spread = (np.mean(values**2) - allowance.spread**2 * np.mean(expected**2)) / max(np.std(expected**2), 1.0)
         if max(bias, spread) * np.sqrt(count) > _SIGMAS:

@@ -96,10 +96,14 @@ def run_both(
         frames = [pair.seen(first)]
         for step in np.flatnonzero(taken[:, run]).tolist():
 
-            def chosen(site: Site, own: Floats = shares[step : step + 2, run], unlinked: Shares = unlinked) -> float:
+            def chosen(
+                site: Site, step_shares: Floats = shares[step : step + 2, run], unlinked: Shares = unlinked
+            ) -> float:
                 if (link := links.get(site)) is None:
                     return unlinked(site)
-                return float(1 - own[link.lag, link.source] if link.mirrored else own[link.lag, link.source])
+                return float(
+                    1 - step_shares[link.lag, link.source] if link.mirrored else step_shares[link.lag, link.source]
+                )
 
             state, action = states[step, run], actions[places[step, run]]
             rig.put(state[: loop.dim])

@@ -107,9 +107,13 @@ def _room(loop: TypedLoop, states: Floats, outputs: Floats) -> Floats:
         return loop.under(*np.split(points, ends, axis=1))[:, : loop.dim]
 
     centre, room = after(given), np.zeros((len(states), loop.dim))
-    for axis, own in enumerate([*[None] * loop.dim, *ranges, *[None] * outputs.shape[1]]):
-        if own or reach[:, axis].any():
+    for axis, bounds_of_axis in enumerate([*[None] * loop.dim, *ranges, *[None] * outputs.shape[1]]):
+        if bounds_of_axis or reach[:, axis].any():
             moved = np.array([given, given])
-            moved[..., axis] = np.array(own)[:, None] if own else given[:, axis] + np.outer([-1, 1], reach[:, axis])
+            moved[..., axis] = (
+                np.array(bounds_of_axis)[:, None]
+                if bounds_of_axis
+                else given[:, axis] + np.outer([-1, 1], reach[:, axis])
+            )
             room += np.nan_to_num(np.abs([after(points) - centre for points in moved])).max(axis=0)
     return room

@@ -26,11 +26,11 @@ def unstacked(env: Any, loop: TypedLoop) -> Any:
     if kind != "VecNormalize" or not env.norm_obs:
         return inner
     runtimes = [use.network.original.open().runtime for use in loop.controllers]
-    if not (own := runtimes and getattr(runtimes[0] and runtimes[0].evaluate, "normalization", None)):
+    if not (normaliser := runtimes and getattr(runtimes[0] and runtimes[0].evaluate, "normalization", None)):
         from gymnasium.wrappers import TransformObservation
 
         return TransformObservation(inner, env.normalize_obs, None)
-    ours = np.hstack([own.mean, own.variance, own.epsilon, own.limit])
+    ours = np.hstack([normaliser.mean, normaliser.variance, normaliser.epsilon, normaliser.limit])
     theirs = np.hstack([env.obs_rms.mean, env.obs_rms.var, env.epsilon, env.clip_obs])
     if ours.shape != theirs.shape or not np.allclose(ours, theirs, rtol=1e-9, atol=0):
         raise SoundnessError(

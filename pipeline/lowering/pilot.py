@@ -46,9 +46,9 @@ class Pilot:
             paths = sample_paths(self.system, spec, starts, rng, steps=steps)
         seen = np.asarray(np.isfinite(paths).all(axis=2))
         spreads = [
-            np.tile(states[own].std(axis=0), (own.sum(), 1))
-            for states, own in zip(paths, seen, strict=True)
-            if own.any()
+            np.tile(states[visited].std(axis=0), (visited.sum(), 1))
+            for states, visited in zip(paths, seen, strict=True)
+            if visited.any()
         ]
         moves = _BLUR * np.maximum(np.vstack(spreads), self.units) * rng.uniform(-1, 1, (seen.sum(), spec.dim))
         return self._with_draws(np.vstack([paths[seen], paths[seen] + moves]).clip(*spec.safe.corners))

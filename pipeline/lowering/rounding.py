@@ -81,6 +81,7 @@ def _guarded(dynamics: Dynamics, mode: int, feed: Graph, faces: Floats) -> Dynam
     if dynamics.flow is not None:
         return dataclasses.replace(dynamics, flow=dataclasses.replace(dynamics.flow, hold=checked(dynamics.flow.hold)))
     modes = [
-        dataclasses.replace(own, graph=checked(own.graph)) if k == mode else own for k, own in enumerate(dynamics.modes)
+        dataclasses.replace(branch, graph=checked(branch.graph)) if k == mode else branch
+        for k, branch in enumerate(dynamics.modes)
     ]
     return dataclasses.replace(dynamics, modes=tuple(modes))

@@ -28,9 +28,9 @@ def with_parameters(document: Document, settings: Any, key: Key, shared: Setting
     given = settings.get("parameters") if isinstance(settings, dict) else None
     if given is None:
         return document
-    own = validate(PARAMETERS, given, document, (*key, "parameters"))
-    with document.at(*key, locate=lambda place: (*(key if place[1] in own else key[:1]), *place)):
-        return replace(document, parameters=constants(shared | own))
+    local = validate(PARAMETERS, given, document, (*key, "parameters"))
+    with document.at(*key, locate=lambda place: (*(key if place[1] in local else key[:1]), *place)):
+        return replace(document, parameters=constants(shared | local))
 
 
 def _picked(settings: Settings, *names: str) -> Settings:
@@ -93,9 +93,11 @@ class DynamicsReader:
             return from_modes(modes, disturbances=self.disturbances)
 
     def _map(self, settings: Settings, form: str, key: Key, shared: Settings) -> Dynamics:
-        own = self._parts(settings, key)
-        merged = {name: shared[name] | own[name] for name in ("parameters", "let") if name in shared and name in own}
-        context: Settings = shared | own | merged | {"states": self.states, "disturbances": self.disturbances}
+        local = self._parts(settings, key)
+        merged = {
+            name: shared[name] | local[name] for name in ("parameters", "let") if name in shared and name in local
+        }
+        context: Settings = shared | local | merged | {"states": self.states, "disturbances": self.disturbances}
 
         def locate(place: Key) -> Key:
             if place[0] in ("disturbances", "equations"):
@@ -105,7 +107,7 @@ class DynamicsReader:
 
         with self.document.at(*key, form, locate=locate):
             if form == "model":
-                return self._model(settings, own, context)
+                return self._model(settings, local, context)
             if form == "linear":
                 return Dynamics.linear(**settings["linear"])
             if form == "equations":
@@ -115,14 +117,14 @@ class DynamicsReader:
             stepping = _picked(settings, "period", "integrator", "substeps")
             return from_ode(settings["ode"], **stepping, **context)
 
-    def _model(self, settings: Settings, own: Settings, context: Settings) -> Dynamics:
+    def _model(self, settings: Settings, local: Settings, context: Settings) -> Dynamics:
         """A mode's model that takes the states alone has no use for the controller that the modes share."""
         controller, options = context.get("controller"), _picked(settings, "member", "precision")
         controls = len(controller.outputs or controller.model[0].outputs) if controller else 0
-        if not controller and (stray := [name for name in ("let", "networks") if own.get(name)]):
+        if not controller and (stray := [name for name in ("let", "networks") if local.get(name)]):
             raise InputError(f"without a controller, nothing can use {stray[0]}: give equations that use the network")
-        graphs = self._members(settings, self.dim + controls * ("controller" in own))
-        if controller and ("controller" in own or graphs[0].inputs == self.dim + controls):
+        graphs = self._members(settings, self.dim + controls * ("controller" in local))
+        if controller and ("controller" in local or graphs[0].inputs == self.dim + controls):
             return from_model(graphs, **options, **context)
         if len(graphs) > 1 or options:
             return from_model(graphs, **options, states=self.states)

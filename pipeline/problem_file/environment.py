@@ -82,4 +82,4 @@ def _action_graph(texts: list[str], problem: Problem, settings: Settings, docume
     expressions = [budget.parse(text) for text in texts]
     if any(expression.memories for expression in expressions):
         raise InputError("it has a previous value: give the action that the agent hands over at this step")
-    return algebra.builder.finish(algebra.vector([evaluate(own, scope, algebra) for own in expressions]))
+    return algebra.builder.finish(algebra.vector([evaluate(expression, scope, algebra) for expression in expressions]))

@@ -34,7 +34,7 @@ from .methods import build_method
 from .noise import read_noise
 from .overrides import apply_overrides
 from .schema import PROBLEM
-from .sets import expected_dim, own_dim, read_specification
+from .sets import expected_dim, read_specification, visible_dim
 from .usage import refuse_idle_overrides
 from .yaml_reader import read_yaml
 
@@ -69,7 +69,7 @@ def load_problem(
     loader = partial(load_model, allow_pickle=allow_pickle)
     dynamics = DynamicsReader(document, settings.get("states"), dim, disturbances, loader).read(settings["dynamics"])
     refuse_idle_overrides(document, overrides, dynamics.disturbances if isinstance(dynamics, Dynamics) else ())
-    noise = read_noise(settings, own_dim(dynamics), document)
+    noise = read_noise(settings, visible_dim(dynamics), document)
     if isinstance(dynamics, Kernel) and settings.get("noise_scale", 1) != 1 and not (noise and dynamics.noise_hash):
         cause = "noise_scale cannot change the noise of a stored kernel"
         raise document.error(("noise_scale",), f"{cause}: leave it out, or give the dynamics")

@@ -29,7 +29,7 @@ def expected_dim(settings: Settings, document: Document) -> int:
     return len(settings.get("states") or settings.get("safe", {}).get("low") or settings["initial"][0]["low"])
 
 
-def own_dim(dynamics: Dynamics | Inclusion | Kernel) -> int:
+def visible_dim(dynamics: Dynamics | Inclusion | Kernel) -> int:
     """The number of the user's own states."""
     return dynamics.visible_dim if isinstance(dynamics, Dynamics) else dynamics.dim
 
@@ -37,7 +37,7 @@ def own_dim(dynamics: Dynamics | Inclusion | Kernel) -> int:
 def read_specification(
     settings: Settings, dynamics: Dynamics | Inclusion | Kernel, document: Document
 ) -> Specification:
-    dim = own_dim(dynamics)
+    dim = visible_dim(dynamics)
     states = [unicodedata.normalize("NFC", name) for name in settings.get("states", default_states(dim))]
     if len(states) != dim:
         cause = f"states has {len(states)} entries but the model has {dim} states"

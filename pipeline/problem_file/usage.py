@@ -23,8 +23,8 @@ def refuse_idle_overrides(document: Document, overrides: Mapping[str, object], d
         return
     defined, read = _usage(document.data, disturbances)
     for key in defined:
-        own = dotted(key).split(".")
-        if key not in read and any(len(n) >= len(own) - 1 and n[: len(own)] == own[: len(n)] for n in changed):
+        path = dotted(key).split(".")
+        if key not in read and any(len(n) >= len(path) - 1 and n[: len(path)] == path[: len(n)] for n in changed):
             others = ", ".join(str(other[-1]) for other in defined if other in read and other[:-1] == key[:-1])
             fix = f"those that are read are {others}" if others else "use it in the equations, or leave it out"
             raise InputError(f"{dotted(key)} is set, but nothing reads it: {fix}")
@@ -39,9 +39,9 @@ def _usage(data: Settings, disturbances: Collection[str]) -> tuple[list[Key], se
     read = {("disturbances", name) for name in disturbances} | _reached(outside, shared)
     modes = dynamics.get("modes") or [{}]
     for index, mode in enumerate(modes if isinstance(modes, list) else [modes]):
-        own = _definitions(mode, ("dynamics", "modes", index))
-        defined += [key for key, _ in own.values()]
-        read |= _reached(_without(dynamics | mode, "modes", *_DEFINITIONS), shared | own)
+        local = _definitions(mode, ("dynamics", "modes", index))
+        defined += [key for key, _ in local.values()]
+        read |= _reached(_without(dynamics | mode, "modes", *_DEFINITIONS), shared | local)
     return defined, read
 
 

@@ -144,25 +144,25 @@ class _Reader:
         return items
 
     def _mapping(self, key: Key) -> dict[str, Any]:
-        own: dict[str, Any] = {}
+        mapping: dict[str, Any] = {}
         previous = None
         for event in self._until_end():
             self._refuse_decimal_comma(previous, event, spaced=True)
             if not isinstance(name := self._value(event, (*key, "?")), str):
                 raise self._error(event, "a key is missing or is not a name: write `name: value`")
             name = unicodedata.normalize("NFC", name)
-            if name in own:
+            if name in mapping:
                 first = self.lines[(*key, name)]
                 raise self._error(event, f"duplicate key {dotted((*key, name))}, first on line {first}: keep one")
             self.lines[(*key, name)] = event.start_mark.line + 1
             previous = next(self._events)
-            own[name] = self._value(previous, (*key, name))
-        merged = own.pop("<<", [])
+            mapping[name] = self._value(previous, (*key, name))
+        merged = mapping.pop("<<", [])
         for defaults in merged if isinstance(merged, list) else [merged]:
             if not isinstance(defaults, dict):
                 raise self._error(previous, "<< merges something that is not a mapping: give it the alias of one")
-            own = defaults | own
-        return own
+            mapping = defaults | mapping
+        return mapping
 
     def _refuse_decimal_comma(self, first: Any, second: Any, spaced: bool) -> None:
         """``0,05`` in brackets is two values to YAML. A leading zero, or other commas with a space, give it away."""

@@ -7,7 +7,7 @@ from nnsbf.synthesis.barriers.digits import risk_text
 from nnsbf.synthesis.barriers.tube import DRAWN
 
 from .barrier_map import shown_steps
-from .horizons import own_horizons
+from .horizons import informative_horizons
 from .scene import PATHS, Scene
 from .state_space import MOST_POINTS
 from .style import TITLE_LENGTH
@@ -117,17 +117,17 @@ def history(scene: Scene) -> str:
 
 
 def horizon(scene: Scene) -> str:
-    spec, own = scene.spec, own_horizons(scene.certificate)
+    spec, shown = scene.spec, informative_horizons(scene.certificate)
     text = "A bound holds for every shorter horizon too."
     if spec.target:
         text = "The risk is that of not having arrived safely by then, so a bound holds for every longer horizon too."
     elif spec.final:
         text = "Each bound is for being in the final set at that very step, and says nothing of other horizons."
-    if not spec.forever and own.size < spec.steps:
+    if not spec.forever and shown.size < spec.steps:
         text += (
-            f" The figure shows {own.size:,} of the {spec.steps:,} horizons. The others have no bound of their own: "
+            f" The figure shows {shown.size:,} of the {spec.steps:,} horizons. The others have no bound of their own: "
             "for one, run with that --horizon."
         )
-    if (scene.certificate.result.risk_by_horizon[own] == 0).any():
+    if (scene.certificate.result.risk_by_horizon[shown] == 0).any():
         text += " A bound of 0 is drawn at the foot of the axis."
     return text

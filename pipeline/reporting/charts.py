@@ -16,7 +16,7 @@ from nnsbf.synthesis.certificate.certificate import Certificate
 from nnsbf.synthesis.simulation.estimates import CONFIDENCE, SimulatedRisk
 
 from . import record
-from .horizons import own_horizons, thinned
+from .horizons import informative_horizons, thinned
 from .style import ESTIMATED, LITERAL, MUTED, PROVED, label, probability_axis, short
 
 _MARKED = 40  # most horizons that get a marker each
@@ -27,18 +27,18 @@ _ENGINE_MARKERS = "os^D"
 
 
 def draw_horizon(ax: Axes, certificate: Certificate) -> None:
-    spec, simulated, own = certificate.spec, simulated_risk(certificate), own_horizons(certificate)
-    last = int(own.max(initial=1))
+    spec, simulated, shown_horizons = certificate.spec, simulated_risk(certificate), informative_horizons(certificate)
+    last = int(shown_horizons.max(initial=1))
     reached = simulated.steps if simulated and simulated.undecided and simulated.steps else last
-    horizons = thinned(own, _DRAWN, last > _LONG)
+    horizons = thinned(shown_horizons, _DRAWN, last > _LONG)
     risks = certificate.result.risk_by_horizon[horizons]
     foot = _fit(ax, [*risks.tolist(), certificate.risk_bound], simulated)
     if horizons.size:
         # No line joins points across horizons that have no bound of their own.
-        gaps = np.flatnonzero(np.diff(horizons) > np.diff(np.searchsorted(own, horizons))) + 1
+        gaps = np.flatnonzero(np.diff(horizons) > np.diff(np.searchsorted(shown_horizons, horizons))) + 1
         x, y = (np.insert(values.astype(float), gaps, np.nan) for values in (horizons, np.maximum(risks, foot)))
         alone = np.isnan(np.append(np.nan, x[:-1])) | np.isnan(np.append(x[1:], np.nan))
-        marked = None if own.size <= _MARKED else alone.tolist()
+        marked = None if shown_horizons.size <= _MARKED else alone.tolist()
         ax.plot(x, y, color=PROVED, marker="o", markevery=marked, label="Certified")
     if spec.forever:
         ax.axhline(max(certificate.risk_bound, foot), color=PROVED, linestyle="--", label="Certified for ever")
@@ -78,10 +78,14 @@ def draw_refinement(ax: Axes, certificate: Certificate) -> None:
     if by_time:
         ax.step(places, risks, where="post", color=PROVED, label="Certified: the best so far")
         for engine, marker in zip(engines, itertools.cycle(_ENGINE_MARKERS)):
-            own = np.array([level.engine == engine for level in levels])
+            by_engine = np.array([level.engine == engine for level in levels])
             look: dict[str, Any] = {"color": PROVED, "markerfacecolor": "white"}
             ax.plot(
-                places[own], risks[own], marker, label=f"After a level of: {short(engine).replace('$', '')}", **look
+                places[by_engine],
+                risks[by_engine],
+                marker,
+                label=f"After a level of: {short(engine).replace('$', '')}",
+                **look,
             )
         ax.set_xlim(0, 1.05 * max(places.max(), 0.1))
         label(ax, "seconds", "risk")

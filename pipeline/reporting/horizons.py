@@ -8,19 +8,19 @@ from nnsbf.models.arrays import Ints
 from nnsbf.synthesis.certificate.certificate import Certificate
 
 
-def own_horizons(certificate: Certificate) -> Ints:
+def informative_horizons(certificate: Certificate) -> Ints:
     """The finite horizons whose bound is neither trivial nor just another one's, and the problem's own.
 
     A bound on safety alone holds for every shorter horizon too, and one on reaching a target for every longer one.
     """
     spec, risks = certificate.spec, certificate.result.risk_by_horizon
-    own = risks < 1
+    informative = risks < 1
     if spec.target:
-        own[1:] &= risks[1:] < risks[:-1]
+        informative[1:] &= risks[1:] < risks[:-1]
     elif not spec.final:
-        own[:-1] &= risks[:-1] < risks[1:]
-    own[0], own[-1] = False, not spec.forever
-    return np.flatnonzero(own)
+        informative[:-1] &= risks[:-1] < risks[1:]
+    informative[0], informative[-1] = False, not spec.forever
+    return np.flatnonzero(informative)
 
 
 def thinned(horizons: Ints, most: int, logarithmic: bool = False) -> Ints:

@@ -21,7 +21,7 @@ from nnsbf.synthesis.simulation.estimates import CONFIDENCE, SimulatedRisk
 
 from . import captions, record
 from .figures import history_figure, whole_figure
-from .horizons import own_horizons, thinned
+from .horizons import informative_horizons, thinned
 from .proved_part import part_figure
 from .rendering import render
 from .scene import Scene
@@ -192,10 +192,10 @@ def _history(scene: Scene) -> str:
 
 
 def _horizon(scene: Scene) -> str:
-    certificate, own = scene.certificate, own_horizons(scene.certificate)
-    if own.size + scene.spec.forever < 2:  # one point, which the header gives
+    certificate, horizons = scene.certificate, informative_horizons(scene.certificate)
+    if horizons.size + scene.spec.forever < 2:  # one point, which the header gives
         return ""
-    shown = thinned(own, _ROWS, own[-1] > 100 * _ROWS)
+    shown = thinned(horizons, _ROWS, horizons[-1] > 100 * _ROWS)
     rows = [(f"{m:,}", risk_text(float(certificate.result.risk_by_horizon[m]))) for m in shown]
     rows += [("for ever", risk_text(certificate.risk_bound))] * scene.spec.forever
     image = _image(lambda: whole_figure(scene, "horizon"), "The certified risk against the horizon")

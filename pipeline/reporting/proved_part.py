@@ -30,8 +30,8 @@ def part_figure(scene: Scene) -> Figure:
     # Where the set is flat, the pixels next to it take its value.
     edges = np.linspace(view[0], view[1], _PIXELS + 1).T
     centres = [
-        np.where((abs(own - start) < _MARGIN * room) & (start == end), start, own)
-        for own, start, end, room in zip((edges[:, 1:] + edges[:, :-1]) / 2, low, high, margin, strict=True)
+        np.where((abs(middles - start) < _MARGIN * room) & (start == end), start, middles)
+        for middles, start, end, room in zip((edges[:, 1:] + edges[:, :-1]) / 2, low, high, margin, strict=True)
     ]
     points = np.tile(scene.part_point, (*map(len, centres), 1))
     points[..., scene.shown] = np.stack(np.meshgrid(*centres, indexing="ij"), axis=-1)

@@ -60,11 +60,11 @@ class Scene:
         self.states = certificate.axes or tuple(f"x{axis + 1}" for axis in range(self.spec.dim))
         self.simulated = simulated_risk(certificate)
         recorded = self.simulated.trajectory if self.simulated else ()
-        own = np.array(recorded, dtype=np.float64).reshape(-1, self.spec.visible_dim)
-        self.failing: Floats = np.tile(self.spec.initial[0].low, (len(own), 1))
+        failing_run = np.array(recorded, dtype=np.float64).reshape(-1, self.spec.visible_dim)
+        self.failing: Floats = np.tile(self.spec.initial[0].low, (len(failing_run), 1))
         """Only the user's states are recorded. The hidden ones stand at a first value."""
-        self.failing[:, : own.shape[1]] = own
-        self.shown = _default_axes(self.spec.visible, own) if axes is None else _named_axes(self.states, axes)
+        self.failing[:, : failing_run.shape[1]] = failing_run
+        self.shown = _default_axes(self.spec.visible, failing_run) if axes is None else _named_axes(self.states, axes)
         self.hidden = [axis for axis in range(self.spec.dim) if axis not in self.shown]
         self.stepwise = isinstance(self.barrier, GridBarrier | StepBarrier | NodeBarrier | ValueBarrier)
         self.has_map = self.barrier.kind not in ("trivial", "tube")

@@ -44,7 +44,7 @@ def add_sets(ax: Axes, scene: Scene, boxes: Sequence[Box], view: Floats, point: 
         (x, y), excess = _excess(box, scene, scene.shown, view, point)
         i, j = np.nonzero(excess <= max(excess.min(), 0.0))
         if max(np.ptp(i), np.ptp(j)) < _FEW_PIXELS:  # a small set would have corners, or be missed
-            i, j = (np.clip([own.min() - 2, own.max() + 2], 0, len(x) - 1) for own in (i, j))
+            i, j = (np.clip([indices.min() - 2, indices.max() + 2], 0, len(x) - 1) for indices in (i, j))
             (x, y), excess = _excess(box, scene, scene.shown, np.column_stack([x[i], y[j]]), point)
         if (excess <= 0).any() and x[0] < x[-1] and y[0] < y[-1]:
             filled = ax.contourf(x, y, excess.T, levels=[excess.min() - 1, 0])

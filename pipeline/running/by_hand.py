@@ -15,15 +15,15 @@ from nnsbf.pipeline.problem import Problem
 
 
 def require_match(problem: Problem, given: Inclusion | Kernel) -> None:
-    what, own = "kernel" if isinstance(given, Kernel) else "bounds", problem.dynamics
+    what, dynamics = "kernel" if isinstance(given, Kernel) else "bounds", problem.dynamics
     again = f"make it again with `nnsbf {what}`, or leave it out"
-    if given.dim != own.dim:
-        raise InputError(f"the {what} file has {given.dim} states but the problem has {own.dim}: {again}")
-    if isinstance(own, Kernel) and given.hash != own.hash:
+    if given.dim != dynamics.dim:
+        raise InputError(f"the {what} file has {given.dim} states but the problem has {dynamics.dim}: {again}")
+    if isinstance(dynamics, Kernel) and given.hash != dynamics.hash:
         raise InputError(
             f"the problem's dynamics are a stored kernel, and the {what} file is not that one: leave it out"
         )
-    accepted = {own.hash, ""} if isinstance(own, Dynamics) else {own.hash, own.dynamics_hash, ""}
+    accepted = {dynamics.hash, ""} if isinstance(dynamics, Dynamics) else {dynamics.hash, dynamics.dynamics_hash, ""}
     if given.dynamics_hash not in accepted:
         raise InputError(f"the {what} file was made for another model: {again}")
     if not given.partition.box.encloses(problem.spec.safe):
@@ -31,11 +31,11 @@ def require_match(problem: Problem, given: Inclusion | Kernel) -> None:
     if isinstance(given, Kernel):
         if given.noise_hash and problem.noise is not None and given.noise_hash != problem.noise.hash:
             raise InputError(f"the kernel file was made for another noise.std: {again}")
-    elif isinstance(own, Inclusion):
-        if given.hash != own.hash and not _is_cut_from(own, given):
+    elif isinstance(dynamics, Inclusion):
+        if given.hash != dynamics.hash and not _is_cut_from(dynamics, given):
             raise InputError("the problem already names other stored bounds: leave out one of the two files")
-    elif isinstance(own, Dynamics) and not given.dynamics_hash:
-        _require_enclosure(own, given, other_tools_slack(problem.spec.safe, problem.noise), again)
+    elif isinstance(dynamics, Dynamics) and not given.dynamics_hash:
+        _require_enclosure(dynamics, given, other_tools_slack(problem.spec.safe, problem.noise), again)
 
 
 def _is_cut_from(stored: Inclusion, given: Inclusion) -> bool:

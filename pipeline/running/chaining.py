@@ -98,8 +98,13 @@ def run(
 
 def _model_does_better(problem: Problem, given: Inclusion | Kernel | None) -> bool:
     """A search's Taylor models are tighter than affine bounds, and fewer. Another tool's file is used as given."""
-    own, searches = problem.dynamics, isinstance(problem.method, SearchOptions)
-    return searches and isinstance(own, Dynamics) and isinstance(given, Inclusion) and given.dynamics_hash == own.hash
+    dynamics, searches = problem.dynamics, isinstance(problem.method, SearchOptions)
+    return (
+        searches
+        and isinstance(dynamics, Dynamics)
+        and isinstance(given, Inclusion)
+        and given.dynamics_hash == dynamics.hash
+    )
 
 
 def compared(problem: Problem, execution: Execution) -> tuple[tuple[Comparison, ...], dict[str, Any]]:
@@ -186,13 +191,17 @@ def _prove(
             suspect = "the file passed by hand is not sound for this problem; leave it out"
         require_agreement(proof.result.risk_bound, simulated, suspect)
         record["simulated"] = simulated.to_json() if simulated.runs else None
-    own = problem.dynamics
+    dynamics = problem.dynamics
     return Certificate(
         spec=problem.spec,
         noise=problem.noise,
         result=dataclasses.replace(proof.result, inclusion=None),
-        dynamics=own if isinstance(own, Dynamics) else None,
-        inclusion=own if isinstance(own, Inclusion) else source if isinstance(source, Inclusion) else proof.inclusion,
+        dynamics=dynamics if isinstance(dynamics, Dynamics) else None,
+        inclusion=dynamics
+        if isinstance(dynamics, Inclusion)
+        else source
+        if isinstance(source, Inclusion)
+        else proof.inclusion,
         kernel=source if isinstance(source, Kernel) else None,
         imported="kernel" if isinstance(source, Kernel) else "bounds" if isinstance(source, Inclusion) else "",
         propagator=problem.propagator,

@@ -55,8 +55,8 @@ class Failures:
         else:
             steps = np.array([len(run) - 1 for run in self.runs], dtype=np.int64)
             padded = np.full((len(steps), steps.max(initial=0) + 1, len(self.states)), np.nan)
-            for own, run in zip(padded, self.runs, strict=True):
-                own[: len(run)] = run
+            for row, run in zip(padded, self.runs, strict=True):
+                row[: len(run)] = run
             with atomic_path(path) as temporary, open(temporary, "wb") as file:
                 np.savez(file, states=np.array(self.states), starts=self.starts, runs=padded, steps=steps)
 
@@ -81,6 +81,6 @@ def find_failures(
     if not isinstance(most, Integral) or not 1 <= most <= MOST_FAILURES:
         raise InputError(f"the number of failures is {most!r}: give a whole number from 1 to {MOST_FAILURES:,}")
     paths = simulator_for(problem, seed, execution or Execution(), effort).failures(most)
-    own, hidden = problem.spec.visible_dim, getattr(problem.dynamics, "hidden", ())
-    kept = [*range(own), *(own + number for number, state in enumerate(hidden) if state.constant)]
+    visible, hidden = problem.spec.visible_dim, getattr(problem.dynamics, "hidden", ())
+    kept = [*range(visible), *(visible + number for number, state in enumerate(hidden) if state.constant)]
     return Failures(tuple(problem.axes[axis] for axis in kept), tuple(path[:, kept] for path in paths))

@@ -109,7 +109,7 @@ def _settings(over: Over) -> list[dict[str, object]]:
     for key, values in over.items():
         if not isinstance(key, tuple):
             key, values = (key,), [(value,) for value in values]
-        if not all(isinstance(own, tuple | list) and len(own) == len(key) for own in values):
+        if not all(isinstance(group, tuple | list) and len(group) == len(key) for group in values):
             raise InputError(f"the keys {', '.join(key)} vary together: give each setting as {len(key)} values")
         keys, axes = [*keys, *key], [*axes, values]
     if len({_SHORT_KEYS.get(key, key) for key in keys}) < len(keys):
@@ -134,9 +134,11 @@ def _rows(
     fixed = {"noise_scale": 1} if options.rank == "margin" else {}
 
     def loaded(setting: dict[str, object]) -> Problem | Row:
-        own = {_SHORT_KEYS.get(key, key): value for key, value in setting.items()}
+        overrides = {_SHORT_KEYS.get(key, key): value for key, value in setting.items()}
         try:
-            return _for_one(how, options).enforce(partial(load, {**options.overrides, **own, **fixed}), STARTING_GRACE)
+            return _for_one(how, options).enforce(
+                partial(load, {**options.overrides, **overrides, **fixed}), STARTING_GRACE
+            )
         except NnsbfError as error:
             return _failure(error)
 

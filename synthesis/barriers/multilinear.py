@@ -124,7 +124,9 @@ class NodeBarrier:
         frames = _array(arrays, "lattices", "f", (3, cuts[-1])).astype(np.float64)
         _require_frames(*frames)
         lattices = tuple(Lattice(*frame) for frame in np.split(frames, cuts[:-1], axis=1))
-        windows = tuple(tuple(np.split(joined, cuts, axis=1)) for joined in _windows(arrays, "windows", cuts[-1] + spec.dim))
+        windows = tuple(
+            tuple(np.split(joined, cuts, axis=1)) for joined in _windows(arrays, "windows", cuts[-1] + spec.dim)
+        )
         names = itertools.takewhile(arrays.__contains__, (f"map_{number}/windows" for number in itertools.count()))
         regions = tuple(_windows(arrays, name, None) for name in names)
         values = _array(arrays, "values", "f", (None,))
@@ -139,7 +141,9 @@ def _array(arrays: Arrays, name: str, kind: str, shape: tuple[int | None, ...]) 
     """Of finite floats ("f") or integers ("i"). None in the shape is any size."""
     _require(name in arrays, f"{name} is missing")
     array = arrays[name]
-    fits = array.ndim == len(shape) and all(size in (None, found) for size, found in zip(shape, array.shape, strict=True))
+    fits = array.ndim == len(shape) and all(
+        size in (None, found) for size, found in zip(shape, array.shape, strict=True)
+    )
     _require(fits and array.dtype.kind == kind, f"{name} has the wrong shape or type")
     if array.size and not isinstance(array, LazyArray):
         _require(np.isfinite([array.min(), array.max()]).all(), f"{name} holds NaN or infinity")

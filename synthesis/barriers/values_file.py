@@ -42,7 +42,15 @@ def to_arrays(plan: Plan, layers: tuple[Layer, ...], drift: float | None, settle
             put("whole", 0, entry.first, entry.weights.size, entry.reach, entry.samples, entry.pads)
             put("real", entry.weights, entry.rest, entry.leaving)
             continue
-        put("whole", entry.lattice.dim, len(entry.draws), len(entry.parts), len(entry.tree.nodes), entry.parts, *entry.tree)
+        put(
+            "whole",
+            entry.lattice.dim,
+            len(entry.draws),
+            len(entry.parts),
+            len(entry.tree.nodes),
+            entry.parts,
+            *entry.tree,
+        )
         put("real", entry.lattice.low, entry.lattice.high, entry.lattice.counts)
         for draw in entry.draws:
             put("whole", len(draw.ends), draw.samples)
@@ -100,7 +108,9 @@ def from_arrays(arrays: Arrays, dim: int) -> tuple[Plan, tuple[Layer, ...], floa
     count, operators = read.whole(2)
     _require(count > 0 and operators > 0, "there is no phase")
     phases = tuple(tuple(_entry(read, power) for _ in range(operators)) for _ in range(count))
-    kinds = {tuple(entry.lattice.dim if isinstance(entry, Discretisation) else 0 for entry in phase) for phase in phases}
+    kinds = {
+        tuple(entry.lattice.dim if isinstance(entry, Discretisation) else 0 for entry in phase) for phase in phases
+    }
     _require(len(kinds) == 1 and min(kinds)[0] == dim, "the phases differ in their axes, or from the states")
     _require(np.count_nonzero(min(kinds)) == maps, "there is not one rotation for each composition")
     steps, layers = read.whole(2)

@@ -88,7 +88,7 @@ def _bounds_evidence(
 ) -> Iterator[_Evidence]:
     foreign = certificate.imported == "bounds" or certificate.propagator != method
     safe = certificate.spec.safe
-    slack = other_tools_slack(safe, certificate.noise) if foreign else stage_one.own_slack(safe)
+    slack = other_tools_slack(safe, certificate.noise) if foreign else stage_one.rounding_slack(safe)
     count = stage_one.require_samples(dynamics, stored, safe, slack, execution)
     sampled = f"the model is within the affine bounds at {count:,} samples"
     confirmed = stage_one.widened(stored, stage_one.propagated(dynamics, stored.partition, method, execution))

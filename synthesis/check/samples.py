@@ -118,7 +118,9 @@ def require_pieces(function: Map, regions: Floats, pieces: Pieces, ranges: Float
     sample = np.repeat(np.arange(count), stops - starts)
     sampled = pieces.chosen(order[starts[sample] + np.arange(sample.size) - np.searchsorted(sample, sample)])
     at, image = points[sample], images[sample]
-    least, most = (ends.T for ends in image_box(np.moveaxis(sampled.A, 0, -1), np.moveaxis(sampled.b, 0, -1), at.T, at.T))
+    least, most = (
+        ends.T for ends in image_box(np.moveaxis(sampled.A, 0, -1), np.moveaxis(sampled.b, 0, -1), at.T, at.T)
+    )
     room = _SLACK * (np.abs(image) + extent)
     bounded = ((least - room <= image) & (image <= most + room)).all(axis=1) | ~np.isfinite(sampled.b).all(axis=(1, 2))
     applies = ((sampled.boxes[:, 0] <= at) & (at <= sampled.boxes[:, 1])).all(axis=1)

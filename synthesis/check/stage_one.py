@@ -49,7 +49,7 @@ def widened(stored: Inclusion, fresh: Inclusion) -> Inclusion:
     return Inclusion(stored.partition, stored.A, b, branches=stored.branches and fresh.branches)
 
 
-def own_slack(safe: Box) -> Floats:
+def rounding_slack(safe: Box) -> Floats:
     """How far a sample may miss our own bounds: the model is evaluated in float64, with no margin."""
     return np.asarray(1e-9 * (safe.high - safe.low) + 1024 * EPS * np.abs(safe.corners).max(axis=0))
 

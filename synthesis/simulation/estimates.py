@@ -160,19 +160,21 @@ class Simulator:
         done, failures, undecided = self._counts
         contested = not all(law.random for law in self._runs.system.noise.sources)
         spec, dynamics, start = self._runs.spec, self._runs.system.dynamics, self._start.tolist()
-        own, hidden = spec.visible_dim, dynamics.hidden if isinstance(dynamics, Dynamics) else ()
-        constants = ((state.name, value) for state, value in zip(hidden, start[own:], strict=False) if state.constant)
+        visible, hidden = spec.visible_dim, dynamics.hidden if isinstance(dynamics, Dynamics) else ()
+        constants = (
+            (state.name, value) for state, value in zip(hidden, start[visible:], strict=False) if state.constant
+        )
         return SimulatedRisk(
-            start=tuple(start[:own]),
+            start=tuple(start[:visible]),
             runs=done,
             failures=failures,
             low=interval(failures, done)[0],
             high=interval(failures + undecided, done)[1],
-            trajectory=tuple(point[:own] for point in self._trajectory),
+            trajectory=tuple(point[:visible] for point in self._trajectory),
             steps=self._runs.steps,
             undecided=undecided,
             adversary=self._runs.adversary.words if contested else "",
-            hidden_start=tuple(start[own:]),
+            hidden_start=tuple(start[visible:]),
             parameters=tuple(constants),
             uniform_start=spec.start == "uniform",
         )
@@ -181,8 +183,8 @@ class Simulator:
         """Whether even the start that seems safest of these fails more often than that; False if the time runs out."""
 
         def from_the_safest() -> bool:
-            tried, runs, own = starts[:_TRIED_STARTS].copy(), self._runs, self._runs.spec.visible_dim
-            tried[:, own:] = self._start[own:]
+            tried, runs, visible = starts[:_TRIED_STARTS].copy(), self._runs, self._runs.spec.visible_dim
+            tried[:, visible:] = self._start[visible:]
             ends = runs.play(np.repeat(tried, _RUNS_EACH, axis=0), runs.fresh_draws((self._seed, 6), _RUNS_EACH))
             failures = ends.failed.reshape(len(tried), -1).sum(axis=1)
             best = tried[failures == failures.min()]

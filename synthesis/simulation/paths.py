@@ -63,8 +63,8 @@ def initial_points(spec: Specification, count: int, rng: np.random.Generator) ->
     points = np.clip(corners[:, 0] + shares * (corners[:, 1] - corners[:, 0]), corners[:, 0], corners[:, 1])
     for number, box in enumerate(boxes):
         if box.constraints is not None:
-            own = chosen == number
-            points[own] = pulled_into(box, points[own], rng.choice(members[box], int(own.sum())))
+            in_box = chosen == number
+            points[in_box] = pulled_into(box, points[in_box], rng.choice(members[box], int(in_box.sum())))
     return np.asarray(points)
 
 

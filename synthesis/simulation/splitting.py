@@ -104,10 +104,10 @@ class Splitter:
         shares, groups = np.ones(_GROUPS), np.repeat(np.arange(_GROUPS), members)
         for level in levels:
             passed = [np.flatnonzero((groups == group) & (slack <= level[0])) for group in range(_GROUPS)]
-            shares *= [own.size / members for own in passed]
+            shares *= [survivors.size / members for survivors in passed]
             if not shares.any():
                 return shares
-            chosen = np.concatenate([_resampled(rng, own, chains) for own in passed if own.size])
+            chosen = np.concatenate([_resampled(rng, survivors, chains) for survivors in passed if survivors.size])
             normals, slack, _ = self._multiplied(rng, normals[chosen], slack[chosen], level)
             groups = np.tile(groups[chosen], _CHAIN)
         return shares * np.bincount(groups[slack == -np.inf], minlength=_GROUPS) / members

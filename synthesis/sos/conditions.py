@@ -128,9 +128,9 @@ class Conditions:
 
 def _moments(noise: Noise, axis: int, degree: int) -> list[Fraction]:
     """Of what is added to one state, with its mean."""
-    own, mean = noise.laws[axis].moments(degree), Fraction(noise.mean[axis])
-    assert own is not None
-    return [Fraction(sum(math.comb(k, j) * own[k - j] * mean**j for j in range(k + 1))) for k in range(degree + 1)]
+    centred, mean = noise.laws[axis].moments(degree), Fraction(noise.mean[axis])
+    assert centred is not None
+    return [Fraction(sum(math.comb(k, j) * centred[k - j] * mean**j for j in range(k + 1))) for k in range(degree + 1)]
 
 
 def _frame(boxes: Floats) -> tuple[Any, Any]:

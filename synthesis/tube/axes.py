@@ -12,8 +12,8 @@ _ALIKE = 0.6  # the squared correlation from which one state's residual is measu
 def candidates(scatter: Floats) -> Floats:
     """``[piece, candidate, x, residual]``, for residuals of this covariance: the states' own axes, those axes
     sheared, and the principal ones."""
-    own = np.broadcast_to(np.eye(scatter.shape[1]), scatter.shape)
-    return np.stack([own, _sheared(scatter), np.linalg.eigh(scatter)[1]], axis=1)
+    identity = np.broadcast_to(np.eye(scatter.shape[1]), scatter.shape)
+    return np.stack([identity, _sheared(scatter), np.linalg.eigh(scatter)[1]], axis=1)
 
 
 def _sheared(scatter: Floats) -> Floats:

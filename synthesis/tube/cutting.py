@@ -48,9 +48,11 @@ def cut(bounds: ResidualBounds, fit: Fit, budgets: Ints, execution: Execution) -
 
         order, parts = np.arange(len(owner)), max(1, min(execution.threads, len(owner) // _CHUNK))
         found = list(execution.map(part, np.array_split(order, parts))) if parts > 1 else [part(order)]
-        ends, blame = map(np.concatenate, zip(*found, strict=True))
+        ends, scores = map(np.concatenate, zip(*found, strict=True))
         guess = (boxes[:, 1] - boxes[:, 0]) * fit.curvature[owner]
-        return _Cells(owner, path, boxes, _SIDES * ends, np.where(blame.any(1, keepdims=True), blame, guess).argmax(1))
+        return _Cells(
+            owner, path, boxes, _SIDES * ends, np.where(scores.any(1, keepdims=True), scores, guess).argmax(1)
+        )
 
     cells = bounded(np.arange(count), np.ones(count, np.int64), np.tile(_SIDES, (count, 1, dim)))
     reached, tops = _SIDES * fit.sampled, np.full(fit.sampled.shape, -np.inf)

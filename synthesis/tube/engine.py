@@ -35,7 +35,7 @@ _FEW = 4  # initial boxes, which are followed together in about the time of one
 _STEP_SECONDS = 2e-3  # a first guess
 _PROBE = 300  # steps: a longer horizon is tried this far first, so that the first level is always short
 _PATIENCE = 1000  # steps for which a tube looks for the target, if the horizon is forever
-_SCOUTED_STEPS = 600  # in all, from the points at which each choice is tried; there is at least one
+_TRIAL_STEPS = 600  # in all, from the points at which each choice is tried; there is at least one
 
 
 class _Choice(NamedTuple):
@@ -65,7 +65,7 @@ class TubeEngine:
         self._inputs = self._modes[0].graph.inputs
         self._linear = len(self._modes) == 1 and self._modes[0].graph.is_affine
         self._pieces = [Piece(box, box.corners) for box in brief.spec.initial]
-        self._opening = [min(steps, _PROBE), 0]  # the steps of each first try still to come, then 0 for the scouts
+        self._opening = [min(steps, _PROBE), 0]  # the steps of each first try still to come, then 0 for the trial runs
         self._unit_seconds = 0.0
         self._choices: list[_Choice] = []  # those not tried yet, by falling escape probability
         self._choice: _Choice | None = None
@@ -81,7 +81,7 @@ class TubeEngine:
 
     @property
     def outlook(self) -> float:
-        """The risk that the scouts found attainable, which is optimistic; 1 before they have run."""
+        """The risk that the trial runs found attainable, which is optimistic; 1 before they have run."""
         return min((choice.attainable for choice in (*self._choices, self._choice) if choice), default=1.0)
 
     @property
@@ -92,8 +92,8 @@ class TubeEngine:
         if self._pieces[0].tube is not None and self._risk <= self._brief.goal:
             return math.inf
         if self._opening:
-            scouting = 3 * (_PROBE if self._spec.forever else self._course.steps)
-            return _STEP_SECONDS * (self._opening[0] or scouting) * max(1, len(self._pieces) / _FEW)
+            trial_steps = 3 * (_PROBE if self._spec.forever else self._course.steps)
+            return _STEP_SECONDS * (self._opening[0] or trial_steps) * max(1, len(self._pieces) / _FEW)
         seconds, self._next = math.inf, None
         for growth in (*_GROWTHS, 1.0):
             if growth not in self._plans:
@@ -105,12 +105,12 @@ class TubeEngine:
                 break
         return seconds
 
-    def advance(self, execution: Execution, bar: float) -> BarrierResult:
+    def advance(self, execution: Execution, incumbent: float) -> BarrierResult:
         if self._opening and self._opening[0]:
             self._first_try(self._opening.pop(0), execution)
         elif self._opening:
             self._opening.pop()
-            self._scout(execution, bar)
+            self._trial_runs(execution, incumbent)
         elif self._next is not None or self.next_seconds(math.inf) < math.inf:
             assert self._next is not None
             self._run(self._next, execution)
@@ -136,21 +136,21 @@ class TubeEngine:
         if steps < self._course.steps and any(piece.tube and piece.tube["steps"] == steps for piece in self._pieces):
             self._opening.insert(0, self._course.steps)
 
-    def _scout(self, execution: Execution, bar: float) -> None:
-        """Sampled tubes from single points show which choices can beat the bar."""
+    def _trial_runs(self, execution: Execution, incumbent: float) -> None:
+        """Tubes from single points, with sampled residuals, show which choices can beat the incumbent."""
         goal, points = max(self._brief.goal, _ESCAPES[-1]), self._points()
         lowest = self._brief.floor / 100
         options = self._options([*(e for e in _ESCAPES if e > max(goal, lowest)), *(goal * s for s in _OF_GOAL)])
         attempts = [Attempt(np.array([point, point]), *option[:2], 1) for option in options for point in points]
         tubes = trace_all(self._course, attempts, None, execution)
         risks = np.reshape([risk_of(tube, self._spec) for tube in tubes], (len(options), -1))
-        scouted = [option._replace(attainable=risk) for option, risk in zip(options, risks.max(axis=1), strict=True)]
-        best = min(scouted, key=lambda choice: choice.attainable)
-        if self._spec.forever:  # a tube that takes far longer than its scout will not arrive
+        tried = [option._replace(attainable=risk) for option, risk in zip(options, risks.max(axis=1), strict=True)]
+        best = min(tried, key=lambda choice: choice.attainable)
+        if self._spec.forever:  # a tube that takes far longer than its trial run will not arrive
             arrivals = [int(tube["steps"]) for tube in tubes if risk_of(tube, self._spec) < 1]
             self._course = replace(self._course, steps=min(2 * max(arrivals, default=0) + 20, _PATIENCE))
-        bar = min(bar, self._risk) / _NEAR
-        self._choices = [c for c in scouted if c.averaged == best.averaged and c.attainable < bar]
+        incumbent = min(incumbent, self._risk) / _NEAR
+        self._choices = [c for c in tried if c.averaged == best.averaged and c.attainable < incumbent]
         enough = [c for c in self._choices if c.attainable <= goal and self._brief.request.require is not None]
         if self._choices:
             first = enough or [c for c in self._choices if c.escape <= max(_FIRST, best.escape)]
@@ -162,7 +162,7 @@ class TubeEngine:
         shares = np.vstack([np.full(dim, 0.5), np.ones(dim), np.zeros(dim), np.random.default_rng(0).random((64, dim))])
         points = [(box, box.low + share * (box.high - box.low)) for share in shares for box in initial]
         inside = [point for box, point in points if box.contains(np.clip(point, box.low, box.high))]
-        return np.array((inside or [points[0][1]])[: int(np.clip(_SCOUTED_STEPS // self._course.steps, 1, 3))])
+        return np.array((inside or [points[0][1]])[: int(np.clip(_TRIAL_STEPS // self._course.steps, 1, 3))])
 
     def _aim(self, choice: _Choice) -> float:
         """The risk at which a piece needs no more work with this choice."""
@@ -182,9 +182,9 @@ class TubeEngine:
         if growth > 1 and risk > (aim := self._aim(choice)) and not stalled:
             plan = _Round(choice, [], [])
             for piece in self._pieces:
-                own = piece.risk(self._spec)
-                parts = refined(piece, self._inputs, growth) if own > max(aim, _WORST * risk) else []
-                if own == risk and not parts:
+                piece_risk = piece.risk(self._spec)
+                parts = refined(piece, self._inputs, growth) if piece_risk > max(aim, _WORST * risk) else []
+                if piece_risk == risk and not parts:
                     break
                 plan.traced.extend(len(plan.pieces) + i for i, part in enumerate(parts) if not part.outside)
                 plan.pieces.extend(parts or [piece])

@@ -95,9 +95,9 @@ def _sides(constraints: Constraints, now: Position, side: int) -> Floats:
     """
     around = now.spread.ends(np.reshape(now.sources.radius, (-1, 1)))
     piece, A, b = bound_branches(constraints.graph, np.nan_to_num(around), "crown")
-    own = Position(take(now.spread, piece), now.ends[piece], take(now.sources, piece))
+    position = Position(take(now.spread, piece), now.ends[piece], take(now.sources, piece))
     total = np.zeros((len(around), A.shape[2]))
-    np.add.at(total, piece, _past(own, A[:, side] * (2 * side - 1), b[:, side] * (2 * side - 1)))
+    np.add.at(total, piece, _past(position, A[:, side] * (2 * side - 1), b[:, side] * (2 * side - 1)))
     return total
 
 
@@ -144,10 +144,13 @@ def _first_crossings(
     worth = (tails > _NEGLIGIBLE) & (tails < 1) & np.reshape(now.sources.exact, (-1, 1, 1))
     if not worth.any():
         return tails
-    own, old = slopes[:, :, : slopes.shape[1]], before.spread
+    state_slopes, old = slopes[:, :, : slopes.shape[1]], before.spread
     std, old_std = roots(now.spread.covariance), roots(old.covariance)
-    error = times(np.abs(own), roots(old.doubt)) * roots(old.doubt) + _PAD * times(np.abs(own), old_std) * old_std
-    correlation = ((own * old.covariance).sum(axis=2) - error) / (std * old_std)
+    error = (
+        times(np.abs(state_slopes), roots(old.doubt)) * roots(old.doubt)
+        + _PAD * times(np.abs(state_slopes), old_std) * old_std
+    )
+    correlation = ((state_slopes * old.covariance).sum(axis=2) - error) / (std * old_std)
     least_std = np.sqrt(old_std**2 * (1 - _PAD) - roots(old.doubt) ** 2)
     worth &= ((correlation > 0) & (least_std > 0))[:, None] & (earlier > 0)
     h, k = (gaps / std[:, None])[worth, None] * (1 - _PAD), (earlier / least_std[:, None])[worth, None]

@@ -16,7 +16,7 @@ from nnsbf.synthesis.barriers.result import BarrierResult
 from nnsbf.synthesis.barriers.tube import LEAF, TubeBarrier
 
 from .fitting import CELL_ORDER
-from .levers import CELLS, NOISE
+from .sensitivities import CELLS, NOISE
 from .tracing import BY_STEP
 
 _USELESS = 0.002  # a refinement that is worth less than this share of the noise is not made
@@ -75,22 +75,22 @@ def overhead(inputs: int) -> float:
 
 
 def refined(piece: Piece, inputs: int, growth: float) -> list[Piece]:
-    """With about ``growth`` times the work, spent on the best levers; empty if none would help."""
+    """With about ``growth`` times the work, spent where the tube is most sensitive; empty if nothing would help."""
     assert piece.last is not None
-    levers, parts, cells, work = piece.last["levers"], [piece], piece.cells, 1.0
-    gains = np.append(levers[:CELLS] / 2, levers[CELLS] * (1 - 2 ** (-CELL_ORDER / inputs)))
+    sensitivities, parts, cells, work = piece.last["sensitivities"], [piece], piece.cells, 1.0
+    gains = np.append(sensitivities[:CELLS] / 2, sensitivities[CELLS] * (1 - 2 ** (-CELL_ORDER / inputs)))
     middle = piece.box[0] / 2 + piece.box[1] / 2
     gains[:-1] *= (piece.box[0] < middle) & (middle < piece.box[1])
     while work < growth:
         dearer = (overhead(inputs) + 4 * cells) / (overhead(inputs) + 2 * cells)
         worth = np.append(gains[:-1], gains[-1] / math.log2(dearer) * (cells < _MOST_CELLS))
-        if not worth[lever := int(worth.argmax())] > _USELESS * levers[NOISE]:
+        if not worth[factor := int(worth.argmax())] > _USELESS * sensitivities[NOISE]:
             break
-        if lever == len(gains) - 1:
-            cells, work, gains[lever] = 2 * cells, work * dearer, gains[lever] * 2 ** (-CELL_ORDER / inputs)
+        if factor == len(gains) - 1:
+            cells, work, gains[factor] = 2 * cells, work * dearer, gains[factor] * 2 ** (-CELL_ORDER / inputs)
         else:
-            parts = [half for part in parts for half in ([part] if part.outside else part.halves(lever))]
-            work, gains[lever] = 2 * work, gains[lever] / 2
+            parts = [half for part in parts for half in ([part] if part.outside else part.halves(factor))]
+            work, gains[factor] = 2 * work, gains[factor] / 2
     return [replace(part, cells=cells) for part in parts] if work > 1 else []
 
 
@@ -104,8 +104,11 @@ def result_of(pieces: Sequence[Piece], spec: Specification) -> BarrierResult:
     for piece, tube in zip(pieces, tubes, strict=True):
         if not piece.outside:
             curve = np.maximum(curve, piece.curve(spec, length))
-        own = hulls[: len(tube["hulls"])]
-        own[:, 0], own[:, 1] = np.minimum(own[:, 0], tube["hulls"][:, 0]), np.maximum(own[:, 1], tube["hulls"][:, 1])
+        covered = hulls[: len(tube["hulls"])]
+        covered[:, 0], covered[:, 1] = (
+            np.minimum(covered[:, 0], tube["hulls"][:, 0]),
+            np.maximum(covered[:, 1], tube["hulls"][:, 1]),
+        )
     stepped = [tube for tube in tubes if tube["steps"]]
     barrier = TubeBarrier.from_arrays(
         {

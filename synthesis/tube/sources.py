@@ -42,7 +42,9 @@ def sources_for(noise: Noise, escape: float, averaged: bool) -> Sources:
     share = (_LAPLACE_SHARE if gaussian else 1.0) if laplaces else 0.0
     cut = max(math.log(laplaces / (share * escape)), 1.0) if laplaces else 0.0
     std = np.array([law.std if isinstance(law, Normal) else _proxy(law, cut) * (not exact) for law in noise.sources])
-    centre, reach = np.array([_bounded(law, cut, own > 0) for law, own in zip(noise.sources, std, strict=True)]).T
+    centre, reach = np.array(
+        [_bounded(law, cut, deviation > 0) for law, deviation in zip(noise.sources, std, strict=True)]
+    ).T
     radius = outside = 0.0
     if std.any():
         axes = noise.dim + int(np.count_nonzero(std[: len(noise.disturbances)]))

@@ -73,11 +73,14 @@ def with_disturbances(spread: Spread, sources: Sources, count: int) -> Spread:
     """The spread of a step's inputs."""
     if not count:
         return spread
-    dim, own = spread.centre.shape[1], slice(None, count)
+    dim, disturbances = spread.centre.shape[1], slice(None, count)
     padded = (np.pad(part, ((0, 0), (0, count), (0, count))) for part in spread[1:])
-    inputs = Spread(np.hstack([spread.centre, sources.centre[:, own]]), *padded)
-    variances, underflow = diagonal(sources.std[:, own] ** 2), diagonal(TINY * np.sign(sources.std[:, own]))
-    inputs.generators[:, dim:, -count:] = diagonal(sources.reach[:, own])
+    inputs = Spread(np.hstack([spread.centre, sources.centre[:, disturbances]]), *padded)
+    variances, underflow = (
+        diagonal(sources.std[:, disturbances] ** 2),
+        diagonal(TINY * np.sign(sources.std[:, disturbances])),
+    )
+    inputs.generators[:, dim:, -count:] = diagonal(sources.reach[:, disturbances])
     inputs.covariance[:, dim:, dim:] = variances * (1 + 2 * EPS) + underflow
     inputs.doubt[:, dim:, dim:] = variances * 4 * EPS + 2 * underflow
     return inputs
@@ -142,9 +145,11 @@ def _reduced(spread: Spread, error: Floats, count: int) -> Spread:
     scale = scale_of(spread.centre, spread.reach + roots(spread.covariance))
     old, sides = spread.generators[:, :, dim : dim + count], np.sqrt(dim) * error
     lengths = np.linalg.norm(old / scale[..., None], axis=1) + 1e-100
-    own, rounded = (np.linalg.norm(part / scale, axis=1)[:, None] + 1e-100 for part in (roots(spread.merged), sides))
-    shape = (old / lengths[:, None]) @ old.transpose(0, 2, 1) + spread.merged / own[..., None]
+    retired, rounded = (
+        np.linalg.norm(part / scale, axis=1)[:, None] + 1e-100 for part in (roots(spread.merged), sides)
+    )
+    shape = (old / lengths[:, None]) @ old.transpose(0, 2, 1) + spread.merged / retired[..., None]
     shape = (shape + shape.transpose(0, 2, 1)) / 2 + diagonal(sides * (sides / rounded))
-    shape *= (lengths.sum(axis=1, keepdims=True) + own + rounded)[..., None]
+    shape *= (lengths.sum(axis=1, keepdims=True) + retired + rounded)[..., None]
     merged = shape + diagonal(dim * ROUNDING * roots(shape) ** 2 + TINY)
     return spread._replace(generators=np.delete(spread.generators, slice(dim, dim + count), axis=2), merged=merged)

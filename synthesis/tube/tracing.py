@@ -19,7 +19,7 @@ from nnsbf.synthesis.barriers.tube import DRAWN, LEAF
 from .cutting import Cut, cut
 from .fitting import fit
 from .hazards import Hazards, Position
-from .levers import Levers
+from .sensitivities import Sensitivities
 from .sources import Sources, sources_for
 from .spread import Spread, born_each_step, moved, take, with_disturbances
 
@@ -61,7 +61,7 @@ class Course:
 
 
 def trace(course: Course, attempts: Sequence[Attempt], curved: bool | None, execution: Execution) -> list[Arrays]:
-    """A tube for each attempt: the barrier's arrays, its ``curve`` of risks by time, and its ``levers``.
+    """A tube for each attempt: the barrier's arrays, its ``curve`` of risks by time, and its ``sensitivities``.
 
     With ``curved`` None the residuals are only sampled. That proves nothing, and shows what could be proved.
     """
@@ -83,9 +83,13 @@ class _Tracer:
         self._budgets = np.array([attempt.cells for attempt in attempts])
         self._all = Sources(*map(np.array, zip(*map(course.sources, attempts), strict=True)))  # type: ignore[arg-type]
         boxes, count = np.array([attempt.box for attempt in attempts]), len(attempts)
-        self._spread, self._ends, self._levers = Spread.of_boxes(boxes), boxes, Levers.initial(boxes)
+        self._spread, self._ends, self._sensitivities = Spread.of_boxes(boxes), boxes, Sensitivities.initial(boxes)
         self._kept: list[dict[str, list[Any]]] = [{name: [] for name in (*BY_STEP, "curve", "hulls")} for _ in attempts]
-        self._risk, self._best, self._gains = np.zeros(count), np.ones(count), np.zeros(self._levers.section.shape)
+        self._risk, self._best, self._gains = (
+            np.zeros(count),
+            np.ones(count),
+            np.zeros(self._sensitivities.section.shape),
+        )
         self._boxes, self.alive = boxes, np.arange(count)
         self._account(0, None, None)
 
@@ -110,13 +114,15 @@ class _Tracer:
         sections = fitted.sections
         self._spread = moved(inputs, sections.slopes, sections.rows, found.residuals, noise, sources, step)
         self._ends = self._spread.ends(0.0)
-        self._levers = self._levers.after(fitted, found, born_each_step(noise), self._spread.generators.shape[2])
+        self._sensitivities = self._sensitivities.after(
+            fitted, found, born_each_step(noise), self._spread.generators.shape[2]
+        )
 
         sound = np.asarray((np.abs(self._spread.ends(1.0)) < _WIDEST).all(axis=(1, 2)))
-        self._gains[self.alive[~sound]] += self._levers.section[~sound]
+        self._gains[self.alive[~sound]] += self._sensitivities.section[~sound]
         for row in np.flatnonzero(sound):
-            tree, own = found.trees[row], (sections.frame, sections.slopes, sections.rows, found.residuals)
-            for name, value in zip(BY_STEP[:-1], (*(part[row] for part in own), tree.size, tree), strict=True):
+            tree, by_step = found.trees[row], (sections.frame, sections.slopes, sections.rows, found.residuals)
+            for name, value in zip(BY_STEP[:-1], (*(part[row] for part in by_step), tree.size, tree), strict=True):
                 self._kept[self.alive[row]][name].append(value)
         self._risk[self.alive] += sources.outside + sources.lost
         if self._keep(sound):
@@ -134,7 +140,7 @@ class _Tracer:
         if spec.target:
             total = self._best[alive] = np.minimum(self._best[alive], total)
             going &= (risk < total) & (missed > _ARRIVED * risk)
-        self._gains[alive] += (unsafe + ~going * np.minimum(missed, total))[:, None] * self._levers.section
+        self._gains[alive] += (unsafe + ~going * np.minimum(missed, total))[:, None] * self._sensitivities.section
         hulls = self._spread.ends(np.minimum(now.sources.radius, DRAWN)[:, None] + 1e-6)
         hulls += 1e-6 * (hulls - hulls[:, ::-1]) + [[-1e-12], [1e-12]] * np.abs(hulls).max(axis=(1, 2), keepdims=True)
         for piece, value, hull, normal in zip(alive, total, hulls, normals, strict=True):
@@ -145,7 +151,7 @@ class _Tracer:
 
     def _keep(self, which: np.ndarray) -> bool:
         if not which.all():
-            self._spread, self._levers = take(self._spread, which), take(self._levers, which)
+            self._spread, self._sensitivities = take(self._spread, which), take(self._sensitivities, which)
             self._ends, self.alive = self._ends[which], self.alive[which]
         return bool(self.alive.size)
 
@@ -153,15 +159,15 @@ class _Tracer:
         tubes: list[Arrays] = []
         for piece, kept in enumerate(self._kept):
             sources, trees = take(self._all, piece), np.concatenate([np.zeros(0, np.int8), *kept.pop("trees")])
-            own = {
+            summary = {
                 "boxes": self._boxes[piece],
                 "radii": sources.radius,
                 "cuts": sources.cut,
                 "averaged": int(not sources.exact),
                 "curved": int(bool(self._curved)),
                 "steps": len(kept["frames"]),
-                "levers": np.nan_to_num(self._gains[piece]),
+                "sensitivities": np.nan_to_num(self._gains[piece]),
                 "trees": trees,
             }
-            tubes.append({name: np.asarray(value) for name, value in (kept | own).items()})
+            tubes.append({name: np.asarray(value) for name, value in (kept | summary).items()})
         return tubes

@@ -45,15 +45,15 @@ def _schedule(graph: Graph, table: Ints, weights: Floats) -> Schedule:
     seen: dict[tuple[object, ...], int] = {}
     rows, sources, read, stored = [], [np.empty(0, np.int64)], 0, 0
     for node, start, (code, size, count) in zip(graph.nodes, graph.starts.tolist(), table.tolist(), strict=False):
-        own = size * (count + 1) if code == AFFINE else size if code >= 0 else 0
+        needed = size * (count + 1) if code == AFFINE else size if code >= 0 else 0
         reads = same[node.sources]
-        first = seen.setdefault((code, size, reads.tobytes(), weights[stored : stored + own].tobytes()), start)
+        first = seen.setdefault((code, size, reads.tobytes(), weights[stored : stored + needed].tobytes()), start)
         same[start : start + size] = np.arange(first, first + size)
         if first == start:
             reached[start : start + size] = isinstance(node, Jump) or reached[reads].any()
             rows.append((code, size, count, start, read, stored))
             sources.append(reads)
             read += count
-        stored += own
+        stored += needed
     nodes = np.array(sorted(rows, key=lambda row: bool(reached[row[START]])), dtype=np.int64).reshape(-1, 6)
     return Schedule(nodes, np.concatenate(sources), weights, np.abs(weights), same[graph.outputs])

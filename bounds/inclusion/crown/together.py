@@ -59,7 +59,7 @@ def _tighten(forms: Forms, values: Ints, depth: int) -> None:
     for symbol in range(depth - 1, forms.first_symbol - 1, -1):
         weight, argument = block[symbol], forms.arguments[symbol]
         s0, c0, s1, c1 = terms[symbol, S0], terms[symbol, C0], terms[symbol, S1], terms[symbol, C1]
-        own_error, own_size = terms[symbol, ARGUMENT_ERROR], terms[symbol, ARGUMENT_SIZE]
+        argument_error, argument_size = terms[symbol, ARGUMENT_ERROR], terms[symbol, ARGUMENT_SIZE]
         for k in range(lanes):
             factor[k], weight[k] = weight[k] * (s1 if weight[k] > 0 else s0), weight[k] * (c1 if weight[k] > 0 else c0)
         for term in range(forms.argument_depth[symbol]):
@@ -69,9 +69,9 @@ def _tighten(forms: Forms, values: Ints, depth: int) -> None:
         for k in range(lanes):
             constant[k] += weight[k]
         for k in range(lanes):
-            error[k] += abs(factor[k]) * own_error + TINY * own_size
+            error[k] += abs(factor[k]) * argument_error + TINY * argument_size
         for k in range(lanes):
-            size[k] += abs(factor[k]) * own_size + abs(weight[k])
+            size[k] += abs(factor[k]) * argument_size + abs(weight[k])
     lost = underflow(forms, depth)
     for k in range(lanes):
         level, spread = constant[k] + ((error[k] + (2 * depth + 8) * EPS * size[k]) * (1 + 1e-9) + lost), 0.0

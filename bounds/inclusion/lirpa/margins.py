@@ -78,9 +78,9 @@ class Margins:
         size, error = np.zeros((2, len(self.reach), self.graph.starts[count]))
         size[:, : self.graph.inputs] = self.reach
         for index, node in enumerate(self.graph.nodes[:count]):
-            own = slice(*self.graph.starts[index : index + 2])
-            size[:, own], carried = self._step(index, node, size[:, node.sources], error[:, node.sources])
-            error[:, own] = carried + self.roundoff * size[:, own] + TINY
+            span = slice(*self.graph.starts[index : index + 2])
+            size[:, span], carried = self._step(index, node, size[:, node.sources], error[:, node.sources])
+            error[:, span] = carried + self.roundoff * size[:, span] + TINY
         return size, error
 
     def _step(self, index: int, node: Node, size: Floats, error: Floats) -> tuple[Floats, Floats]:

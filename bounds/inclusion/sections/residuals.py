@@ -24,7 +24,7 @@ _FLOOR = 1e-150  # more than underflow does to the root of a sum of squares
 
 class Residuals(NamedTuple):
     bounds: Floats  # [cell, dir, residual]
-    blame: Floats  # [cell, u]: about how much halving each axis would help; zeros if that is not known
+    scores: Floats  # [cell, u]: about how much halving each axis would help; zeros if that is not known
 
 
 class ResidualBounds:
@@ -47,18 +47,18 @@ class ResidualBounds:
         """``cells[cell, dir, u]`` are of the sections ``owner[cell]``."""
         cells = cells * frames.extent[owner, None]
         bounds = np.tile(_SIDES * np.inf, (len(cells), 1, sections.rows.shape[1]))
-        blame = np.zeros(cells[:, 0].shape)
+        scores = np.zeros(cells[:, 0].shape)
         usable = np.isfinite(frames.radius + frames.extent.sum(axis=1))[owner]
         with np.errstate(all="ignore"):
             if self._walks:
                 chosen = np.flatnonzero(usable)
-                bounds[chosen], blame[chosen] = self._by_forms(sections, frames, owner[chosen], cells[chosen])
+                bounds[chosen], scores[chosen] = self._by_forms(sections, frames, owner[chosen], cells[chosen])
             if (chosen := np.flatnonzero(usable & ~(_SIDES * bounds < np.inf).all(axis=(1, 2)))).size:
-                bounds[chosen], blame[chosen] = self._by_boxes(sections, frames, owner[chosen], cells[chosen]), 0.0
-        return Residuals(np.where(np.isnan(bounds), _SIDES * np.inf, bounds), blame)
+                bounds[chosen], scores[chosen] = self._by_boxes(sections, frames, owner[chosen], cells[chosen]), 0.0
+        return Residuals(np.where(np.isnan(bounds), _SIDES * np.inf, bounds), scores)
 
     def _by_forms(self, sections: Sections, frames: Framed, owner: Ints, cells: Floats) -> tuple[Floats, Floats]:
-        tops, blame = np.full((len(cells), 2, sections.rows.shape[1]), -np.inf), np.zeros(cells[:, 0].shape)
+        tops, scores = np.full((len(cells), 2, sections.rows.shape[1]), -np.inf), np.zeros(cells[:, 0].shape)
         for mode, walk in zip(self._modes, self._walks, strict=True):
             hull = frames.hull.copy()
             if mode.where is not None:
@@ -67,9 +67,9 @@ class ResidualBounds:
                     np.maximum(states[:, 0], mode.where.low),
                     np.minimum(states[:, 1], mode.where.high),
                 )
-            own, share = walk(sections, frames._replace(hull=hull), owner, cells)
-            tops, blame = np.maximum(tops, own), blame + share
-        return _SIDES * tops, blame
+            mode_tops, share = walk(sections, frames._replace(hull=hull), owner, cells)
+            tops, scores = np.maximum(tops, mode_tops), scores + share
+        return _SIDES * tops, scores
 
     def _by_boxes(self, sections: Sections, frames: Framed, owner: Ints, cells: Floats) -> Floats:
         dim = cells.shape[2]

@@ -97,8 +97,8 @@ def _bound_modes(modes: tuple[Mode, ...], regions: Floats) -> list[Branches]:
             _PLANS[mode.graph] = plan_of(mode.graph)
         low, high = regions[met, 0, :, None], regions[met, 1, :, None]
         inputs = np.concatenate([low / 2 + high / 2, (high / 2 - low / 2) * np.eye(regions.shape[2])], axis=2)
-        own, cut = bound_branches(_PLANS[mode.graph], inputs, boxes), (boxes != regions[met]).any(axis=1)
-        parts.append(own._replace(region=met[own.region], parting=own.parting + cut[own.region]))
+        branches, cut = bound_branches(_PLANS[mode.graph], inputs, boxes), (boxes != regions[met]).any(axis=1)
+        parts.append(branches._replace(region=met[branches.region], parting=branches.parting + cut[branches.region]))
     return parts
 
 

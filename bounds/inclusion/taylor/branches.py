@@ -31,7 +31,7 @@ from .rows import (
     STATE,
     TERMS,
     UNDEFINED,
-    blame,
+    add_scores,
     end_of,
     extend,
     length,
@@ -47,7 +47,7 @@ _JUMP, _PLACE, _TAKEN, _OUTCOMES, _ROOM = range(5)
 
 
 class Branches(NamedTuple):
-    """``scores[branch, t]`` share the remainder among the axes, and ``parting`` the blame for there being several."""
+    """Branching scores: ``scores[branch, t]`` is each axis's share of the remainder, ``parting`` of the branching."""
 
     region: Ints
     coefficients: Floats
@@ -124,7 +124,7 @@ def _bound_regions(
                 entry[_JUMP], entry[_PLACE], entry[_TAKEN] = jump, place, 0
                 entry[_OUTCOMES], entry[_ROOM] = int(number), room // int(number)
                 for i in range(1 if code == SELECT else arguments.size):
-                    blame(pointer(found.parting, count), 1.0, pointer(rows, arguments[i]))
+                    add_scores(pointer(found.parting, count), 1.0, pointer(rows, arguments[i]))
                 level += 1
             else:
                 if state == KNOWN:

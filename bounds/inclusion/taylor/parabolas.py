@@ -147,8 +147,8 @@ def _by_parts(
     slope, bend, bottom, top = slope / squares, bend / fourths if curved else 0.0, math.inf, -math.inf
     for i in range(PARTS):
         u = (2 * i + 1) / PARTS - 1
-        own = _interpolated(code, p, _edge(low, high, i), _edge(low, high, i + 1), pointer(work, 4 * i))[0]
-        c, b, a, miss, _, _ = _or_constant(own)
+        parabola = _interpolated(code, p, _edge(low, high, i), _edge(low, high, i + 1), pointer(work, 4 * i))[0]
+        c, b, a, miss, _, _ = _or_constant(parabola)
         size += abs(a) + abs(b) + abs(c) + miss
         # The difference is a parabola in the part's own u. Its extremes are at the ends or at the vertex.
         a, b, c = a - bend / PARTS**2, b - (slope + 2 * bend * u) / PARTS, c - (slope + bend * u) * u

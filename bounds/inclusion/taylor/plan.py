@@ -40,28 +40,28 @@ def plan_of(graph: Graph) -> Plan:
     counts, layers = np.zeros((2, graph.starts[-1]), np.int64)
     parameters, loose, stored = np.zeros(counts.size), np.zeros_like(counts), 0
     for node, start in zip(graph.nodes, graph.starts.tolist(), strict=False):
-        own, code = slice(start, start + node.size), _code(node)
-        layers[own], places = layers[node.sources].max(initial=0), [stored, stored]
+        span, code = slice(start, start + node.size), _code(node)
+        layers[span], places = layers[node.sources].max(initial=0), [stored, stored]
         if isinstance(node, Affine):
             used = np.count_nonzero(node.weight, axis=1)
             mixes = used.max() >= _MIXING
-            parameters[own], loose[own] = node.bias, (mixes and layers[start] > 0) or loose[node.sources].any()
-            layers[own] += mixes
+            parameters[span], loose[span] = node.bias, (mixes and layers[start] > 0) or loose[node.sources].any()
+            layers[span] += mixes
             if code == DENSE:
                 counts[start], sources, factors = node.sources.size, node.sources, np.zeros(node.sources.size)
                 matrices += [_in_blocks(node.weight), _in_blocks(node.weight.T)]
                 places[1] += matrices[-2].size
                 stored = places[1] + matrices[-1].size
             else:
-                counts[own], sources, factors = (
+                counts[span], sources, factors = (
                     used,
                     node.sources[node.weight.nonzero()[1]],
                     node.weight[node.weight != 0],
                 )
         else:
-            counts[own], sources = node.sources.size // node.size, node.sources.reshape(-1, node.size).T.ravel()
-            parameters[own], factors = node.parameter if isinstance(node, Unary) else 0.0, np.zeros(sources.size)
-        table.append((code, start, own.stop, *places))
+            counts[span], sources = node.sources.size // node.size, node.sources.reshape(-1, node.size).T.ravel()
+            parameters[span], factors = node.parameter if isinstance(node, Unary) else 0.0, np.zeros(sources.size)
+        table.append((code, start, span.stop, *places))
         reads.append(sources)
         weights.append(factors)
     sources, outputs = np.concatenate(reads), graph.outputs.astype(np.int64)
@@ -123,7 +123,7 @@ def _distinct(graph: Graph) -> Graph:
             unit, (later, earlier) = np.eye(len(arguments)), np.tril_indices(len(arguments), -1)
             weight = unit[later] - unit[earlier] if node.function == "argmax" else unit[:1] - unit[1:]
             if weight.size:
-                differences = [emit(Affine(own, weight, np.zeros(len(weight)))) for own in arguments.T]
+                differences = [emit(Affine(argument, weight, np.zeros(len(weight)))) for argument in arguments.T]
                 sources = np.concatenate([sources, np.stack(differences, axis=1).ravel()])
         renamed[start : start + node.size] = emit(dataclasses.replace(node, sources=sources))
     return Graph(graph.inputs, tuple(nodes), renamed[graph.outputs])

@@ -55,10 +55,10 @@ def set_range(y: Pointer, low: float, high: float, rounding: float) -> None:
 @inlined
 def set_multiple(y: Pointer, factor: float, z: Pointer, end: int) -> None:
     """The polynomial of y becomes a multiple of z's, with room up to ``end``."""
-    own = int(z[END])
-    for column in range(TERMS, own, 4):
+    length = int(z[END])
+    for column in range(TERMS, length, 4):
         store(y, column, splat(factor) * load(z, column))
-    y[END], y[AXES] = own, z[AXES]
+    y[END], y[AXES] = length, z[AXES]
     extend(y, end)
 
 
@@ -116,8 +116,8 @@ def measure(z: Pointer, dim: int, rounding: float) -> tuple[float, float, float]
 
 
 @compiled
-def blame(scores: Pointer, amount: float, z: Pointer) -> None:
-    """Share an amount among the inputs, as they move z."""
+def add_scores(scores: Pointer, amount: float, z: Pointer) -> None:
+    """Adds an amount to the inputs' branching scores, in proportion to how much each moves z."""
     linear = FLOOR
     for i in range(int(z[AXES])):
         linear += abs(z[TERMS + 1 + i])

@@ -17,9 +17,11 @@ def stored_branches(inclusion: Inclusion, regions: Floats) -> Branches:
     if (branches := inclusion.branches) is not None:
         first, last = (np.searchsorted(branches.region, stored, side) for side in ("left", "right"))
         pair, offset = _counted(last - first)
-        own, whole = branches.chosen(first[pair] + offset), first == last
+        listed, whole = branches.chosen(first[pair] + offset), first == last
         region = np.concatenate([region[whole], region[pair]])
-        boxes, A, b = (np.concatenate([part[whole], more]) for part, more in zip((boxes, A, b), own[1:], strict=True))
+        boxes, A, b = (
+            np.concatenate([part[whole], more]) for part, more in zip((boxes, A, b), listed[1:], strict=True)
+        )
     low, high = np.maximum(boxes[:, 0], regions[region, 0]), np.minimum(boxes[:, 1], regions[region, 1])
     met = (low <= high).all(axis=1)
     region, boxes, A, b = region[met], np.stack([low, high], axis=1)[met], A[met], b[met]

@@ -28,7 +28,7 @@ from .rows import (
     SIZE,
     STATE,
     UNDEFINED,
-    blame,
+    add_scores,
     measure,
     set_range,
 )
@@ -62,8 +62,8 @@ def forward(plan: Plan, work: Work, first: int, room: int) -> None:
         node = pointer(plan.nodes, place)
         code, start, stop = node[CODE], node[START], node[STOP]
         if code == DENSE:
-            own, matrix = plan.sources[plan.firsts[start] : plan.firsts[stop]], plan.matrices[node[MATRIX] :]
-            dense.forward(rows, start, plan.parameters[start:stop], own, matrix, work.packed, rounding)
+            read, matrix = plan.sources[plan.firsts[start] : plan.firsts[stop]], plan.matrices[node[MATRIX] :]
+            dense.forward(rows, start, plan.parameters[start:stop], read, matrix, work.packed, rounding)
         elif code != AFFINE:
             _narrow(plan, work, place)
             if code > AT_LEAST:
@@ -167,8 +167,8 @@ def backward(plan: Plan, work: Work, values: Ints, before: int, scores: Floats) 
             node = pointer(plan.nodes, place)
             code, start, stop = node[CODE], node[START], node[STOP]
             if code == DENSE:
-                own, matrix = plan.sources[plan.firsts[start] : plan.firsts[stop]], plan.matrices[node[TRANSPOSED] :]
-                sums = sums + dense.backward(rows, start, stop - start, own, matrix, work.packed)
+                read, matrix = plan.sources[plan.firsts[start] : plan.firsts[stop]], plan.matrices[node[TRANSPOSED] :]
+                sums = sums + dense.backward(rows, start, stop - start, read, matrix, work.packed)
                 continue
             for value in range(start, stop):
                 y, reads = pointer(rows, value), pointer(plan.firsts, value)
@@ -181,7 +181,7 @@ def backward(plan: Plan, work: Work, values: Ints, before: int, scores: Floats) 
                         z = pointer(rows, sources[entry])
                         store(z, SENSITIVITIES, load(z, SENSITIVITIES) + splat(gains[entry]) * sensitivities)
                         if scores.size and code != AFFINE and y[LOCAL] > 1e-11 * y[SIZE]:
-                            blame(pointer(scores, 0), total(amounts) / (reads[1] - reads[0]), z)
+                            add_scores(pointer(scores, 0), total(amounts) / (reads[1] - reads[0]), z)
         for value in range(work.dim):
             y = pointer(rows, value)
             sums = sums + abs(load(y, SENSITIVITIES)) * splat(y[LOCAL])

@@ -33,8 +33,8 @@ def policy_graph(policy: Policy, normalization: Normalization | None, draws: int
         x = clip(x, -normalization.limit, normalization.limit)
     next_hidden, next_cell = [], []
     for number, gates in enumerate(policy.cells()):
-        own = slice(number * gates.recurrent.shape[1], (number + 1) * gates.recurrent.shape[1])
-        x, kept = lstm_cell(x, hidden[own], cell[own], Gates(*_finite(gates)))
+        span = slice(number * gates.recurrent.shape[1], (number + 1) * gates.recurrent.shape[1])
+        x, kept = lstm_cell(x, hidden[span], cell[span], Gates(*_finite(gates)))
         next_hidden.append(x)
         next_cell.append(kept)
     return builder.finish(builder.join([_action(policy, x, random), *next_hidden, *next_cell]))

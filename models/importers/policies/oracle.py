@@ -87,8 +87,8 @@ def rebuilt(policy: Policy) -> Any:
         )
     weights = _without_shared_layers(policy)
     acting = (LSTM, *policy.family.hidden, policy.family.head, *(() if policy.use_sde else _SPREADS))
-    own = [key for key in made.state_dict() if key.startswith(acting)]
-    made.load_state_dict({key: torch.tensor(np.array(weights[key])) for key in own}, strict=False)
+    acting_keys = [key for key in made.state_dict() if key.startswith(acting)]
+    made.load_state_dict({key: torch.tensor(np.array(weights[key])) for key in acting_keys}, strict=False)
     return made
 
 
@@ -96,12 +96,16 @@ def _without_shared_layers(policy: Policy) -> dict[str, Any]:
     """The library no longer shares layers between actor and critic. They become the first of the actor's own."""
     if policy.family is not ACTOR_CRITIC:
         return dict(policy.weights)
-    shared, own = ACTOR_CRITIC.hidden
+    shared, separate = ACTOR_CRITIC.hidden
     shift, weights = sum(key.startswith(f"{shared}.") for key in policy.weights), {}
     for key, value in policy.weights.items():
         module, _, part = key.rpartition(".")
         sequence, _, index = module.rpartition(".")
-        weights[f"{own}.{int(index) + shift * (sequence == own)}.{part}" if sequence in (shared, own) else key] = value
+        weights[
+            f"{separate}.{int(index) + shift * (sequence == separate)}.{part}"
+            if sequence in (shared, separate)
+            else key
+        ] = value
     return weights
 
 

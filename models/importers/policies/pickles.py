@@ -124,8 +124,8 @@ def name_of(value: Any) -> str:
         named = value if hasattr(value, "__qualname__") else type(value)
         return f"{named.__module__}.{named.__qualname__}"
     if value.name.startswith("cloudpickle.") and value.arguments:  # it was defined in the training script
-        own = value.arguments[1] if value.name.endswith("_class") and len(value.arguments) > 1 else None
-        return f"__main__.{own[:_SHOWN]}" if isinstance(own, str) else "a function of the training script"
+        class_name = value.arguments[1] if value.name.endswith("_class") and len(value.arguments) > 1 else None
+        return f"__main__.{class_name[:_SHOWN]}" if isinstance(class_name, str) else "a function of the training script"
     return value.name
 
 

@@ -110,18 +110,22 @@ class Policy:
 
     def cells(self) -> list[Gates]:
         """The layers of the LSTM that comes before `layers`, if the policy is recurrent."""
-        own = {key.partition(".")[2]: value for key, value in self.weights.items() if key.startswith(f"{LSTM}.")}
+        recurrent_weights = {
+            key.partition(".")[2]: value for key, value in self.weights.items() if key.startswith(f"{LSTM}.")
+        }
         cells: list[Gates] = []
         width = self.observation.low.size
-        while f"weight_ih_l{len(cells)}" in own:
-            direct, recurrent = (own.pop(f"weight_{side}_l{len(cells)}") for side in ("ih", "hh"))
-            biases = [own.pop(f"bias_{side}_l{len(cells)}", np.zeros(len(direct))) for side in ("ih", "hh")]
+        while f"weight_ih_l{len(cells)}" in recurrent_weights:
+            direct, recurrent = (recurrent_weights.pop(f"weight_{side}_l{len(cells)}") for side in ("ih", "hh"))
+            biases = [
+                recurrent_weights.pop(f"bias_{side}_l{len(cells)}", np.zeros(len(direct))) for side in ("ih", "hh")
+            ]
             cells.append(Gates(direct, recurrent, *biases))
             units = cells[0].recurrent.shape[-1]
             if [part.shape for part in cells[-1]] != [(4 * units, width), (4 * units, units), *[(4 * units,)] * 2]:
                 raise _misfit(f"layer {len(cells)} of its LSTM does not fit {width} values")
             width = units
-        if own or bool(cells) != (self.family is RECURRENT):
+        if recurrent_weights or bool(cells) != (self.family is RECURRENT):
             raise _misfit(f"{LSTM} is not a plain LSTM")
         return cells
 
@@ -157,8 +161,8 @@ def make_policy(
         raise InputError(f"the policy's LSTM has the option {unknown[0]!r}, which is not supported: {EXPORT}")
     if "features_extractor_class" in options and (name := name_of(options["features_extractor_class"])) not in _FLATTEN:
         raise InputError(f"the policy has a custom features extractor, {name}: {EXPORT}")
-    if own := [name for name in weights if "features_extractor." in name and "sde_features" not in name]:
-        raise InputError(f"the policy has a custom features extractor, with the weights {own[0]!r}: {EXPORT}")
+    if extractor := [name for name in weights if "features_extractor." in name and "sde_features" not in name]:
+        raise InputError(f"the policy has a custom features extractor, with the weights {extractor[0]!r}: {EXPORT}")
     policy = Policy(
         family,
         observation_space(observation),

@@ -51,11 +51,11 @@ def categorical_sample(logits: Tensor, action: Space, draws: Tensor) -> Tensor:
         return logits.builder.tensor(jumps.greater(apply("sigmoid", logits), draws))
     choices = []
     for entry, (count, end) in enumerate(zip(action.counts, np.cumsum(action.counts), strict=True)):
-        own = logits[end - count : end]
+        group = logits[end - count : end]
         if count == 2:
-            cumulative = apply("sigmoid", own[:1] - own[1:])
+            cumulative = apply("sigmoid", group[:1] - group[1:])
         else:
-            cumulative = layers.cumulative_sum(layers.softmax(own, 0), 0)[:-1]
+            cumulative = layers.cumulative_sum(layers.softmax(group, 0), 0)[:-1]
         choices.append(layers.total(jumps.greater_equal(draws[entry], cumulative)) if count > 1 else 0.0)
     return logits.builder.join(choices, np.hstack)
 

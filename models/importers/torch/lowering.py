@@ -41,7 +41,7 @@ def as_computed(named: dict[str, Any], values: dict[str, Any], kind: torch.dtype
     if not kind.is_floating_point:
         tensors = [x for x in tree_leaves(named) if isinstance(x, torch.Tensor) and x.is_floating_point()]
         deciding = [x for x in tensors if x.dim()] or tensors
-        kind = max((x.dtype for x in deciding), key=lambda own: own.itemsize, default=torch.float32)
+        kind = max((x.dtype for x in deciding), key=lambda kind: kind.itemsize, default=torch.float32)
     return SimpleNamespace(**tree_map_only(float, lambda x: rounded(x, kind), values))
 
 

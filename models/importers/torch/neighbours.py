@@ -91,9 +91,11 @@ def _refuse_clashes(folder: Path, loaded: set[str]) -> None:
 def _own_packages(imported: set[str]) -> set[str]:
     """Those that are the user's code. A package with compiled parts cannot be imported twice."""
     suffixes = tuple(importlib.machinery.EXTENSION_SUFFIXES)
-    own = {name for name in imported - _SHARED if "." not in name and not _is_installed(sys.modules[name])}
-    parts = [name for name in imported if name.partition(".")[0] in own]
-    return own - {n.partition(".")[0] for n in parts if any(p.name.endswith(suffixes) for p in _places(sys.modules[n]))}
+    users = {name for name in imported - _SHARED if "." not in name and not _is_installed(sys.modules[name])}
+    parts = [name for name in imported if name.partition(".")[0] in users]
+    return users - {
+        n.partition(".")[0] for n in parts if any(p.name.endswith(suffixes) for p in _places(sys.modules[n]))
+    }
 
 
 def _places(module: ModuleType) -> list[Path]:

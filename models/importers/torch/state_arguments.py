@@ -41,7 +41,9 @@ class Stateful:
     def call(self, module: Callable[..., Any], tensors: Sequence[torch.Tensor]) -> Any:
         states = iter(tensors[1:])
         given = {name: tuple(itertools.islice(states, count)) for name, count in self.counts.items()}
-        return module(tensors[0], **{name: own if len(own) > 1 else own[0] for name, own in given.items()})
+        return module(
+            tensors[0], **{name: tensors if len(tensors) > 1 else tensors[0] for name, tensors in given.items()}
+        )
 
 
 def stateful(source: Source, inputs: int | None, lengths: Sequence[int], kind: torch.dtype) -> Stateful | None:

@@ -93,8 +93,8 @@ def _index(a: Arguments) -> Value:
     # Each entry of the result comes with the entry of the index that it is read by.
     shape = [index.slots.size if k == axis else n for k, n in enumerate(a.self.shape)]
     numbers = indexing.from_the_end(index, length).slots.reshape(-1, *[1] * (len(shape) - axis - 1))
-    own = at(np.arange(index.slots.size).reshape(index.shape), np.broadcast_to(numbers, shape))
-    return jumps.lookup([table[k] for k in range(length)], Tensor(index.builder, np.asarray(own)))
+    position = at(np.arange(index.slots.size).reshape(index.shape), np.broadcast_to(numbers, shape))
+    return jumps.lookup([table[k] for k in range(length)], Tensor(index.builder, np.asarray(position)))
 
 
 def _scatter(a: Arguments) -> Value:

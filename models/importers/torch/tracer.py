@@ -186,10 +186,10 @@ class _Tracer(TorchDispatchMode):
     def _folded(self, output: torch.Tensor, exact: torch.Tensor) -> Floats:
         """The float64 value only where it refines torch's own. After a jump or a cancellation it is another number."""
         require_dense(output)
-        own, wide = (x.detach().to(torch.float64).numpy(force=True) for x in (output, exact))
+        native, wide = (x.detach().to(torch.float64).numpy(force=True) for x in (output, exact))
         roundoff = roundoff_of([output.dtype])
-        folded: Floats = np.where(np.abs(wide - own) <= _FOLDING_SLACK * roundoff * np.abs(own), wide, own)
-        if not np.array_equal(folded, own, equal_nan=True):
+        folded: Floats = np.where(np.abs(wide - native) <= _FOLDING_SLACK * roundoff * np.abs(native), wide, native)
+        if not np.array_equal(folded, native, equal_nan=True):
             self.observed.roundoff = max(self.observed.roundoff, roundoff)
         return folded
 

@@ -370,7 +370,9 @@ class Interpreter(Machine):
                 return super(scope.holder("__class__")["__class__"], scope.holder(" self")[" self"])
             case ast.Call(called, args, keywords):
                 function, given = value(called), self._spread(args, scope)
-                parts = [{own.arg: value(own.value)} if own.arg else value(own.value) for own in keywords]
+                parts = [
+                    {keyword.arg: value(keyword.value)} if keyword.arg else value(keyword.value) for keyword in keywords
+                ]
                 self.file, self.line = scope.file, node.lineno
                 return self.call(function, given, {key: item for part in parts for key, item in part.items()})
         raise Untraceable(f"has an expression of the kind {type(node).__name__}")
@@ -413,8 +415,8 @@ def _bound(
     names = [argument.arg for argument in (*declared.posonlyargs, *declared.args)]
     given = dict(zip(names[::-1], defaults[::-1], strict=False)) | named
     kinds = dict.fromkeys(names, kind.POSITIONAL_OR_KEYWORD) | {
-        argument.arg: own
-        for arguments, own in (
+        argument.arg: passing
+        for arguments, passing in (
             ([declared.vararg], kind.VAR_POSITIONAL),
             (declared.kwonlyargs, kind.KEYWORD_ONLY),
             ([declared.kwarg], kind.VAR_KEYWORD),
@@ -422,6 +424,8 @@ def _bound(
         for argument in arguments
         if argument
     }
-    signature = inspect.Signature([kind(name, own, default=given.get(name, kind.empty)) for name, own in kinds.items()])
+    signature = inspect.Signature(
+        [kind(name, passing, default=given.get(name, kind.empty)) for name, passing in kinds.items()]
+    )
     (call := signature.bind(*args, **keywords)).apply_defaults()
     return dict(call.arguments) | ({" self": args[0]} if args else {})

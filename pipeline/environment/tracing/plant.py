@@ -123,7 +123,11 @@ def trace(env: Any, action: Sequence[Value]) -> Trace:
     if unknown := [k for k in late if np.ptp(firsts[:, k])]:
         raise Refusal(f"entry {unknown[0] + 1} of its observation depends on more than the attributes that it keeps")
     conditions = {end: _in_next_state(end, states, following, names) for end in ends}
-    stated = {end: own for end, own in conditions.items() if own is not None and not leaves([own], "draw")}
+    stated = {
+        end: condition
+        for end, condition in conditions.items()
+        if condition is not None and not leaves([condition], "draw")
+    }
     for state, value in zip(states, following, strict=True):
         if isinstance(names.get(state, Hint()), Hint) and not isinstance(names.get(value, Hint()), Hint):
             names[state] = names[value]
@@ -158,12 +162,16 @@ def _play(rig: Rig) -> tuple[list[Attribute], list[Result], Floats]:
         for _ in range(_STEPS):
             present = attributes_of(rig.env) if len(played) < _STEPS else seen
             for attribute in seen.keys() & present:
-                seen[attribute].add(None if (own := _numbers(attribute, rig.env)) is None else own.tobytes())
+                seen[attribute].add(None if (numbers := _numbers(attribute, rig.env)) is None else numbers.tobytes())
             played.append(result := rig.step(random_action(rig, rng), shares))
             if result.ended:
                 break
     varying = [attribute for attribute, values in seen.items() if len(values) > 1]
-    regular = [own for own in varying if None not in seen[own] and len({len(x or b"") for x in seen[own]}) == 1]
+    regular = [
+        attribute
+        for attribute in varying
+        if None not in seen[attribute] and len({len(x or b"") for x in seen[attribute]}) == 1
+    ]
     return regular, played, np.array(firsts, dtype=float)
 
 
@@ -180,7 +188,9 @@ def _follow(rig: Rig, action: Sequence[Value], varying: Sequence[Attribute]) -> 
     rig.reset(seeded(0))
     machine = Interpreter(lambda kind, *parameters: _draw(laws, kind, *parameters))
     before = {attribute: attribute.get(env) for attribute in attributes_of(env)}
-    held = {own: [leaf("state", own.path, k) for k in range(own.read(env).size)] for own in varying}
+    held = {
+        attribute: [leaf("state", attribute.path, k) for k in range(attribute.read(env).size)] for attribute in varying
+    }
     try:
         for attribute, symbols in held.items():
             attribute.set(env, shaped_like(before[attribute], objects(symbols)))
@@ -193,7 +203,11 @@ def _follow(rig: Rig, action: Sequence[Value], varying: Sequence[Attribute]) -> 
             raise Refusal([*machine.suspects, str(error)][0]) from None
         if not isinstance(given, tuple) or len(given) not in (4, 5):
             raise Refusal([*machine.suspects, "the source of its step cannot be found"][-1])
-        after = {own: objects(machine.current(own.get(env))).flatten() for own in before if _is_there(own, env)}
+        after = {
+            attribute: objects(machine.current(attribute.get(env))).flatten()
+            for attribute in before
+            if _is_there(attribute, env)
+        }
         observation = [plain(entry) for entry in objects(flat_observation(rig.space, _deep(machine, given[0])))]
         ended = causes(make("or", *map(truth, given[2:-1])))
         machine.suspects[:0] = _hidden(env, machine, list(before))
@@ -216,7 +230,7 @@ def _follow(rig: Rig, action: Sequence[Value], varying: Sequence[Attribute]) -> 
     ]
     if changed:
         return [attribute for attribute in before if attribute in (*held, *changed)]
-    anyway = {x: plain(y) for own in held for x, y in zip(held[own], after[own], strict=True)}
+    anyway = {x: plain(y) for attribute in held for x, y in zip(held[attribute], after[attribute], strict=True)}
     following, ends = {x: going(y) for x, y in anyway.items()}, {end: going.inside(end) for end in ended}
     return _Step(held, following, anyway, list(map(going, observation)), ends, laws, machine)
 
@@ -279,7 +293,11 @@ def _clocks(step: _Step) -> dict[Symbol, float]:
 
 def _horizon(rig: Rig, step: _Step, clocks: dict[Symbol, float], timing: Sequence[Value]) -> int:
     rig.reset(seeded(0))
-    start = {x: value for own, held in step.held.items() for x, value in zip(held, own.read(rig.env), strict=True)}
+    start = {
+        x: value
+        for attribute, held in step.held.items()
+        for x, value in zip(held, attribute.read(rig.env), strict=True)
+    }
     counts = {clock: np.cumsum([start[clock], *[tick] * (MAX_HORIZON - 1)]) for clock, tick in clocks.items()}
     [over] = evaluate([make("or", *timing)], counts)
     return int(np.argmax(over)) + 1 if np.any(over) else 0
@@ -289,9 +307,9 @@ def _needed(step: _Step, roots: Sequence[Value]) -> list[Attribute]:
     """The attributes on which the roots depend, in this step or through earlier ones."""
     read = set(leaves(roots, "state"))
     kept = [attribute for attribute, symbols in step.held.items() if read.intersection(symbols)]
-    own = [state for attribute in kept for state in step.held[attribute]]
-    wider = leaves([*own, *(step.following[state] for state in own)], "state")
-    return kept if len(wider) == len(own) else _needed(step, wider)
+    kept_states = [state for attribute in kept for state in step.held[attribute]]
+    wider = leaves([*kept_states, *(step.following[state] for state in kept_states)], "state")
+    return kept if len(wider) == len(kept_states) else _needed(step, wider)
 
 
 def _unexpressed(step: _Step, kept: Sequence[Attribute], ends: Sequence[Value]) -> int:
@@ -305,15 +323,19 @@ def _in_next_state(
 ) -> Value | None:
     """The value with each next state replaced by that state. None if more remains than draws of its own."""
     marks = [leaf("next", k) for k in range(len(states))]
-    pairs = [(own, mark) for own, mark in zip(following, marks, strict=True) if not is_constant(own)]
+    pairs = [(entry, mark) for entry, mark in zip(following, marks, strict=True) if not is_constant(entry)]
     marked = Rewriting(dict(pairs[::-1]), names)(value)
     if not leaves([marked], "state", "action") and not {*leaves([marked], "draw")} & {*leaves(following, "draw")}:
         return Rewriting(dict(zip(marks, states, strict=True)), names)(marked)
     # It may have been computed apart in each branch that sets the state.
     within = {part for symbol in ordered([value]) for part in (symbol, *symbol.parts)}
-    choices = [own.args[0] for own in following if is_a(own, "where") and {own.args[0], negated(own.args[0])} & within]
+    choices = [
+        entry.args[0]
+        for entry in following
+        if is_a(entry, "where") and {entry.args[0], negated(entry.args[0])} & within
+    ]
     if not (choices and splits):
         return None
     sides = (assuming(fact, names) for fact in (choices[0], negated(choices[0])))
     found = [_in_next_state(side(value), states, list(map(side, following)), names, splits - 1) for side in sides]
-    return None if None in found else max(found, key=lambda own: len(leaves([own], "state")))
+    return None if None in found else max(found, key=lambda candidate: len(leaves([candidate], "state")))

@@ -82,8 +82,8 @@ def _number(value: float) -> tuple[str, int]:
 
 def _joined(op: str, parts: Sequence[tuple[str, int]]) -> tuple[str, int]:
     def part(place: int, level: int, signed: bool = False) -> str:
-        text, own = parts[place]
-        return text if own >= level and (signed or not text.startswith("-")) else f"({text})"
+        text, precedence = parts[place]
+        return text if precedence >= level and (signed or not text.startswith("-")) else f"({text})"
 
     first, last = parts[0][0], parts[-1][0]
     if op == "+" or (op == "-" and parts[1][1] > _SUM):

@@ -106,9 +106,9 @@ class _Evidence:
             variables = step_variables if kind == STEP else barrier["domain"].shape[1]
             orders = [order] + [order - 1] * (1 if kind == FACE else variables) if order else []
             places = self._places[kind, source, piece] = []
-            for own in orders:
-                size = math.comb(math.comb(variables + own, own) + 1, 2)
-                places.append((own, slice(start, start + size)))
+            for half_degree in orders:
+                size = math.comb(math.comb(variables + half_degree, half_degree) + 1, 2)
+                places.append((half_degree, slice(start, start + size)))
                 start += size
         if start != self._factors.size:
             raise CheckFailed("the barrier's factors do not match its list of conditions")

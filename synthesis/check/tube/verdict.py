@@ -42,7 +42,9 @@ def check(
     needed, curves = needed_pieces(barrier), []
     spec = spec.unfenced
     domain = np.hstack([spec.safe.corners, np.tile([[-np.inf], [np.inf]], len(dynamics.disturbances))])
-    bounds = {curved: ResidualBounds(dynamics.modes, domain, method, bool(curved)) for curved in set(barrier.curved.tolist())}
+    bounds = {
+        curved: ResidualBounds(dynamics.modes, domain, method, bool(curved)) for curved in set(barrier.curved.tolist())
+    }
 
     def batches() -> Iterator[Steps]:
         trees, firsts = np.split(barrier.trees, np.cumsum(barrier.tree_sizes)), np.cumsum(barrier.steps) - barrier.steps

@@ -39,6 +39,7 @@ class Workspace(NamedTuple):
     under it. ``patch`` has the values at those nodes, read from ``offsets``; Lemma 2 turns them into the corner values
     of the majorant M. ``shares`` and ``partial`` hold intermediate results.
     """
+
     radii: Floats
     firsts: Ints
     counts: Ints

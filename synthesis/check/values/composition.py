@@ -50,7 +50,7 @@ def bounded_regions(operator: Compose, discretisation: Discretisation, execution
     boxes = discretisation.boxes(windows)
     models = operator.bound(boxes[bounded], discretisation.parts, execution)
     region = np.flatnonzero(bounded)[models.region]
-    # A box is its window, rounded outward. That, and `_compose`, misplace a cell in it by at most this share.
+    # A box is its window, rounded outward. That and `_compose` misplace a cell by at most this share of it.
     farthest, widths = np.abs(boxes).max(axis=1), boxes[:, 1] - boxes[:, 0]
     farthest[:, :dim] += np.abs(discretisation.lattice.low)
     misplacement = 64 * EPS * np.where(widths > 0, farthest / widths, 0.0).max(axis=1)[region, None]
@@ -59,7 +59,9 @@ def bounded_regions(operator: Compose, discretisation: Discretisation, execution
     remainders = np.where(misplacement < 0.1, models.remainder + rounding, np.inf)
     pieces = np.stack([np.searchsorted(region, np.arange(len(windows)), side) for side in ("left", "right")], axis=1)
     frames = np.concatenate([windows[..., :dim], boxes[..., dim:]], axis=2, dtype=np.float64)
-    regions = Regions(discretisation.tree.nodes, windows, frames, pieces, np.ascontiguousarray(models.coefficients), remainders)
+    regions = Regions(
+        discretisation.tree.nodes, windows, frames, pieces, np.ascontiguousarray(models.coefficients), remainders
+    )
     return regions, require_models(operator, boxes[bounded], models)
 
 

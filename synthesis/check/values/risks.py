@@ -54,7 +54,9 @@ def proved_share(barrier: ValueBarrier, risk: float) -> float:
         pads = beyond.astype(np.int64)
         window, nodes = window + pads * np.array([[-1], [1]]), np.pad(nodes, pads.T, constant_values=1)
     parts = start_cells(spec, lattice, window, nodes, plan.start_parts)
-    return 1 - mean_bound(*(np.where(barrier.risks(roots, time, left) * _ROUNDING <= risk, 0.0, 1.0) for roots in parts))
+    return 1 - mean_bound(
+        *(np.where(barrier.risks(roots, time, left) * _ROUNDING <= risk, 0.0, 1.0) for roots in parts)
+    )
 
 
 def require_risks(result: BarrierResult, barrier: ValueBarrier) -> None:

@@ -121,7 +121,9 @@ def _require_room(plan: Plan, operators: tuple[Operator, ...], execution: Execut
         if isinstance(add, Add) and isinstance(stencil := phase[place], Stencil):
             pads[add.axis] = max(pads[add.axis], sum(stencil.pads))
     nodes = max(
-        math.prod(shape_of(domain.window) + pads[: domain.window.shape[1]]) for step in plan.steps for domain in step.domains
+        math.prod(shape_of(domain.window) + pads[: domain.window.shape[1]])
+        for step in plan.steps
+        for domain in step.domains
     )
     execution.require_memory(_BYTES * nodes, "checking a step of the barrier", "use a machine with more")
 
@@ -157,7 +159,11 @@ def _require_step(
         assert isinstance(entry, Discretisation)
         ranges = operator.ranges(entry.lattice.boxes(domain.window))
         values = composed((values, lattice, extent), ranges, entry, bounds[place], domain.window, computed, plan)
-        values, lattice, extent = np.maximum(values, nodes_of(~computed) if place else 0.0), entry.lattice, domain.window
+        values, lattice, extent = (
+            np.maximum(values, nodes_of(~computed) if place else 0.0),
+            entry.lattice,
+            domain.window,
+        )
     if time < 0:
         assert barrier.drift is not None
         if not drift_holds(claimed, values, plan.power, barrier.drift):

@@ -61,7 +61,9 @@ def require_stencil(add: Add, spacing: float, stencil: Stencil, power: int) -> N
     shifts = (stencil.first + np.arange(stencil.weights.size)) / PARTS
     rounding = 8 * EPS * (stencil.reach + abs(middle))  # rounding moves a point by less, in cells
     masses = _hat_masses(add.law, sign, (shifts - middle) * unit)
-    holds = (stencil.weights >= (masses + 4 * PARTS * rounding * np.convolve(masses, np.ones(3), "same")) * _MARGIN).all()
+    holds = (
+        stencil.weights >= (masses + 4 * PARTS * rounding * np.convolve(masses, np.ones(3), "same")) * _MARGIN
+    ).all()
     holds &= stencil.reach >= np.abs(shifts).max() and PARTS * rounding < 1e-3
 
     distances = np.arange(-stencil.reach * stencil.samples, stencil.reach * stencil.samples + 1) / stencil.samples

@@ -175,13 +175,13 @@ def combine(
         shares[j] = 0.0
     for side in range(2):
         source, factor = sources[side], factors[side]
-        own = pool[layout[PLACE, source] : layout[PLACE, source] + layout[DEPTH, source]]
+        form = pool[layout[PLACE, source] : layout[PLACE, source] + layout[DEPTH, source]]
         if factor != 0:
-            add(row, factor, own)
+            add(row, factor, form)
             size, error = size + abs(factor) * facts[SIZE, source], error + abs(factor) * facts[ERROR, source]
         weight = 1 / (facts[HIGH, source] - facts[LOW, source] + FLOOR)
-        for j in range(dim if own.size > dim else 0):
-            shares[j], total = shares[j] + abs(own[j + 1]) * weight, total + abs(own[j + 1]) * weight
+        for j in range(dim if form.size > dim else 0):
+            shares[j], total = shares[j] + abs(form[j + 1]) * weight, total + abs(form[j + 1]) * weight
     if bend != 0:
         left, right, term = pool[layout[PLACE, a] + 1 :], pool[layout[PLACE, b] + 1 :], counts[SQUARES]
         for i in range(dim):

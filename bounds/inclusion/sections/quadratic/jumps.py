@@ -26,8 +26,10 @@ def jump(forms: Forms, region: Region, code: int, sources: Ints, size: int, resu
         best = 0
         for i in range(count):
             measure(forms, region, sources[i * size])
-            own, other = sources[i * size], sources[best * size]
-            best = i if facts[LOW, own] + facts[HIGH, own] > facts[LOW, other] + facts[HIGH, other] else best
+            candidate, other = sources[i * size], sources[best * size]
+            best = (
+                i if facts[LOW, candidate] + facts[HIGH, candidate] > facts[LOW, other] + facts[HIGH, other] else best
+            )
         for i in range(count):
             if i != best and not _above(forms, region, sources[best * size], sources[i * size], result):
                 return False

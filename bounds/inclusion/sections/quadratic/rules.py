@@ -124,9 +124,9 @@ def smooth(forms: Forms, region: Region, code: int, p: float, source: int, resul
         s0, c0, s1, c1, _, _ = relax(code, p, low, high, forms.work[0])
         s = (s0 + s1) / 2
         bottom, top = c0 + min((s0 - s) * low, (s0 - s) * high), c1 + max((s1 - s) * low, (s1 - s) * high)
-        own = (top - bottom) / 2 + _ERROR * (abs(c0) + abs(c1) + (abs(s0) + abs(s1)) * reach)
-        if not radius <= own:
-            factors, radius = (s, 0.0, 0.0, (top + bottom) / 2), own
+        half_width = (top - bottom) / 2 + _ERROR * (abs(c0) + abs(c1) + (abs(s0) + abs(s1)) * reach)
+        if not radius <= half_width:
+            factors, radius = (s, 0.0, 0.0, (top + bottom) / 2), half_width
 
     # In w = z − centre, the square w² is that of the linear part, to within [−2 l r, 2 l r + r²].
     shift = centre - middle

@@ -21,7 +21,7 @@ from .jumps import jump
 from .region import HALF, LARGE, MIDDLE, SLACK, Region, ball_top, enclose, linear_top
 from .rules import kinks, product, smooth
 
-_SLOPE_BLAME, _SQUARE_BLAME = 0.1, 0.25  # a symbol's is 1: halving a cell helps these terms less
+_SLOPE_SCORE, _SQUARE_SCORE = 0.1, 0.25  # a symbol's is 1: halving a cell helps these terms less
 
 
 class Tape(NamedTuple):
@@ -58,10 +58,10 @@ class Walk:
         symbols = sum(node.size for node in graph.nodes if not isinstance(node, Affine))
         width = max(SAMPLES + 1, dim + outputs, int(arrays["nodes"][:, 1:].max(initial=0)))
         self._sizes = dim, 1 + dim * (dim + 3) // 2 + symbols, values + 2 * (dim + outputs), width
-        self._own = threading.local()
+        self._workspace = threading.local()
 
     def __call__(self, sections: Sections, frames: Framed, owner: Ints, cells: Floats) -> tuple[Floats, Floats]:
-        """Upper bounds ``[cell, dir, residual]`` on minus the residual and on itself, and the blame."""
+        """Upper bounds ``[cell, dir, residual]`` on minus the residual and on itself, and branching scores."""
         count, outputs, dim = sections.slopes.shape
         blocks = (
             *(np.zeros((count, dim)), sections.frame.transpose(0, 2, 1)),
@@ -73,17 +73,17 @@ class Walk:
         generators = np.hstack([frames.generators, np.abs(frames.generators).sum(axis=1, keepdims=True)])
         parts = generators, frames.shapes, frames.slop, frames.radius, frames.hull
         batch = Batch(*map(np.ascontiguousarray, (*parts, weights, np.abs(weights))))
-        tops, blame = np.full((len(cells), 2, outputs), np.inf), np.zeros((len(cells), dim))
-        if not hasattr(self._own, "forms"):
-            self._own.forms = Forms.allocate(*self._sizes)
-        work = self._own.forms, Region.allocate(dim, generators.shape[2])
-        _bound_cells(self._tape, batch, *work, np.ascontiguousarray(owner), np.ascontiguousarray(cells), tops, blame)
-        return tops, blame
+        tops, scores = np.full((len(cells), 2, outputs), np.inf), np.zeros((len(cells), dim))
+        if not hasattr(self._workspace, "forms"):
+            self._workspace.forms = Forms.allocate(*self._sizes)
+        work = self._workspace.forms, Region.allocate(dim, generators.shape[2])
+        _bound_cells(self._tape, batch, *work, np.ascontiguousarray(owner), np.ascontiguousarray(cells), tops, scores)
+        return tops, scores
 
 
 @compiled
 def _bound_cells(
-    tape: Tape, batch: Batch, forms: Forms, region: Region, owner: Ints, cells: Floats, tops: Floats, blame: Floats
+    tape: Tape, batch: Batch, forms: Forms, region: Region, owner: Ints, cells: Floats, tops: Floats, scores: Floats
 ) -> None:
     dim, outputs = cells.shape[2], tops.shape[2]
     for cell in range(len(cells)):
@@ -102,7 +102,7 @@ def _bound_cells(
         affine(forms, tape.ends[3 * dim + outputs :], weights[at:], magnitudes[at:], first + outputs, outputs)
         if _finite(forms, first, 2 * outputs):
             for y in range(outputs):
-                tops[cell, 0, y], tops[cell, 1, y] = _conclude(forms, region, first + outputs + y, blame[cell])
+                tops[cell, 0, y], tops[cell, 1, y] = _conclude(forms, region, first + outputs + y, scores[cell])
 
 
 @compiled
@@ -169,19 +169,19 @@ def _finite(forms: Forms, start: int, size: int) -> bool:
 
 
 @compiled
-def _conclude(forms: Forms, region: Region, value: int, blame: Floats) -> tuple[float, float]:
-    dim, place, first = blame.size, forms.layout[PLACE, value], forms.counts[SQUARES]
+def _conclude(forms: Forms, region: Region, value: int, scores: Floats) -> tuple[float, float]:
+    dim, place, first = scores.size, forms.layout[PLACE, value], forms.counts[SQUARES]
     row = forms.coefficients[place : place + forms.layout[DEPTH, value]]
     slopes, last = row[1 : dim + 1], first
     for i in range(dim):
-        blame[i] += _SLOPE_BLAME * abs(slopes[i])
+        scores[i] += _SLOPE_SCORE * abs(slopes[i])
         for j in range(i + 1 if 0 < first < row.size else 0):
-            blame[i] += _SQUARE_BLAME / 2 * abs(row[last])
-            blame[j] += _SQUARE_BLAME / 2 * abs(row[last])
+            scores[i] += _SQUARE_SCORE / 2 * abs(row[last])
+            scores[j] += _SQUARE_SCORE / 2 * abs(row[last])
             last += 1
     for term in range(dim + 1, row.size):
         if not first <= term < last:
-            add(blame, abs(row[term]), forms.shares[term])
+            add(scores, abs(row[term]), forms.shares[term])
     below, above, symbols = curved_range(row, first, region, forms.facts[ERROR, value], forms.facts[SIZE, value])
     down, up = linear_top(region, slopes, -1.0) - below, linear_top(region, slopes, 1.0) + above
     if last > first and region.numbers[LARGE]:

@@ -1,6 +1,6 @@
-"""Estimates of what would tighten a tube: the elasticity of its width in each thing that the search can change.
+"""Estimates of what would tighten a tube: the elasticity of its width in each factor that the search can change.
 
-The levers are each axis of the initial box, then the cells of the sections, then the noise, which is the yardstick.
+The factors are each axis of the initial box, then the cells of the sections, then the noise, which is the yardstick.
 """
 
 from __future__ import annotations
@@ -19,21 +19,21 @@ _ORDER = 1.7  # a residual grows with this power of its section's width: 1 acros
 _LARGEST = 1e12  # a tube is long lost by then; this only keeps the numbers finite
 
 
-class Levers(NamedTuple):
-    generators: Floats  # [piece, g, lever]: of each generator's length
-    section: Floats  # [piece, lever]: of the last section's width
+class Sensitivities(NamedTuple):
+    generators: Floats  # [piece, g, factor]: of each generator's length
+    section: Floats  # [piece, factor]: of the last section's width
 
     @classmethod
-    def initial(cls, boxes: Floats) -> Levers:
+    def initial(cls, boxes: Floats) -> Sensitivities:
         count, _, dim = boxes.shape
         widths = boxes[:, 1] - boxes[:, 0]
         shares = widths / (widths.sum(axis=1, keepdims=True) + 1e-300)
         return cls(np.tile(np.eye(dim, dim + 2), (count, 1, 1)), np.pad(shares, ((0, 0), (0, 2))))
 
-    def after(self, fit: Fit, cut: Cut, born: int, kept: int) -> Levers:
+    def after(self, fit: Fit, cut: Cut, born: int, kept: int) -> Sensitivities:
         """A step adds ``born`` generators, and leaves ``kept`` in all."""
-        sections, (count, known, levers) = fit.sections, self.generators.shape
-        dim = levers - 2
+        sections, (count, known, factors) = fit.sections, self.generators.shape
+        dim = factors - 2
         scale = np.abs(sections.frame).max(axis=2)
         metric = fit.curvature[..., None] * np.linalg.inv(sections.frame / scale[..., None]) / scale[:, None]
         lengths = np.linalg.norm(metric @ sections.generators, axis=1)
@@ -46,10 +46,10 @@ class Levers(NamedTuple):
         sampled, proved = ((np.diff(ends, axis=1)[:, 0] * fit.weights).sum(1) for ends in (fit.sampled, cut.residuals))
         residual = np.minimum(_ORDER * section, _LARGEST)
         residual[:, CELLS] += cut.starved * np.clip(np.nan_to_num(1 - sampled / proved), 0, 1)
-        new = np.tile(np.eye(levers)[NOISE], (count, born, 1))
+        new = np.tile(np.eye(factors)[NOISE], (count, born, 1))
         disturbances = len(lengths[0]) - known
         new[:, disturbances : disturbances + dim] = residual[:, None]
         generators = np.concatenate([self.generators, new], axis=1)
         lost = ~np.isfinite(proved)  # no bound at all: more cells may find one
         section[lost, CELLS] += cut.starved[lost] & np.isfinite(sampled[lost])
-        return Levers(np.delete(generators, slice(dim, dim + known + born - kept), axis=1), section)
+        return Sensitivities(np.delete(generators, slice(dim, dim + known + born - kept), axis=1), section)
