@@ -1,4 +1,4 @@
-"""Draw the pictures of method.md, beside this script. Each is computed from its lemma's formulas.
+"""Draw the pictures of method.md and tube.md, beside this script. Each is computed from its lemma's formulas.
 
 python docs/figures.py
 """
@@ -11,10 +11,13 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
 from PIL import Image
+from scipy.spatial import ConvexHull
 from scipy.special import ndtr
 
 GREY, BLUE, ORANGE, GREEN, PALE = "#444444", "#0072b2", "#d55e00", "#009e73", "#e8eef4"
+SQUARE = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
 
 
 def root(left: Axes, right: Axes) -> None:
@@ -28,6 +31,36 @@ def root(left: Axes, right: Axes) -> None:
     right.plot(x, ndtr(x) ** (1 / power), color=GREY, linewidth=4, alpha=0.4, label="the eighth root of V")
     right.plot(nodes, ndtr(nodes) ** (1 / power), "o-", color=BLUE, label="its chords")
     right.set(xlabel="state", ylabel="root of the risk")
+
+
+def outline(points: np.ndarray) -> np.ndarray:
+    """``[x, corner]``: the convex hull of ``points[..., x]``."""
+    flat = points.reshape(-1, 2)
+    return flat[ConvexHull(flat).vertices].T
+
+
+def image(left: Axes, right: Axes) -> None:
+    """For the map ``c + A σ + bend · (σ₁² − 1/2)``, whose relaxation error is half of the bend."""
+    centre, slopes, bend = np.array([2.5, 2.0]), np.array([[1.0, -0.35], [0.4, 0.6]]), np.array([0.2, 0.45])
+    left.add_patch(Rectangle((1, 1), 4, 3, color=PALE, label="a region, with one Taylor model"))
+    left.add_patch(Rectangle((2, 2), 1, 1, color=ORANGE, label="a cell"))
+    side, ones = np.linspace(-1, 1, 30), np.ones(30)
+    rim = np.hstack([[side, -ones], [ones, side], [-side, ones], [-ones, -side]]).T
+    radii = np.abs(slopes).sum(axis=1) + bend / 2
+    low, high = np.floor(centre - radii), np.ceil(centre + radii)
+    read = np.meshgrid(*(np.arange(first, last + 1) for first, last in zip(low, high, strict=True)))
+    curved = centre + rim @ slopes.T + np.outer(rim[:, 0] ** 2 - 0.5, bend)
+    right.fill(*curved.T, color=ORANGE, label="the cell's image")
+    widened = outline(centre + (SQUARE @ slopes.T)[:, None] + SQUARE * bend / 2)
+    right.fill(*widened, fill=False, edgecolor=BLUE, label="c + A σ + δ")
+    right.fill(*(centre + SQUARE * radii).T, fill=False, edgecolor=GREEN, linestyle="--", label="the box")
+    right.plot(*(axis.ravel() for axis in read), "o", color=GREY, markersize=3, label="the nodes that are read")
+    for ax, title in ((left, "the inputs of g"), (right, "its outputs")):
+        ax.set(title=title, xticks=range(7), yticks=range(5), xlim=(-0.3, 6.3), ylim=(-0.3, 5.6))
+        ax.tick_params(length=0, labelbottom=False, labelleft=False)
+        ax.hlines(range(5), 0, 6, color="#cccccc", linewidth=0.5)
+        ax.vlines(range(7), 0, 4, color="#cccccc", linewidth=0.5)
+        ax.legend(loc="upper center", ncols=2, frameon=False)
 
 
 def chords(ax: Axes) -> None:
@@ -70,6 +103,18 @@ def twist(left: Axes, right: Axes) -> None:
     right.set(xlabel="σ, along the cell", xticks=[-1, 0, 1])
 
 
+def mixing(ax: Axes) -> None:
+    corners, overshoot, share = np.array([0.4, 3.4]), 2.0, np.linspace(0, 1, 200)
+    theta = overshoot * (1 - corners[0]) / (corners[1] - 1)
+    front = np.minimum(np.interp(share, [0, 1], corners) - 0.08, 1)
+    ax.plot(share, front, color=GREY, linewidth=4, alpha=0.4, label="u, with a front in the cell")
+    ax.plot([0, 1], corners, "o:", color=ORANGE, label="the corner values v")
+    ax.plot(
+        [0, 1], theta * corners + 1 - theta, "s-", color=BLUE, label="θ v + (1 − θ): it reaches 1 at the same place"
+    )
+    ax.set(xlabel="share of the way across the cell", ylabel="root of the risk", yticks=range(4))
+
+
 def lift(ax: Axes) -> None:
     values, segment = np.array([0.1, 0.1, 0.7, 0.8, 0.9]), np.array([1.4, 2.4])
     nodes, quarters = np.arange(values.size), np.arange(4 * values.size - 3) / 4
@@ -87,8 +132,31 @@ def lift(ax: Axes) -> None:
     ax.legend(loc="lower right", frameon=False)
 
 
+def tube(ax: Axes) -> None:
+    """A linear map that turns and contracts, with a residual of a fixed size."""
+    slopes, residual, std, radius = np.array([[0.84, 0.4], [-0.4, 0.84]]), 0.012, 0.022, 4.0
+    centre, generators, covariance = np.array([-1.6, 0.0]), np.diag([0.1, 0.16]), np.zeros((2, 2))
+    angles, rng = np.linspace(0, 2 * np.pi, 120), np.random.default_rng(0)
+    directions = np.stack([np.cos(angles), np.sin(angles)], axis=1)
+    runs = centre + rng.uniform(-1, 1, (40, 2)) @ generators
+    for step in range(6):
+        zonotope = centre + np.sign(directions @ generators) @ generators.T
+        spread = directions @ covariance
+        ellipse = radius * spread / np.sqrt((spread * directions).sum(axis=1, keepdims=True) + 1e-30)
+        labels = ["S: the zonotope plus the ellipsoid E", "C: the zonotope", "runs"] if step == 1 else [None] * 3
+        ax.fill(*outline(zonotope + ellipse), facecolor=PALE, edgecolor=BLUE, label=labels[0])
+        ax.fill(*outline(zonotope), fill=False, edgecolor=ORANGE, label=labels[1])
+        ax.plot(*runs.T, ".", color=GREY, markersize=2, label=labels[2])
+        ax.annotate(f"step {step}", (1 + 0.46 / np.linalg.norm(centre)) * centre, ha="center", va="center")
+        centre, generators = slopes @ centre, np.hstack([slopes @ generators, residual * np.eye(2)])
+        covariance = slopes @ covariance @ slopes.T + std**2 * np.eye(2)
+        runs = runs @ slopes.T + rng.normal(0, std, runs.shape)
+    ax.set(xticks=[], yticks=[], xlim=(-2.4, 2.1), ylim=(-0.4, 1.8), aspect="equal")
+    ax.legend(loc="lower center", frameon=False)
+
+
 def main() -> None:
-    for draw, panels in ((root, 2), (chords, 1), (twist, 2), (lift, 1)):
+    for draw, panels in ((root, 2), (image, 2), (chords, 1), (twist, 2), (mixing, 1), (lift, 1), (tube, 1)):
         figure, drawn = Figure(figsize=(7.5 + 1.5 * (panels - 1), 3.4), layout="constrained"), io.BytesIO()
         draw(*figure.subplots(1, panels, squeeze=False)[0])
         for ax in figure.axes:

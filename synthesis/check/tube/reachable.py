@@ -73,7 +73,7 @@ def inputs_of(reached: ReachableSet, parts: Split, count: int) -> ReachableSet:
 def following(
     inputs: ReachableSet, A: Floats, T: Floats, residuals: Floats, noise: Noise, parts: Split
 ) -> ReachableSet:
-    """``x' = A (input − centre) + r + added noise``, where ``T r`` is between the two rows of ``residuals``."""
+    """Lemma 2: ``x' = A (input − centre) + r + added noise``, with ``T r`` between the two rows of ``residuals``."""
     dim, added = len(T), slice(len(noise.disturbances), None)
     U, inexact = _inverse(T, np.abs(residuals).max())
     middle, half = (residuals[0] + residuals[1]) / 2, (residuals[1] - residuals[0]) / 2
