@@ -141,7 +141,7 @@ class Dynamics:
         return replace(self, modes=modes, networks=tuple(uses))
 
     def with_disturbances(self, names: Sequence[str]) -> Dynamics:
-        """With these inputs after the states. They include all that the graphs read."""
+        """The same dynamics with these inputs after the states. They must include all that the graphs read."""
         modes = (replace(mode, graph=_rewired(mode.graph, self.dim, self.disturbances, names)) for mode in self.modes)
         roundings = (
             replace(rounding, feed=_rewired(rounding.feed, self.dim, self.disturbances, names))
@@ -150,7 +150,7 @@ class Dynamics:
         return replace(self, modes=tuple(modes), disturbances=tuple(names), roundings=tuple(roundings))
 
     def with_hidden(self, hidden: Sequence[HiddenState]) -> Dynamics:
-        """With these hidden states, which include its own. The new ones are passed on unchanged."""
+        """The same dynamics with these hidden states, which include its own. New ones are passed on unchanged."""
         from .graph.builder import Builder
 
         if tuple(hidden) == self.hidden:

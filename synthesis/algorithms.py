@@ -58,9 +58,10 @@ class Algorithm(ABC):
 def synthesize_barrier(
     algorithm: Algorithm, system: System | Kernel, spec: Specification, execution: Execution | None = None
 ) -> BarrierResult:
-    """Find a barrier, and the bound that it proves.
+    """Stage 3: find a barrier for the property ``spec`` with this ``algorithm``, and the risk bound that it proves.
 
-    `Dual`, `Cegis`, `GradientDescent` and `DynamicProgramming` take a `Kernel`. The others take a `System`.
+    For `Dual`, `Cegis`, `GradientDescent` and `DynamicProgramming`, ``system`` is a `Kernel`. For the others it is a
+    `System`.
     """
     require_type(algorithm, Algorithm, "algorithm", "one such as Cegis() or SumOfSquares()")
     require_type(system, System | Kernel, "system", "System(dynamics, noise), or a Kernel")

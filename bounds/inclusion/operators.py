@@ -39,7 +39,7 @@ class Compose:
 
     @property
     def dim(self) -> int:
-        """Of x."""
+        """The number of axes of x."""
         return self.function.inputs - len(self.draws) - len(self.choices)
 
     @property
@@ -98,7 +98,7 @@ Operator = Compose | Add
 
 
 def operators_of(system: System) -> tuple[Operator, ...]:
-    """In the order in which they act. The first is a composition."""
+    """The operators of the system's step, in the order in which they act. The first is a composition."""
     chain: list[Operator] = []
     drawn: list[Law] = []
     for move in _moves(system):
@@ -118,7 +118,7 @@ def operators_of(system: System) -> tuple[Operator, ...]:
 
 
 def rotated(operators: tuple[Operator, ...], rotations: Sequence[Floats]) -> tuple[Operator, ...]:
-    """With one of the ``rotations`` for each composition."""
+    """The operators with each composition's normal draws turned by its entry of ``rotations`` (Lemma 7)."""
     each = iter(rotations)
     return tuple(operator.rotated(next(each)) if isinstance(operator, Compose) else operator for operator in operators)
 

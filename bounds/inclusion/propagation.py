@@ -22,7 +22,11 @@ from .inclusion import Inclusion, Pieces, joined
 def compute_bounds(
     dynamics: Dynamics, grid: Grid | Partition, method: str = "crown", execution: Execution | None = None
 ) -> Inclusion:
-    """An affine lower and upper bound on the dynamics in each cell of a grid or partition, and on its branches."""
+    """Stage 1: an affine lower and upper bound on the dynamics in each cell of a grid, and on each branch there.
+
+    ``method`` is "crown", "alpha-crown" or "auto_lirpa". The result has ``A[region, dir, y, x]`` and
+    ``b[region, dir, y]``, where ``dir`` is the lower and then the upper bound.
+    """
     execution = execution or Execution()
     if grid.dim != dynamics.dim:
         raise InputError(f"the grid has {grid.dim} axes but the model has {dynamics.dim} states: give one for each")
@@ -66,7 +70,10 @@ def bound_regions(dynamics: Dynamics, regions: Floats, method: str, execution: E
 def bound_with_branches(
     dynamics: Dynamics, regions: Floats, method: str, execution: Execution
 ) -> tuple[Floats, Floats, Pieces | None]:
-    """Also the branches of the regions that have several. The chunks' size depends on the problem alone."""
+    """The affine bounds A and b on each region, and the branches of the regions that have several.
+
+    The work is done in chunks, whose size depends on the problem alone.
+    """
     if method not in PROPAGATORS:
         raise InputError(f"bounds.method is {method!r}: give one of {', '.join(PROPAGATORS)}")
     if dynamics.disturbances:

@@ -87,7 +87,7 @@ def _window(law: Law, start: Floats, width: Floats) -> tuple[_Cut, _Cut]:
 
 
 def _tail(law: Law, z: Floats, slack: Floats) -> Enclosure:
-    """Where the image is not finite, nothing is known."""
+    """Bounds on the law's tail at any point within ``slack`` of z; 0 and 1 if the slack is not finite."""
     known = np.isfinite(slack)
     lower, upper = law.tail(z + slack)[0] * (1 - _HEADROOM), law.tail(z - slack)[1] * (1 + _HEADROOM)
     return np.where(known, lower, 0.0), np.where(known, upper, 1.0)

@@ -54,10 +54,11 @@ def require_kernel(noise: Noise | None, safe: Box | None = None) -> None:
 def compute_kernel(
     system: System, grid: Grid | None = None, splits: int = 1, execution: Execution | None = None
 ) -> Kernel:
-    """Kernel bounds on the grid, or on an inclusion's own regions.
+    """Stage 2: bounds on the probability that the ``system`` steps from each cell to each other, or to the unsafe set.
 
-    With ``splits`` above 1, each cell is cut that many times on every axis and the parts' images are bounded
-    one by one. That follows the exact, slanted image instead of its bounding box.
+    The cells are those of ``grid``, or the regions of a system that has an inclusion. With ``splits`` above 1, each
+    cell is cut that many times on every axis and the parts' images are bounded one by one. That follows the exact,
+    slanted image instead of its bounding box.
     """
     execution = execution or Execution()
     require_kernel(system.noise)

@@ -50,7 +50,7 @@ class Lattice:
 
 
 def shape_of(window: Ints) -> tuple[int, ...]:
-    """Its number of nodes on each axis."""
+    """The window's number of nodes on each axis."""
     return tuple((window[1] - window[0] + 1).tolist())
 
 
@@ -60,12 +60,12 @@ def part_of(window: Ints, whole: Ints) -> tuple[slice, ...]:
 
 
 def halves(windows: Ints, axes: Ints) -> Ints:
-    """All lower halves, then all upper halves."""
+    """Cuts each window in two along its axis. Returns all the lower halves, then all the upper halves."""
     lower, upper, each = windows.copy(), windows.copy(), np.arange(len(windows))
     lower[each, 1, axes] = upper[each, 0, axes] = windows[each, :, axes].sum(axis=1) // 2
     return np.concatenate([lower, upper])
 
 
 def grown_by(windows: Ints, below: int, above: int) -> Ints:
-    """With this many more nodes on each side."""
+    """The windows with ``below`` more nodes at the low end of each axis, and ``above`` more at the high end."""
     return windows + np.array([[-below], [above]], dtype=np.int64)

@@ -120,12 +120,12 @@ class Block:
 
     @property
     def names(self) -> set[str]:
-        """Those that it reads."""
+        """The names that the network's inputs read."""
         return {name for given in self.inputs if given for name in given.names}
 
 
 def connect(given: Controller, place: Place, states: Sequence[str], named: bool, graph: Graph, names: Names) -> Block:
-    """For one of the ``given`` graphs. ``named`` says whether the states have the user's names."""
+    """Wires one graph of the ``given`` network into the loop. ``named`` says if the states have the user's names."""
     role = "controller" if place == ("controller",) else "network"
     whole, graph, fix = graph, without_draws(graph), f"list one expression for each in {role}.inputs"
     with placed(*place, "inputs"):

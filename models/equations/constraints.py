@@ -28,7 +28,10 @@ from .expressions import Expression
 
 
 def inequalities(texts: Sequence[str], states: Sequence[str], parameters: Parameters | None = None) -> Constraints:
-    """The points at which all of them hold, such as ``1 <= x^2 + y^2 <= 4``. Sets are closed, so ``<`` means ``<=``."""
+    """The constraints of a `Box`, from ``texts`` in the ``states`` and ``parameters``, such as "1 <= x^2 + y^2 <= 4".
+
+    All of them must hold. Sets are closed, so ``<`` means ``<=``.
+    """
     names = Names()
     states = [names.claim(state, "state") for state in listed(states)]
     return constraints_of(listed(texts), states, constants(parameters, names))

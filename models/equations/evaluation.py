@@ -130,7 +130,7 @@ def constants(parameters: Parameters | None, names: Names | None = None) -> Scop
 
 
 def sort_parameters(parameters: Parameters | None, names: Names | None = None) -> SortedParameters:
-    """Each may use those before it."""
+    """Sorts parameters into known ones, ranges, and ones derived from ranges. Each may use those before it."""
     require_type(parameters, Mapping | None, "parameters", "a mapping from names to numbers")
     names, budget, algebra = names or Names(), Budget(), Algebra(Builder(1))
     claimed, scope, (known, ranges, derived) = {}, dict(_CONSTANTS), (found := SortedParameters({}, {}, {}))

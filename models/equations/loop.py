@@ -110,7 +110,7 @@ class Loop:
         self._written = {**(context.parameters or {}), **(context.let or {})}, ranges
 
     def listing(self, side: str = "{}'") -> tuple[str, ...]:
-        """As the user wrote it. ``side`` makes the left side of an equation from its state's name."""
+        """The equations as the user wrote them. ``side`` makes the left side of an equation from its state's name."""
         values, ranges = self._written
         lines = [f"{name} ∈ {list(ranges[name])}" if name in ranges else f"{name} = {x}" for name, x in values.items()]
         results = zip(self.states, self.results, strict=True)
@@ -332,7 +332,7 @@ def _defined(part: Value | Block) -> Collection[str]:
 
 
 def _in_order(values: Sequence[Value], blocks: Sequence[Block]) -> list[Value | Block]:
-    """Each after those that it reads. The order fixes the graph's hash, so it does not depend on that of a set."""
+    """Orders the parts so that each follows those that it reads. That fixes the hash, so it must be repeatable."""
     parts: list[Value | Block] = [*blocks, *values]
     owners = {name: part for part in parts for name in _defined(part)}
     needs = {part: [owners[name] for name in sorted(part.names) if name in owners] for part in parts}

@@ -38,9 +38,11 @@ def from_equations(
     networks: Sequence[Controller] = (),
     disturbances: Collection[str] = (),
 ) -> Dynamics:
-    """The map with one expression for each entry of the next state. States default to x1, x2, …
+    """The dynamics whose ``equations`` are one expression for each entry of the next state.
 
-    ``let`` names values, in order. ``disturbances`` are the names whose laws `Noise` gives.
+    The expressions may use the ``states`` (x1, x2, … by default), the constant ``parameters``, the values that ``let``
+    names in order, the outputs of the ``controller`` and of the other ``networks``, and the ``disturbances``, whose
+    laws `Noise` gives.
     """
     return Loop(equations, Context(states, parameters, controller, let, networks, disturbances)).dynamics(Pass.at)
 
@@ -57,9 +59,10 @@ def from_model(
     networks: Sequence[Controller] = (),
     disturbances: Collection[str] = (),
 ) -> Dynamics:
-    """A learned plant, which takes the states and then the controls, under a controller.
+    """The dynamics of a learned plant ``model``, which takes the states and then the controls, if there are any.
 
-    A list of models is an ensemble. ``member`` and ``precision`` are as for a `Controller`.
+    A list of models is an ensemble. ``member`` and ``precision`` are as for a `Controller`, and the other keywords as
+    for `from_equations`.
     """
     plant = Controller(model, member=member, precision=precision)
     return Loop(plant, Context(states, parameters, controller, let, networks, disturbances)).dynamics(Pass.at)
@@ -78,11 +81,13 @@ def from_ode(
     networks: Sequence[Controller] = (),
     disturbances: Collection[str] = (),
 ) -> Dynamics:
-    """One period of an ODE by ``euler`` or ``rk4``, as a discrete map, or by its ``exact`` flow.
+    """The dynamics of one ``period`` of an ODE, whose ``derivatives`` are one expression for each state.
 
-    The path of an exact flow is checked in at least ``substeps`` pieces.
+    The ``integrator`` "euler" or "rk4" gives a discrete map of so many ``substeps``. With "exact" the claim is about
+    the flow, whose path is checked in at least that many pieces.
 
-    The control and the disturbances are held. ``let`` and ``networks`` are evaluated at each stage.
+    The other keywords are as for `from_equations`. The control and the disturbances are held over the period, while
+    ``let`` and ``networks`` are evaluated at each stage.
     """
     integrator = str(integrator).lower()
     if integrator not in INTEGRATORS:
@@ -125,7 +130,10 @@ def from_modes(
     networks: Sequence[Controller] = (),
     disturbances: Collection[str] = (),
 ) -> Dynamics:
-    """A switched system from pairs of a box and the equations or dynamics in it. The boxes must tile the safe set."""
+    """A switched system. Each of the ``modes`` is a box, and the equations or dynamics that hold in it.
+
+    The boxes must tile the safe set. The keywords are as for `from_equations`.
+    """
     if not 1 <= len(modes) <= MAX_MODES:
         raise InputError(f"there are {len(modes):,} modes: give from 1 to {MAX_MODES:,}")
     for pair in modes:

@@ -103,7 +103,7 @@ def _terms(builder: Builder, value: _Signed) -> list[_Signed] | None:
 
 
 def _plain(builder: Builder, value: _Signed) -> _Signed:
-    """Without the copies and negations that lead to it."""
+    """The value at the start of a chain of copies and negations, with its sign."""
     while len(terms := _terms(builder, value) or []) == 1:
         value = terms[0]
     return value

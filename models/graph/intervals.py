@@ -109,7 +109,7 @@ def _passes(low: Floats, high: Floats, point: float, period: float) -> Bools:
 
 
 def _jump_range(node: Jump, low: Floats, high: Floats) -> tuple[Floats, Floats]:
-    """From ``[argument, value, box]``."""
+    """The range of a discontinuous node, from its arguments' ranges ``[argument, value, box]``."""
     if node.function == "select":
         return low[1:].min(axis=0), high[1:].max(axis=0)
     if node.function == "round":

@@ -44,12 +44,12 @@ def is_nonzero(x: Operand) -> Value:
 
 
 def both(a: Operand, b: Operand) -> Value:
-    """Of two values that are 0 or 1."""
+    """The logical and of two values that are 0 or 1."""
     return where(a, b, 0.0)
 
 
 def either(a: Operand, b: Operand) -> Value:
-    """Of two values that are 0 or 1."""
+    """The logical or of two values that are 0 or 1."""
     return where(a, 1.0, b)
 
 
@@ -130,7 +130,7 @@ def fmod(x: Operand, y: Operand) -> Value:
 
 
 def atan2(y: Operand, x: Operand) -> Value:
-    """In ``(−π, π]``, and 0 at the origin. By the half angle, so that no branch divides by 0."""
+    """The angle of (x, y) in ``(−π, π]``, and 0 at the origin. It uses the half angle, so no branch divides by 0."""
     y, x = _value(y), _value(x)
     if not isinstance(x, Tensor) and not isinstance(y, Tensor):
         return np.asarray(np.arctan2(y + 0.0, x + 0.0))

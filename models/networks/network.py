@@ -144,7 +144,7 @@ class NetworkUse:
 
 
 def ports_of(graph: Graph) -> tuple[tuple[Port, ...], tuple[Port, ...]]:
-    """Of the inputs and of the outputs. A plain graph has one nameless port for each."""
+    """The ports of the inputs and of the outputs. A plain graph has one nameless port for each."""
     if isinstance(graph, Network):
         return graph.input_ports, graph.output_ports
     return (Port("", graph.inputs),), (Port("", graph.outputs.size),)

@@ -112,7 +112,7 @@ def lower_sample(forward: Forward, declared: Declared, inputs: int | None, lengt
 
 
 def _lower(forward: Forward, shapes: list[Shape]) -> Lowered:
-    """All of the inputs as one sample."""
+    """Lowers the model to a graph, taking all of its inputs as one sample."""
     builder = Builder(_count(shapes))
     results = forward([Tensor(builder, slots) for slots in _numbered(shapes)])
     graph = builder.finish(builder.join(results, lambda parts: np.concatenate([part.ravel() for part in parts])))
@@ -218,7 +218,7 @@ def axis_kind(forward: Forward, declared: Declared, single: Lowered, longer_than
 
 
 def same_function(first: Graph, second: Graph) -> bool:
-    """As far as points of all sizes show."""
+    """Whether two graphs compute the same, as far as sample points of all sizes show."""
     if (first.inputs, first.outputs.size) != (second.inputs, second.outputs.size):
         return False
     points = _points(_SIZES, first.inputs)

@@ -77,7 +77,7 @@ class _Ranged:
     high: float
 
     def _shares(self, z: Floats) -> tuple[Floats, Floats]:
-        """Of the range, below z and above it."""
+        """The shares of the range that lie below z and above it."""
         inside, width = np.clip(z, self.low, self.high), self.high - self.low
         return (inside - self.low) / width, (self.high - inside) / width
 

@@ -122,7 +122,7 @@ class Specification:
 
     @property
     def visible(self) -> Specification:
-        """In the user's own states."""
+        """The same property in the user's own states, without the hidden ones."""
         if not self.hidden:
             return self
         dim, names = self.visible_dim, ("initial", "obstacles", "target", "final")

@@ -63,7 +63,7 @@ def with_memory(graph: Network, inputs: Sequence[str], outputs: Sequence[str]) -
 
 
 def acting(name: str, space: Space, graph: Network, policy: PolicyFacts | None) -> Acting:
-    """For the environment of this name and action space."""
+    """How the network's outputs become the action of the environment with this name and action space."""
     size, count = len(space["low"]), graph.outputs.size - len(graph.memory)
     if policy:
         if not same_space(policy["action"], space):

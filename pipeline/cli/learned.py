@@ -88,7 +88,10 @@ def _is_control(name: str) -> bool:
 
 
 def _gives_change(graph: Network, dim: int, acting: list[int]) -> bool:
-    """By its name. Otherwise by its slope, as a next state follows the state and a change hardly does."""
+    """Whether a learned plant gives the change of the state, and not the next state.
+
+    Its output's name tells, or else its slope: a next state follows the state, and a change hardly does.
+    """
     name = graph.output_ports[0].name
     if _CHANGE.search(name) or _NEXT.search(name):
         return bool(_CHANGE.search(name))

@@ -73,7 +73,7 @@ class Model:
         )
 
     def lines(self, folder: str | Path) -> list[str]:
-        """For a file in this folder."""
+        """The model's keys, for a problem file in this folder."""
         settings = {"model": relative(self.path, folder), "weights": self.weights and relative(self.weights, folder)}
         if self.normalization is not None:
             settings["normalization"] = "none" if is_none(self.normalization) else relative(self.normalization, folder)
@@ -104,7 +104,7 @@ def quoted(text: str) -> str:
 
 
 def listed(texts: Any) -> str:
-    """On one line. YAML would part an expression at its commas."""
+    """The texts as a YAML list on one line, with quotes where YAML would part an expression at its commas."""
     return f"[{', '.join(quoted(text) if {*',[]'} & {*text} else text for text in texts)}]"
 
 

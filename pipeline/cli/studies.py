@@ -154,7 +154,7 @@ def sweep(
 
 
 def _swept(over: tuple[str, ...], paired: tuple[str, ...]) -> dict[object, list[Any]]:
-    """As `sweep` takes them."""
+    """The values of ``--over`` and ``--paired``, as `sweep` takes them."""
     from nnsbf.pipeline.running.sweeping import parse_values
 
     if not over and not paired:

@@ -27,7 +27,7 @@ def layers(env: Any) -> list[Any]:
 
 
 def numbers(value: Any) -> Floats | None:
-    """As a flat array; None for anything but a number or a regular nest of numbers."""
+    """The value as a flat array; None for anything but a number or a regular nest of numbers."""
     if not isinstance(value, Real | np.bool_ | np.ndarray | list | tuple | deque):
         return None
     try:
@@ -92,7 +92,7 @@ class Attribute:
         return values
 
     def write(self, env: Any, values: Floats) -> int:
-        """It takes the first values, and returns how many. Integers stay such if they can, as they may be indices."""
+        """Sets the attribute from the first values, and returns how many. An integer stays one if it can."""
         old = self.get(env)
         values = values[: np.size(old)]
         if np.asarray(old).dtype.kind in "iub" and (values == np.rint(values)).all():

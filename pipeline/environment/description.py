@@ -12,7 +12,8 @@ from nnsbf.models.arrays import Floats
 
 
 class Finding(TypedDict):
-    """As a certificate records it. ``notes`` say what differs or was left out, and ``doubts`` what speaks against."""
+    """A comparison's result. ``notes`` say what differs or was left out, and ``doubts`` what speaks against the
+    problem."""
 
     text: str
     notes: list[str]

@@ -40,7 +40,7 @@ class Log(NamedTuple):
 
 
 def read_log(given: Any, states: Sequence[str], controls: Sequence[str]) -> Log:
-    """From a path, or from ``(states, actions, next_states)``. ``controls`` name the controller's outputs."""
+    """The log at a path, or in ``(states, actions, next_states)``. ``controls`` name the controller's outputs."""
     if isinstance(given, Log):
         return given
     if not isinstance(given, str | os.PathLike):

@@ -32,7 +32,7 @@ class Mismatch(SoundnessError):
 
 
 class EndMismatch(Mismatch):
-    """They differ only in where an episode ends."""
+    """The problem and the environment differ only in where an episode ends."""
 
 
 def _tolerance(values: Floats, changes: Floats) -> Floats:

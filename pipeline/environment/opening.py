@@ -41,7 +41,7 @@ def opened(make: Any, arguments: Mapping[str, Any]) -> Iterator[Any]:
 
 
 def label(make: Any) -> str:
-    """Its name in results, which holds no folder."""
+    """The environment's name in results, which holds no folder."""
     if isinstance(make, str | Path):
         return Path(make).name if split_python_source(make) else str(make)
     return getattr(make, "__name__", None) or type(getattr(make, "unwrapped", make)).__name__

@@ -80,7 +80,7 @@ class Pair:
         )
 
     def observations(self, states: Floats, draws: Floats) -> Floats:
-        """As the problem has them, in all frames."""
+        """The observations that the problem gives its controller, in all frames."""
         return self.loop.inputs(states, draws, self.watched)[:, self.entries]
 
     def newest(self, states: Floats, draws: Floats) -> Floats:

@@ -102,7 +102,7 @@ class Rig:
         return int(space.n) if space is not None and type(space).__name__ == "Discrete" else 0
 
     def _typed(self, action: Floats) -> Any:
-        """As an agent hands it over."""
+        """The action in the type and shape in which an agent hands it over."""
         space = getattr(self.env, "action_space", None)
         if space is None or space.shape is None:
             return action
@@ -115,7 +115,7 @@ class Rig:
 
 
 class FunctionRig(Rig):
-    """For ``step(state, action)``, or ``step(state)`` without a controller. A generator may follow."""
+    """Drives a function ``step(state, action)``, or ``step(state)`` without a controller. A generator may follow."""
 
     def __init__(self, step: Callable[..., Any], dim: int) -> None:
         self._state = np.zeros(dim)

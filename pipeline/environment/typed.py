@@ -77,7 +77,7 @@ class TypedLoop:
         function: Callable[[NetworkUse, Floats, Bools], Floats],
         uses: Sequence[NetworkUse] | None = None,
     ) -> Floats:
-        """Where two modes touch, the first counts. NaN where no mode has the network."""
+        """Applies the function with each state's mode: the first where two touch. NaN where no mode has the network."""
         columns, result = dict(zip(self.noise.disturbances, draws.T, strict=False)), np.empty((len(states), 0))
         for use in reversed(self.controllers if uses is None else uses):
             rows = np.ones(len(states), dtype=bool) if use.where is None else use.where.contains(states)
@@ -98,7 +98,7 @@ def _rest(law: Law) -> float:
 
 
 def _as_arguments(law: Law) -> tuple[Any, ...]:
-    """For `quantile`. An interval is drawn evenly, which its adversary may do too."""
+    """The law as arguments of `quantile`. An interval is drawn evenly, which its adversary may do too."""
     if isinstance(law, Discrete):
         return "discrete", *law.atoms
     if isinstance(law, TruncatedNormal):

@@ -17,7 +17,7 @@ _WORDS = (*PATH_KEYS, "states", "outputs", "output", "integrator", "method", "me
 
 
 def refuse_idle_overrides(document: Document, overrides: Mapping[str, object], disturbances: Collection[str]) -> None:
-    """For a valid document. ``disturbances`` are those that reach the next state."""
+    """Refuses an override of something that nothing reads. ``disturbances`` are those that reach the next state."""
     changed = [name.strip().split(".") for name, value in overrides.items() if value is not None]
     if not any({*_DEFINITIONS, "disturbances"} & set(names) for names in changed):
         return

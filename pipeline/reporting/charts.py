@@ -68,7 +68,7 @@ def _draw_estimate(ax: Axes, simulated: SimulatedRisk, horizon: int, foot: float
 
 
 def draw_refinement(ax: Axes, certificate: Certificate) -> None:
-    """Against the cells; against time where those do not grow, or engines took turns, whose cells do not compare."""
+    """The bound after each refinement: against the cells, or against time if those do not grow or engines alternate."""
     levels, simulated = record.levels(certificate), simulated_risk(certificate)
     engines = list(dict.fromkeys(level.engine for level in levels))
     foot = _fit(ax, [level.risk_bound for level in levels], simulated)

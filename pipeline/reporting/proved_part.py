@@ -71,7 +71,7 @@ def outline_part(ax: Axes, scene: Scene, part: Slice) -> None:
 
 
 def draw_losses(ax: Axes, scene: Scene) -> None:
-    """By their numbers in the table. Over a single state, they stand at the top of the scale."""
+    """Marks each loss with its number in the table. Over a single state, they stand at the top of the scale."""
     places = scene.lost_at if len(scene.shown) == 2 else np.column_stack([scene.lost_at, np.ones(len(scene.lost_at))])
     if not len(places):
         return

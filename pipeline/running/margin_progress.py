@@ -40,7 +40,8 @@ class Progress:
 
     @classmethod
     def recalled(cls, cache: Cache | None, key: str, require: float) -> Progress:
-        """Of earlier searches with this key. A scale counts as proved only if its certificate is there too."""
+        """The progress of earlier searches with this key. A scale counts as proved only if its certificate is there
+        too."""
         progress = (cache and cache.load_arrays("margin", key, partial(cls._from_arrays, cache, key))) or cls(
             cache, key
         )

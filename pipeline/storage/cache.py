@@ -60,7 +60,7 @@ class Cache:
         self._warned = False
 
     def entries(self) -> list[Entry]:
-        """Those used longest ago come first."""
+        """The cache's entries, with those used longest ago first."""
         found = []
         for name in self._names():
             if match := _ENTRY.fullmatch(name):

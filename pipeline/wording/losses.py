@@ -7,7 +7,7 @@ from nnsbf.synthesis.engine.losses import Cause, Loss, Needs
 
 
 def names(certificate: Certificate) -> tuple[str, ...]:
-    """Of all axes."""
+    """The names of all axes, hidden states included."""
     return certificate.axes if certificate.states else tuple(f"x{axis + 1}" for axis in range(certificate.spec.dim))
 
 
@@ -16,7 +16,7 @@ def recorded(certificate: Certificate) -> list[Loss]:
 
 
 def needs(certificate: Certificate) -> Needs | None:
-    """Of the next refinement."""
+    """The seconds and gigabytes that the next refinement would need, if they were recorded."""
     stored = certificate.record.get("next_refinement")
     return Needs(float(stored["seconds"]), float(stored["gigabytes"])) if stored else None
 

@@ -87,7 +87,7 @@ class Certificate:
 
     @property
     def hashes(self) -> dict[str, str]:
-        """Of the contents as they are now."""
+        """The hashes of the dynamics and of the problem, computed from the contents as they are now."""
         return {
             "dynamics_hash": self.subject.hash,
             "problem_hash": problem_hash(self.subject, self.noise, self.spec),

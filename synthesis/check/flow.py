@@ -49,7 +49,7 @@ def require_enclosure(dynamics: Dynamics, noise: Noise, spec: Specification) -> 
 
 
 def _require_samples(dynamics: Dynamics, flow: Flow, stored: Enclosure, noise: Noise, spec: Specification) -> None:
-    """Against scipy's solver. This proves nothing, but can catch a fault in code that the engines share."""
+    """Compares the step with scipy's ODE solver. That proves nothing, but can catch a fault in shared code."""
     from scipy.integrate import solve_ivp
 
     rng, dim = np.random.default_rng(0), flow.dim

@@ -72,7 +72,7 @@ class _Shape(Protocol):
 
 
 def _shape(law: Law, sign: int) -> _Shape:
-    """Of ``sign · w``."""
+    """The distribution of ``sign · w``, where w has the law."""
     if isinstance(law, Discrete):
         kept = np.array(law.probabilities) > 0
         values, weights = sign * np.array(law.values)[kept], np.array(law.probabilities)[kept]
@@ -106,7 +106,7 @@ def _enclose(law: Law, sign: int, z: ArrayLike, *, partial_mean: bool) -> Enclos
 
 
 def _rounded(value: Floats, roundings: ArrayLike) -> Enclosure:
-    """Of a value that is not negative."""
+    """An enclosure of a value that is not negative, and was computed with so many roundings."""
     return value * (1 - np.multiply(roundings, EPS)) - TINY, value * (1 + np.multiply(roundings, EPS)) + TINY
 
 

@@ -70,7 +70,7 @@ def in_words_of(problem: Statement, certificate: Certificate) -> Certificate:
 
 
 def _same_system(certificate: Certificate, problem: Statement, terms: _Terms) -> tuple[bool, bool]:
-    """For the model and for the noise. Disturbances are matched by their order, or else by their names."""
+    """Whether the model is the same, and whether the noise is. Disturbances are matched by order, or else by name."""
     ours, theirs, noise = certificate.subject, problem.dynamics, problem.noise
     same = ours.hash == theirs.hash, (certificate.noise and certificate.noise.hash) == (noise and noise.hash)
     if all(same) or not (isinstance(ours, Dynamics) and isinstance(theirs, Dynamics) and noise and certificate.noise):

@@ -29,7 +29,7 @@ class Adversary:
 
     @property
     def evaluations(self) -> int:
-        """Of the dynamics, for one choice."""
+        """How many evaluations of the dynamics one choice takes."""
         return 0
 
     def choose(self, system: System, gauge: Gauge, states: Floats) -> Floats | None:
@@ -77,7 +77,7 @@ def intervals(system: System) -> list[int]:
 
 
 def adversaries(system: System, has_goal: bool) -> list[Adversary]:
-    """Those worth trying, the cheapest first."""
+    """The adversaries that are worth trying, the cheapest first."""
     laws = [law for law in system.noise.sources if isinstance(law, Interval)]
     if not laws:
         return [Adversary()]

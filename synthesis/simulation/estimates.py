@@ -156,7 +156,7 @@ class Simulator:
 
     @property
     def counted(self) -> SimulatedRisk:
-        """From all the runs so far."""
+        """The estimate from counting the failures of all the runs so far."""
         done, failures, undecided = self._counts
         contested = not all(law.random for law in self._runs.system.noise.sources)
         spec, dynamics, start = self._runs.spec, self._runs.system.dynamics, self._start.tolist()

@@ -36,7 +36,7 @@ def centres(system: System) -> Floats:
 
 
 def evaluation_cost(system: System) -> int:
-    """Of one step of one trajectory, roughly, in multiply-adds."""
+    """The cost of one step of one trajectory, roughly, in multiply-adds."""
     if isinstance(system.dynamics, Inclusion):
         return 1500 * system.dim
     modes = system.dynamics.modes

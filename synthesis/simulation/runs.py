@@ -43,7 +43,7 @@ class Ends:
 
     @property
     def trajectory(self) -> Trajectory:
-        """Of the first run that failed, if any did."""
+        """The states of the first run that failed, if any did."""
         points = (point for path in self.paths(np.flatnonzero(self.failed)[:1]) for point in path.tolist())
         return tuple(tuple(value if np.isfinite(value) else None for value in point) for point in points)
 
@@ -60,7 +60,7 @@ class Runs:
 
     @property
     def cost(self) -> int:
-        """Of one step of one run, in multiply-adds."""
+        """The cost of one step of one run, in multiply-adds."""
         return (evaluation_cost(self.system) + membership_cost(self.spec)) * (1 + self.adversary.evaluations)
 
     @property

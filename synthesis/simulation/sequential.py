@@ -66,5 +66,5 @@ def _probability(log_odds: float) -> float:
 
 
 def verdict_on(safety: float, low: float, high: float) -> str:
-    """From an interval for the risk."""
+    """The verdict on a required safety probability, given an interval for the risk."""
     return CONFIRMED if high <= 1 - safety else REFUTED if low > 1 - safety else UNDECIDED

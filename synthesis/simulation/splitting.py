@@ -42,7 +42,7 @@ class Pilot(NamedTuple):
 
 
 def affordable_chains(runs: Runs, work: float) -> int:
-    """Of a population; 0 if too few."""
+    """How many Markov chains a population can have for this work; 0 if that is too few."""
     affordable = work / (runs.cost * runs.steps * _USUAL_LEVELS * _JOBS)
     fitting = _MOST_VALUES / (runs.steps * len(runs.system.noise.sources))
     chains = int(min(min(affordable, fitting) / (_GROUPS * _CHAIN), _MOST_CHAINS))

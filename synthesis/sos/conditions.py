@@ -77,7 +77,7 @@ class Family:
 
     @property
     def level(self) -> Floats:
-        """As the coefficients of η, β and 1."""
+        """What is added to the polynomial before it must be at least 0, as the coefficients of η, β and 1."""
         unsafe = self.kind in (Kind.FACE, Kind.OBSTACLE, Kind.UNBOUNDED)
         return np.array([self.kind is Kind.INITIAL, self.kind is Kind.STEP, -int(unsafe)], dtype=np.float64)
 

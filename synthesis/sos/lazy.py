@@ -86,7 +86,7 @@ class _Reduced:
         return basis.position(basis.exponents(choices.shape[1], degree) @ axes)[choice.ravel()]
 
     def sampled_level(self, dim: int) -> Floats:
-        """No proof can show less."""
+        """For each condition, the level that sample points need. No proof can show less."""
         family, levels = self._family, []
         for row, polynomial in enumerate(self._polynomials):
             points = sampling.place(family[row : row + 1], sampling.spread(family.variables)[None], dim)

@@ -18,7 +18,7 @@ _TOGETHER, _FEW = 16, 4  # pieces in one job, at most; with fewer than the secon
 
 
 def trace_all(course: Course, attempts: Sequence[Attempt], curved: bool | None, execution: Execution) -> list[Arrays]:
-    """In batches that depend on the attempts alone."""
+    """A tube for each attempt. They are traced in batches that depend on the attempts alone."""
     cells = sum(attempt.cells for attempt in attempts)
     if len(attempts) < _FEW or (len(attempts) <= _TOGETHER and cells == len(attempts)):
         return trace(course, attempts, curved, execution) if attempts else []

@@ -28,7 +28,7 @@ class Cut(NamedTuple):
 
 
 class _Cells(NamedTuple):
-    """In the order of the pieces."""
+    """The cells of several reachable sets, in the order of their pieces."""
 
     owner: Ints
     path: Ints  # 1, then a bit for each halving: sorting by it gives a tree's nodes level by level

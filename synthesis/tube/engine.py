@@ -127,7 +127,7 @@ class TubeEngine:
         return [_Choice(*both) for both in itertools.product(sorted(set(escapes), reverse=True), ways)]
 
     def _first_try(self, steps: int, execution: Execution) -> None:
-        """Without cells, and with nothing to compile."""
+        """Traces a tube from each initial box, with CROWN on undivided reachable sets, which needs no compiling."""
         least = max(self._brief.goal, _ESCAPES[-1]) * _OF_GOAL[1]
         options = self._options([least, max(least, _FIRST)])
         attempts = [Attempt(piece.box, *option[:2], 1) for piece in self._pieces for option in options]

@@ -73,7 +73,7 @@ class Hazards:
         return np.asarray(total), normal
 
     def missed(self, now: Position) -> Floats:
-        """For the best of the goal's sets; 0 if there is no goal."""
+        """The chance of being outside the goal's set, for the best of those sets; 0 if there is no goal."""
         if not len(self._goals):
             return np.zeros(len(now.ends))
         gaps = _SIDES * (self._goals - now.ends[:, None])

@@ -23,7 +23,10 @@ ROUNDING = 512 * EPS
 
 
 class Spread(NamedTuple):
-    """Each array has the piece as its first axis. The generators are the initial box's, then each step's in turn."""
+    """The reachable set of each piece: a zonotope, a bounded ellipsoid, and the covariance of the Gaussian part.
+
+    Each array has the piece as its first axis. The generators are the initial box's, then each step's in turn.
+    """
 
     centre: Floats
     generators: Floats
@@ -39,7 +42,7 @@ class Spread(NamedTuple):
 
     @property
     def reach(self) -> Floats:
-        """Of the bounded part, along each axis."""
+        """The half width of the set without its Gaussian part, along each axis."""
         return np.asarray(np.abs(self.generators).sum(axis=2) + roots(self.merged))
 
     def ends(self, deviations: Any) -> Floats:

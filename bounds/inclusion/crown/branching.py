@@ -84,7 +84,7 @@ def _bound_cells(
     A: Floats,
     b: Floats,
 ) -> tuple[int, int]:
-    """From ``cell`` on, while the results have room. Returns the next cell, and the count of branches."""
+    """Bounds the cells from ``cell`` on, while the results have room. Returns the next cell and the branch count."""
     stack, jumps, count = search.stack, search.jumps, 0
     while cell < len(regions) and count + MAX_BRANCHES <= cells.size:
         start_cell(forms, regions[cell])

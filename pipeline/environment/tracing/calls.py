@@ -75,7 +75,7 @@ class Machine:
         )
 
     def current(self, value: Any) -> Any:
-        """With what the followed code has stored in it."""
+        """The value, with whatever the traced code has stored in it."""
         return self._twins.get(id(value), (None, value))[1]
 
     def attribute(self, owner: Any, name: str) -> Any:

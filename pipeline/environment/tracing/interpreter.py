@@ -111,7 +111,7 @@ class Interpreter(Machine):
         self._in_turn((partial(self._guarded, statement, scope, self._run) for statement in body), scope, _SKIPPING)
 
     def _in_turn(self, steps: Iterator[Callable[[], Any]], scope: Scope, flag: str) -> None:
-        """Each step, where the flag is not set."""
+        """Runs the steps in order, each only on the branches where the flag is not set."""
         for step in steps:
             if isinstance(stopped := self.branches.decided(scope.variables[flag]), Symbol):
 

@@ -29,7 +29,7 @@ def symbols_in(value: Any) -> Iterator[Symbol]:
 
 
 def as_numbers(value: Any) -> Any:
-    """For code that is not followed. All symbols in it must be constant."""
+    """The value with numbers for its symbols, for code that is not traced. All of them must be constant."""
     if isinstance(value, np.ndarray) and value.dtype == object:
         return np.array(as_numbers(value.tolist())).reshape(value.shape)
     if type(value) in (list, tuple):
@@ -38,7 +38,7 @@ def as_numbers(value: Any) -> Any:
 
 
 def objects(value: Any) -> Any:
-    """As an array of objects."""
+    """The value as a numpy array of Python objects."""
     if isinstance(value, np.ndarray) and value.dtype != object:
         return np.array([plain(item) for item in value.flat], dtype=object).reshape(value.shape)
     if isinstance(value, list | tuple | deque):
@@ -116,7 +116,7 @@ def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> 
 
 
 def _inverse(matrix: Any) -> Any:
-    """By cofactors, which need no pivots."""
+    """The inverse of a matrix, by cofactors, which need no pivots."""
     matrix, size = objects(matrix), len(matrix)
     cofactors = [[(-1) ** (i + j) * _determinant(_minor(matrix, j, i)) for j in range(size)] for i in range(size)]
     return objects(cofactors) / _determinant(matrix)
@@ -157,7 +157,7 @@ def _rounded(x: Any, decimals: int | None = None) -> Any:
 
 
 def _specimen(value: Any) -> Any:
-    """Of the type that the environment would see."""
+    """For a symbol, a number of the type that the environment would see."""
     return (np.int64 if value.whole else np.float64)(0) if isinstance(value, Symbol) else value
 
 

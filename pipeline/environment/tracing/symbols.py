@@ -51,7 +51,7 @@ def _operator(name: str, swapped: bool = False) -> Callable[[Symbol, Any], Any]:
 
 
 class Symbol:
-    """It lies from ``low`` to ``high``. Those are equal for a ``constant``: a parameter, or a function of some."""
+    """A traced value from ``low`` to ``high``. Those are equal for a ``constant``: a function of parameters alone."""
 
     def __init__(self, op: str, args: tuple[Any, ...], low: float, high: float, whole: bool) -> None:
         self.op, self.args, self.low, self.high, self.whole = op, args, low, high, whole
@@ -242,7 +242,7 @@ def _where(given: Value, yes: Value, no: Value) -> Value:
 
 
 def _given(fact: Symbol, value: Value) -> Value:
-    """Without an outermost choice that the fact decides."""
+    """The value, simplified by dropping outermost choices that the fact decides."""
     facts = {fact, *terms("and", fact)}
     while is_a(value, "where") and {value.args[0], negated(value.args[0])} & facts:
         value = value.args[1 if value.args[0] in facts else 2]
@@ -318,7 +318,7 @@ def causes(condition: Value) -> list[Symbol]:
 
 
 def evaluate(roots: list[Value], given: Mapping[Symbol, Any]) -> list[Any]:
-    """On numbers or arrays. A leaf that is not given is at its lower limit, as a parameter is."""
+    """Evaluates symbols on numbers or arrays. A leaf that is not given is at its lower limit, as a parameter is."""
     values = dict(given)
     for symbol in ordered(roots, given):
         if symbol not in values:

@@ -31,7 +31,7 @@ _PAD = 16 * _SLACK  # keeps the slack of a bounded law inside its band
 
 @dataclass(frozen=True)
 class NormalAxis:
-    """Of plain noise."""
+    """One axis of plain noise, which is normal with mean 0."""
 
     std: float
 
@@ -64,7 +64,7 @@ class LawAxis:
         return low + self.shift - pad, high + self.shift + pad
 
     def masses(self, edges: Floats, least: Floats, most: Floats) -> tuple[Floats, Floats]:
-        """Of each interval along the last axis. Each is a difference of tails, on whichever side is the sharper."""
+        """Bounds on the mass of each interval along the last axis: a difference of tails, on the sharper side."""
         lower, upper, law = np.ones(()), np.zeros(()), self.law
         for a, b, slack in self._windows(edges[..., :-1], edges[..., 1:], least, most):
             from_right = laws.tail(law, a - slack)[1] - laws.tail(law, b + slack)[0]
@@ -119,6 +119,6 @@ Axis = NormalAxis | LawAxis
 
 
 def axes_of(noise: Noise) -> list[Axis]:
-    """For noise that is added to each state independently."""
+    """The noise on each axis. It must be added to each state independently."""
     pairs = zip(noise.laws, noise.mean.tolist(), strict=True)
     return [NormalAxis(law.std) if noise.is_plain and isinstance(law, Normal) else LawAxis(law, m) for law, m in pairs]

@@ -50,5 +50,5 @@ def _uniform(low: Fraction, high: Fraction, degree: int) -> list[Fraction]:
 
 
 def _of_sum(first: list[Fraction], second: list[Fraction]) -> list[Fraction]:
-    """Of two independent numbers."""
+    """The moments of the sum of two independent random numbers, from theirs."""
     return [Fraction(sum(math.comb(k, j) * first[j] * second[k - j] for j in range(k + 1))) for k in range(len(first))]

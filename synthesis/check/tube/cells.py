@@ -49,7 +49,7 @@ def _may_meet(initial: Box, box: Floats) -> bool:
 
 
 class Nodes(NamedTuple):
-    """Of several trees. A root's parent is −1."""
+    """The nodes of several trees of halvings. A root's parent is −1."""
 
     tree: Ints
     parent: Ints

@@ -36,7 +36,7 @@ class Tape(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """For each section."""
+    """The geometry of several reachable sets. Each array has an entry for each."""
 
     generators: Floats  # [section, u, g], and a row of their lengths
     shapes: Floats
