@@ -16,6 +16,7 @@ from .settings import SETTINGS
 _PAD = 1e-8  # relative
 _WIDTHS = 50  # times the width of a law's own enclosures, since the checker's may be wider
 _MOST_MASS = 1 + 1e-4  # of all weights of a draw, with their rounding
+_WIDEST_CELL = 1e40  # times the noise. A wider one would overflow, and `_PAD` covers the difference.
 _LEAST = 1e-100  # no positive weight is smaller, so that no product underflows
 
 
@@ -34,7 +35,8 @@ def _hat_masses(law: Law, points: Floats) -> Floats:
 
 
 def _rounded_up(masses: Floats | float) -> Floats:
-    return np.where(np.greater(masses, 0), np.multiply(masses, 1 + _PAD) + _LEAST, 0.0)
+    """A mass that is not a number counts as 1."""
+    return np.where(np.less_equal(masses, 0), 0.0, np.nan_to_num(masses, nan=1.0) * (1 + _PAD) + _LEAST)
 
 
 def _outside(law: Law, low: float, high: float) -> float:
@@ -44,8 +46,8 @@ def _outside(law: Law, low: float, high: float) -> float:
 
 def stencil_of(add: Add, spacing: float, farthest: int, negligible: float, power: int) -> Stencil:
     """For cells of this spacing, and windows up to ``farthest`` cells wide. The band leaves out a negligible mass."""
-    law, unit = add.law if add.scale > 0 else add.law.mirrored(), spacing / abs(add.scale)
-    middle = add.shift / spacing
+    law, middle = add.law if add.scale > 0 else add.law.mirrored(), add.shift / spacing
+    unit = min(spacing / abs(add.scale), _WIDEST_CELL * float(np.abs(law.reach(negligible)).max()))
     low, high = np.add(np.divide(law.reach(SETTINGS.pad_mass), unit), middle)
     pads = [min(max(math.ceil(own) + 1, 0), 2 * farthest) for own in (high, -low)]
     most = farthest + max(pads)

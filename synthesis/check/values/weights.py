@@ -17,6 +17,8 @@ from nnsbf.synthesis.check.failure import CheckFailed
 _MARGIN = 1 + 1e-9
 """Covers the rounding of sums of weights, and a rotation that is orthogonal only to `_ORTHOGONAL` (Lemma 7)."""
 _ORTHOGONAL, _FARTHEST_NORMAL = 1e-14, 40.0
+_WIDEST_CELL = 1e200
+"""In the units of a law, whose parameters are within 1e100. For a wider cell, s is off by far less than rounding."""
 
 
 def require_rotation(rotation: Floats, count: int, draws: list[Quadrature]) -> None:
@@ -57,7 +59,8 @@ def require_stencil(add: Add, spacing: float, stencil: Stencil, power: int) -> N
 
     The noise is ``s = (scale · w + shift) / spacing`` cells, where w has the law.
     """
-    sign, unit, middle = (1 if add.scale > 0 else -1), spacing / abs(add.scale), add.shift / spacing
+    sign, middle = (1 if add.scale > 0 else -1), add.shift / spacing
+    unit = min(spacing / abs(add.scale), _WIDEST_CELL)
     shifts = (stencil.first + np.arange(stencil.weights.size)) / PARTS
     rounding = 8 * EPS * (stencil.reach + abs(middle))  # rounding moves a point by less, in cells
     masses = _hat_masses(add.law, sign, (shifts - middle) * unit)
