@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 
 from nnsbf.models.errors import ClusterError, InputError, ResourceError
 
-from . import machine, worker
+from . import worker
 from .clock import CLOCK
 from .pool import Handle
 from .source import running_code
@@ -26,7 +26,6 @@ Outcome = TypeVar("Outcome")
 
 _CONNECT_SECONDS = 4
 _WORKERLESS_SECONDS = 30
-_WORKER_SHARE = 0.6  # of a worker's memory: past that, dask moves results to disk
 
 
 @contextmanager
@@ -109,14 +108,6 @@ def map_on_cluster(
             yield pool.result(waiting.popleft())
     finally:
         waiting.clear()
-
-
-def worker_memories(client: Any) -> list[float]:
-    """The bytes that each worker can hold. One with no limit, or yet to come, counts as this machine does."""
-    _require_open(client)
-    with _explained():
-        workers = client.sync(client.scheduler.identity)["workers"].values()
-    return [_WORKER_SHARE * (limit or machine.memory()) for limit in [own["memory_limit"] for own in workers] or [0]]
 
 
 @contextmanager

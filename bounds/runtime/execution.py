@@ -46,8 +46,7 @@ class Execution:
 
     ``deadline`` is a reading of ``time.monotonic()``; time spent compiling after it was set is added to it. To derive
     one deadline from another, use `within` and `seconds_left`. ``memory_limit`` is in bytes. ``progress`` is called
-    with a label, the work done and the total. ``client`` is a ``distributed.Client``; the memory limit then
-    holds for each of its workers too.
+    with a label, the work done and the total. ``client`` is a ``distributed.Client``.
     """
 
     threads: int = field(default_factory=machine.cores)
@@ -90,15 +89,6 @@ class Execution:
     def memory(self) -> float:
         """Bytes that one piece of work may use."""
         return _MEMORY_SHARE * machine.memory() if self.memory_limit is None else self.memory_limit
-
-    @property
-    def pooled_memory(self) -> float:
-        """Bytes that the results in a `pool` may take together."""
-        if self.client is None:
-            return self.memory
-        from .cluster import worker_memories
-
-        return sum(min(own, self.memory_limit or own) for own in worker_memories(self.client))
 
     def require_memory(self, needed: float, work: str, fix: str = "use fewer cells", *, room: float = 0.0) -> None:
         """``room`` stands in for `memory`."""

@@ -15,7 +15,7 @@ from .clock import CLOCK
 from .source import loaded_code, running_code
 
 FIX = "install the same nnsbf on every machine, and start the workers again"
-_MALLOC_OPTIONS = {-1: 1 << 27, -3: 1 << 25}  # M_TRIM_THRESHOLD and M_MMAP_THRESHOLD: room for one tile's work space
+_MALLOC_OPTIONS = {-1: 1 << 27, -3: 1 << 25}  # M_TRIM_THRESHOLD and M_MMAP_THRESHOLD: room for one job's work space
 
 
 def require_code(expected: str, own: Callable[[], str | None] = running_code) -> None:
@@ -41,7 +41,7 @@ def run_job(expected: str, job: bytes, *results: Any) -> Any:
 
 @cache
 def _reuse_memory() -> None:
-    """dask tells glibc to give back all that is freed. Fetching those pages again takes as long as the recursion."""
+    """dask tells glibc to give back all that is freed. Fetching those pages again takes as long as the work."""
     if platform.libc_ver()[0] == "glibc":
         for option, value in _MALLOC_OPTIONS.items():
             ctypes.CDLL(None).mallopt(option, value)

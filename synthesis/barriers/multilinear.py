@@ -7,32 +7,26 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from nnsbf.bounds.partition.lattice import Lattice, shape_of
-from nnsbf.bounds.storage.lazy import LazyArray, split
 from nnsbf.models.arrays import Arrays, Floats, Ints
 from nnsbf.models.errors import InputError
 from nnsbf.models.limits import MAX_HORIZON
 from nnsbf.models.properties.specification import Specification
 
 from .result import query
+from .values import interpolated
 
-FLOOR = 1e-30
-"""No value between 0 and this is kept, so that nothing underflows. It is also the mass left past a noise's band."""
-MOST_READS = 4096
-"""A cell whose image may span more cells than this gets the value 1. Such cells would take nearly all the time."""
 MOST_AXES = 6
 """Of a lattice, disturbances' axes included. With more, no useful lattice fits in memory."""
-_MOST_HELD = 1 << 22  # nodes of a value function that is read whole, for `cell_risks`
 _FARTHEST_NODE = 2**44  # so that sums of node numbers, and halves of them, are exact in float64
 _LARGEST_SIZE = 1e120  # of a lattice's lengths and their inverses, so that no product or ratio of two leaves float64
 _LARGEST_VALUE = 1e6  # a useful barrier is hardly above 1, and the differences of this one still fit in float32
 
-Values = NDArray[np.float32] | LazyArray
 Windows = tuple[Ints, ...]
 """Of one step: the window before each move, and the one after the last."""
 
@@ -46,8 +40,6 @@ class NodeBarrier:
 
     With ``growth = (α, β)``, one more step takes the last layer B to at most ``(1 − α) B + β``, which carries its bound
     to any horizon. If ``settled``, there is only that layer, and it counts for no steps.
-
-    The values and layers of a large barrier are lazy: they stay in its file.
     """
 
     kind: ClassVar[str] = "nodes"
@@ -55,7 +47,7 @@ class NodeBarrier:
     lattices: tuple[Lattice, ...]
     regions: tuple[Ints, ...]
     windows: tuple[Windows, ...]
-    values: Values
+    values: NDArray[np.float32]
     growth: tuple[float, float] | None = None
     settled: bool = False
 
@@ -67,11 +59,12 @@ class NodeBarrier:
         return self.windows[layer if len(self.windows) > 1 else 0]
 
     @cached_property
-    def layers(self) -> Sequence[Values]:
+    def layers(self) -> list[NDArray[np.float32]]:
         shapes = [shape_of(windows[0]) for windows in self.windows]
         if len(shapes) == 1:
             shapes *= self.values.size // math.prod(shapes[0])
-        return self.values.split(shapes) if isinstance(self.values, LazyArray) else split(self.values, shapes)
+        parts = np.split(self.values, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
+        return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
 
     def __call__(self, points: ArrayLike, step: int = 0) -> Floats:
         """At least the risk from each point at that time."""
@@ -86,11 +79,8 @@ class NodeBarrier:
         return np.where(spec.is_safe(given), np.minimum(values, 1.0), 1.0)
 
     def cell_risks(self) -> NDArray[np.floating]:
-        """On the cells of the last layer. If that is too large to hold, one cell has the value 1: call the barrier."""
-        spec = self.spec
-        if self.layers[-1].size > _MOST_HELD:
-            return np.ones((1,) * spec.dim)
-        risks = np.asarray(self.layers[-1])
+        """On the cells of the last layer."""
+        spec, risks = self.spec, self.layers[-1]
         for axis in range(risks.ndim):
             lines = np.moveaxis(risks, axis, 0)
             risks = np.moveaxis(np.maximum(lines[1:], lines[:-1]), 0, axis)
@@ -102,7 +92,7 @@ class NodeBarrier:
     def to_arrays(self) -> Arrays:
         frames = [np.stack([lattice.low, lattice.high, lattice.counts]) for lattice in self.lattices]
         return {
-            "values": cast(NDArray[np.float32], self.values),
+            "values": self.values,
             "axes": np.array([lattice.dim for lattice in self.lattices], dtype=np.int64),
             "lattices": np.hstack(frames),
             "windows": np.array([np.hstack(windows) for windows in self.windows], dtype=np.int64),
@@ -113,10 +103,7 @@ class NodeBarrier:
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, spec: Specification) -> NodeBarrier:
-        """Refuses arrays that do not fit together. Whether they fit the system, and prove anything, is left open.
-
-        Lazy values are not read: whoever relies on them passes each layer to `require_range`.
-        """
+        """Refuses arrays that do not fit together. Whether they fit the system, and prove anything, is left open."""
         axes = _array(arrays, "axes", "i", (None,))
         _require(axes.size and ((axes >= 1) & (axes <= MOST_AXES)).all(), f"a lattice needs 1 to {MOST_AXES} axes")
         _require(axes[0] == spec.dim, "the first lattice does not have an axis for each state")
@@ -145,7 +132,7 @@ def _array(arrays: Arrays, name: str, kind: str, shape: tuple[int | None, ...]) 
         size in (None, found) for size, found in zip(shape, array.shape, strict=True)
     )
     _require(fits and array.dtype.kind == kind, f"{name} has the wrong shape or type")
-    if array.size and not isinstance(array, LazyArray):
+    if array.size:
         _require(np.isfinite([array.min(), array.max()]).all(), f"{name} holds NaN or infinity")
     return array
 
@@ -170,33 +157,12 @@ def _require_values(values: NDArray[Any], sizes: list[int]) -> None:
     _require(values.size and whole, "values does not have a value for each node of each layer")
     _require(values.size <= MAX_HORIZON * max(sizes), f"it has more than {MAX_HORIZON:,} layers")
     _require(values.dtype == np.float32, "values does not hold float32 numbers")
-    if not isinstance(values, LazyArray):
-        require_range(values)
-
-
-def require_range(values: NDArray[Any]) -> None:
     _require(values.min() >= 0 and values.max() <= _LARGEST_VALUE, f"a value is not from 0 to {_LARGEST_VALUE:g}")
 
 
 def _require(holds: object, fault: str) -> None:
     if not holds:
         raise InputError(f"the certificate's barrier is damaged ({fault}): make it again")
-
-
-def interpolated(lattice: Lattice, window: Ints, values: NDArray[Any] | LazyArray, points: Floats) -> Floats:
-    """To within rounding, and 1 off the window."""
-    positions = (points - lattice.low) / lattice.spacing - window[0]
-    top = np.subtract(values.shape, 1)
-    inside = ((positions >= -1e-9) & (positions <= top + 1e-9)).all(axis=-1)
-    positions = np.nan_to_num(positions).clip(0, top)
-    first = np.minimum(positions.astype(np.int64), top - 1)
-    total, corners = np.zeros(points.shape[:-1]), list(np.ndindex(*[2] * lattice.dim))
-    places = np.ravel_multi_index(tuple(np.moveaxis(first, -1, 0)), values.shape)
-    places = np.add.outer(np.ravel_multi_index(tuple(np.transpose(corners)), values.shape), places)
-    found = values.take(places.ravel()).reshape(places.shape)  # at once, since lazy values are far away
-    for corner, corner_values in zip(corners, found, strict=True):
-        total += np.where(corner, positions - first, 1 - (positions - first)).prod(axis=-1) * corner_values
-    return np.where(inside, total, 1.0)
 
 
 def grown(start: ArrayLike, growth: Sequence[float], steps: ArrayLike) -> Floats:

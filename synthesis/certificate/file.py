@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nnsbf.bounds.storage import lazy, netcdf
-from nnsbf.bounds.storage.lazy_variable import CHUNK
+from nnsbf.bounds.storage import netcdf
 from nnsbf.bounds.storage.packing import packed
 from nnsbf.models.arrays import Arrays, nest
 from nnsbf.models.noise.laws import Error
@@ -26,7 +25,6 @@ from .reading import FORMAT
 
 _COMPRESSED = 1024  # entries from which a variable is compressed
 _CHUNK = 1 << 20
-_MOST_COMPRESSED = 1 << 28  # lazy values. zlib has one thread, and for more it would take minutes.
 _NUMBERED = re.compile(r"(problem|dynamics)/[a-z]+_\d+/")  # the arrays of one mode, or of one set's constraints
 _MOST_UNPACKED = 300
 
@@ -40,7 +38,7 @@ def save_certificate(certificate: Certificate, path: str | Path) -> None:
     with netcdf.writing(path) as dataset:
         dataset.setncatts(attributes)
         for name, values in arrays.items():
-            (_stream if isinstance(values, lazy.LazyArray) else _write)(dataset, name, values)
+            _write(dataset, name, values)
 
 
 def to_stored(certificate: Certificate) -> tuple[dict[str, Any], Arrays]:
@@ -86,7 +84,7 @@ def to_stored(certificate: Certificate) -> tuple[dict[str, Any], Arrays]:
         "about": json.dumps(about),
     }
     given = {name: values for name, values in (arrays | optional).items() if values is not None}
-    return attributes, {name: _as_stored(values) for name, values in given.items()}
+    return attributes, {name: np.asarray(values) for name, values in given.items()}
 
 
 def _version(certificate: Certificate) -> int:
@@ -109,10 +107,6 @@ def _version(certificate: Certificate) -> int:
     return 2 if newer else 1
 
 
-def _as_stored(values: Any) -> Any:
-    return values if isinstance(values, lazy.LazyArray) else np.asarray(values)
-
-
 def _write(dataset: netcdf.Dataset, name: str, values: NDArray[Any]) -> None:
     folder, _, leaf = name.rpartition("/")
     group = dataset.createGroup(folder)
@@ -125,19 +119,6 @@ def _write(dataset: netcdf.Dataset, name: str, values: NDArray[Any]) -> None:
     variable = group.createVariable(leaf, values.dtype, axes, fill_value=False, **packing)
     if values.size:
         variable[...] = values
-
-
-def _stream(dataset: netcdf.Dataset, name: str, values: Any) -> None:
-    """As `_write` would store the whole array."""
-    folder, _, leaf = name.rpartition("/")
-    group = dataset.createGroup(folder)
-    packing: dict[str, Any] = {}
-    if values.size <= _MOST_COMPRESSED:
-        packing = {"compression": "zlib", "complevel": 1, "chunksizes": (min(CHUNK, values.size),)}
-    axis = group.createDimension(f"{leaf}_0", values.size)
-    variable, filled = group.createVariable(leaf, values.dtype, (axis,), fill_value=False, **packing), 0
-    for part in values.parts():
-        variable[filled : filled + part.size], filled = part, filled + part.size
 
 
 def _is_first_step(result: BarrierResult) -> bool:

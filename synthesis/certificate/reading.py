@@ -30,14 +30,10 @@ if TYPE_CHECKING:
     from nnsbf.bounds.kernel.kernel import Kernel
 
 FORMAT, NEWEST = "nnsbf-certificate", 3
-VALUES = "barrier/values"
 
 
 def read_stored(path: str | Path) -> tuple[dict[str, Any], Arrays]:
-    """A certificate file's attributes and arrays, as they are. A folder means its certificate.nc.
-
-    The values of a large multilinear barrier stay in the file.
-    """
+    """A certificate file's attributes and arrays, as they are. A folder means its certificate.nc."""
     path = Path(path, "certificate.nc") if os.path.isdir(path) else path
     with netcdf.reading(path, NEWEST) as dataset:
         if str(netcdf.attribute(dataset, "format")) != FORMAT:
@@ -47,11 +43,6 @@ def read_stored(path: str | Path) -> tuple[dict[str, Any], Arrays]:
         for group in groups:
             groups += group.groups.values()
             variables |= {f"{group.path}/{name}".lstrip("/"): variable for name, variable in group.variables.items()}
-        left: dict[str, Any] = {}
-        if str(netcdf.attribute(dataset, "barrier_kind")) == "nodes" and _is_large(variables.get(VALUES)):
-            from nnsbf.bounds.storage.lazy_variable import LazyVariable, OpenFile
-
-            left[VALUES] = LazyVariable(OpenFile(Path(path)), VALUES, variables.pop(VALUES).shape)
         needed = sum(np.prod(v.shape, dtype=float) * np.dtype(v.dtype).itemsize for v in variables.values())
         Execution().require_memory(1.5 * needed, "reading the certificate", "use a machine with more")
         dataset.set_auto_maskandscale(False)
@@ -61,13 +52,7 @@ def read_stored(path: str | Path) -> tuple[dict[str, Any], Arrays]:
             from nnsbf.bounds.storage.packing import unpacked
 
             arrays = unpacked(flat) | {name: array for name, array in arrays.items() if not name.startswith("packed/")}
-        return {name: dataset.getncattr(name) for name in dataset.ncattrs()}, arrays | left
-
-
-def _is_large(variable: Any) -> bool:
-    from nnsbf.bounds.storage import lazy
-
-    return variable is not None and variable.ndim == 1 and variable.dtype == "f4" and variable.size > lazy.MOST_EAGER
+        return {name: dataset.getncattr(name) for name in dataset.ncattrs()}, arrays
 
 
 def load_certificate(path: str | Path) -> Certificate:
@@ -82,7 +67,7 @@ def load_certificate(path: str | Path) -> Certificate:
 def from_stored(attributes: Mapping[str, Any], arrays: Arrays) -> Certificate:
     """Refuses contents whose types and shapes do not fit together. Whether they prove anything is left open."""
     try:
-        require_types(attributes, {name: array for name, array in arrays.items() if isinstance(array, np.ndarray)})
+        require_types(attributes, arrays)
         with np.errstate(all="ignore"):
             certificate = _from_stored(attributes, arrays)
         require_shapes(certificate)

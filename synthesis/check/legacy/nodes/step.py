@@ -62,7 +62,7 @@ class Step:
             for tile, source, _ in tasks
         )
 
-    def miss(self, later: Layer, layer: Layer, growth: tuple[float, float], run: Mapper = map) -> Miss | None:
+    def miss(self, later: Layer, layer: Layer, growth: tuple[float, float], run: Mapper) -> Miss | None:
         """A node at which ``(1 − α) layer + β`` is too low, if any. ``run`` is given each tile's job."""
         values: NDArray[Any] = later
         for number in range(len(self.tasks) - 1, 0, -1):

@@ -17,7 +17,7 @@ _TILE_CELLS = 1 << 18  # smaller tiles spend more on their borders, and larger o
 
 
 class Task(NamedTuple):
-    """``work`` can be pickled. It turns the later barrier on the window ``source`` into values on ``tile``."""
+    """``work`` turns the later barrier on the window ``source`` into values on ``tile``."""
 
     tile: Ints
     source: Ints

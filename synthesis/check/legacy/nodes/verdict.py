@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from contextlib import closing
 from fractions import Fraction
 
 import numpy as np
@@ -17,7 +16,7 @@ from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import Floats, Ints
 from nnsbf.models.errors import InputError
 from nnsbf.models.properties.specification import Specification
-from nnsbf.synthesis.barriers.multilinear import NodeBarrier, require_range
+from nnsbf.synthesis.barriers.multilinear import NodeBarrier
 from nnsbf.synthesis.barriers.result import BarrierResult
 from nnsbf.synthesis.check.failure import CheckFailed
 from nnsbf.synthesis.check.samples import require_chain, require_pieces
@@ -25,13 +24,14 @@ from nnsbf.synthesis.check.samples import require_chain, require_pieces
 from .layout import require_layout, span_of
 from .pullback import PullBack
 from .risks import require_risks
-from .schedule import FIX, WORK, largest_window, misses
 from .sets import Initial, Sets
 from .smoothing import Average, Worst
-from .step import Operator
+from .step import Operator, Step
+from .tiles import nodes_in
 from .weights import Spread
 
-_HELD_BYTES = 8  # for each node: one layer, and a few masks
+WORK, FIX = "checking the certificate", "use a machine with more"
+_NODE_BYTES = 28  # two layers, the values before and after a move, and a few masks
 
 
 @np.errstate(all="ignore")
@@ -45,7 +45,7 @@ def check(
         raise CheckFailed(str(error)) from None
     moves, states = moves_of(system, precautions=False), barrier.lattices[0]
     require_layout(barrier, moves, system)
-    execution.require_memory(_HELD_BYTES * largest_window(barrier), WORK, FIX)
+    execution.require_memory(_step_bytes(barrier), WORK, FIX)
     sets = Sets.of(spec, states, span_of(barrier, 0))
     require_risks(result, barrier, _starts(barrier, sets))
 
@@ -66,14 +66,14 @@ def check(
     return _sentences(barrier, moves, method, samples)
 
 
+def _step_bytes(barrier: NodeBarrier) -> float:
+    return _NODE_BYTES * max(nodes_in(window) for own in barrier.windows for window in own)
+
+
 def _starts(barrier: NodeBarrier, sets: Sets) -> Floats:
     """Each layer's largest value on the initial set, once it is known to be at least 1 at unsafe states."""
     starts = []
-    for number, layer in enumerate(map(np.asarray, barrier.layers)):
-        try:
-            require_range(layer)
-        except InputError as error:
-            raise CheckFailed(str(error)) from None
+    for number, layer in enumerate(barrier.layers):
         if number < len(barrier.windows):
             window = barrier.windows[number][0]
             unsafe, initial = sets.unsafe(window), Initial(barrier.spec, barrier.lattices[0], window)
@@ -118,17 +118,21 @@ def _noise(barrier: NodeBarrier, number: int, move: Add | Draw, execution: Execu
 
 def _require_steps(barrier: NodeBarrier, operators: list[Operator], sets: Sets, execution: Execution) -> None:
     """Each layer from the one before, and then the growth of the last."""
-    count = len(barrier.layers)
+    layers, count, held = barrier.layers, len(barrier.layers), _step_bytes(barrier)
     numbers = range(barrier.settled, count + (barrier.growth is not None))
-    with closing(misses(barrier, operators, sets, numbers, execution)) as found:
-        for number, miss in zip(numbers, found, strict=True):
-            if miss is not None:
-                condition = "growth" if number == count else "expectation"
-                raise CheckFailed(
-                    f"the {condition} condition fails {_place(barrier, min(number, count - 1), miss.node)}: "
-                    f"the barrier allows {miss.allowed:.9g}, but a step needs {miss.needed:.9g}"
-                )
-            execution.report("Checking the barrier", number - numbers[0] + 1, len(numbers))
+    for number in numbers:
+        if number == numbers[0] or len(barrier.windows) > 1:
+            step = Step.of(operators, barrier.windows_of(number), sets)
+            execution.require_memory(held + execution.threads * step.task_bytes, WORK, FIX)
+        later, own = layers[number - 1] if number else sets.last(step.windows[-1]), min(number, count - 1)
+        growth = barrier.growth if barrier.growth is not None and number == count else (0.0, 0.0)
+        if (miss := step.miss(later, layers[own], growth, execution.map)) is not None:
+            condition = "growth" if number == count else "expectation"
+            raise CheckFailed(
+                f"the {condition} condition fails {_place(barrier, own, miss.node)}: "
+                f"the barrier allows {miss.allowed:.9g}, but a step needs {miss.needed:.9g}"
+            )
+        execution.report("Checking the barrier", number - numbers[0] + 1, len(numbers))
 
 
 def _place(barrier: NodeBarrier, layer: int, node: Ints) -> str:

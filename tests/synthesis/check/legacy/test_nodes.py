@@ -1,7 +1,6 @@
 """Stored certificates of the kind `nodes`: true ones pass, edited ones fail, and garbage gets a verdict."""
 
 import dataclasses
-import pickle
 from contextlib import nullcontext
 
 import numpy as np
@@ -17,7 +16,7 @@ from nnsbf.synthesis.barriers.multilinear import NodeBarrier
 from nnsbf.synthesis.barriers.result import BarrierResult
 from nnsbf.synthesis.certificate.file import to_stored
 from nnsbf.synthesis.certificate.reading import from_stored
-from nnsbf.synthesis.check.legacy.nodes import schedule, sets, tiles, verdict
+from nnsbf.synthesis.check.legacy.nodes import sets, tiles, verdict
 
 replace = dataclasses.replace
 ONE_THREAD = Execution(threads=1)
@@ -71,20 +70,12 @@ def test_a_true_certificate_passes_from_its_file(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["clipped", "drawn", "adversary", "discs"])
-@pytest.mark.parametrize("whole_steps", [0, 1 << 20])
-def test_jobs_on_small_tiles_can_be_pickled_and_give_the_same_verdicts(name, whole_steps, monkeypatch):
-    class Pickling(Execution):
-        def map(self, function, items):
-            return super().map(
-                function, (pickle.loads(pickle.dumps(item)) if callable(item) else item for item in items)
-            )
-
+def test_small_tiles_on_threads_give_the_same_verdicts(name, monkeypatch):
     certificate = honest(name)
     monkeypatch.setattr(tiles, "_TILE_CELLS", 50 if name != "drawn" else 2000)
-    monkeypatch.setattr(schedule, "_WHOLE_STEPS", whole_steps)
-    check_certificate(certificate, execution=Pickling(threads=2))
+    check_certificate(certificate, execution=Execution(threads=2))
     with pytest.raises(CheckFailed, match="expectation condition"):
-        check_certificate(replace(certificate, noise=certificate.noise.scaled(1.01)), execution=Pickling(threads=2))
+        check_certificate(replace(certificate, noise=certificate.noise.scaled(1.01)), execution=Execution(threads=2))
 
 
 def test_stored_bounds_serve_as_the_map_only_where_they_reach():
