@@ -143,7 +143,8 @@ def _target(values: Floats, lattice: Lattice, window: Ints, ranges: Floats) -> T
     """Past a side of the window that the map cannot pass, the value function continues flat."""
     scale, beyond = 1 / lattice.spacing, np.ones(window.shape)
     for axis, (low, high) in enumerate(ranges.T.tolist()):
-        beyond[:, axis] = lattice.position(axis, low) < window[0, axis], lattice.position(axis, high) > window[1, axis]
+        first, last = window[:, axis].tolist()  # a fraction overflows if it is compared with a numpy integer
+        beyond[:, axis] = lattice.position(axis, low) < first, lattice.position(axis, high) > last
     margin = 1e-9 + 1e-13 * (np.abs(lattice.low) * scale + np.abs(window).max(axis=0))
     return Target(values.ravel(), np.array(values.shape), scale, -lattice.low * scale - window[0], margin, beyond)
 

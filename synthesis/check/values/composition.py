@@ -81,7 +81,7 @@ def composed(
     """
     values, lattice, extent = later
     walls = [
-        [lattice.position(y, low) < extent[0, y], lattice.position(y, high) > extent[1, y]]
+        [lattice.position(y, low) < int(extent[0, y]), lattice.position(y, high) > int(extent[1, y])]
         for y, (low, high) in enumerate(ranges.T.tolist())
     ]
     shape, strides = np.array(values.shape), np.array(values.strides) // values.itemsize
