@@ -18,6 +18,8 @@ from nnsbf.models.graph.layers import clip, relu
 from nnsbf.models.limits import MAX_GRAPH_WEIGHTS
 from nnsbf.models.networks.samples import Lowered, Runtime, unknown_output
 
+from .leftovers import other_activation
+
 _OUTPUT = "output"
 _SCALING_LINES = 5  # an unused flag, then the minima, maxima, means and ranges
 
@@ -37,6 +39,7 @@ class NnetModel:
             ]
             if rows.next() is not None:
                 raise rows.error("there are numbers after the last layer")
+            self.comments = " ".join(rows.comments)
 
     def describe(self) -> dict[str, Any]:
         depth = len(self.layers)
@@ -60,7 +63,11 @@ class NnetModel:
         runtime = Runtime("a plain .nnet evaluator", self._evaluate, EPS)
         fixed = ", ".join(map(str, np.flatnonzero(self.low == self.high) + 1))
         remark = fixed and f"input {fixed} is ignored, as the file's minimum and maximum for it are equal"
-        return Lowered(graph, [(graph.inputs,)], [(graph.outputs.size,)], reads, writes, runtime, remark=remark)
+        shapes, assumed = (
+            ([(graph.inputs,)], [(graph.outputs.size,)]),
+            other_activation("its comments", self.comments, graph),
+        )
+        return Lowered(graph, *shapes, reads, writes, runtime, remark=remark, assumptions=assumed)
 
     def _evaluate(self, arguments: list[Floats]) -> list[Floats]:
         """The format has no runtime of its own, so this follows its definition without the graph."""
@@ -111,9 +118,15 @@ class _Rows:
     """The lines that hold numbers, with errors that say where."""
 
     def __init__(self, path: Path, lines: Iterable[str]) -> None:
-        self.path, self.number = path, 0
-        stripped = enumerate((line.strip() for line in lines), 1)
-        self.lines: Iterator[tuple[int, str]] = (row for row in stripped if row[1] and not row[1].startswith("//"))
+        self.path, self.number, self.comments = path, 0, list[str]()
+        self.lines = self._without_comments(lines)
+
+    def _without_comments(self, lines: Iterable[str]) -> Iterator[tuple[int, str]]:
+        for number, line in enumerate(map(str.strip, lines), 1):
+            if line.startswith("//"):
+                self.comments.append(line)
+            elif line:
+                yield number, line
 
     def ahead(self, count: int) -> list[str]:
         """The next lines, which stay to be read."""

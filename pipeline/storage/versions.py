@@ -3,7 +3,7 @@
 Raise one whenever its stage's output for the same input can change.
 """
 
-MODEL = 4
+MODEL = 5
 COMPARISON = 3
 BOUNDS = 6
 KERNEL = 2

@@ -19,12 +19,14 @@ from nnsbf.models.networks.agreement import confirm
 from nnsbf.models.networks.samples import CannotRunError, Lowered, lower_sample, unknown_output
 
 from ..hidden_state import with_hidden_state
-from ..leftovers import unused_normaliser
+from ..leftovers import names_in, unused_normaliser
 from . import quantising, recurrent
 from .interpreter import initializers, interpret, operator_name
 from .oracle import runtime_of
 from .reading import FLOAT_ROUNDOFF, all_nodes, read_model, standard_opset, subgraphs, tensors
 from .standard import known_opsets
+
+_EXPORTERS_OWN = "pkg."  # torch's record of the program that it exported
 
 
 class OnnxModel:
@@ -79,11 +81,13 @@ class OnnxModel:
         return with_hidden_state(lowered, _beside_variables(model.graph), has_layers)
 
     def _unread(self) -> list[str]:
-        """The names of the weights that no node reads, and of the metadata."""
+        """The names of the weights that no node reads, and those in the metadata and the description."""
         graph = self.proto.graph
         read = {name for node in all_nodes(graph.node) for name in node.input} | {value.name for value in graph.output}
         unread = [str(tensor.name) for tensor in graph.initializer if tensor.name not in read]
-        return unread + [str(entry.key) for entry in self.proto.metadata_props]
+        entries = (*self.proto.metadata_props, *graph.metadata_props)
+        texts = {str(own.key): str(own.value) for own in entries if not str(own.key).startswith(_EXPORTERS_OWN)}
+        return [*unread, *texts, *names_in(texts | {"doc_string": str(self.proto.doc_string)})]
 
     def _needed(self, output: str | None) -> onnx.ModelProto:
         """The model with its functions inlined, and only what reaches the chosen outputs, in order."""

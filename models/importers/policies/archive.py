@@ -23,13 +23,15 @@ _VERSION = "_stable_baselines3_version"
 class Archive(NamedTuple):
     """``normalised`` says whether it was trained under VecNormalize, and is None where the file cannot tell.
 
-    ``exploration`` is the share of random actions when DQN or QR-DQN is not deterministic.
+    ``exploration`` is the share of random actions when DQN or QR-DQN is not deterministic. ``names`` are those of
+    all its files and attributes, among which are any that the user added.
     """
 
     policy: Policy
     normalised: bool | None
     version: str
     exploration: float
+    names: list[str]
 
 
 def read_archive(path: Path) -> Archive:
@@ -54,7 +56,8 @@ def _read(archive: zipfile.ZipFile, path: Path) -> Archive:
     policy = make_policy(family, options, observation, action, read_tensors(read_entry(archive, "policy.pth"), path))
     version = read_entry(archive, _VERSION)[:20].decode(errors="replace") if _VERSION in archive.namelist() else ""
     exploration = float(numbers(_exact(data.get("exploration_rate", 0.0))))
-    return Archive(policy, was_normalised(family, data), version.strip(), exploration)
+    names = [*(Path(name).stem for name in archive.namelist()), *(key for key in data if data[key] is not None)]
+    return Archive(policy, was_normalised(family, data), version.strip(), exploration, names)
 
 
 def _exact(entry: Any) -> Any:

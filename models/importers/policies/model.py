@@ -16,6 +16,7 @@ from nnsbf.models.limits import MAX_DIMENSION
 from nnsbf.models.networks.agreement import confirm
 from nnsbf.models.networks.samples import CannotRunError, Lowered, Runtime, unknown_output
 
+from ..leftovers import unused_normaliser
 from .archive import read_archive
 from .lowering import policy_graph
 from .normalization import Normalization, read_normalization, was_normalised
@@ -27,6 +28,7 @@ from .wrappers import Wrappers, read_wrappers
 _FLOAT32 = 2.0**-24  # `predict` rounds every observation to float32
 _BATCH = 64  # observations in one call of `predict`, whose overhead is far above its work
 _OUTPUT = "action"
+_LIBRARYS_OWN = ("_vec_normalize_env", "normalize_images")  # attributes that are read elsewhere, or are for images
 # The input's name is part of the wiring, which the cache, the certificate and every account of a result keep.
 _ASSUMED = "observation (no normalisation was assumed)"
 _UNRECORDED = "it was trained without VecNormalize, which its file or object cannot tell (`normalization` says which)"
@@ -40,12 +42,13 @@ class PolicyModel:
         self._make: Callable[[], Any]
         self._is_file, self._deterministic = isinstance(source, Path), deterministic
         if self._is_file:
-            self.policy, self.normalised, self.version, self._exploration = read_archive(source)
+            self.policy, self.normalised, self.version, self._exploration, self._names = read_archive(source)
             self.name, self._make, self._wrappers = str(source), partial(rebuilt, self.policy), Wrappers()
         else:
             self.policy, self._wrappers, copied = read_object(source), read_wrappers(source), snapshot(source)
             self.name, self.version, self._make = "the agent", "", lambda: copied
             self._exploration = float(getattr(source, "exploration_rate", 0.0))
+            self._names = [name for name, x in vars(source).items() if x is not None and name not in _LIBRARYS_OWN]
             # An agent may have been loaded with another environment than it was trained in, so the lack of a
             # VecNormalize there shows nothing.
             self.normalised = was_normalised(self.policy.family, vars(source))
@@ -103,10 +106,11 @@ class PolicyModel:
             lowered = self._lowered(normalization, lowered.input_names[0], samples=True)
         # Where the frames are normalised before they are stacked, the stack starts with normalised zeros.
         per_frame = normalization is not None and normalization.mean.size < policy.observation.low.size
+        unused = unused_normaliser([*self._names, *policy.weights]) if self.normalization is None else ()
         return replace(
             lowered,
             remark=_UNEXPECTED if normalization is not None and self.normalised is False and self._is_file else "",
-            assumptions=(_UNRECORDED,) * is_assumed + self._wrappers.assumptions,
+            assumptions=(_UNRECORDED,) * is_assumed + self._wrappers.assumptions + unused,
             padding=tuple(normalization.mean.tolist()) if normalization and per_frame else (),
         )
 

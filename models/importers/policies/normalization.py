@@ -35,13 +35,13 @@ def was_normalised(family: Family, recorded: Mapping[str, Any]) -> bool | None:
     """Whether an agent with these attributes was trained under VecNormalize, or None if they cannot tell.
 
     `learn` keeps its last observation, and under VecNormalize the original one too. Off-policy algorithms always keep
-    both. An agent that got its weights in another way keeps neither.
+    both. An agent that got its weights in another way keeps neither, or has taken no step.
     """
     if family not in ON_POLICY or "_last_original_obs" not in recorded:
         return None
     if recorded["_last_original_obs"] is not None:
         return True
-    return None if recorded.get("_last_obs") is None else False
+    return None if recorded.get("_last_obs") is None or not recorded.get("num_timesteps") else False
 
 
 def read_normalization(given: Any, observation: Space, frames: int) -> Normalization | None:

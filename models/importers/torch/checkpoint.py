@@ -15,6 +15,8 @@ import torch
 
 from nnsbf.models.errors import InputError
 
+from ..leftovers import is_for_training
+
 _STATE_KEYS = ("state_dict", "model_state_dict", "model")
 _ARGUMENT_KEYS = ("hparams", "hyper_parameters")  # Lightning's, old and new
 _DEPTH = 6  # of entries within entries
@@ -50,7 +52,7 @@ class Checkpoint:
         confirmed = []
         parts = [part for part in module.modules() if not type(part).__module__.startswith("torch.")]
         for key, value in self.settings.items():
-            if key in passed or not _is_plain(value):
+            if key in passed or key == "device" or not _is_plain(value):
                 continue
             held = [
                 _setting(part, key, value)
@@ -77,7 +79,8 @@ class _Bundle(dict[str, Any]):
 
 def read_checkpoint(stored: Any, path: str | Path) -> Checkpoint:
     if isinstance(stored, torch.nn.Module):
-        return Checkpoint(path, dict(_flattened(stored)), settings=_attributes(stored))
+        public = {key: value for key, value in _attributes(stored).items() if not key.startswith("_")}
+        return Checkpoint(path, dict(_flattened(public | stored.state_dict())), settings=_attributes(stored))
     entries, prefix = dict(itertools.islice(_flattened(stored), _MAX_ENTRIES + 1)), ""
     if len(entries) > _MAX_ENTRIES:
         raise InputError(f"{path} has more than the limit of {_MAX_ENTRIES:,} entries: save the state dict alone")
@@ -92,7 +95,8 @@ def read_checkpoint(stored: Any, path: str | Path) -> Checkpoint:
         beside = dict(stored if isinstance(stored, Mapping) else enumerate(stored))
     arguments = {key: value for group in _ARGUMENT_KEYS for key, value in _entries(beside.get(group)).items()}
     groups = [beside, *beside.values(), *arguments.values(), arguments]
-    settings = {key: value for group in groups for key, value in _entries(group).items()}
+    deeper = {key.rpartition(".")[2]: x for key, x in entries.items() if _is_plain(x) and not is_for_training(key)}
+    settings = deeper | {key: value for group in groups for key, value in _entries(group).items()}
     return Checkpoint(path, entries, prefix, arguments, settings, str(beside.get("hparams_name") or ""))
 
 

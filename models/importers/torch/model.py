@@ -29,7 +29,7 @@ from .exported import Program
 from .input_shape import lower_module
 from .memory import storage_key
 from .outputs import chosen, outputs_of, shapes_of
-from .purity import require_one_function
+from .purity import idle_scalings, require_one_function
 from .recurrence import refuse_optional_memory
 from .source import Source, evaluation, module_tensors
 from .state_arguments import Stateful, stateful
@@ -113,7 +113,9 @@ class TorchModel:
         evaluate = functools.partial(self._evaluate, run, kinds)
         if isinstance(model, Source):
             with evaluation():
-                require_one_function(model, functools.partial(self._traced, lowered.shapes, kinds, output))
+                traced = functools.partial(self._traced, lowered.shapes, kinds, output)
+                require_one_function(model, traced)
+                unused[lowered.shapes[0]] += idle_scalings(model, traced)
         if doubt:
             raise doubt
         try:

@@ -19,6 +19,7 @@ import torch
 from nnsbf.models.errors import InputError
 from nnsbf.models.graph.graph import Graph
 
+from ..leftovers import may_scale
 from .diagnosis import depends_on_values, draws_random_numbers, untrained
 from .source import Source, differing_parameters
 from .tracer import SAMPLE
@@ -52,6 +53,26 @@ def require_one_function(source: Source, traced: Tracing) -> None:
                 raise untrained(differing_parameters(source.module, other.module))
     if source.rebuild:
         _refuse_random_constants(source, source.rebuild, traced, expected)
+
+
+def idle_scalings(source: Source, traced: Tracing) -> list[str]:
+    """The plain attributes that are named like a scaling, and that `forward` ignores, as one for an `act` method."""
+    with source.scope():
+        module, found = source.copy(), {}
+        for prefix, part in module.named_modules():
+            is_library = type(part).__module__.startswith("torch.nn.") and not isinstance(part, torch.nn.Sequential)
+            for name, value in () if is_library and prefix else _attributes(part):
+                is_plain = not (name.startswith("_") or "." in name or name in part.state_dict())
+                if is_plain and isinstance(value, torch.Tensor | np.ndarray | int | float) and value is not False:
+                    found[f"{prefix}.{name}".lstrip(".")] = part, name, value
+        idle, chosen = [], may_scale(found)
+        expected = traced(module, SAMPLE) if chosen else None
+        for label in chosen:
+            part, name, value = found[label]
+            setattr(part, name, False if value is True else 2 * value + 1)
+            idle += [label] * (expected is not None and not _differs(traced, module, SAMPLE, expected))
+            setattr(part, name, value)
+        return idle
 
 
 def _refuse_draws_and_counters(module: torch.nn.Module, traced: Tracing, expected: Graph) -> None:

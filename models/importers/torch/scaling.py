@@ -14,7 +14,7 @@ from nnsbf.models.errors import InputError
 from nnsbf.models.graph.builder import Builder
 from nnsbf.models.networks.samples import Lowered
 
-from ..leftovers import LEFT_OUT, is_none, listing, words
+from ..leftovers import LEFT_OUT, is_none, listing, other_activation, words
 from .weights import Leftovers
 
 _RSL_RL_EPSILON = 1e-2  # that library's EmpiricalNormalization adds it to `_std`
@@ -28,10 +28,10 @@ def account_for(leftovers: Leftovers, path: Path, normalization: Any, lowered: L
     """The network of the checkpoint at ``path``, with its leftovers applied, declined or taken on trust."""
     if is_none(normalization):
         return lowered
-    if leftovers.others:
-        others = listing(key.rpartition(".")[0] or key for key in leftovers.others)
-        unused = f"its checkpoint's {others} {LEFT_OUT}"
-        lowered = dataclasses.replace(lowered, assumptions=(*lowered.assumptions, unused))
+    others = listing(key.rpartition(".")[0] or key for key in leftovers.others)
+    unused = (f"its checkpoint's {others} {LEFT_OUT}",) * bool(others)
+    unused += other_activation("its checkpoint", leftovers.activations, lowered.graph)
+    lowered = dataclasses.replace(lowered, assumptions=lowered.assumptions + unused)
     found = leftovers.normalisers
     if normalization is None and not found:
         return lowered

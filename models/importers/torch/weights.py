@@ -11,18 +11,23 @@ import torch
 
 from nnsbf.models.errors import InputError
 
-from ..leftovers import is_for_training, listing, normalisers, words
+from ..leftovers import is_for_training, listing, may_scale, names_in, normalisers, words
 from .checkpoint import Checkpoint
 
 _NOT_THE_ACTOR = {"critic", "value", "vf", "target", "targ", "optimizer", "old"}
+_ACTIVATION, _OF_THE_HEAD = {"activation", "act", "nonlinearity", "nonlin"}, {"out", "output", "final", "last", "head"}
 
 
 @dataclass(frozen=True)
 class Leftovers:
-    """The numbers in a checkpoint that its module does not get, and that may not be for training alone."""
+    """The numbers in a checkpoint that its module does not get, and that may not be for training alone.
+
+    ``activations`` has the settings that name the activation of its hidden layers.
+    """
 
     normalisers: dict[str, Any]
     others: list[str]
+    activations: str
 
 
 def load_weights(
@@ -40,9 +45,17 @@ def load_weights(
     _load(module, state, f"{saved.path} does not fit {name}")
     held = [value for value in state.values() if _is_array(value)]
     unused = [key for key in unused if set(passed).isdisjoint(key.split("."))]
+    texts = {key: x for key, x in saved.entries.items() if isinstance(x, str)}
+    doubtful = set(may_scale(numeric))
+    others = [key for key in unused if key in doubtful or (_is_weight(numeric[key]) and not _is_idle(key))]
+    about_layers = [
+        key for key in texts if words(key) & _ACTIVATION and not (words(key) & _OF_THE_HEAD or _is_idle(key))
+    ]
+    mentioned = names_in({key: x for key, x in texts.items() if set(passed).isdisjoint(key.split("."))})
     return Leftovers(
         {key: numeric[key] for key in unused if key in scalings and not _is_among(numeric[key], held)},
-        [key for key in unused if key not in scalings and _is_weight(numeric[key]) and not _is_idle(key)],
+        [key for key in others if key not in scalings] + may_scale(dict.fromkeys(mentioned)),
+        " ".join(texts[key] for key in about_layers),
     )
 
 

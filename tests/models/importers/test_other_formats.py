@@ -121,3 +121,9 @@ def test_other_formats_are_named_by_every_command(here, name, content, words):
     for command in (("run", "p.yaml"), ("init", model), ("inspect", model)):
         message = nnsbf(*command, status=2).stderr
         assert all(word in message for word in words), message
+
+
+def test_another_activation_in_the_comments_of_an_nnet_file_is_taken_on_trust(tmp_path):
+    for comment, doubts in (("Activation: tanh", 1), ("ReLU layers, in place of tanh", 0)):
+        (tmp_path / "a.nnet").write_text(f"// {comment}\n{NNET}")
+        assert len(load_model(tmp_path / "a.nnet").assumptions) == doubts

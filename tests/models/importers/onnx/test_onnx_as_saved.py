@@ -95,3 +95,10 @@ def test_unused_statistics_are_taken_on_trust_also_from_the_cache(here):
             nnsbf("run", "p.yaml", "-o", "c.nc").stdout.split()
         )
     nnsbf("check", "c.nc", "--strict", status=1)
+
+
+def test_statistics_within_the_metadata_are_taken_on_trust(here):
+    build(here, [node("Mul", "x c", "y")], {"x": [1, 2]}, c=0.5)
+    onnx.helper.set_model_props(model := onnx.load("model.onnx"), {"config": '{"obs_mean": [1, 2], "seed": 0}'})
+    onnx.save(model, "model.onnx")
+    assert "'config.obs_mean'" in load_model("model.onnx").assumptions[0]

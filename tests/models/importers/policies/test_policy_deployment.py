@@ -25,7 +25,7 @@ def test_an_agent_that_never_learned_cannot_tell_whether_it_is_normalised(tmp_pa
     archive = saved(make_agent("PPO", VecNormalize(DummyVecEnv([Still]))), tmp_path / "a.zip")
     assert "without VecNormalize" in load_model(archive).assumptions[0]
     assert not load_model(archive, normalization="none").assumptions
-    assert not load_model(edited(archive, _last_obs=[[0, 0, 0]])).assumptions
+    assert not load_model(edited(archive, _last_obs=[[0, 0, 0]], num_timesteps=64)).assumptions
 
 
 class Doubling(gymnasium.ActionWrapper):
@@ -180,3 +180,13 @@ def test_a_recurrent_policy_needs_its_state(inputs, message):
         action, state = agent.predict(x, state, deterministic=True)
         x, ours = x + action, dynamics(ours)
     assert ours[0] == pytest.approx(x[0], abs=1e-5)
+
+
+def test_what_the_user_added_to_an_archive_is_taken_on_trust(tmp_path):
+    agent = make_agent("A2C").learn(0)
+    assert "without VecNormalize" in load_model(agent).assumptions[0]  # its weights came from elsewhere
+    assert len(load_model(agent.policy).assumptions) == 1
+    path = edited(saved(agent, tmp_path / "agent.zip"), {"vecnormalize.pkl": b""}, num_timesteps=64, obs_mean=[1.0])
+    [assumption] = load_model(path).assumptions
+    assert "'vecnormalize', 'obs_mean'" in assumption
+    assert not load_model(path, normalization="none").assumptions

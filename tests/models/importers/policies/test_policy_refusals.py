@@ -70,7 +70,7 @@ def test_an_unpacked_or_half_named_archive_is_named(archive, tmp_path):
 
 def test_a_normaliser_that_the_archive_does_not_show_is_remarked_on(archive, tmp_path):
     VecNormalize(DummyVecEnv([Still])).save(tmp_path / "n.pkl")
-    archive = edited(archive, _last_obs=pickled(pickle.dumps(np.zeros((1, 3)))))
+    archive = edited(archive, _last_obs=pickled(pickle.dumps(np.zeros((1, 3)))), num_timesteps=64)
     assert "no training under VecNormalize" in load_model(archive, normalization=tmp_path / "n.pkl").remark
     assert not load_model(archive, normalization="none").remark
 

@@ -135,3 +135,50 @@ def test_a_forward_that_differentiates(name):
     points = torch.randn(9, 2, generator=torch.Generator().manual_seed(0), requires_grad=True)
     found = load_model(Forward(descent), inputs=2)(points.detach())
     assert found == pytest.approx(descent(points).detach().numpy(), abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "beside",
+    [
+        {"target_std": torch.ones(1)},
+        {"obsmean": 1.0},
+        {"max_torque": 2.0},
+        {"min": 0.0, "max": 5.0},
+        {"replay_buffer": {"obs_mean": torch.ones(1)}},
+        {"config": {"normalization": "minmax"}},
+        {"meta": '{"obs_mean": [1.0]}'},
+    ],
+)
+def test_what_may_be_a_scaling_is_taken_on_trust(load, beside):
+    assert next(iter(beside)) in load({"model": weights(), **beside}).assumptions[0]
+
+
+def test_the_usual_settings_raise_no_doubt(load):
+    numbers = "clip_range max_grad_norm max_steps min_lr target_kl target_noise_clip reward_scale max_episode_steps"
+    texts = {"norm": "layer", "normalization": "none", "env": "Pendulum-v1", "activation": "tanh"}
+    assert not load({"model": weights(), "config": dict.fromkeys(numbers.split(), 0.5) | texts}).assumptions
+
+
+def test_settings_that_contradict_the_module(load, here):
+    (here / "net.py").write_text(NET.replace("self.net(obs)", "self.net(obs).relu()"))
+    assert "'tanh'" in load({"model": weights(), "cfg": {"hidden_act": "Tanh"}}).assumptions[0]
+    assert not load({"model": weights(), "cfg": {"hidden_act": "ReLU", "output_activation": "tanh"}}).assumptions
+    (here / "net.py").write_text(NET.replace("__init__(self)", "__init__(self, residual=False)"))
+    with pytest.raises(InputError, match="residual=True"):
+        load({"model": weights(), "cfg": {"network": {"residual": True}}})
+
+
+class Limited(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.max_action, self.obs_scale = 2.0, 3.0
+
+    def forward(self, x):
+        return torch.tanh(self.obs_scale * x)
+
+
+@pytest.mark.parametrize("save", [lambda module: module, torch.jit.script])
+def test_an_attribute_that_forward_ignores_is_taken_on_trust(save):
+    [assumption] = load_model(save(Limited()), inputs=1).assumptions
+    assert "'max_action'" in assumption
+    assert "obs_scale" not in assumption
