@@ -14,8 +14,10 @@ from numpy.typing import NDArray
 from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import Arrays, Floats, Ints, digest
 from nnsbf.models.errors import InputError
+from nnsbf.models.files import file_head
 
-from .netcdf import Dataset, attribute
+from .netcdf import Dataset, attribute, guarded
+from .netcdf_access import opened
 
 DIRECTIONS = ("lower", "upper")
 _STATE_AXES = ("x", "y", "dim")
@@ -36,6 +38,11 @@ def read_variable(
         raise InputError(f"{name} has the axes ({', '.join(variable.dimensions)}): give it ({', '.join(axes)})")
     if not isinstance(variable.datatype, np.dtype) or variable.dtype.kind not in "fiu":
         raise InputError(f"{name} does not hold numbers: store it as integers or floating point")
+    if lossy := [key for key in variable.ncattrs() if _loses_digits(key, variable.dtype)]:
+        raise InputError(
+            f"{name} was rounded when it was saved, as its {lossy[0]} shows, so its numbers are no bounds: "
+            "save it as plain floating point"
+        )
     needed = 2.0 * (variable.dtype.itemsize + 1) * math.prod(variable.shape)  # values and mask, and one copy of each
     (execution or Execution()).require_memory(needed, f"reading {name}")
     stored = variable[...]
@@ -50,6 +57,25 @@ def read_variable(
         if (order := _axis_order(dataset, axis)) is not None:
             values = values.take(order, axis=position)
     return np.asarray(values, order="C")
+
+
+def _loses_digits(key: str, kind: np.dtype[Any]) -> bool:
+    """Whether an attribute marks packing into integers, or one of the library's lossy compressions."""
+    return (
+        key == "least_significant_digit" or key.startswith("_Quantize") or (key == "scale_factor" and kind.kind != "f")
+    )
+
+
+def require_state_order(path: str | Path, states: Sequence[str]) -> None:
+    """Refuses a file, which has been loaded, if it has the name of one of the states in the place of another."""
+    if not file_head(path).startswith((b"CDF", b"\x89HDF")):
+        return
+    with guarded(path), opened(Path(path), "r") as dataset:
+        labels = next((own for axis in ("x", "dim") if (own := _labels(dataset, axis)) is not None), np.empty(0))
+        names = [str(label) for label in labels.tolist()]
+        if any(name in states and name != state for name, state in zip(names, states, strict=False)):
+            fix = "list `states`, and write the sets, in its order"
+            raise InputError(f"its states are ({', '.join(names)}), but yours ({', '.join(states)}): {fix}")
 
 
 def require_room(dataset: Dataset, path: str | Path) -> None:

@@ -55,13 +55,16 @@ class DynamicsReader:
             return self._map(settings, form, ("dynamics",), {})
         from nnsbf.bounds.inclusion.file import load_inclusion
         from nnsbf.bounds.kernel.file import load_kernel
+        from nnsbf.bounds.storage.variables import require_state_order
 
         if self.disturbances:
             cause = f"disturbances cannot enter a stored file of {form}"
             raise self.document.error(("disturbances",), f"{cause}: give the equations, or leave them out")
         with self.document.at("dynamics", form):
             path = resolve(self.document.folder, settings[form])
-            return load_inclusion(path) if form == "bounds" else load_kernel(path)
+            stored = load_inclusion(path) if form == "bounds" else load_kernel(path)
+            require_state_order(path, self.states or [])
+            return stored
 
     def _form(self, settings: Settings, key: Key) -> str:
         forms = [form for form in FORMS if form in settings]

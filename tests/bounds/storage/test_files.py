@@ -25,6 +25,7 @@ from nnsbf.bounds.runtime.atomic import atomic_path
 from nnsbf.bounds.storage import netcdf
 from nnsbf.bounds.storage.variables import read_variable
 from nnsbf.models import Box, InputError, NnsbfError, ResourceError, Specification, load_model
+from nnsbf.pipeline import load_problem
 from nnsbf.synthesis import DynamicProgramming, synthesize_barrier
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
@@ -419,3 +420,22 @@ def test_a_missing_folder_or_a_folder_as_the_target_is_named(tmp_path):
     for path, cause in ((tmp_path / "none" / "kernel.nc", "does not exist"), (tmp_path, "is a folder")):
         with pytest.raises(InputError, match=cause):
             save_kernel(small_kernel(), path)
+
+
+@pytest.mark.parametrize(("kind", "key"), [(np.int16, "scale_factor"), (np.float64, "least_significant_digit")])
+def test_numbers_that_were_rounded_to_save_room_are_refused(tmp_path, kind, key):
+    variables = dense_variables() | {"prob_unsafe": (("dir", "from"), np.zeros((2, 4), kind))}
+    with netCDF4.Dataset(path := write(tmp_path / "file.nc", variables), "r+") as dataset:
+        dataset["prob_unsafe"].setncattr(key, 1)
+    with pytest.raises(InputError, match=f"rounded when it was saved, as its {key}"):
+        load_kernel(path)
+
+
+def test_states_that_the_file_names_in_another_order_are_refused(here):
+    write(here / "file.nc", bounds_variables() | {"x": (("x",), np.array(["v", "p"], object))})
+    text = "dynamics: {bounds: file.nc}\nnoise: {std: 0.1}\ninitial: {low: [0, 0], high: [0.1, 0.1]}\nhorizon: 2\n"
+    (here / "p.yaml").write_text(f"{text}states: [v, p]")
+    assert load_problem("p.yaml").states == ("v", "p")
+    (here / "p.yaml").write_text(f"{text}states: [p, v]")
+    with pytest.raises(InputError, match=r"its states are \(v, p\)"):
+        load_problem("p.yaml")
