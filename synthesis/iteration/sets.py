@@ -47,7 +47,7 @@ class Sets:
 
     def __init__(self, spec: Specification, lattice: Lattice, span: Ints) -> None:
         self._spec, self._lattice = spec, lattice
-        self._safe = [CellSet(spec.safe, lattice, span)] if spec.safe.constraints else []
+        self._safe = [CellSet(spec.safe, lattice, span)]
         self._obstacles, self._goal, self._initial = (
             [CellSet(box, lattice, span) for box in boxes] for boxes in (spec.obstacles, spec.goal.sets, spec.initial)
         )
@@ -70,7 +70,7 @@ class Sets:
     def ones(self, window: Ints, computed: Bools) -> Bools:
         """The nodes beside unsafe states, and those of the cells that are neither ``computed`` nor in a target."""
         cells = ~(computed | self._arrived(window))
-        nodes = to_nodes(cells | ~_union(self._safe, window) if self._safe else cells)
+        nodes = to_nodes(cells | ~_union(self._safe, window))
         for obstacle in self._obstacles:
             obstacle.mark_nodes(window, nodes)
         return nodes
