@@ -1,7 +1,8 @@
 """Vectors of `LANES` float64 numbers for compiled code, so that one loop serves that many cells at once.
 
 numba vectorises only long, plain loops. With these, a kernel reads as the scalar algorithm: ``+``, ``-``, ``*`` and
-``/`` act on each lane and take plain numbers too. No index is checked, and NaN is not expected.
+``/`` act on each lane and take plain numbers too. A comparison gives a `Mask`, which has ``&``, ``|`` and ``~``, and
+`where` stands in for ``if``. No index is checked. Where one argument is NaN, `maximum` and `minimum` give the second.
 """
 
 from __future__ import annotations
@@ -20,10 +21,11 @@ from nnsbf.models.arrays import Floats
 
 LANES = 8
 Vector = Any
+Mask = Any
 Vectors = Any
 """What `vectors` returns. Indexing it reads or writes one `Vector`."""
 
-_IR = ir.VectorType(ir.DoubleType(), LANES)
+_IR, _BITS = ir.VectorType(ir.DoubleType(), LANES), ir.VectorType(ir.IntType(1), LANES)
 _LANE = [ir.Constant(ir.IntType(32), lane) for lane in range(LANES)]
 
 
@@ -31,8 +33,13 @@ class _VectorType(types.Type):
     pass
 
 
-_VECTOR = _VectorType("Vector")
+class _MaskType(types.Type):
+    pass
+
+
+_VECTOR, _MASK = _VectorType("Vector"), _MaskType("Mask")
 register_model(_VectorType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _IR))
+register_model(_MaskType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _BITS))
 
 
 def rows(count: int) -> Floats:
@@ -46,31 +53,39 @@ def _data(context: Any, builder: Any, kind: Any, array: Any) -> Any:
     return context.make_array(kind)(context, builder, array).data
 
 
+def _lift(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    """A number, or a truth value, fills all lanes."""
+    if kind in (_VECTOR, _MASK):
+        return value
+    whole = _BITS if isinstance(kind, types.Boolean) else _IR
+    value = value if whole is _BITS else context.cast(builder, value, kind, types.float64)
+    first = builder.insert_element(whole(None), value, _LANE[0])
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+
+
 def _lifted(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
-    """The arguments as vectors. A number fills all lanes."""
-    results = []
-    for kind, value in zip(signature.args, arguments, strict=True):
-        if kind != _VECTOR:
-            first = builder.insert_element(_IR(None), context.cast(builder, value, kind, types.float64), _LANE[0])
-            value = builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
-        results.append(value)
-    return results
+    return [_lift(context, builder, *pair) for pair in zip(signature.args, arguments, strict=True)]
 
 
-def _operator(functions: tuple[Any, ...], instruction: str) -> None:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return getattr(builder, instruction)(*_lifted(context, builder, signature, arguments), flags=["contract"])
+def _operator(names: str, kind: Any, result: Any, build: Callable[..., Any]) -> None:
+    """For two arguments, of which at least one is of this kind."""
+    own, plain = type(kind), types.Number if kind == _VECTOR else types.Boolean
+    for function in (getattr(operator, name) for name in names.split()):
+        type_callable(function)(lambda _: lambda left, right: result if kind in (left, right) else None)
+        for pair in ((own, own), (own, plain), (plain, own)):
+            lower_builtin(function, *pair)(lambda context, b, *given: build(b, *_lifted(context, b, *given)))
 
-    for function in functions:
-        type_callable(function)(lambda _: lambda left, right: _VECTOR if _VECTOR in (left, right) else None)
-        for pair in ((_VectorType, _VectorType), (_VectorType, types.Number), (types.Number, _VectorType)):
-            lower_builtin(function, *pair)(emit)
 
-
-_operator((operator.add, operator.iadd), "fadd")
-_operator((operator.sub, operator.isub), "fsub")
-_operator((operator.mul, operator.imul), "fmul")
-_operator((operator.truediv,), "fdiv")
+for _names, _name in {"add iadd": "fadd", "sub isub": "fsub", "mul imul": "fmul", "truediv": "fdiv"}.items():
+    _operator(_names, _VECTOR, _VECTOR, lambda b, x, y, name=_name: getattr(b, name)(x, y, flags=["contract"]))
+for _names, _name in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}.items():
+    _operator(_names, _VECTOR, _MASK, lambda b, x, y, name=_name: b.fcmp_ordered(name, x, y))
+_operator("and_ iand", _MASK, _MASK, ir.IRBuilder.and_)
+_operator("or_ ior", _MASK, _MASK, ir.IRBuilder.or_)
+type_callable(operator.neg)(lambda _: lambda value: _VECTOR if value == _VECTOR else None)
+type_callable(operator.invert)(lambda _: lambda mask: _MASK if mask == _MASK else None)
+lower_builtin(operator.neg, _VectorType)(lambda _, builder, _signature, given: builder.fneg(*given))
+lower_builtin(operator.invert, _MaskType)(lambda _, builder, _signature, given: builder.not_(*given))
 
 
 def _unary(build: Callable[[Any, Any], Any]) -> Any:
@@ -105,6 +120,35 @@ maximum = _binary(_larger)
 minimum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
 less = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), _IR([1.0] * LANES), _IR(None)))
 """1 in the lanes where the first is below the second, and else 0."""
+
+
+@intrinsic
+def where(_typing: Any, mask: Any, chosen: Any, other: Any) -> Any:
+    """As numpy's, of two vectors or numbers, or of two tuples of them."""
+    several = isinstance(chosen, types.BaseTuple)
+    result = types.UniTuple(_VECTOR, len(chosen)) if several else _VECTOR
+
+    def emit(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        options = (
+            zip(kind, cgutils.unpack_tuple(builder, given), strict=True) if several else [(kind, given)]
+            for kind, given in zip((chosen, other), arguments[1:], strict=True)
+        )
+        lifted = ([_lift(context, builder, *pair) for pair in option] for option in options)
+        parts = [builder.select(arguments[0], *pair) for pair in zip(*lifted, strict=True)]
+        return context.make_tuple(builder, result, parts) if several else parts[0]
+
+    return result(_MASK, chosen, other), emit
+
+
+@intrinsic
+def anywhere(_typing: Any, mask: Any) -> Any:
+    bits = ir.IntType(LANES)
+    return types.boolean(mask), lambda _, b, _signature, given: b.icmp_unsigned("!=", b.bitcast(*given, bits), bits(0))
+
+
+@intrinsic
+def in_lane(_typing: Any, value: Any, lane: Any) -> Any:
+    return types.float64(value, types.intp), lambda _, builder, _signature, given: builder.extract_element(*given)
 
 
 @intrinsic

@@ -104,12 +104,14 @@ def _bound_modes(modes: tuple[Mode, ...], regions: Floats) -> list[Branches]:
 
 def _scores(found: Branches, regions: Floats) -> Floats:
     """The worst piece's, and the distance between the pieces. Where one is unbounded, any axis may help."""
-    if not len(regions):
-        return found.scores
-    first = np.searchsorted(found.region, np.arange(len(regions)))
-    scores, parting = np.maximum.reduceat(found.scores, first), np.add.reduceat(found.parting, first)
-    if first.size < found.region.size:
-        apart = np.maximum.reduceat(found.coefficients, first) - np.minimum.reduceat(found.coefficients, first)
-        scores += parting * (apart.sum(axis=(1, 2)) / (parting.sum(axis=1) + 1e-9))[:, None]
-    unbounded = np.isinf(np.maximum.reduceat(found.remainder, first).max(axis=1, keepdims=True))
+    first, counts = np.searchsorted(found.region, np.arange(len(regions))), np.bincount(found.region)
+    scores, unbounded = found.scores[first], np.zeros((len(regions), 1), bool)
+    if (several := np.flatnonzero(counts > 1)).size:
+        split = found.chosen(np.flatnonzero(counts[found.region] > 1))
+        first = np.searchsorted(split.region, several)
+        apart = np.maximum.reduceat(split.coefficients, first) - np.minimum.reduceat(split.coefficients, first)
+        parting = np.add.reduceat(split.parting, first)
+        shares = parting / (parting.sum(axis=1, keepdims=True) + 1e-9)
+        scores[several] = np.maximum.reduceat(split.scores, first) + shares * apart.sum(axis=(1, 2))[:, None]
+    unbounded[found.region[np.nonzero(np.isinf(found.remainder))[0]]] = True
     return np.where(unbounded, regions[:, 1] > regions[:, 0], np.nan_to_num(scores))

@@ -1,7 +1,7 @@
 """Taylor models of each branch of a graph. At each point of a region, those of the branch that it takes hold.
 
-Only when an output waits for a jump is an outcome fixed, and the walk resumed from that jump. So what comes before a
-jump is bounded once, and a jump in an option that is not taken splits nothing.
+Only when an output waits for a jump is the walk repeated, once for each of its outcomes. So a jump in an option that is
+not taken splits nothing.
 """
 
 from __future__ import annotations
@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnsbf.bounds.runtime.compiled import compiled
-from nnsbf.bounds.runtime.inlining import inlined
-from nnsbf.bounds.runtime.simd import pointer
+from nnsbf.bounds.runtime import lanes
+from nnsbf.bounds.runtime.inlining import compiled, inlined
+from nnsbf.bounds.runtime.lanes import LANES, absolute, filled, in_lane, maximum, vectors
 from nnsbf.models.arrays import Floats, Ints
 
 from .dense import BLOCK, Packed
 from .jumps import SELECT, outcomes
-from .parabolas import PARTS
+from .parabolas import WORK
 from .plan import CODE, START, STOP, Plan
 from .rows import (
     AXES,
@@ -26,24 +26,22 @@ from .rows import (
     FLOOR,
     HIGH,
     KNOWN,
+    LINEAR,
     LOW,
     REMAINDER,
     STATE,
     TERMS,
     UNDEFINED,
-    add_scores,
-    end_of,
-    extend,
-    length,
-    measure,
+    Space,
+    axes,
+    end,
     set_facts,
+    settle,
 )
-from .walk import Work, backward, forward, settle
+from .walk import Work, backward, forward
 
 MAX_BRANCHES = 32
 """Of one region. A jump that would pass it is enclosed in the hull of its outcomes."""
-# For each jump that is fixed: its value and node, its outcomes so far and in all, and the branches that each may have.
-_JUMP, _PLACE, _TAKEN, _OUTCOMES, _ROOM = range(5)
 
 
 class Branches(NamedTuple):
@@ -66,117 +64,136 @@ class Branches(NamedTuple):
         )
 
 
+class _Paths(NamedTuple):
+    """For each walk: the jumps that are fixed and their outcomes, and how many branches may come of it."""
+
+    jumps: Ints  # [walk, depth]
+    outcomes: Floats  # [walk, depth]
+    room: Ints
+
+
+class _Forks(NamedTuple):
+    """For each walk: the jump that it waits for, and its outcomes. With a count of 0, the walk gave a branch."""
+
+    jump: Ints
+    count: Ints
+    outcomes: Floats  # [walk, outcome]
+
+
 def bound_branches(plan: Plan, inputs: Floats, boxes: Floats) -> Branches:
-    """In the order of the regions. Input x is ``inputs[region, x] · (1, t)``, but for one rounding of each coefficient.
+    """Input x is ``inputs[region, x] · (1, t)``, but for one rounding of each coefficient.
 
     The models hold at those t ∈ [−1, 1]ᵈ for which the inputs lie in ``boxes[region, dir, x]``.
     """
     count, dim = inputs.shape[:2]
-    work, stack = _allocated(plan, dim), (np.zeros((MAX_BRANCHES, 5), np.int64), np.zeros((MAX_BRANCHES, MAX_BRANCHES)))
-    inputs, boxes, done = np.array(inputs, np.float64, order="C"), np.array(boxes, np.float64, order="C"), 0
-    parts: list[Branches] = []
-    while not parts or done < count:
-        found = Branches.unbounded(np.zeros(count - done + 2 * MAX_BRANCHES, np.int64), plan.outputs.size, dim)
-        done, filled = _bound_regions(plan, work, *stack, inputs, boxes, done, found)
-        parts.append(found.chosen(slice(filled)))
-    return Branches(*map(np.concatenate, zip(*parts, strict=True)))
+    work, space = _allocated(plan, dim), Space(dim, plan.rounding)
+    inputs, boxes = np.array(inputs, np.float64, order="C"), np.array(boxes, np.float64, order="C")
+    found, parts = Branches.unbounded(np.arange(count), plan.outputs.size, dim), []
+    paths = _Paths(np.empty((count, 0), np.int64), np.empty((count, 0)), np.full(count, MAX_BRANCHES))
+    while True:
+        forks = _Forks(*np.zeros((2, found.region.size), np.int64), np.empty((found.region.size, MAX_BRANCHES)))
+        _walk_all(plan, work, space, inputs, boxes, paths, found, forks)
+        if not forks.count.any():
+            return Branches(*map(np.concatenate, zip(*parts, found, strict=True)))
+        parts.append(found.chosen(np.flatnonzero(forks.count == 0)))
+        parent, turn = np.nonzero(np.arange(MAX_BRANCHES) < forks.count[:, None])
+        paths = _Paths(
+            np.column_stack([paths.jumps[parent], forks.jump[parent]]),
+            np.column_stack([paths.outcomes[parent], forks.outcomes[parent, turn]]),
+            paths.room[parent] // forks.count[parent],
+        )
+        parting = found.parting[parent] / forks.count[parent, None]
+        found = Branches.unbounded(found.region[parent], plan.outputs.size, dim)._replace(parting=parting)
 
 
 def _allocated(plan: Plan, dim: int) -> Work:
-    columns, values = TERMS + ((dim + 1) * (dim + 2) // 2 + 3) // 4 * 4, plan.parameters.size
-    widest = 1 + int(max(np.diff(plan.firsts).max(), (plan.nodes[:, STOP] - plan.nodes[:, START]).max(initial=0)))
-    room = np.zeros(values * columns + 4)
-    rows = room[-room.ctypes.data // 8 % 4 :][: values * columns].reshape(values, columns)  # aligned, for speed
-    parts = columns // 4
-    packed = Packed(
-        np.empty((parts, 4 * widest)),
-        np.empty((parts, widest), np.int64),
-        np.zeros(parts, np.int64),
-        np.empty((BLOCK, 4)),
-    )
-    spaces = np.empty(4 * widest), np.empty((widest, 3)), np.empty(4 * PARTS), np.empty(plan.sources.size + 1, np.int64)
-    return Work(rows, plan.weights.copy(), np.full(values, np.nan), packed, *spaces, dim)
+    columns, values = TERMS + (dim + 1) * (dim + 2) // 2 | 1, plan.parameters.size  # odd, to spread over the cache
+    reads = plan.firsts[plan.nodes[:, STOP]] - plan.firsts[plan.nodes[:, START]]
+    widest = 1 + int(max(reads.max(initial=0), (plan.nodes[:, STOP] - plan.nodes[:, START]).max(initial=0)))
+    rows, entries = (lanes.rows(a * b).reshape(a, b, LANES) for a, b in ((values, columns), (columns, widest)))
+    packed = Packed(entries, np.empty((columns, widest), np.int64), np.zeros(columns, np.int64), lanes.rows(BLOCK))
+    gains, fixed = lanes.rows(plan.weights.size + 1), np.full((values, LANES), np.nan)
+    gains[:-1] = plan.weights[:, None]
+    return Work(rows, gains, fixed, lanes.rows(dim), lanes.rows(WORK), np.empty((widest + 1, LANES), np.int64), packed)
 
 
 @compiled
-def _bound_regions(
-    plan: Plan, work: Work, stack: Ints, listed: Floats, inputs: Floats, boxes: Floats, region: int, found: Branches
-) -> tuple[int, int]:
-    """From ``region`` on, while the results have room. Returns the next region, and the number of branches."""
-    rows, count = work.rows, 0
-    while region < len(inputs) and count + MAX_BRANCHES <= found.region.size:
-        _start(rows, inputs[region], boxes[region], plan.rounding)
-        level = place = 0
-        while place >= 0:
-            room, state = stack[level - 1, _ROOM] if level else MAX_BRANCHES, KNOWN
-            forward(plan, work, place, room)
-            for output in plan.outputs:
-                state = max(state, rows[output, STATE])
-            if KNOWN < state < UNDEFINED:
-                jump, place = int(state), 0
-                while plan.nodes[place, STOP] <= jump:
-                    place += 1
-                code, arguments = plan.nodes[place, CODE], plan.sources[plan.firsts[jump] : plan.firsts[jump + 1]]
-                number = outcomes(rows, code, arguments, listed[level])[2]
-                if not 1 < number <= room:  # it began to wait when there was more room, or less was known
-                    continue
-                entry = pointer(stack, level)
-                entry[_JUMP], entry[_PLACE], entry[_TAKEN] = jump, place, 0
-                entry[_OUTCOMES], entry[_ROOM] = int(number), room // int(number)
-                for i in range(1 if code == SELECT else arguments.size):
-                    add_scores(pointer(found.parting, count), 1.0, pointer(rows, arguments[i]))
-                level += 1
-            else:
-                if state == KNOWN:
-                    _conclude(plan, work, found, count)
-                found.region[count] = region
-                count += 1
-            level, place = _next_branch(stack, listed, work.fixed, level)
-        region += 1
-    return region, count
+def _walk_all(
+    plan: Plan, work: Work, space: Space, inputs: Floats, boxes: Floats, paths: _Paths, found: Branches, forks: _Forks
+) -> None:
+    """The last walk also fills the lanes that are left over."""
+    count = found.region.size
+    for first in range(0, count, LANES):
+        for lane in range(LANES):
+            walk = min(first + lane, count - 1)
+            _load(work.rows[:, :, lane], inputs[found.region[walk]], boxes[found.region[walk]])
+            work.spare[0, lane] = paths.room[walk]
+            for depth in range(paths.jumps.shape[1]):
+                work.fixed[paths.jumps[walk, depth], lane] = paths.outcomes[walk, depth]
+        _start(work, space)
+        forward(plan, work, space, vectors(work.spare)[0])
+        state = filled(KNOWN)
+        for output in plan.outputs:
+            for lane in range(LANES):
+                work.chosen[0, lane] = output
+            backward(plan, work, space, work.chosen[0], len(plan.nodes))
+            y = vectors(work.rows[output])
+            settle(y, y[STATE], space)
+            state = maximum(state, y[STATE])
+        for lane in range(LANES):
+            walk = min(first + lane, count - 1)
+            for jump in paths.jumps[walk]:
+                work.fixed[jump, lane] = math.nan
+            if first + lane < count and in_lane(state, lane) == KNOWN:
+                _conclude(plan, work, lane, found, walk)
+            elif first + lane < count and in_lane(state, lane) < UNDEFINED:
+                _fork(plan, work.rows, lane, int(in_lane(state, lane)), found.parting[walk], forks, walk)
 
 
 @inlined
-def _start(rows: Floats, inputs: Floats, box: Floats, rounding: float) -> None:
+def _load(rows: Floats, inputs: Floats, box: Floats) -> None:
     for x in range(len(inputs)):
-        y, axes = pointer(rows, x), 0
-        for t in range(len(inputs)):
-            axes = t + 1 if inputs[x, t + 1] else axes
-        y[END], y[AXES] = TERMS, axes
-        extend(y, end_of(1 + axes))
-        for term in range(1 + axes):
-            y[TERMS + term] = inputs[x, term]
-        set_facts(y, box[0, x], box[1, x], length(y), rounding * length(y) + FLOOR, 0.0)
-        settle(y, KNOWN)
+        rows[x, LOW], rows[x, HIGH] = box[0, x], box[1, x]
+        for term in range(len(inputs) + 1):
+            rows[x, TERMS + term] = inputs[x, term]
 
 
 @inlined
-def _next_branch(stack: Ints, listed: Floats, fixed: Floats, level: int) -> tuple[int, int]:
-    """Fix the next outcome of the last jump that has one. Returns the level, and the node to resume from, or −1."""
-    place = fixed.size
-    while level:
-        entry = pointer(stack, level - 1)
-        place = min(place, entry[_PLACE])
-        if entry[_TAKEN] < entry[_OUTCOMES]:
-            fixed[entry[_JUMP]] = listed[level - 1, entry[_TAKEN]]
-            entry[_TAKEN] += 1
-            return level, place
-        fixed[entry[_JUMP]] = math.nan
-        level -= 1
-    return 0, -1
+def _start(work: Work, space: Space) -> None:
+    for x in range(space.dim):
+        y, size, count = vectors(work.rows[x]), filled(0), 0
+        for term in range(space.dim + 1):
+            size += absolute(y[TERMS + term])
+            count = term if lanes.anywhere(y[TERMS + term] != 0) else count
+        y[END], y[AXES], vectors(work.scores)[x] = filled(TERMS + 1 + count), filled(count), filled(0)
+        set_facts(y, y[LOW], y[HIGH], size, space.rounding * size + FLOOR, filled(0))
+        settle(y, filled(KNOWN), space)
 
 
 @inlined
-def _conclude(plan: Plan, work: Work, found: Branches, branch: int) -> None:
+def _fork(plan: Plan, rows: Floats, lane: int, jump: int, parting: Floats, forks: _Forks, walk: int) -> None:
+    place = 0
+    while plan.nodes[place, STOP] <= jump:
+        place += 1
+    code, arguments = plan.nodes[place, CODE], plan.sources[plan.firsts[jump] : plan.firsts[jump + 1]]
+    count = outcomes(rows[:, :, lane], code, arguments, forks.outcomes[walk])[2]
+    forks.jump[walk], forks.count[walk] = jump, int(count) if count >= 1 else 0
+    for argument in arguments[: 1 if code == SELECT else arguments.size]:
+        for i in range(axes(vectors(rows[argument]))):
+            parting[i] += abs(rows[argument, TERMS + 1 + i, lane]) / (rows[argument, LINEAR, lane] + FLOOR)
+
+
+@inlined
+def _conclude(plan: Plan, work: Work, lane: int, found: Branches, walk: int) -> None:
     """An output's range alone may say more than its polynomial: a constant has no remainder at all."""
-    backward(plan, work, plan.outputs, len(plan.nodes), found.scores[branch])
+    for t in range(len(work.scores)):
+        found.scores[walk, t] = work.scores[t, lane]
     for k in range(plan.outputs.size):
-        y, coefficients = pointer(work.rows, plan.outputs[k]), found.coefficients[branch, k]
-        measure(y, work.dim, plan.rounding)
+        y, coefficients = work.rows[plan.outputs[k], :, lane], found.coefficients[walk, k]
         radius = 0.0 if y[LOW] == y[HIGH] else (y[HIGH] - y[LOW]) / 2 + plan.rounding * max(-y[LOW], y[HIGH]) + FLOOR
         if radius <= 0.937 * y[REMAINDER]:
-            coefficients[0], found.remainder[branch, k] = (y[LOW] + y[HIGH]) / 2, radius
+            coefficients[0], found.remainder[walk, k] = (y[LOW] + y[HIGH]) / 2, radius
         else:
-            found.remainder[branch, k] = y[REMAINDER] * (1 + 1e-9)
-            for term in range(min(int(y[END]) - TERMS, coefficients.size)):
+            found.remainder[walk, k] = y[REMAINDER] * (1 + 1e-9)
+            for term in range(end(vectors(work.rows[plan.outputs[k]])) - TERMS):
                 coefficients[term] = y[TERMS + term]

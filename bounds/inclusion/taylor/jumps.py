@@ -10,11 +10,24 @@ import math
 import numpy as np
 
 from nnsbf.bounds.runtime.compiled import compiled
-from nnsbf.bounds.runtime.simd import Pointer, pointer
+from nnsbf.bounds.runtime.lanes import Vector, Vectors, absolute, filled, maximum, minimum, vectors, where
 from nnsbf.models.arrays import EPS, Floats, Ints
 from nnsbf.models.graph.choices import JUMP_CODES
 
-from .rows import FLOOR, HIGH, KNOWN, LOW, REMAINDER, SIZE, STATE, TERMS, UNDEFINED, set_facts, set_multiple, set_range
+from .rows import (
+    FLOOR,
+    HIGH,
+    KNOWN,
+    LOW,
+    REMAINDER,
+    SIZE,
+    STATE,
+    TERMS,
+    UNDEFINED,
+    add_multiple,
+    set_constant,
+    set_facts,
+)
 
 GREATER, GREATER_EQUAL, QUOTIENT, ROUND, ARGMAX, SELECT = JUMP_CODES.values()
 _WHOLE = 2.0**48  # floor division is exact for quotients below this
@@ -24,11 +37,11 @@ _WHOLE = 2.0**48  # floor division is exact for quotients below this
 def outcomes(rows: Floats, code: int, arguments: Ints, listed: Floats) -> tuple[float, float, float]:
     """The least, the greatest and their number, which is NaN if the jump may be undefined.
 
-    They are ``listed`` as far as they fit. A selection's are those of its index.
+    ``rows`` are those of one lane. The outcomes are ``listed`` as far as they fit. A selection's are those of its index.
     """
     if code == ARGMAX:
         return _winners(rows, arguments, listed)
-    a = pointer(rows, arguments[0])
+    a = rows[arguments[0]]
     if code in (ROUND, SELECT):
         least, most = np.rint(a[LOW]), np.rint(a[HIGH])
     elif code == QUOTIENT:
@@ -38,7 +51,7 @@ def outcomes(rows: Floats, code: int, arguments: Ints, listed: Floats) -> tuple[
         corners = a[LOW] // c, a[LOW] // d, a[HIGH] // c, a[HIGH] // d
         least, most = min(corners), max(corners)
     else:
-        b, difference = pointer(rows, arguments[1]), pointer(rows, arguments[2])
+        b, difference = rows[arguments[1]], rows[arguments[2]]
         below, above = (
             max(a[LOW] - b[HIGH], difference[LOW]),
             min(a[HIGH] - b[LOW], difference[HIGH]),
@@ -61,7 +74,7 @@ def _winners(rows: Floats, arguments: Ints, listed: Floats) -> tuple[float, floa
         beaten = False
         for j in range(scores):
             if j != i:
-                difference = pointer(rows, arguments[scores + max(i, j) * (max(i, j) - 1) // 2 + min(i, j)])
+                difference = rows[arguments[scores + max(i, j) * (max(i, j) - 1) // 2 + min(i, j)]]
                 beaten |= difference[LOW] > 0 if j > i else difference[HIGH] < 0
         if not beaten:
             if count < listed.size:
@@ -72,32 +85,35 @@ def _winners(rows: Floats, arguments: Ints, listed: Floats) -> tuple[float, floa
 
 @compiled
 def enclose(
-    y: Pointer, rows: Floats, code: int, arguments: Ints, gains: Pointer, least: float, most: float, rounding: float
-) -> float:
+    y: Vectors, rows: Floats, code: int, arguments: Ints, gains: Vectors, least: Vector, most: Vector, rounding: float
+) -> Vector:
     """For the outcomes from ``least`` to ``most``; returns y's state. A whole number stays near what was rounded."""
     for i in range(arguments.size):
-        gains[i] = 0.0
-    followed, gain, offset, miss, state = 0, 0.0, 0.0, 0.5, KNOWN
+        gains[i] = filled(0)
+    offset, miss, state = -0.5 if code == QUOTIENT else 0.0, 0.0 if code == SELECT else 0.5, filled(KNOWN)
     if code == SELECT:
-        if not 0 <= least <= most < arguments.size - 1:
-            return UNDEFINED
-        followed, last, gain, miss = int(least) + 1, int(most) + 1, 1.0 if least == most else 0.0, 0.0
-        least, most = math.inf, -math.inf
-        for option in range(followed, last + 1):
-            z = pointer(rows, arguments[option])
-            least, most, state = min(least, z[LOW]), max(most, z[HIGH]), max(state, z[STATE])
-    elif code == ROUND and most - least > 1:
-        gain = 1.0
-    elif code == QUOTIENT and most - least > 1:
-        divisor = pointer(rows, arguments[1])
-        if divisor[LOW] == divisor[HIGH] and FLOOR < abs(divisor[LOW]) < 1 / FLOOR:
-            gain, offset = 1 / divisor[LOW], -0.5
-    if not gain:
-        set_range(y, least, most, rounding)
-        return state
-    z, gains[followed] = pointer(rows, arguments[followed]), gain
-    set_multiple(y, gain, z, TERMS + 4)
-    y[TERMS] += offset
-    size = abs(gain) * z[SIZE] + miss
-    set_facts(y, least, most, size, miss + rounding * size + FLOOR, abs(gain) * z[REMAINDER])
+        first, last, least, most = least, most, filled(math.inf), filled(-math.inf)
+        state = where((first >= 0) & (last < arguments.size - 1), KNOWN, UNDEFINED)
+        for option in range(arguments.size - 1):
+            z, open_ = vectors(rows[arguments[option + 1]]), (first <= option) & (last >= option)
+            joined = minimum(least, z[LOW]), maximum(most, z[HIGH]), maximum(state, z[STATE])
+            least, most, state = where(open_, joined, (least, most, state))
+            gains[option + 1] = where(open_ & (first == last), 1, 0)
+    elif code == ROUND:
+        gains[0] = where(most - least > 1, 1, 0)
+    elif code == QUOTIENT:
+        divisor = vectors(rows[arguments[1]])
+        plain = (
+            (divisor[LOW] == divisor[HIGH]) & (absolute(divisor[LOW]) > FLOOR) & (absolute(divisor[LOW]) < 1 / FLOOR)
+        )
+        gains[0] = where(plain & (most - least > 1), 1 / divisor[LOW], 0)
+    size, inherited, gain = filled(miss), filled(0), filled(0)
+    set_constant(y, filled(offset))
+    for i in range(arguments.size):
+        z, steepness = vectors(rows[arguments[i]]), absolute(gains[i])
+        add_multiple(y, gains[i], z)
+        size, inherited, gain = size + steepness * z[SIZE], inherited + steepness * z[REMAINDER], gain + steepness
+    flat = (least + most) / 2, maximum(-least, most), (most - least) / 2
+    y[TERMS], size, local = where(gain == 0, flat, (y[TERMS], size, miss))
+    set_facts(y, least, most, size, where((gain == 0) & (least == most), 0, local + rounding * size + FLOOR), inherited)
     return state

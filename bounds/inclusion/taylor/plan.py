@@ -16,7 +16,7 @@ from .dense import BLOCK
 
 DENSE = len(CODES)
 """The code of a dense layer, beside those of a stored graph."""
-CODE, START, STOP, MATRIX, TRANSPOSED = range(5)  # columns of `Plan.nodes`
+CODE, START, STOP, MATRIX, MAGNITUDES, TRANSPOSED = range(6)  # columns of `Plan.nodes`
 _MIXING = 8  # a sum of so many values loses track of how their errors cancel
 
 
@@ -41,7 +41,7 @@ def plan_of(graph: Graph) -> Plan:
     parameters, loose, stored = np.zeros(counts.size), np.zeros_like(counts), 0
     for node, start in zip(graph.nodes, graph.starts.tolist(), strict=False):
         span, code = slice(start, start + node.size), _code(node)
-        layers[span], places = layers[node.sources].max(initial=0), [stored, stored]
+        layers[span], places = layers[node.sources].max(initial=0), [stored] * 3
         if isinstance(node, Affine):
             used = np.count_nonzero(node.weight, axis=1)
             mixes = used.max() >= _MIXING
@@ -49,9 +49,8 @@ def plan_of(graph: Graph) -> Plan:
             layers[span] += mixes
             if code == DENSE:
                 counts[start], sources, factors = node.sources.size, node.sources, np.zeros(node.sources.size)
-                matrices += [_in_blocks(node.weight), _in_blocks(node.weight.T)]
-                places[1] += matrices[-2].size
-                stored = places[1] + matrices[-1].size
+                matrices += map(_in_blocks, (node.weight, np.abs(node.weight), node.weight.T))
+                *places, stored = np.cumsum([stored, *(matrix.size for matrix in matrices[-3:])]).tolist()
             else:
                 counts[span], sources, factors = (
                     used,
@@ -69,7 +68,7 @@ def plan_of(graph: Graph) -> Plan:
         counts.max() + np.diff(graph.starts).max(initial=0) + np.bincount(np.append(sources, outputs)).max(initial=0)
     )
     rounding = float(64 + 2 * longest + (graph.inputs + 2) ** 2) * EPS
-    nodes, firsts = np.array(table, np.int64).reshape(-1, 5), np.append(0, np.cumsum(counts))
+    nodes, firsts = np.array(table, np.int64).reshape(-1, 6), np.append(0, np.cumsum(counts))
     return Plan(
         nodes, firsts, sources, np.concatenate(weights), parameters, np.concatenate(matrices), loose, outputs, rounding
     )
