@@ -82,10 +82,12 @@ class Compose:
         cuts, inputs = cuts.reshape(len(cuts), len(edges), 2).transpose(0, 2, 1), regions.shape[2]
         boxes = np.concatenate([np.repeat(regions, len(cuts), axis=0), np.tile(cuts, (len(regions), 1, 1))], axis=2)
         models, (low, high) = bound_taylor(self.function, boxes, execution), self.offset()
-        products = 1 + self.function.inputs + np.arange(inputs * (inputs + 1) // 2)
-        kept = np.concatenate([np.arange(1 + inputs), products])
-        coefficients = models.coefficients[..., kept]
-        remainder = models.remainder + np.abs(np.delete(models.coefficients, kept, axis=2)).sum(axis=2)
+        coefficients, remainder = models.coefficients, models.remainder
+        if self.choices:
+            products = 1 + self.function.inputs + np.arange(inputs * (inputs + 1) // 2)
+            kept = np.concatenate([np.arange(1 + inputs), products])
+            remainder = remainder + np.abs(np.delete(coefficients, kept, axis=2)).sum(axis=2)
+            coefficients = coefficients[..., kept]
         coefficients[..., 0] += (low + high) / 2
         rounding = 4 * EPS * (np.abs(coefficients[..., 0]) + np.abs(low) + np.abs(high))
         remainder = (remainder + (high - low) / 2 + rounding) * (1 + 4 * models.coefficients.shape[2] * EPS)

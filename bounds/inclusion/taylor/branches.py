@@ -73,10 +73,10 @@ class _Paths(NamedTuple):
 
 
 class _Forks(NamedTuple):
-    """For each walk: the jump that it waits for, and its outcomes. With a count of 0, the walk gave a branch."""
+    """For each walk: the jump that it waits for, and its outcomes. With no ways to go on, the walk gave a branch."""
 
     jump: Ints
-    count: Ints
+    ways: Ints
     outcomes: Floats  # [walk, outcome]
 
 
@@ -88,21 +88,22 @@ def bound_branches(plan: Plan, inputs: Floats, boxes: Floats) -> Branches:
     count, dim = inputs.shape[:2]
     work, space = _allocated(plan, dim), Space(dim, plan.rounding)
     inputs, boxes = np.array(inputs, np.float64, order="C"), np.array(boxes, np.float64, order="C")
-    found, parts = Branches.unbounded(np.arange(count), plan.outputs.size, dim), []
+    found, parts = Branches.unbounded(np.arange(count), plan.outputs.size, dim), list[Branches]()
     paths = _Paths(np.empty((count, 0), np.int64), np.empty((count, 0)), np.full(count, MAX_BRANCHES))
     while True:
-        forks = _Forks(*np.zeros((2, found.region.size), np.int64), np.empty((found.region.size, MAX_BRANCHES)))
+        jump, ways = np.zeros((2, found.region.size), np.int64)
+        forks = _Forks(jump, ways, np.empty((jump.size, MAX_BRANCHES)))
         _walk_all(plan, work, space, inputs, boxes, paths, found, forks)
-        if not forks.count.any():
+        if not forks.ways.any():
             return Branches(*map(np.concatenate, zip(*parts, found, strict=True)))
-        parts.append(found.chosen(np.flatnonzero(forks.count == 0)))
-        parent, turn = np.nonzero(np.arange(MAX_BRANCHES) < forks.count[:, None])
+        parts.append(found.chosen(np.flatnonzero(forks.ways == 0)))
+        parent, turn = np.nonzero(np.arange(MAX_BRANCHES) < forks.ways[:, None])
         paths = _Paths(
             np.column_stack([paths.jumps[parent], forks.jump[parent]]),
             np.column_stack([paths.outcomes[parent], forks.outcomes[parent, turn]]),
-            paths.room[parent] // forks.count[parent],
+            paths.room[parent] // forks.ways[parent],
         )
-        parting = found.parting[parent] / forks.count[parent, None]
+        parting = found.parting[parent] / forks.ways[parent, None]
         found = Branches.unbounded(found.region[parent], plan.outputs.size, dim)._replace(parting=parting)
 
 
@@ -177,7 +178,7 @@ def _fork(plan: Plan, rows: Floats, lane: int, jump: int, parting: Floats, forks
         place += 1
     code, arguments = plan.nodes[place, CODE], plan.sources[plan.firsts[jump] : plan.firsts[jump + 1]]
     count = outcomes(rows[:, :, lane], code, arguments, forks.outcomes[walk])[2]
-    forks.jump[walk], forks.count[walk] = jump, int(count) if count >= 1 else 0
+    forks.jump[walk], forks.ways[walk] = jump, int(count) if count >= 1 else 0
     for argument in arguments[: 1 if code == SELECT else arguments.size]:
         for i in range(axes(vectors(rows[argument]))):
             parting[i] += abs(rows[argument, TERMS + 1 + i, lane]) / (rows[argument, LINEAR, lane] + FLOOR)

@@ -26,7 +26,7 @@ from .rows import (
 )
 
 BLOCK = 6
-"""Results that are summed together; they just fit AVX2's registers. A matrix is stored as ``[block, source, result]``."""
+"""Results that are summed together, which fit AVX2's registers. A matrix is ``[block, source, result]``."""
 
 
 class Packed(NamedTuple):

@@ -37,7 +37,8 @@ _WHOLE = 2.0**48  # floor division is exact for quotients below this
 def outcomes(rows: Floats, code: int, arguments: Ints, listed: Floats) -> tuple[float, float, float]:
     """The least, the greatest and their number, which is NaN if the jump may be undefined.
 
-    ``rows`` are those of one lane. The outcomes are ``listed`` as far as they fit. A selection's are those of its index.
+    ``rows`` are those of one lane. The outcomes are ``listed`` as far as they fit.
+    A selection's are those of its index.
     """
     if code == ARGMAX:
         return _winners(rows, arguments, listed)

@@ -150,7 +150,9 @@ def backward(plan: Plan, work: Work, space: Space, values: Ints, before: int) ->
                     z = vectors(rows[plan.sources[entry]])
                     z[SENSITIVITY] += where(counts, vectors(work.gains)[entry] * sensitivity, 0)
                     if before == len(plan.nodes) and code != AFFINE:
-                        add_scores(vectors(work.scores), where(y[LOCAL] > 1e-11 * y[SIZE], amount / (last - first), 0), z)
+                        add_scores(
+                            vectors(work.scores), where(y[LOCAL] > 1e-11 * y[SIZE], amount / (last - first), 0), z
+                        )
     for value in range(space.dim):
         y = vectors(rows[value])
         sums, y[SENSITIVITY] = sums + absolute(y[SENSITIVITY]) * y[LOCAL], filled(0)

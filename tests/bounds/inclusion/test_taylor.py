@@ -9,6 +9,8 @@ from nnsbf.bounds.inclusion.pieces import Map, bound_pieces
 from nnsbf.bounds.inclusion.propagation import compute_bounds
 from nnsbf.bounds.inclusion.taylor import bound_taylor, parabolas
 from nnsbf.bounds.partition.grids import Grid
+from nnsbf.bounds.runtime import lanes
+from nnsbf.bounds.runtime.compiled import compiled
 from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.dynamics import Dynamics, Mode
 from nnsbf.models.graph import jumps
@@ -72,6 +74,13 @@ def network(rng, name, sizes):
     return Map.of(builder.finish(value))
 
 
+@compiled
+def sampled(code, x, work):
+    """A function's value at x, and the bound on its fourth derivative there."""
+    facts = parabolas._sampled(code, 0.0, lanes.filled(x), lanes.filled(x), work)
+    return lanes.in_lane(facts[0], 0), lanes.in_lane(facts[6], 0)
+
+
 @pytest.mark.parametrize(("name", "p"), RULES)
 def test_each_function_is_enclosed(name, p):
     rng = np.random.default_rng(1)
@@ -106,16 +115,15 @@ def test_rounding_is_covered_where_nothing_else_is_left(name):
     }.items(),
 )
 def test_the_bounds_on_fourth_derivatives_hold(name, function):
+    work = lanes.rows(parabolas.WORK)
     for x in np.sinh(np.linspace(-3, 3, 121)).tolist():
-        value = float(function(x))
-        bound = parabolas._fourth_derivative.py_func(CODES[name], 0.0, x, x, value, value)
-        assert abs(mpmath.diff(function, x, 4)) <= bound * 1.0001 + 1e-25
+        assert abs(mpmath.diff(function, x, 4)) <= sampled(CODES[name], x, work)[1] * 1.0001 + 1e-25
 
 
 def test_tanh_by_its_series_is_well_within_the_margin():
     points = np.concatenate([np.linspace(-25, 25, 20001), 10.0 ** np.arange(-300, 300)])
-    values = points.copy()
-    parabolas.evaluate(CODES["tanh"], 0.0, values)
+    work = lanes.rows(parabolas.WORK)
+    values = [sampled(CODES["tanh"], x, work)[0] for x in points]
     np.testing.assert_allclose(values, np.tanh(points), rtol=16 * 2.0**-52)
 
 
