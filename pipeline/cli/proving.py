@@ -36,7 +36,7 @@ def run(shared: Shared, output: str, report: bool, bounds_file: str | None) -> N
       nnsbf run problem.yaml --set noise.std=0.05 --require 0.99 --report
     """
     outcome = _prove(shared, Path(output, "certificate.nc"), _given(bounds_file, None))
-    page = Path(output, "report.html") if report else None
+    page = Path(output, "report.html") if report and outcome.path else None  # an older certificate keeps its report
     if page is not None:
         from nnsbf.pipeline.reporting import write_report
 

@@ -14,6 +14,7 @@ from typing import Any
 from nnsbf.bounds.inclusion.inclusion import Inclusion, System
 from nnsbf.bounds.kernel.kernel import Kernel
 from nnsbf.bounds.runtime.atomic import atomic_path
+from nnsbf.bounds.runtime.clock import CLOCK
 from nnsbf.bounds.runtime.execution import STARTING_GRACE, Execution
 from nnsbf.bounds.storage import netcdf
 from nnsbf.models.arrays import digest
@@ -32,6 +33,7 @@ from nnsbf.synthesis.barriers.result import require_safety
 from nnsbf.synthesis.certificate.certificate import Certificate, problem_hash
 from nnsbf.synthesis.certificate.file import save_certificate
 from nnsbf.synthesis.certificate.reading import NEWEST, load_certificate
+from nnsbf.synthesis.check.share import proved_share
 from nnsbf.synthesis.engine.options import SearchOptions
 from nnsbf.synthesis.engine.request import Record, Request
 from nnsbf.synthesis.simulation.estimates import require_agreement
@@ -58,8 +60,8 @@ def run(
     """Prove what can be proved, and write the certificate to the file ``output`` if there is one.
 
     ``require`` is a safety probability to prove. ``given`` stands in for stage 1 or 2. ``command`` is recorded in
-    the certificate, as the way to make it again. If the requirement fails from some starts, the search goes on to prove
-    it from as many as it can; with ``partly=False`` it stops.
+    the certificate, as the way to make it again. If the system fails from some starts, the search goes on to prove it
+    safe from as many as it can; with ``partly=False`` it stops.
     """
     require_type(problem, Problem, "problem", "a Problem, such as load_problem(path)")
     began, execution = time.perf_counter(), execution or Execution()
@@ -87,7 +89,7 @@ def run(
     stop = certificate.record.get("stop")
     keep = stop not in _LIMITS if stop else execution.deadline is None
     if stop in (Stop.INTERRUPTED, Stop.CLUSTER) and path is not None and _holds_better(path, certificate):
-        logging.getLogger("nnsbf").warning(f"{path} states a better bound for this problem, so it is left as it is.")
+        logging.getLogger("nnsbf").warning(f"{path} proves more of this problem, so it is left as it is.")
         path = None
     final = keep and not certificate.record.get("cut_short")
     _store(certificate, path, store if final else None, key)
@@ -114,9 +116,15 @@ def compared(problem: Problem, execution: Execution) -> tuple[tuple[Comparison, 
 
 
 def _holds_better(path: Path, certificate: Certificate) -> bool:
-    with suppress(InputError), netcdf.reading(path, NEWEST) as dataset:
-        if netcdf.attribute(dataset, "problem_hash") == certificate.hashes["problem_hash"]:
-            return float(netcdf.attribute(dataset, "risk_bound", 1.0)) < certificate.risk_bound
+    """Whether the file has a better bound for the same problem, or meets the requirement from more starts."""
+    with suppress(InputError):
+        with netcdf.reading(path, NEWEST) as dataset:
+            if netcdf.attribute(dataset, "problem_hash") != certificate.hashes["problem_hash"]:
+                return False
+            risk, require = float(netcdf.attribute(dataset, "risk_bound", 1.0)), certificate.record.get("require")
+        if risk < certificate.risk_bound or require is None:
+            return risk < certificate.risk_bound or risk == certificate.risk_bound == 1
+        return proved_share(load_certificate(path).result, require) > proved_share(certificate.result, require)
     return False
 
 
@@ -171,7 +179,7 @@ def result_key(
 def _prove(
     stages: Stages, source: Dynamics | Inclusion | Kernel, require: float | None, command: str, partly: bool
 ) -> Certificate:
-    problem, began = stages.problem, time.perf_counter()
+    problem, began = stages.problem, CLOCK.now()
     system = source if isinstance(source, Kernel) else System(source, problem.noise or Noise())
     grid = problem.grid and stages.grid()
     proof = answer(
@@ -179,7 +187,7 @@ def _prove(
         Request(system, problem.spec, stages.execution, stages, grid, problem.propagator, require, partly),
     )
     earlier = sum(stage["seconds"] for stage in stages.times.values())
-    stages.times["synthesis"] = {"seconds": max(time.perf_counter() - began - earlier, 0.0), "cached": False}
+    stages.times["synthesis"] = {"seconds": max(CLOCK.now() - began - earlier, 0.0), "cached": False}
     record = Record(command=command, stages=stages.times) | proof.record
     if require is not None and isinstance(problem.method, SearchOptions):
         record["require"] = float(require)

@@ -7,7 +7,7 @@ import logging
 import math
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
@@ -25,7 +25,10 @@ from nnsbf.pipeline.storage.model_cache import caching_loader
 from nnsbf.pipeline.storage.output import prepare_output
 from nnsbf.pipeline.wording.text import count
 from nnsbf.synthesis.auto.stops import Stop
+from nnsbf.synthesis.barriers.result import proves
+from nnsbf.synthesis.certificate.certificate import problem_hash
 from nnsbf.synthesis.certificate.file import save_certificate
+from nnsbf.synthesis.certificate.reading import load_certificate
 from nnsbf.synthesis.simulation.estimates import SimulatedRisk, Simulator
 
 from .chaining import compared, result_key, run
@@ -79,6 +82,9 @@ def margin(
         logging.getLogger("nnsbf").info(f"Going on from {count(len(found.attempts), 'attempt')} in the cache.")
     search = _Search(problem, float(require), cache, execution, max(execution.seconds_left, 0.0), command, found)
     stop = search.until_stopped()
+    if stop in (Stop.INTERRUPTED, Stop.CLUSTER) and found.proved and path and search.scale_in(path) > found.proved:
+        logging.getLogger("nnsbf").warning(f"{path} proves a larger noise_scale, so it is left as it is.")
+        path = None
     outcome = found.outcome and dataclasses.replace(found.outcome, path=path)
     if outcome is not None and path is not None:
         save_certificate(outcome.certificate, path)
@@ -108,6 +114,20 @@ class _Search:
                 raise
             logging.getLogger("nnsbf").warning(f"The search ended early, as {error}.")
             return Stop.CLUSTER
+
+    def scale_in(self, path: Path) -> float:
+        """The scale at which the file proves this problem's requirement, or 0."""
+        stored, own = None, self.problem.noise
+        with suppress(InputError):
+            stored = load_certificate(path)
+        if stored is None or stored.noise is None or own is None or not proves(stored.risk_bound, self.require):
+            return 0.0
+        laws = zip(stored.noise.sources, own.sources, strict=False)
+        for scale in {float(f"{scaled.spread / law.spread:.2g}") for scaled, law in laws if scaled.spread and law.spread}:
+            problem = self._scaled(scale)
+            if problem_hash(problem.dynamics, problem.noise, problem.spec) == stored.hashes["problem_hash"]:
+                return scale
+        return 0.0
 
     def _refute(self) -> None:
         """Bisects by simulation."""

@@ -54,7 +54,7 @@ class Margin:
         if self.stop == Stop.INTERRUPTED:
             return [_MORE]
         if any(attempt["stop"] == Stop.TIME for attempt in self.attempts):
-            return ["Some attempts ran out of time: raise --time-limit, or narrow the initial set."]
+            return ["Some attempts ran out of time: run it again, or raise --time-limit."]
         if self.refuted_scale is not None and not self.attempts:
             return [f"The requirement fails even at noise_scale={self.refuted_scale:g}: check the controller and sets."]
         return []

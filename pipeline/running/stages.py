@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import logging
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -16,6 +15,7 @@ from nnsbf.bounds.inclusion.inclusion import Inclusion, System
 from nnsbf.bounds.kernel.file import load_kernel, save_kernel
 from nnsbf.bounds.kernel.kernel import Kernel
 from nnsbf.bounds.partition.grids import Grid
+from nnsbf.bounds.runtime.clock import CLOCK
 from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import Arrays, digest
 from nnsbf.models.dynamics import Dynamics
@@ -141,7 +141,7 @@ class Stages:
         load: Callable[[Path], Product],
         save: Callable[[Product, Path], None],
     ) -> Product:
-        began = time.perf_counter()
+        began = CLOCK.now()
         stored = self.cache.load(stage, key, load) if self.cache else None
         if stored is not None:
             product = stored
@@ -154,7 +154,7 @@ class Stages:
             chunks.discard()
         entry = self.times.setdefault(stage, {"seconds": 0.0, "cached": False})
         entry |= {
-            "seconds": entry["seconds"] + time.perf_counter() - began,
+            "seconds": entry["seconds"] + CLOCK.now() - began,
             "cached": entry["cached"] or stored is not None,
         }
         return product

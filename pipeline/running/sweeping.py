@@ -179,7 +179,9 @@ def _solve(problem: Problem | Row, path: Path | None, options: SweepOptions, exe
             if status and found.stop == Stop.INTERRUPTED:
                 raise KeyboardInterrupt
         else:
-            outcome = run(problem, path, cache=options.cache, require=options.require, execution=execution)
+            require = options.require
+            partly = require is not None or path is not None  # else nothing would show the part that is proved
+            outcome = run(problem, path, cache=options.cache, require=require, execution=execution, partly=partly)
             row, status = outcome.to_json(), int(not outcome.meets_requirement)
     except NnsbfError as error:
         return _failure(error)

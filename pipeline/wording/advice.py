@@ -16,6 +16,7 @@ from nnsbf.synthesis.engine.losses import Cause, Loss
 from nnsbf.synthesis.simulation.estimates import SimulatedRisk, format_point
 
 from . import losses
+from .claim import share_text
 from .summary import simulated_risk
 
 MOSTLY = 0.5
@@ -24,6 +25,7 @@ MOSTLY = 0.5
 _SHOWN = 4  # states at each end of a trajectory
 _SMALL, _WEAK = 1e-3, 1.5  # a bound is weak from this risk on, at this many times the simulated one
 _FEW = 0.1  # a simulated risk below which a proof for less noise is worth a search
+_GOOD = 0.99  # the safety probability whose share of the starts is named, if none is required
 _SPARE = 1.5  # times what the next refinement is thought to need, for a limit that is advised
 
 
@@ -48,16 +50,17 @@ def _is_at_fault(certificate: Certificate) -> bool:
 def advice(certificate: Certificate) -> list[str]:
     spec, simulated, stop = certificate.spec, simulated_risk(certificate), certificate.record.get("stop")
     if spec.unsafe_start() is not None:
-        return ["Move the initial set into the safe set, and away from the obstacles."]
+        return ["Move the initial set into the safe set, and away from the obstacles.", *_other_starts(certificate)]
     if stop == Stop.ESCAPES and not certificate.result.notes:
         return ["Sooner or later, unbounded noise drives every run out of a bounded safe set: give a finite horizon."]
     if stop in (Stop.PROVED, Stop.ESCAPES, Stop.NO_ENGINE):  # for the last two, the search's notes name the cause
         return []
     if simulated is not None and _is_at_fault(certificate):
-        return [failure_text(simulated, spec), _change(certificate, simulated)]
+        return [failure_text(simulated, spec), _change(certificate, simulated), *_other_starts(certificate)]
     if not is_loose(certificate):
         return []
-    return [*_doubts(simulated, spec), _cause(certificate, simulated), *_margin(certificate, simulated)]
+    cause = _cause(certificate, simulated)
+    return [*_doubts(simulated, spec), cause, *_other_starts(certificate), *_margin(certificate, simulated)]
 
 
 def _change(certificate: Certificate, simulated: SimulatedRisk) -> str:
@@ -72,10 +75,21 @@ def _change(certificate: Certificate, simulated: SimulatedRisk) -> str:
     return f"{limit}: change the controller or the sets{_easier_horizon(certificate.spec, simulated)}."
 
 
+def _other_starts(certificate: Certificate) -> list[str]:
+    """For a barrier that was kept, although the worst start fails."""
+    result = certificate.result
+    if "require" in certificate.record or result.risk_bound < MOSTLY or not proved_share(result, _GOOD):
+        return []
+    return [
+        f"Safety ≥ {_GOOD} is proved from {share_text(proved_share(result, _GOOD))}: with --require {_GOOD}, the "
+        "report draws that part."
+    ]
+
+
 def failure_text(simulated: SimulatedRisk, spec: Specification) -> str:
     spec, points = spec.visible, [format_point(point) for point in simulated.trajectory]
     shown = points if len(points) <= 2 * _SHOWN + 3 else [*points[:_SHOWN], "…", *points[-_SHOWN:]]
-    verdict, how = "is unsafe", "does"
+    verdict, how = "is unsafe" if simulated.estimate >= MOSTLY else "can fail", "does"
     if spec.goal.sets and points and spec.is_safe(np.array(simulated.trajectory[-1], dtype=np.float64)):
         verdict, how = "misses its goal", "has not reached the target" if spec.target else "is outside the final set"
     return (

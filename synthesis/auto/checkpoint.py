@@ -11,7 +11,8 @@ import numpy as np
 from nnsbf.models.arrays import Arrays
 from nnsbf.synthesis.barriers.constant import trivial_result
 from nnsbf.synthesis.barriers.result import BarrierResult
-from nnsbf.synthesis.certificate.kinds import barrier_type
+from nnsbf.synthesis.barriers.tube import TubeBarrier
+from nnsbf.synthesis.barriers.values import ValueBarrier
 from nnsbf.synthesis.engine.refining import Engine, Resumable
 from nnsbf.synthesis.engine.request import Request
 
@@ -42,7 +43,7 @@ def recall_best(request: Request) -> Checkpoint | None:
         own = {name.removeprefix(_BARRIER): array for name, array in arrays.items() if name.startswith(_BARRIER)}
         best = trivial_result(about["method"], request.spec, "")
         if about["kind"] != best.barrier.kind:
-            barrier = barrier_type(about["kind"]).from_arrays(own, request.spec)
+            barrier = (TubeBarrier if about["kind"] == TubeBarrier.kind else ValueBarrier).from_arrays(own, request.spec)
             best = BarrierResult(best.method, barrier, arrays["risks"], forever=request.spec.forever)
         best = dataclasses.replace(best, notes=tuple(about["notes"]))
         return Checkpoint(best, about["levels"], about["losses"])

@@ -6,7 +6,7 @@ import dataclasses
 import logging
 import math
 from contextlib import suppress
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 from nnsbf.bounds.inclusion.inclusion import Inclusion, System
@@ -31,6 +31,7 @@ from .stops import Stop
 
 DEFAULT_MEMORY = 2e9
 _CLOSE = 1.05  # times the simulated risk: a bound below this is final
+_LOST = 0.9  # a simulated risk above which the bound from the worst start is of less interest than the other starts'
 _TELLING = 128  # runs, which show that a system is unsafe if they all fail
 _RESOLVED = 1000  # failures that fix an estimate to about 3%
 _SEEN, _NEAR = 50, 1.15  # with these failures, a bound this near the estimate's interval has no gross error
@@ -81,7 +82,7 @@ class _Search:
         self.best = dataclasses.replace(trivial_result(only or "auto", request.spec, ""), notes=())
         self.levels: list[dict[str, Any]] = []
         self.cut_short, self.findings, self._earlier = False, Record(), 0.0
-        self._starts: Starts | None = None  # if the requirement fails from some starts, but maybe not from all
+        self._partly = False  # whether the system fails from some starts, but maybe not from all
         self._standings: list[Standing] = []  # after each refinement of value iteration
         self._standing, self._improved = Standing(), False
 
@@ -117,15 +118,16 @@ class _Search:
             self.best = dataclasses.replace(self.best, notes=(hopeless[1],))
             return hopeless[0]
         unsafe = self._simulated.low > UNSAFE
-        if not given and unsafe and not self._may_hold_in_part(goal):
+        if not given and unsafe and not self._may_hold_in_part():
             return Stop.UNSAFE
         if not engines:
             notes = tuple(f"The {name} engine does not take {reason}." for name, reason in refusals.items())
             self.best = dataclasses.replace(self.best, notes=notes)
             return Stop.NO_ENGINE
         self._simulated = self._simulator.estimate(self._simulator.default_runs)
-        partly = self._may_hold_in_part(goal)
-        brief = dataclasses.replace(brief, floor=0.0 if partly else self._simulated.low, partly=partly)
+        brief = dataclasses.replace(brief, floor=self._simulated.low)
+        if self._may_hold_in_part() and self._starts is not None:
+            brief = dataclasses.replace(brief, goal=self._starts.allowed, floor=0.0, partly=True)
         scheduler = Scheduler([engine(brief) for engine in engines], brief)
         if given:
             self._record(scheduler.engines[0], self._advance(scheduler.engines[0], self._execution))
@@ -135,23 +137,34 @@ class _Search:
             stop = self._refine(scheduler)
         except TimeLimitError:
             stop = Stop.TIME
-        self.cut_short = partly and stop in (Stop.TIME, Stop.MEMORY)
-        return stop if not partly else Stop.UNSAFE if unsafe else Stop.REFUTED
+        if not self._partly:
+            return stop
+        self.cut_short = stop in (Stop.TIME, Stop.MEMORY)
+        return Stop.UNSAFE if unsafe or request.require is None else Stop.REFUTED
 
-    def _may_hold_in_part(self, allowed: float) -> bool:
-        """Whether simulation refutes the requirement from the worst start, and not from the best."""
-        if self._starts is None and self._request.wants_share and self._simulated.exceeds(allowed):
-            with suppress(InputError):  # the initial set is too thin to draw from
-                starts = Starts(self._request.spec, allowed)
-                self._starts = None if self._simulator.refutes_all(starts.points[:, 0], allowed) else starts
-        return self._starts is not None
+    @cached_property
+    def _starts(self) -> Starts | None:
+        with suppress(InputError):  # the initial set is too thin to draw from
+            return Starts(self._request.spec, self._request.require) if self._request.wants_share else None
+        return None
+
+    def _standing_of(self, result: BarrierResult) -> Standing:
+        return Standing() if self._starts is None else self._starts.standing(result)
+
+    def _may_hold_in_part(self) -> bool:
+        """Whether simulation finds the system at fault from the worst start, and not from the best."""
+        require = self._request.require
+        at_fault = self._simulated.low > _LOST if require is None else self._simulated.exceeds(1 - require)
+        if at_fault and not self._partly and (starts := self._starts) is not None:
+            self._partly = not self._simulator.refutes_all(starts.points[:, 0], starts.allowed)
+        return self._partly
 
     def _resume(self, scheduler: Scheduler) -> None:
         """From what an earlier run of this problem has kept, if it was cut short."""
         if (kept := recall_best(self._request)) is not None:
             self.best, self.levels, self._earlier = kept.best, kept.levels, kept.levels[-1]["seconds"]
             self.findings |= Record(losses=kept.losses, resumed=len(kept.levels))
-            self._standing = self._starts.standing(self.best) if self._starts else Standing()
+            self._standing = self._standing_of(self.best)
             logging.getLogger("nnsbf").info(f"Going on from the risk {risk_text(self.best.risk_bound)} in the cache.")
         for engine in scheduler.engines:
             self._watched(self._execution).enforce(partial(resume_engine, self._request, engine))
@@ -161,7 +174,7 @@ class _Search:
 
     def _shortfall(self, result: BarrierResult) -> float:
         """What the engines compete to lower."""
-        return result.risk_bound if self._starts is None else 1 - self._starts.standing(result).share
+        return 1 - self._standing_of(result).share if self._partly else result.risk_bound
 
     def _note_needs(self, engine: Engine) -> None:
         if (needs := getattr(engine, "needs", None)) is not None:
@@ -218,10 +231,11 @@ class _Search:
     def _record(self, engine: Engine, result: BarrierResult) -> None:
         require_agreement(result.risk_bound, self._simulated, _BUG)
         improves = result.risk_bound < self.best.risk_bound
-        if self._starts is not None:
-            standing = self._starts.standing(result)
+        if self._partly or min(result.risk_bound, self.best.risk_bound) >= 1:  # one bad corner need not erase the rest
+            standing = self._standing_of(result)
             self._standings += [standing] * (engine.name != TUBE)
-            self._standing = standing if (improves := standing.beats(self._standing)) else self._standing
+            improves = standing.beats(self._standing) and (self._partly or standing.share > 0)
+            self._standing = standing if improves else self._standing
         if improves or (self._request.grid is not None and not self.levels):
             self.best = dataclasses.replace(result, method=self._only or "auto")
         if improves or (self.best.risk_bound >= 1 and not self._standing.share and hasattr(engine, "losses")):
@@ -232,7 +246,7 @@ class _Search:
         self._improved = self._improved or improves
         parts = f"{cells:,} {'piece' if engine.name == TUBE else 'cell'}{'s' * (cells != 1)}"
         level = f"{engine.name}: {risk_text(result.risk_bound)} on {parts}, {seconds:.1f} s"
-        so_far = f"about {self._standing.share:.1%} of the starts" if self._starts else f"risk ≤ {risk_text(best)}"
+        so_far = f"about {self._standing.share:.1%} of the starts" if self._partly else f"risk ≤ {risk_text(best)}"
         logging.getLogger("nnsbf").info(f"Best so far: {so_far} ({level})")
 
     def _keep(self, engine: Engine) -> None:
@@ -248,7 +262,7 @@ class _Search:
         risk, require, bounds = self.best.risk_bound, self._request.require, scheduler.best_bounds
         if require is not None and proves(risk, require):
             return Stop.PROVED
-        if self._starts is not None:
+        if self._partly:
             settled = len(self._standings) > 1 and self._standings[-1].has_settled_since(self._standings[-2])
             return Stop.REFUTED if settled else None
         if require is None and risk <= self._options.target_risk:

@@ -12,6 +12,7 @@ from nnsbf.synthesis.barriers.result import BarrierResult
 from nnsbf.synthesis.simulation.paths import uniform_points
 
 _STARTS, _HIDDEN = 4000, 8  # samples of the user's states, and for each of them of the hidden ones
+_USUAL_RISK = 0.01  # that is wanted of each start, if there is no requirement
 _LEAST_GAIN = 0.005  # of the share, for which one more refinement is run
 _LEAST_FALL = 1.1  # the same for the bound at the best start, while no start is proved
 
@@ -34,8 +35,9 @@ class Standing(NamedTuple):
 class Starts:
     """Even samples of the initial set, from each of which a risk of at most ``allowed`` is wanted."""
 
-    def __init__(self, spec: Specification, allowed: float) -> None:
-        rng, self._allowed, own = np.random.default_rng(0), allowed, spec.visible_dim
+    def __init__(self, spec: Specification, require: float | None) -> None:
+        self.allowed = _USUAL_RISK if require is None else 1 - require
+        rng, own = np.random.default_rng(0), spec.visible_dim
         low, high = spec.initial[0].corners[:, own:]
         shares = rng.random((_HIDDEN if (low < high).any() else 1, spec.hidden))
         shares[:2] = np.arange(len(shares[:2]))[:, None]
@@ -45,4 +47,4 @@ class Starts:
 
     def standing(self, result: BarrierResult) -> Standing:
         risks = result.barrier(self.points).max(axis=1)
-        return Standing(float((risks <= self._allowed).mean()), float(risks.min()))
+        return Standing(float((risks <= self.allowed).mean()), float(risks.min()))

@@ -50,7 +50,7 @@ class Stages(Protocol):
 class Request:
     """``grid`` is the user's, if any, and ``require`` a safety probability that is enough.
 
-    With ``partly``, a requirement that fails from some starts is still to be proved from as many as can be.
+    With ``partly``, a system that fails from some starts is still to be proved safe from as many as can be.
     """
 
     system: System | Kernel
@@ -64,10 +64,10 @@ class Request:
 
     @property
     def wants_share(self) -> bool:
-        """Whether the initial set has parts, and the requirement is asked of each start."""
+        """Whether the initial set has parts, and safety is asked of each start."""
         spec = self.spec.visible
         wide = any((box.low < box.high).any() for box in spec.initial)
-        return self.partly and self.require is not None and self.spec.start == "worst" and wide
+        return self.partly and self.spec.start == "worst" and wide
 
 
 class Record(TypedDict, total=False):

@@ -75,6 +75,16 @@ def test_an_early_end_keeps_the_best_bound_and_any_better_certificate(here, engi
     assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
 
 
+def test_an_older_certificate_that_stays_keeps_its_report(here, engines):
+    command = ("run", write_problem(here / "p.yaml", **AUTO))
+    engines(0.5, KeyboardInterrupt())
+    nnsbf(*command)
+    (page := Path("nnsbf-out/report.html")).write_text("older")
+    engines(0.7, KeyboardInterrupt())
+    assert "report" not in nnsbf_json(*command, "--report")
+    assert page.read_text() == "older"
+
+
 @pytest.mark.parametrize(("error", "stop"), [(TimeLimitError(), "time_limit"), (ResourceError(), "memory_limit")])
 def test_a_given_grid_that_a_limit_cut_short_is_not_cached(engines, error, stop):
     problem = load_problem(PROBLEM, {"synthesis.method": "auto"})

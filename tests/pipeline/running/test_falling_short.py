@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from command_line import nnsbf, nnsbf_json, write_problem
 from scipy.special import ndtr
 
 from nnsbf.pipeline import Cache, load_problem, run, write_report
-from nnsbf.synthesis import check_certificate
+from nnsbf.synthesis import CheckFailed, check_certificate
 from nnsbf.synthesis.auto import scheduler, search
 from nnsbf.synthesis.barriers.tube import LEAF
 from nnsbf.synthesis.check.share import proved_share
@@ -96,6 +97,45 @@ def test_a_share_is_in_the_json_the_headline_the_check_and_the_report(here):
     page = (here / "nnsbf-out" / "report.html").read_text()
     assert "Proved in part: from at least" in page
     assert "The part that is proved" in page
+
+
+@pytest.mark.parametrize("high", [0.95, 1.3])
+def test_without_a_requirement_a_bad_corner_leaves_the_barrier(high):
+    outcome = run(load_problem(LINE | {"initial": {"low": [-0.2], "high": [high]}}))
+    assert (outcome.certificate.record["stop"], outcome.proved_share) == ("unsafe", None)
+    assert outcome.result.barrier([0.0]) < 0.01
+    assert check_certificate(outcome.certificate).proved_share(0.99) > true_share(-0.2, high, 0.01) - 0.03
+    assert "with --require 0.99" in outcome.to_json()["notes"][-1]
+
+
+def test_a_proof_that_is_lost_in_one_corner_keeps_the_rest(monkeypatch):
+    cloud = Layout._cloud
+    monkeypatch.setattr(Layout, "_cloud", lambda *given: cloud(*given).clip(max=0.2))
+    monkeypatch.setattr(SETTINGS, "margin_shares", (0.0, 0.0))
+    problem = LINE | {"initial": {"low": [-0.4], "high": [0.4]}, "noise": {"std": 0.01}}
+    outcome = run(load_problem(problem), require=0.99)
+    assert (outcome.risk_bound, outcome.unsafe_from) == (1, None)
+    assert 0.5 < check_certificate(outcome.certificate).proved_share(0.99) < 1
+
+
+def test_check_refuses_a_share_that_rests_on_lowered_values():
+    certificate = run(load_problem(LINE), require=0.99).certificate
+    barrier = certificate.result.barrier
+    first = barrier.layers[0]._replace(values=barrier.layers[0].values.copy())
+    first.values[first.values < 0.9] *= 0.5
+    forged = dataclasses.replace(certificate.result, barrier=dataclasses.replace(barrier, layers=(first, *barrier.layers[1:])))
+    assert proved_share(forged, 0.99) > proved_share(certificate.result, 0.99)
+    with pytest.raises(CheckFailed, match="expectation"):
+        check_certificate(dataclasses.replace(certificate, result=forged))
+
+
+def test_ctrl_c_keeps_a_certificate_with_a_larger_share(here, monkeypatch, refinements):
+    problem = load_problem(LINE | {"initial": {"low": [-0.2], "high": [1.3]}})
+    larger = run(problem, "c.nc", require=0.99).proved_share
+    monkeypatch.setattr(search._Search, "_keep", Mock(side_effect=KeyboardInterrupt))
+    outcome = run(problem, "c.nc", require=0.99, cache=False)
+    assert outcome.path is None
+    assert 0 < outcome.proved_share < larger == check_certificate("c.nc").proved_share(0.99)
 
 
 def test_a_requirement_that_no_start_meets_ends_the_search_at_once():

@@ -140,6 +140,24 @@ def test_a_search_goes_on_after_a_kill(here, monkeypatch):
         margin(path, 0.999)
 
 
+def test_ctrl_c_keeps_a_certificate_for_more_noise_of_the_same_problem(here, monkeypatch):
+    def interrupted(horizon, scale):
+        def prove(self):
+            self._attempt(scale, 60.0)
+            return Stop.INTERRUPTED
+
+        monkeypatch.setattr(sys.modules[margin.__module__]._Search, "_prove", prove)
+        problem = LINE | {"grid": {"cells": 50}, "synthesis": {"method": "dp"}, "horizon": horizon}
+        written = margin(problem, 0.9, "c.nc", cache=False).to_json()["certificate"]
+        return written, load_certificate("c.nc").noise.std[0] / 0.1
+
+    monkeypatch.setattr(sys.modules[margin.__module__]._Search, "_refute", lambda self: None)
+    assert interrupted(1, 0.37) == ("c.nc", pytest.approx(0.37))
+    assert interrupted(1, 0.2) == (None, pytest.approx(0.37))
+    assert interrupted(1, 0.4) == ("c.nc", pytest.approx(0.4))
+    assert interrupted(2, 0.2) == ("c.nc", pytest.approx(0.2))
+
+
 def test_ctrl_c_before_any_proof_is_no_verdict(here, monkeypatch):
     monkeypatch.setattr(sys.modules[margin.__module__], "Simulator", Mock(side_effect=KeyboardInterrupt))
     found = nnsbf_json("margin", write_problem(here / "p.yaml", **LINE), "--require", 0.99, status=130)
