@@ -123,7 +123,9 @@ class _Search:
         if stored is None or stored.noise is None or own is None or not proves(stored.risk_bound, self.require):
             return 0.0
         laws = zip(stored.noise.sources, own.sources, strict=False)
-        for scale in {float(f"{scaled.spread / law.spread:.2g}") for scaled, law in laws if scaled.spread and law.spread}:
+        for scale in {
+            float(f"{scaled.spread / law.spread:.2g}") for scaled, law in laws if scaled.spread and law.spread
+        }:
             problem = self._scaled(scale)
             if problem_hash(problem.dynamics, problem.noise, problem.spec) == stored.hashes["problem_hash"]:
                 return scale

@@ -43,7 +43,9 @@ def recall_best(request: Request) -> Checkpoint | None:
         own = {name.removeprefix(_BARRIER): array for name, array in arrays.items() if name.startswith(_BARRIER)}
         best = trivial_result(about["method"], request.spec, "")
         if about["kind"] != best.barrier.kind:
-            barrier = (TubeBarrier if about["kind"] == TubeBarrier.kind else ValueBarrier).from_arrays(own, request.spec)
+            barrier = (TubeBarrier if about["kind"] == TubeBarrier.kind else ValueBarrier).from_arrays(
+                own, request.spec
+            )
             best = BarrierResult(best.method, barrier, arrays["risks"], forever=request.spec.forever)
         best = dataclasses.replace(best, notes=tuple(about["notes"]))
         return Checkpoint(best, about["levels"], about["losses"])

@@ -131,6 +131,7 @@ class _Search:
         scheduler = Scheduler([engine(brief) for engine in engines], brief)
         if given:
             self._record(scheduler.engines[0], self._advance(scheduler.engines[0], self._execution))
+            self.cut_short = self._execution.seconds_left < CLOCK.now() - self._started  # it may have left steps out
             return Stop.GIVEN_GRID
         try:
             self._resume(scheduler)

@@ -86,12 +86,26 @@ def test_an_older_certificate_that_stays_keeps_its_report(here, engines):
 
 
 @pytest.mark.parametrize(("error", "stop"), [(TimeLimitError(), "time_limit"), (ResourceError(), "memory_limit")])
-def test_a_given_grid_that_a_limit_cut_short_is_not_cached(engines, error, stop):
-    problem = load_problem(PROBLEM, {"synthesis.method": "auto"})
+def test_a_search_that_a_limit_cut_short_is_not_cached_as_whole(here, engines, error, stop):
+    problem = load_problem(write_problem(here / "p.yaml", **AUTO))
     engines(0.5, error)
     assert run(problem).certificate.record["stop"] == stop
     engines(0.5, 0.2)
     assert [run(problem).risk_bound, run(problem).stages["synthesis"]["cached"]] == [0.2, True]
+
+
+def test_a_given_grid_that_may_have_run_out_of_time_is_not_cached(engines, monkeypatch):
+    clock = search.CLOCK.now
+
+    def slow():
+        monkeypatch.setattr(search.CLOCK, "now", lambda: clock() + 600)
+        return 0.5
+
+    engines(slow)
+    monkeypatch.setattr(search._Search, "_watched", lambda self, execution: Execution())
+    problem = load_problem(PROBLEM, {"synthesis.method": "auto"})
+    assert run(problem, execution=Execution().within(1000)).risk_bound == 0.5
+    assert not Cache().entries()
 
 
 def test_a_slow_simulation_leaves_time_for_the_proof_and_is_not_cached(engines, monkeypatch):
@@ -102,7 +116,7 @@ def test_a_slow_simulation_leaves_time_for_the_proof_and_is_not_cached(engines, 
     monkeypatch.setattr(runs.Runs, "play", endless)
     monkeypatch.setattr(estimates, "_LEAST_SECONDS", 0.05)
     monkeypatch.setattr(Execution, "seconds_left", property(lambda self: 0.1))
-    engines(0.5, 0.2)
+    engines(0.2)
     outcome = run(load_problem(PROBLEM, {"synthesis.method": "auto"}), execution=Execution(threads=1))
     assert (outcome.risk_bound, outcome.simulated) == (0.2, None)
     assert not Cache().entries()

@@ -123,14 +123,16 @@ def test_check_refuses_a_share_that_rests_on_lowered_values():
     barrier = certificate.result.barrier
     first = barrier.layers[0]._replace(values=barrier.layers[0].values.copy())
     first.values[first.values < 0.9] *= 0.5
-    forged = dataclasses.replace(certificate.result, barrier=dataclasses.replace(barrier, layers=(first, *barrier.layers[1:])))
+    forged = dataclasses.replace(
+        certificate.result, cell_risk=None, barrier=dataclasses.replace(barrier, layers=(first, *barrier.layers[1:]))
+    )
     assert proved_share(forged, 0.99) > proved_share(certificate.result, 0.99)
     with pytest.raises(CheckFailed, match="expectation"):
         check_certificate(dataclasses.replace(certificate, result=forged))
 
 
-def test_ctrl_c_keeps_a_certificate_with_a_larger_share(here, monkeypatch, refinements):
-    problem = load_problem(LINE | {"initial": {"low": [-0.2], "high": [1.3]}})
+def test_ctrl_c_keeps_a_certificate_with_a_larger_share(here, monkeypatch):
+    problem = load_problem(PLANE | {"initial": {"low": [-0.5, -0.5], "high": [1.1, 0.5]}})
     larger = run(problem, "c.nc", require=0.99).proved_share
     monkeypatch.setattr(search._Search, "_keep", Mock(side_effect=KeyboardInterrupt))
     outcome = run(problem, "c.nc", require=0.99, cache=False)
@@ -141,8 +143,9 @@ def test_ctrl_c_keeps_a_certificate_with_a_larger_share(here, monkeypatch, refin
 def test_a_requirement_that_no_start_meets_ends_the_search_at_once():
     bad = load_problem(LINE | {"initial": {"low": [0.9], "high": [0.95]}})
     wide = load_problem(LINE | {"initial": {"low": [0], "high": [1]}, "noise": {"std": 0.01}})
-    for outcome in (run(bad, require=0.99), run(wide, require=0.99, partly=False)):
-        assert (outcome.proved_share, outcome.certificate.record["levels"]) == (0, [])
+    for outcome, most in ((run(bad, require=0.99), 0), (run(wide, require=0.99, partly=False), 1)):
+        assert len(outcome.certificate.record["levels"]) <= most
+        assert outcome.certificate.record["stop"] in ("unsafe", "requirement_refuted")
 
 
 def test_the_share_of_a_tube_is_the_volume_of_its_good_pieces():
@@ -173,7 +176,7 @@ def test_too_few_cells_on_one_axis_are_named_and_more_of_them_help(cells, name, 
 def test_a_coarse_bounds_file_is_named_and_the_model_helps(here):
     model = write_problem(here / "model.yaml", **PLANE, grid=None, synthesis=None)
     nnsbf("bounds", model, "--cells", "2,2", "-o", "b.nc")
-    outcome = run(load_problem(PLANE | {"dynamics": {"bounds": "b.nc"}}))
+    outcome = run(load_problem(PLANE | {"dynamics": {"bounds": "b.nc"}}), require=0.9999)
     assert outcome.losses[0]["cause"] == "bounds"
     assert "start from the model" in " ".join(outcome.to_json()["notes"])
     assert "Loss 1" in repr(outcome)

@@ -15,6 +15,7 @@ from nnsbf.models.errors import TimeLimitError
 from nnsbf.pipeline import Outcome, load_problem, margin
 from nnsbf.pipeline.running.scales import FINEST, between
 from nnsbf.synthesis import Certificate, load_certificate
+from nnsbf.synthesis.auto.stops import Stop
 from nnsbf.synthesis.barriers.constant import trivial_result
 
 LINE = {

@@ -7,6 +7,7 @@ from command_line import PROBLEM, nnsbf, write_problem
 
 from nnsbf.bounds import Execution
 from nnsbf.pipeline import load_problem, run
+from nnsbf.synthesis.auto import scheduler, search
 from nnsbf.synthesis.simulation import estimates
 
 CURVED = {"dynamics": {"equations": ["0.5*x1 + 0.2*sin(9*x1)"]}, "safe": {"low": [-1], "high": [1]}}
@@ -26,6 +27,7 @@ GOAL = {"target": {"low": [0.5], "high": [1]}}
 def quickly(monkeypatch):
     monkeypatch.setattr(estimates, "_WORK", 1e7)
     monkeypatch.setattr("nnsbf.synthesis.iteration.engine._FIRST_WORK", 2e6)
+    monkeypatch.setattr(search, "engines_for", lambda brief, _: scheduler.engines_for(brief, "value iteration"))
 
 
 def result_of(problem, **options):
@@ -39,7 +41,7 @@ def result_of(problem, **options):
         ({"initial": {"low": [1.1], "high": [1.2]}}, "Move the initial set", {"initial": LINE["initial"]}),
         (DRIFTING, "shorten the horizon", {"horizon": 5}),
         (DRIFTING | GOAL | {"horizon": 2}, "lengthen the horizon", {"horizon": 7}),
-        ({"horizon": "forever"}, "finite horizon", {"horizon": 20}),
+        ({"horizon": "forever"}, "give a horizon", {"horizon": 20}),
         (DRIFTING, "change the controller", {"dynamics": LINE["dynamics"]}),
         (DP | {"grid": {"cells": 8}}, "raise --cells", {"grid": {"cells": 200}}),
         (DP | {"grid": {"cells": 8}}, "leave the grid to --method auto", {"grid": None, "synthesis": None}),
@@ -70,7 +72,8 @@ def test_a_coarse_file_is_to_be_replaced(here, stage, advice, cells):
 
 
 def test_the_memory_that_is_advised_gives_a_better_bound():
-    problem = PROBLEM | {"grid": None, "synthesis": None, "noise": {"std": 0.165}}
-    risk, said = result_of(problem, execution=Execution(memory_limit=3e5))
-    advised = float(re.search(r"raise --memory-limit to (\S+) GB", said)[1])
-    assert result_of(problem, execution=Execution(memory_limit=1e9 * advised))[0] < risk
+    changes = {"dynamics": {"equations": ["0.3*x1 + 0.1*sin(9*x2)", "0.3*x2"]}, "noise": {"std": 0.12}, "horizon": 10}
+    problem = load_problem({key: own for key, own in PROBLEM.items() if key not in ("grid", "synthesis")} | changes)
+    first = run(problem, require=0.9995, execution=Execution(memory_limit=3e5))
+    advised = float(re.search(r"raise --memory-limit to (\S+) GB", first.to_json()["notes"][-1])[1])
+    assert run(problem, require=0.9995, execution=Execution(memory_limit=1e9 * advised)).risk_bound < first.risk_bound
