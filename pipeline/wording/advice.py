@@ -135,9 +135,8 @@ def _cause(certificate: Certificate, simulated: SimulatedRisk | None) -> str:
         return f"{because} this method uses one barrier for all steps: try --method auto."
     if certificate.imported == "kernel":
         return f"{because} the stored kernel's grid is coarse: start from the model."
-    if _inclusion_is_wide(certificate) and (certificate.imported or certificate.propagator != "alpha-crown"):
-        fix = "start from the model" if certificate.imported else "try --set bounds.method=alpha-crown"
-        return f"{because} the affine bounds are wide beside the noise: {fix}."
+    if certificate.imported and _inclusion_is_wide(certificate):
+        return f"{because} the affine bounds are wide beside the noise: start from the model."
     if stop == Stop.CONVERGED:
         return "Refining no longer lowers the bound, so more time will not help."
     if stop in (Stop.TIME, Stop.MEMORY):
