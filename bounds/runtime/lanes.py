@@ -42,9 +42,9 @@ register_model(_VectorType)(lambda manager, kind: models.PrimitiveModel(manager,
 register_model(_MaskType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _BITS))
 
 
-def rows(count: int) -> Floats:
+def rows(count: int, allocate: Callable[[int], Floats] = np.zeros) -> Floats:
     """Zeros ``[row, lane]``, aligned as `vectors` needs."""
-    memory = np.zeros((count + 1) * LANES)
+    memory = allocate((count + 1) * LANES)
     first = -memory.ctypes.data % (8 * LANES) // 8
     return memory[first : first + count * LANES].reshape(count, LANES)
 

@@ -36,7 +36,11 @@ class Neighbourhood:
             self.size *= 2
         for axis in range(lattice.dim):
             lines = np.moveaxis(bins, axis, 0)
-            lines[:] = np.logical_or.accumulate(lines) & np.logical_or.accumulate(lines[::-1])[::-1]
+            after, before = lines.copy(), lines.copy()
+            for _ in range(SETTINGS.widest_hole):
+                after[1:] |= after[:-1]
+                before[:-1] |= before[1:]
+            lines[:] = after & before
         width, (gained, most) = self.size * np.count_nonzero(bins) ** (1 / lattice.dim), SETTINGS.margin_shares
         rounds = max(round(min(margin + gained * width, most * width) / self.size), 1)
         self._first, self._bins = first - rounds, np.pad(bins, rounds)

@@ -60,7 +60,7 @@ class Work(NamedTuple):
     def allocate(cls, inputs: int, outputs: int, most_reads: int) -> Work:
         sizes, starts, offsets = (np.zeros(size, np.int64) for size in (outputs, LANES, most_reads))
         spare = rows((outputs << inputs) + (1 << outputs))
-        return cls(sizes, starts, offsets, rows(_ROWS * most_reads), rows(most_reads), spare)
+        return cls(sizes, starts, offsets, rows(_ROWS * most_reads, np.empty), rows(most_reads, np.empty), spare)
 
 
 @inlined

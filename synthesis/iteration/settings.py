@@ -32,6 +32,7 @@ class Settings:
     longest_lag: float = 0.25  # of the time: how much earlier and later pilots a domain holds
     margins: tuple[float, float] = (4.0, 14.0)  # cells around the pilots, if the edge costs nothing and everything
     margin_shares: tuple[float, float] = (0.08, 0.7)  # of the pilots' width, which it gains, and which it is at most
+    widest_hole: int = 4  # bins between two that hold pilots, which are taken to be empty by chance
     transient_steps: int = 100  # with more, all steps share one domain
     pilot_steps: int = 400  # of a pilot that has not arrived
     settled_steps: int = 80  # of a pilot that has no target
