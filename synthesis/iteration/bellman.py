@@ -21,7 +21,7 @@ from nnsbf.synthesis.barriers.stencil import Quadrature, Stencil
 
 from .composition import Draws, Models, compose
 from .convolution import convolve
-from .layout import NODE_WORK, cell_work
+from .layout import cell_work, node_work
 from .majorant import Target
 from .sets import to_cells, to_nodes
 
@@ -82,7 +82,7 @@ class Bellman:
         wider = window.copy()
         wider[:, axis] += [-stencil.pads[0], stencil.pads[1]]
         result = np.empty(shape_of(wider))
-        self.work += NODE_WORK * result.size
+        self.work += node_work(stencil.weights.size) * result.size
         lines = result.size // result.shape[axis]
         jobs = self._jobs(result.size, _NODES_PER_JOB, _NODES_PER_JOB // 64, self._threads)
         work = partial(convolve, values, axis, stencil, -stencil.pads[0], self._plan.power, result)

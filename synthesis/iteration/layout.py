@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from nnsbf.bounds.inclusion.operators import Compose, Operator
-from nnsbf.bounds.partition.lattice import shape_of
+from nnsbf.bounds.partition.lattice import Lattice, shape_of
 from nnsbf.models.arrays import Floats, Ints
 from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.barriers.plan import Domain, Step
+from nnsbf.synthesis.barriers.stencil import PARTS
 
 from .domains import Neighbourhood, blocks_of
 from .geometry import Geometry, compositions
@@ -20,6 +21,8 @@ from .sets import Sets
 from .settings import SETTINGS
 
 NODE_WORK = 40  # nanoseconds for a node of a window, in a convolution or in bookkeeping
+_POINT_WORK = 0.25  # for each point of a stencil, which counts once that is wide
+_STENCIL_SPREADS = 12
 _BLOCK = 4  # cells on a side, of the blocks that tell stage 1 where the domains are
 
 
@@ -27,6 +30,11 @@ def cell_work(operator: Compose, draws: list[int]) -> float:
     """About the nanoseconds that one cell takes. It reads some 4 nodes on each axis, and then has its corners."""
     outputs = operator.function.outputs
     return math.prod(draws) * (60 + 5 * 4**outputs + 2 ** (operator.dim + len(draws) + outputs))
+
+
+def node_work(points: float) -> float:
+    """About the nanoseconds that one node takes in a convolution whose stencil has so many points."""
+    return max(NODE_WORK, _POINT_WORK * points)
 
 
 def graph_work(operator: Compose) -> float:
@@ -106,14 +114,27 @@ class Layout:
     def work(self) -> Floats:
         """For each group, about the nanoseconds of its steps; of a single step, if stationary."""
         work, maps = np.zeros(len(self.levels)), self.geometry.maps
-        passes = len(self.geometry.operators) - len(maps) + 1
-        for time, cells in enumerate(self.cells[: max(len(self.cells) - 1, 1)]):
+        passes, wide = len(self.geometry.operators) - len(maps) + 1, list(map(self._wide_work, self.lattices))
+        for time, cells in enumerate(self.cells):
             group, phase = self.geometry.group(time), self.phases[time]
-            for own, near, draws in zip(maps, cells, self.draws[phase], strict=True):
-                work[group] += near.count * cell_work(own, draws) + NODE_WORK * passes * math.prod(
-                    shape_of(near.window)
-                )
+            for own, near, draws, more in zip(maps, cells, self.draws[phase], wide[phase], strict=True):
+                nodes = math.prod(shape_of(near.window))
+                if not time or time + 1 < len(self.cells):
+                    work[group] += near.count * cell_work(own, draws) + NODE_WORK * passes * nodes
+                work[group] += more * nodes
         return work
+
+    def _wide_work(self, lattices: list[tuple[Lattice, Ints]]) -> Floats:
+        """For a node of each composition's window, what wide stencils take beyond `NODE_WORK`."""
+        more, number = np.zeros(len(lattices)), 0
+        for add in self.geometry.operators:
+            if isinstance(add, Compose):
+                number = (number + 1) % len(lattices)
+            else:
+                lattice, limits = lattices[number]
+                cells = _STENCIL_SPREADS * abs(add.scale) * add.law.spread / lattice.spacing[add.axis]
+                more[number] += node_work(PARTS * min(cells, 2 * np.ptp(limits[:, add.axis]))) - NODE_WORK
+        return more
 
     def bytes(self, sweeps: int) -> float:
         """Those of the barrier, and of the arrays of the largest step."""
