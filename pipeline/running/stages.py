@@ -43,6 +43,7 @@ class Stages:
     execution: Execution
     times: dict[str, dict[str, Any]] = field(default_factory=dict)
     key: str = ""
+    _progress: set[str] = field(default_factory=set, init=False)  # the keys that the search has asked for
 
     def grid(self, cells: int = DEFAULT_CELLS) -> Grid:
         """The problem's grid, or one that does not depend on the noise, so that a new σ reuses stage 1."""
@@ -123,15 +124,19 @@ class Stages:
 
     def keep_progress(self, name: str, arrays: Arrays) -> None:
         if self.cache is not None and self.key:
-            self.cache.save_arrays(name, self.key, arrays)
+            self.cache.save_arrays("progress", self._progress_key(name), arrays)
 
     def recall_progress(self, name: str, build: Callable[[Arrays], Stored]) -> Stored | None:
-        return self.cache.load_arrays(name, self.key, build) if self.cache and self.key else None
+        return self.cache.load_arrays("progress", self._progress_key(name), build) if self.cache and self.key else None
 
     def discard_progress(self) -> None:
         if self.cache is not None:
-            self.cache.discard("best", self.key)
-            self.cache.discard("engine", self.key)
+            for key in self._progress:
+                self.cache.discard("progress", key)
+
+    def _progress_key(self, name: str) -> str:
+        self._progress.add(key := digest(self.key, name))
+        return key
 
     def _cached(
         self,

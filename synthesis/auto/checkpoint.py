@@ -55,11 +55,11 @@ def recall_best(request: Request) -> Checkpoint | None:
 
 def keep_engine(request: Request, engine: Engine) -> None:
     if request.stages is not None and request.stages.keeps and isinstance(engine, Resumable):
-        request.stages.keep_progress("engine", engine.state())
+        request.stages.keep_progress(engine.name, engine.state())
 
 
 def resume_engine(request: Request, engine: Engine) -> None:
     if request.stages is None or not isinstance(engine, Resumable):
         return
-    if (state := request.stages.recall_progress("engine", dict)) is not None:
+    if (state := request.stages.recall_progress(engine.name, dict)) is not None:
         engine.resume(state)

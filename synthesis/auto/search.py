@@ -84,6 +84,7 @@ class _Search:
         self.cut_short, self.findings, self._earlier = False, Record(), 0.0
         self._partly = False  # whether the system fails from some starts, but maybe not from all
         self._standings: list[Standing] = []  # after each refinement of value iteration
+        self._engines: list[Engine] = []
         self._standing, self._improved = Standing(), False
 
     def until_stopped(self) -> tuple[Stop, SimulatedRisk]:
@@ -128,7 +129,8 @@ class _Search:
         brief = dataclasses.replace(brief, floor=self._simulated.low)
         if self._may_hold_in_part() and self._starts is not None:
             brief = dataclasses.replace(brief, goal=self._starts.allowed, floor=0.0, partly=True)
-        scheduler = Scheduler([engine(brief) for engine in engines], brief)
+        self._engines = [engine(brief) for engine in engines]
+        scheduler = Scheduler(self._engines, brief)
         if given:
             self._record(scheduler.engines[0], self._advance(scheduler.engines[0], self._execution))
             self.cut_short = self._execution.seconds_left < CLOCK.now() - self._started  # it may have left steps out
@@ -169,17 +171,23 @@ class _Search:
             logging.getLogger("nnsbf").info(f"Going on from the risk {risk_text(self.best.risk_bound)} in the cache.")
         for engine in scheduler.engines:
             self._watched(self._execution).enforce(partial(resume_engine, self._request, engine))
-            self._note_needs(engine)
-            if kept is not None and (engine.name == TUBE) == (self.best.barrier.kind == "tube"):
+            if kept is not None and self._has_best(engine):
                 scheduler.note(engine, self._shortfall(self.best), self.best.barrier.cells, 0.0)
+        self._note_needs()
+
+    def _has_best(self, engine: Engine) -> bool:
+        return (engine.name == TUBE) == (self.best.barrier.kind == "tube")
 
     def _shortfall(self, result: BarrierResult) -> float:
         """What the engines compete to lower."""
         return 1 - self._standing_of(result).share if self._partly else result.risk_bound
 
-    def _note_needs(self, engine: Engine) -> None:
-        if (needs := getattr(engine, "needs", None)) is not None:
-            self.findings["next_refinement"] = needs._asdict()
+    def _note_needs(self) -> None:
+        """Those of the engine with the best bound, if it can go on."""
+        self.findings.pop("next_refinement", None)
+        for engine in sorted(self._engines, key=self._has_best):
+            if (needs := getattr(engine, "needs", None)) is not None:
+                self.findings["next_refinement"] = needs._asdict()
 
     def _advance(self, engine: Engine, execution: Execution) -> BarrierResult:
         return self._watched(execution).enforce(partial(engine.advance, execution, self.best.risk_bound))
@@ -241,7 +249,7 @@ class _Search:
             self.best = dataclasses.replace(result, method=self._only or "auto")
         if improves or (self.best.risk_bound >= 1 and not self._standing.share and hasattr(engine, "losses")):
             self.findings["losses"] = [loss._asdict() for loss in getattr(engine, "losses", ())]
-        self._note_needs(engine)
+        self._note_needs()
         seconds, best, cells = CLOCK.now() - self._started + self._earlier, self.best.risk_bound, result.barrier.cells
         self.levels.append({"cells": cells, "risk_bound": best, "seconds": seconds, "engine": engine.name})
         self._improved = self._improved or improves

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import json
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,12 +14,14 @@ import numpy as np
 from nnsbf.bounds.inclusion.flow.added import remainders_added
 from nnsbf.bounds.runtime.clock import CLOCK
 from nnsbf.bounds.runtime.execution import Execution
-from nnsbf.models.arrays import Floats
+from nnsbf.models.arrays import Arrays, Floats
 from nnsbf.models.dynamics import Dynamics
 from nnsbf.synthesis.barriers.result import BarrierResult
+from nnsbf.synthesis.engine.losses import Needs
 from nnsbf.synthesis.engine.refining import Brief
 
 from .batches import trace_all
+from .memory import pieces_from_arrays, pieces_to_arrays
 from .pieces import Piece, overhead, refined, result_of, risk_of
 from .sources import can_average
 from .tracing import Attempt, Course
@@ -117,6 +120,22 @@ class TubeEngine:
         self._plans, self._next = {}, None
         return result_of(self._pieces, self._spec)
 
+    @property
+    def needs(self) -> Needs | None:
+        """Of the next round."""
+        seconds = self.next_seconds(math.inf)
+        return None if self._next is None else Needs(seconds, self._bytes(self._next) / 1e9)
+
+    def state(self) -> Arrays:
+        search = self._opening, self._unit_seconds, self._risks, self._course.steps, self._choices, self._choice
+        return {**pieces_to_arrays(self._pieces, self._brief.spec.initial), "search": np.array(json.dumps(search))}
+
+    def resume(self, state: Arrays) -> None:
+        self._opening, self._unit_seconds, self._risks, steps, choices, choice = json.loads(str(state["search"]))
+        self._choices, self._choice = [_Choice(*stored) for stored in choices], choice and _Choice(*choice)
+        self._course = replace(self._course, steps=steps)
+        self._pieces = pieces_from_arrays(state, self._brief.spec.initial)
+
     def _options(self, escapes: Sequence[float]) -> list[_Choice]:
         noise = self._course.noise
         sets = self._spec.safe, *self._spec.obstacles, *self._spec.goal.sets
@@ -206,10 +225,12 @@ class TubeEngine:
         used = piece.last["trees"].size / steps
         return min(self._course.steps, 1.3 * steps + 2) * (overhead(self._inputs) + min(2 * piece.cells, 8 * used + 32))
 
+    def _bytes(self, plan: _Round) -> float:
+        return 128.0 * self._inputs**2 * sum(int(piece.tube["steps"]) + 1 for piece in plan.pieces if piece.tube)
+
     def _run(self, plan: _Round, execution: Execution) -> None:
         began, choice = CLOCK.now(), plan.choice
-        size = 32 * self._inputs**2 * sum(int(piece.tube["steps"]) + 1 for piece in plan.pieces if piece.tube)
-        execution.require_memory(4 * size, f"tubes for {len(plan.pieces):,} pieces", "raise the memory limit")
+        execution.require_memory(self._bytes(plan), f"tubes for {len(plan.pieces):,} pieces", "raise the memory limit")
         attempts = [Attempt(plan.pieces[i].box, *choice[:2], plan.pieces[i].cells) for i in plan.traced]
         curved = not self._linear
         for i, tube in zip(plan.traced, trace_all(self._course, attempts, curved, execution), strict=True):

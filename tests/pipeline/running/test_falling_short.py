@@ -214,6 +214,20 @@ def test_a_second_run_goes_on_from_the_first_and_is_never_worse(refinements):
     assert "Resumed" in repr(second)
 
 
+def test_tubes_go_on_as_if_they_had_not_stopped(refinements):
+    changes = {"noise": {"std": 0.03}, "initial": {"low": [-0.7, -0.7], "high": [0.7, 0.7]}, "horizon": 4}
+    problem = load_problem(PLANE | changes | {"synthesis": {"method": "tube", "target_risk": 1e-12}})
+    first = run(problem)
+    assert first.certificate.record["stop"] == "time_limit"
+    assert min(first.next_refinement.values()) > 0
+    second = run(problem)
+    refinements(4)
+    whole = run(problem, cache=False)
+    assert second.risk_bound == whole.risk_bound < first.risk_bound
+    assert len(second.certificate.record["levels"]) == len(whole.certificate.record["levels"])
+    check_certificate(second.certificate)
+
+
 def test_a_killed_run_keeps_its_best_refinement(refinements, monkeypatch):
     record, risks = search._Search._record, []
 
