@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -41,15 +42,8 @@ class Neighbourhood:
                 after[1:] |= after[:-1]
                 before[:-1] |= before[1:]
             lines[:] = after & before
-        width, (gained, most) = self.size * np.count_nonzero(bins) ** (1 / lattice.dim), SETTINGS.margin_shares
-        rounds = max(round(min(margin + gained * width, most * width) / self.size), 1)
-        self._first, self._bins = first - rounds, np.pad(bins, rounds)
-        flat = self._bins.ravel()
-        for _ in range(rounds):
-            before = flat.copy()
-            for stride in self._bins.strides:
-                flat[stride:] |= before[:-stride]
-                flat[:-stride] |= before[stride:]
+        rounds = max(math.ceil(margin / self.size - 0.5), 1)
+        self._first, self._bins = first - rounds, _dilated(np.pad(bins, rounds), max(margin / self.size, 1.0), rounds)
         self.window = (np.stack([self._first, self._first + self._bins.shape]) * self.size).clip(*limits)
 
     @classmethod
@@ -76,6 +70,19 @@ class Neighbourhood:
             own = np.arange(self.window[0, axis], self.window[1, axis] + 1) // self.size - self._first[axis]
             cells = cells.take(np.minimum(own, cells.shape[axis] - 1), axis)
         return without_rim(np.ascontiguousarray(cells))
+
+
+def _dilated(bins: Bools, radius: float, rounds: int) -> Bools:
+    """By a ball. The squared distance to the nearest bin is found one axis after another."""
+    far = min(int((radius + 0.25) ** 2) + 1, 127)
+    squares = np.where(bins, np.uint8(0), np.uint8(far)).ravel()
+    for stride in bins.strides:
+        before = squares.copy()
+        for step in range(1, min(rounds, math.isqrt(far - 1)) + 1):
+            shift, farther = step * stride, before + np.uint8(step * step)
+            np.minimum(squares[shift:], farther[:-shift], out=squares[shift:])
+            np.minimum(squares[:-shift], farther[shift:], out=squares[:-shift])
+    return (squares < far).reshape(bins.shape)
 
 
 def blocks_of(window: Ints, cells: Bools, size: int) -> Ints:

@@ -78,7 +78,7 @@ class Geometry:
 
     def group(self, time: int) -> int:
         """Steps are refined in ``groups``."""
-        return min(time * self.groups // max(self.steps, 1), self.groups - 1)
+        return min(int(self.groups * (time / max(self.steps, 1)) ** 0.7), self.groups - 1)
 
     def _spacings(self, states: Floats) -> list[Floats]:
         """For each composition's input: so fine that a cell moves the image by a cell at most."""
@@ -126,10 +126,10 @@ def _between(states: Lattice, spacing: Floats, ranges: Floats) -> tuple[Lattice,
 
 
 def _draw_count(law: Law, moved: float) -> int:
-    """1, 2, 3, 4, 6, 8, 12, …, so that many ends stay when it grows."""
+    """1, 3, 4, 6, 8, 12, …, so that many ends stay when it grows. Two would both reach from the mode to a tail."""
     width = min(law.support[1] - law.support[0], math.sqrt(2 * math.pi / SETTINGS.draw_tempering) * law.spread)
     wanted = min(moved * width / (law.spread or 1.0) / SETTINGS.draw_step, SETTINGS.most_draw_cells)
-    counts = np.array([1, *(own << k for k in range(9) for own in (2, 3))])
+    counts = np.array([1, *(own << k for k in range(9) for own in (3, 4))])
     return int(counts[np.searchsorted(counts, wanted)])
 
 

@@ -43,12 +43,13 @@ class Forest:
         self._mark_visits = np.concatenate([own for _, own in marks])
         self._mark_rows = np.repeat(np.arange(len(marks)), [len(own) for own, _ in marks])
         self._mark_ids = np.arange(self._mark_rows.size)
-        self._unseen = SETTINGS.unseen_visits * self._mark_visits.sum() / max(np.count_nonzero(self._mark_visits), 1)
+        self._one_visit = self._mark_visits.sum() / max(np.count_nonzero(self._mark_visits), 1)
         roots = np.array([[own[:, 0].min(axis=0), own[:, 1].max(axis=0)] for own, _ in marks])
         self._windows, self._phases = roots[:0], np.zeros(0, np.int64)
         self._nodes, self._entries = np.zeros((0, 3), np.int64), np.zeros(0, np.int64)
         self._scores, self._axes, self._errors = np.zeros(0), np.zeros(0, np.int64), np.zeros(0)
-        self._add(roots, np.arange(len(roots)))
+        self._visits = np.zeros(0)
+        self._add(roots, np.arange(len(roots)), None)
 
     @property
     def size(self) -> int:
@@ -98,7 +99,7 @@ class Forest:
         self._mark_rows[moved] = child + ~below
         self._mark_rows = np.append(self._mark_rows, child[below & above] + 1)
         self._mark_ids = np.append(self._mark_ids, ids[below & above])
-        self._add(windows, np.repeat(self._phases[rows], 2))
+        self._add(windows, np.repeat(self._phases[rows], 2), self._visits[rows])
         return True
 
     def _cuts(self, rows: Ints, axes: Ints) -> Ints:
@@ -108,12 +109,14 @@ class Forest:
         cuts = np.where((low < 0) & (high > 0), 0, (high - 1) >> differing << differing)
         return np.where(axes < self._demands[0].lattice.dim, cuts, (low + high) // 2)
 
-    def _add(self, windows: Ints, phases: Ints) -> None:
+    def _add(self, windows: Ints, phases: Ints, parents: Floats | None) -> None:
+        """Roots, or pairs of halves, which share the visits of their ``parents``."""
         first, count = len(self._nodes), len(windows)
         new = self._mark_rows >= first
         rows = self._mark_rows[new] - first
         needed = np.flatnonzero(np.bincount(rows, minlength=count))
-        visits = np.bincount(rows, self._mark_visits[self._mark_ids[new]], count)[needed]
+        seen = np.bincount(rows, self._mark_visits[self._mark_ids[new]], count)
+        visits = seen + self._one_visit if parents is None else _shared(parents, seen, needed, self._one_visit)
         nodes, entries = np.zeros((count, 3), np.int64), np.full(count, -1)
         scores, axes, errors = np.zeros(count), np.zeros(count, np.int64), np.zeros(count)
         nodes[:, 0], nodes[needed, 0] = UNBOUNDED, LEAF
@@ -129,11 +132,11 @@ class Forest:
         shares = shares[:, :inputs] + np.where(shares.any(axis=1), 1e-6, 1.0)[:, None] * relative
         open_shares = shares * (widths > 1)
         worth = (remainders.max(axis=1) > SETTINGS.fine_remainder) * np.minimum(inputs * open_shares.max(axis=1), 1)
-        scores[needed] = (visits + self._unseen * masses**0.25) * cost * worth
-        axes[needed], errors[needed] = open_shares.argmax(axis=1), visits * cost
+        scores[needed] = (visits[needed] + SETTINGS.unseen_visits * self._one_visit) * cost * worth
+        axes[needed], errors[needed] = open_shares.argmax(axis=1), seen[needed] * cost
         for name, own in zip(
-            ("_windows", "_phases", "_nodes", "_entries", "_scores", "_axes", "_errors"),
-            (windows, phases, nodes, entries, scores, axes, errors),
+            ("_windows", "_phases", "_nodes", "_entries", "_scores", "_axes", "_errors", "_visits"),
+            (windows, phases, nodes, entries, scores, axes, errors, visits),
             strict=True,
         ):
             setattr(self, name, np.concatenate([getattr(self, name), own]))
@@ -167,6 +170,15 @@ class Forest:
         starts = np.searchsorted(models.region, np.arange(len(windows) + 1))
         table = np.column_stack([starts[:-1], np.diff(starts), frames.reshape(len(windows), -1)])
         return RegionTree(self._windows[rows[0]], nodes), Models(nodes, table, terms)
+
+
+def _shared(parents: Floats, seen: Floats, needed: Ints, one_visit: float) -> Floats:
+    """The visits of the halves. Some go to a half without pilots too, since a front that starts there moves on."""
+    pairs = seen.reshape(-1, 2)
+    weights = np.zeros(seen.size)
+    weights[needed] = (pairs + one_visit + SETTINGS.spilled_visits * pairs.sum(axis=1, keepdims=True)).ravel()[needed]
+    pairs = weights.reshape(-1, 2)
+    return np.ravel(parents[:, None] * pairs / pairs.sum(axis=1, keepdims=True))
 
 
 def _shares(scores: Floats) -> Floats:

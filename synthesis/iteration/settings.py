@@ -55,7 +55,8 @@ class Settings:
     fine_remainder: float = 0.01  # in cells: a region with less is not split
     wide_remainder: float = 30.0  # in cells: more is no worse
     bold_visits: float = 0.3  # the weight of bold pilots beside guided ones
-    unseen_visits: float = 1.0  # pilots that a region without any is taken to hold
+    unseen_visits: float = 0.1
+    spilled_visits: float = 0.2
     most_parts: int = 16  # of the range of an adversary's choice
 
 

@@ -23,7 +23,7 @@ from .settings import SETTINGS
 from .solving import Prepared
 from .weights import quadrature_of, stencil_of
 
-_POINTS = 8  # a region takes about as long as this many points
+_POINTS = 5  # a region takes about as long as this many points
 _LEAST_WORK, _GIVEN_WORK = 2e8, 4e9  # nanoseconds that any refinement may take, and one on a given grid
 _MOST_MARKS = 30_000  # pilots of each kind that steer the regions
 _MEMORY_SHARE = 0.4
