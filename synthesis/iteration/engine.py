@@ -165,14 +165,20 @@ class IterationEngine:
         ):
             self._best, self._work, self._rate, self._overhead, self._edge_share, sweeps = state["numbers"].tolist()
             self._sweeps, self._errors = int(sweeps), errors_from_arrays(state)
-            self._layout = Layout(geometry, self._brief.spec, levels, self._pilots(levels), self._edge_share)
+            self._layout = Layout(geometry, self._brief.spec, levels, self._pilots(levels), self._guided, self._edge_share)
             self._stage_one.resume(state["stage_one"].tolist())
 
     def _pilots(self, levels: Ints) -> Pilots:
         geometry = self._geometry
         spacings = list(map(geometry.blur, levels))
         blur = [spacings[geometry.group(time)] for time in range(geometry.most_steps)]
-        return bold_pilots(geometry.operators, self._brief.spec, self._pilot_count(self._work), self._rare, blur)
+        push = float(np.interp(self._edge_share, [0, 1], SETTINGS.pushes))
+        return bold_pilots(geometry.operators, self._brief.spec, self._pilot_count(self._work), self._rare, blur, push)
+
+    @property
+    def _guided(self) -> Pilots | None:
+        """Those of a bound near 1 show nothing that the next domain should hold."""
+        return self._errors.pilots if self._errors is not None and self._best < _HIGH else None
 
     def _pilot_count(self, work: float) -> int:
         each = pilot_work(self._geometry.operators) * max(self._geometry.steps, 1)
@@ -191,7 +197,7 @@ class IterationEngine:
         def laid_out(count: int, like: Layout | None = None) -> tuple[Layout, float]:
             """With the share that it takes of the work or the memory."""
             execution.check_time()
-            layout = Layout(geometry, spec, with_halvings(base, order[:count]), pilots, self._edge_share, like)
+            layout = Layout(geometry, spec, with_halvings(base, order[:count]), pilots, self._guided, self._edge_share, like)
             room = _MEMORY_SHARE * execution.memory
             return layout, max(self._work_of(layout) / self._work, layout.bytes(self._sweeps) / room)
 

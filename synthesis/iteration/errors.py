@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnsbf.models.arrays import Floats
+from nnsbf.models.arrays import Bools, Floats
 from nnsbf.synthesis.barriers.values import ValueBarrier, interpolated
 
 from .geometry import Geometry
 from .pilots import Pilots, guided_pilots
 from .settings import SETTINGS
 
-_MOST_POINTS = 600  # at which a step's errors are measured
+_MOST_POINTS = 400  # at which a step's errors are measured
 
 
 class Errors(NamedTuple):
@@ -40,29 +40,32 @@ def estimate_errors(geometry: Geometry, barrier: ValueBarrier, count: int) -> Er
     plan, spec, last = barrier.plan, barrier.spec, len(barrier.layers) - 1
     steps = min(geometry.most_steps, len(barrier.layers)) if barrier.drift is None else geometry.most_steps
     nodes, cells = lru_cache(1)(barrier.nodes), lru_cache(1)(lambda step: plan.steps[step].domains[0].cells())
-    (errors, places, slopes, exits), (left, failed) = np.zeros((4, steps, spec.dim)), np.zeros((2, steps))
-
+    (errors, places, slopes, exits), (weights, left, failed) = np.zeros((4, steps, spec.dim)), np.zeros((3, steps))
     repeated = np.where(geometry.passed, SETTINGS.passed_error, 1.0)[:, None]
 
     def roots(time: int, points: Floats) -> Floats:
         time = min(time, last) if barrier.drift is None else 0
         return np.minimum(interpolated(plan.lattice(time), plan.window(time), nodes(time), points), 1.0)
 
-    def guide(time: int, points: Floats, before: Floats) -> Floats:
-        """The weights with which the pilots go on, from the bounds at their last states."""
+    def bound(time: int, points: Floats) -> Floats:
+        return np.asarray(np.maximum(np.nan_to_num(roots(time, points), nan=1.0) ** plan.power, 1e-100))
+
+    def observe(time: int, points: Floats, shares: Floats) -> Bools:
         lattice, window = plan.lattice(time), plan.window(time)
-        weights = np.maximum(np.nan_to_num(roots(time, points), nan=1.0) ** plan.power, 1e-100) / before
         index = np.nan_to_num(np.floor((points - lattice.low) / lattice.spacing), nan=-1e18) - window[0]
         held = index.clip(0, window[1] - window[0] - 1)
         inside = (index == held).all(axis=1) & cells(time * (not plan.is_stationary))[tuple(held.astype(np.int64).T)]
         safe = spec.is_safe(points)
         running = safe & ~spec.goal.arrived(points)
-        left[time], failed[time] = (weights * (running & ~inside)).mean(), (weights * ~safe).mean()
-        exits[time] = np.nan_to_num(points[(weights * (running & ~inside)).argmax()])
-        return np.asarray(weights * (running & inside))
+        left[time], failed[time], weights[time] = (shares @ own for own in (running & ~inside, ~safe, running & inside))
+        exits[time] = np.nan_to_num(points[(shares * (running & ~inside)).argmax()])
+        if weights[time] > 0:
+            sums = np.cumsum(shares * (running & inside))
+            measure(time, points[np.searchsorted(sums, np.linspace(0, sums[-1], _MOST_POINTS + 2)[1:-1])])
+        return np.asarray(running & inside)
 
-    def observe(time: int, points: Floats) -> None:
-        lattice, points = plan.lattice(time), points[:: len(points) // _MOST_POINTS + 1]
+    def measure(time: int, points: Floats) -> None:
+        lattice = plan.lattice(time)
         shifted = points + np.array([-1, 1])[:, None, None, None] * np.diag(lattice.spacing)[:, None]
         ends = lattice.points(plan.window(time))
         middle, (before, after) = roots(time, points), roots(time, shifted.clip(*ends))
@@ -72,13 +75,9 @@ def estimate_errors(geometry: Geometry, barrier: ValueBarrier, count: int) -> Er
         errors[time], places[time] = local.mean(axis=1), np.average(points, 0, local.sum(axis=0) + 1e-300)
         slopes[time] = np.minimum(np.abs(after - before) * scale / 2, plan.power).mean(axis=1)
 
-    blur = [
-        [np.minimum(plan.lattice(time).spacing, geometry.widths / SETTINGS.resolving_cells)] for time in range(steps)
-    ]
-    pilots = guided_pilots(geometry.operators, spec, count, blur, guide, observe)
-    masses = np.zeros(steps + 1)
-    masses[1 : len(pilots.masses) + 1] = np.divide(pilots.masses, pilots.masses[:1])
-    weights = np.minimum(masses[1:], 1) ** (2 / plan.power)
-    edge, ended = masses[:-1] * left, (masses[:-1] * (left + failed)).sum()
-    share = float(edge.sum() / ended) if ended > SETTINGS.covered * 1e-6 else None
-    return Errors(pilots, weights, errors * weights[:, None], places, slopes, edge, exits, share)
+    spacings = [plan.lattice(time).spacing * ~geometry.passed for time in range(steps)]
+    pilots = guided_pilots(geometry.operators, spec, count, spacings, bound, observe)
+    weights **= SETTINGS.tempering
+    ended = left.sum() + failed.sum()
+    share = float(left.sum() / ended) if ended > SETTINGS.covered else None
+    return Errors(pilots, weights, errors * weights[:, None], places, slopes, left, exits, share)

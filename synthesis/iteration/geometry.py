@@ -74,7 +74,7 @@ class Geometry:
 
     def blur(self, levels: Ints) -> list[Floats]:
         """For each composition, the spacing that pilots imitate. A coarse one would only scatter them."""
-        return self._spacings(np.minimum(self.base.spacing / 2.0**levels, self.widths / SETTINGS.resolving_cells))
+        return self._spacings(np.minimum(self.base.spacing / 2.0**levels, self.widths / SETTINGS.blurred_cells))
 
     def group(self, time: int) -> int:
         """Steps are refined in ``groups``."""

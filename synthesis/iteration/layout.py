@@ -67,6 +67,7 @@ class Layout:
         spec: Specification,
         levels: Ints,
         pilots: Pilots,
+        guided: Pilots | None,
         edge_share: float,
         like: Layout | None = None,
     ) -> None:
@@ -76,15 +77,13 @@ class Layout:
         self._phase_of_group = np.cumsum(first) - 1
         self.lattices = list(map(geometry.lattices, levels[first]))
         self.draws = list(map(geometry.draw_counts, levels[first]))
-        self._lag: float = like._lag if like else 0.0 if self.stationary else self._marching()
-        late = math.ceil(len(pilots.inputs) / (1 - self._lag)) + 1
-        steps = 0 if self.stationary else late if spec.goal.ends_early else spec.steps
+        steps = 0 if self.stationary else len(pilots.inputs) + 1 if spec.goal.ends_early else spec.steps
         self.phases = list(map(self.phase, range(1 + (steps if spec.forever else min(steps, spec.steps)))))
         margin = float(np.interp(edge_share, [0, 1], SETTINGS.margins))
         self.cells: list[list[Neighbourhood]] = [
             like.cells[time]
             if like and (like.levels == levels)[geometry.group(time)].all()
-            else [Neighbourhood(self._cloud(time, k), *on, margin) for k, on in enumerate(self.lattices[phase])]
+            else [Neighbourhood(self._cloud(time, k, guided), *on, margin) for k, on in enumerate(self.lattices[phase])]
             for time, phase in enumerate(self.phases)
         ]
         if geometry.given or (spec.forever and not spec.target and spec.safe.is_bounded):  # zeros need all the room
@@ -93,23 +92,16 @@ class Layout:
     def phase(self, time: int) -> int:
         return int(self._phase_of_group[self.geometry.group(time)])
 
-    def _marching(self) -> float:
-        """The edge of a domain moves inward at each step, and along the flow nothing pushes it back. So a domain also
-        holds the pilots of this share of its time earlier and later."""
-        means = np.array([own.mean(axis=0) for own in self.pilots.states if len(own)])
-        spacings = [self.lattices[self.phase(time)][0][0].spacing for time in range(len(means))]
-        speeds = np.abs(np.diff(means, axis=0, prepend=means[:1]) / spacings).max(axis=1)
-        return min(SETTINGS.march / max(float(np.median(speeds)), 1e-9), SETTINGS.longest_lag)
-
-    def _cloud(self, time: int, number: int) -> Floats:
-        pilots, dim = self.pilots, self.geometry.maps[number].dim
-        clouds = [inputs[number][:, :dim] for inputs in pilots.inputs] if number else pilots.states
-        if not self.stationary:
-            lag = round(self._lag * time)
-            clouds = clouds[max(min(time - lag, len(clouds) - 2), 0) : time + lag + 1]
+    def _cloud(self, time: int, number: int, guided: Pilots | None) -> Floats:
+        dim = self.geometry.maps[number].dim
+        found = [np.empty((0, dim))]
+        for pilots in filter(None, (self.pilots, guided)):
+            clouds = [inputs[number][:, :dim] for inputs in pilots.inputs] if number else pilots.states
+            late = max(min(time, len(clouds) - 2), 0) if pilots is self.pilots else time
+            found += clouds if self.stationary else clouds[late : time + 1]
         if not (number or time):
-            clouds = [*clouds, *(box.corners for box in self.spec.initial)]
-        return np.concatenate([np.empty((0, dim)), *clouds])
+            found += [box.corners for box in self.spec.initial]
+        return np.concatenate(found)
 
     def work(self) -> Floats:
         """For each group, about the nanoseconds of its steps; of a single step, if stationary."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nnsbf.bounds.inclusion.operators import Compose, Operator
-from nnsbf.models.arrays import Floats
+from nnsbf.models.arrays import Bools, Floats
 from nnsbf.models.noise.laws import Discrete, Law, Normal
 from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.simulation.paths import initial_points
@@ -29,15 +29,22 @@ class Pilots(NamedTuple):
 
 
 def bold_pilots(
-    operators: tuple[Operator, ...], spec: Specification, count: int, rare: float, blur: Sequence[Sequence[Floats]]
+    operators: tuple[Operator, ...],
+    spec: Specification,
+    count: int,
+    rare: float,
+    blur: Sequence[Sequence[Floats]],
+    push: float = 0.0,
 ) -> Pilots:
     """With noise so much wider that they reach what has the probability ``rare`` in a step.
 
-    ``blur[time]`` has the spacing of the first few compositions' lattices; they take a step for each entry. A path
-    that fails is replaced by a copy of another. They end when nearly all have reached the target.
+    ``blur[time]`` has the spacing of the first few compositions' lattices; they take a step for each entry. The edge
+    of a domain moves inward at each step, so each path is also pushed steadily, by ``push`` cells a step. One that
+    fails is replaced by a copy of another. They end when nearly all have reached the target.
     """
     rng, pilots, mass = np.random.default_rng(0), Pilots([], [], []), 1.0
     noise, state = _Noise(rng, rare, spec.forever and not spec.target), initial_points(spec, count, rng)
+    directions = _directions(rng, count, spec.dim)
     for time in range(len(blur) + 1):
         pilots.states.append(state[np.isfinite(state).all(axis=1)])
         safe = spec.is_safe(state)
@@ -46,38 +53,55 @@ def bold_pilots(
         if time == len(blur) or mass < SETTINGS.covered:
             break
         kept = np.flatnonzero(running)
-        state = state[np.sort(np.append(kept, rng.choice(kept, max(round(mass * count) - kept.size, 0))))]
-        state = _step(operators, spec, state, noise, blur[time], pilots)
+        kept = np.sort(np.append(kept, rng.choice(kept, max(round(mass * count) - kept.size, 0))))
+        state, directions = _step(operators, spec, state[kept], noise, blur[time], pilots), directions[kept]
         pilots.masses.append(mass)
+        if push:
+            state += push * directions * blur[time][0]
+            turning = rng.random(kept.size) < SETTINGS.turning
+            directions[turning] = _directions(rng, int(turning.sum()), spec.dim)
     return pilots
+
+
+def _directions(rng: np.random.Generator, count: int, dim: int) -> Floats:
+    directions = rng.standard_normal((count, dim))
+    return np.asarray(directions / np.linalg.norm(directions, axis=1, keepdims=True))
 
 
 def guided_pilots(
     operators: tuple[Operator, ...],
     spec: Specification,
     count: int,
-    blur: Sequence[Sequence[Floats]],
-    guide: Callable[[int, Floats, Floats], Floats],
-    observe: Callable[[int, Floats], None],
+    spacings: Sequence[Floats],
+    bound: Callable[[int, Floats], Floats],
+    observe: Callable[[int, Floats, Floats], Bools],
 ) -> Pilots:
-    """Sequential Monte Carlo with the system's own noise, in proportion to visits times a bound on the risk.
+    """Sequential Monte Carlo in proportion to visits times a ``bound(time, states)`` on the risk.
 
-    ``guide(time, states, before)`` gives that bound over the one ``before`` it, or 0 for a path that ends. The masses
-    say how much of the bound at the start is still to be explained.
+    Interpolation acts like noise. So each step adds as much to the system's own as explains the bound before it, and
+    the paths end where the bound comes from. ``observe(time, states, shares)`` is told each one's share of the bound
+    at the start, and says which go on.
     """
-    rng, pilots, mass, before = np.random.default_rng(1), Pilots([], [], []), 1.0, np.ones(count)
+    rng, pilots, mass = np.random.default_rng(1), Pilots([], [], []), 1.0
     noise, state = _Noise(rng, SETTINGS.covered, False), initial_points(spec, count, rng)
-    for time, spacings in enumerate(blur):
-        weights = guide(time, state, before)
-        if not weights.any():
+    before = np.ones(count)
+    for time, spacing in enumerate(spacings):
+        plain, jitter = state, rng.standard_normal(state.shape) * spacing
+        for size in SETTINGS.jitters if time else [0.0]:
+            state = plain + size * jitter
+            after = bound(time, state)
+            if (after / before).mean() >= 1:
+                break
+        shares = after / before / (after / before).sum()
+        shares *= observe(time, state, mass * shares)
+        if not shares.any():
             break
-        mass *= weights.mean()
-        chosen = np.searchsorted(np.cumsum(weights) / weights.sum(), (np.arange(count) + rng.random()) / count)
-        chosen = np.minimum(chosen, np.flatnonzero(weights)[-1])
-        observe(time, state[chosen])
+        mass *= shares.sum()
+        chosen = np.searchsorted(np.cumsum(shares) / shares.sum(), (np.arange(count) + rng.random()) / count)
+        chosen = np.minimum(chosen, np.flatnonzero(shares)[-1])
         pilots.states.append(state[chosen])
         pilots.masses.append(mass)
-        state, before = _step(operators, spec, state[chosen], noise, spacings, pilots), (weights * before)[chosen]
+        state, before = _step(operators, spec, state[chosen], noise, (), pilots), after[chosen]
     return pilots
 
 

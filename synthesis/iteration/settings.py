@@ -18,7 +18,7 @@ class Settings:
     tail_points: int = 1 << 16  # for all cells together
     draw_samples: int = 64  # in each cell of a draw
     draw_tempering: float = 0.15  # a draw's cells are as dense as its law, to this power
-    draw_step: float = 1.1  # cells by which an image moves over a central cell of a draw
+    draw_step: float = 0.85  # cells by which an image moves over a central cell of a draw
     most_draw_cells: int = 256
     start_cells: int = 1 << 17  # over the initial set, for its mean or its share that is proved
     single_atoms: int = 16  # a discrete law with no more values than this has a cell for each
@@ -28,10 +28,11 @@ class Settings:
     most_given_away: float = 1e-5
     covered: float = 2e-3  # pilots are taken to cover all but this mass of their own law
     blur: float = 0.45  # cells of noise at each composition, by which pilots imitate interpolation
-    march: float = 1.5  # cells that the edge of a domain moves inward in a step
-    longest_lag: float = 0.25  # of the time: how much earlier and later pilots a domain holds
-    margins: tuple[float, float] = (4.0, 14.0)  # cells around the pilots, if the edge costs nothing and everything
-    margin_shares: tuple[float, float] = (0.08, 0.7)  # of the pilots' width, which it gains, and which it is at most
+    pushes: tuple[float, float] = (0.3, 1.2)
+    jitters: tuple[float, ...] = (0.3, 0.5, 0.8, 1.2)
+    tempering: float = 0.5
+    turning: float = 0.05
+    margins: tuple[float, float] = (4.0, 9.0)  # cells around the pilots, if the edge costs nothing and everything
     widest_hole: int = 4  # bins between two that hold pilots, which are taken to be empty by chance
     transient_steps: int = 100  # with more, all steps share one domain
     pilot_steps: int = 400  # of a pilot that has not arrived
@@ -47,6 +48,7 @@ class Settings:
     reserve: float = 0.12  # of the time, since seconds are hard to foresee
     doubts: tuple[float, float] = (0.15, 0.45)  # of the estimated errors, for a bound that is low and near 1
     passed_error: float = 0.1  # a state that never changes is not interpolated anew, so its error hardly adds up
+    blurred_cells: int = 20
     resolving_cells: int = 40  # on each axis: if the time buys so many, value iteration is expected to win
 
     # Stage 1
