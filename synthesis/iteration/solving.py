@@ -171,7 +171,7 @@ class _Course:
         back = max(_PATIENCE, count // 3)
         if spec.goal.ends_early:
             stalled = count > back and start >= _PROGRESS * self.starts[-back]
-            return start <= self.goal or (stalled and self.totals[-1] > self.totals[-back] * (1 + 1e-4))
+            return start <= self.goal or (stalled and self.totals[-1] >= self.totals[-back] * (1 + 1e-4))
         if not spec.goal.key and start >= 1:
             return True
         if spec.forever and self.layers[-1].values.all():  # only zeros stay as they are for ever
