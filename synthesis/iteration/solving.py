@@ -193,7 +193,7 @@ class _Course:
             count -= int(np.argmin(self.starts[::-1]))
         elif self.drifts and (spec.forever or count < spec.steps):
             count = min(reversed(self.drifts), key=self._carried)
-            drift = self.drifts[count]
+            drift = self.drifts[count] if self.drifts[count] < 1 else None
         settled = drift is not None and not spec.goal.key and (spec.forever or spec.steps >= _SETTLED * count)
         kept = slice(count - 1 if settled else 0, count)
         barrier = ValueBarrier(spec, plan, tuple(self.layers[kept][::-1]), drift, settled)

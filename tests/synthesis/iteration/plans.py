@@ -53,13 +53,13 @@ def checked(system, spec, result):
     return result
 
 
-def solve(system, spec, cells=None, refinements=1):
-    """The engine's best result, checked: on so many cells for each state, or else of its own first refinements."""
+def solve(system, spec, cells=None, refinements=1, enough=1e-6):
+    """The engine's best result, checked: on so many cells for each state, or else of up to so many refinements."""
     request = Request(system, spec, ONE_THREAD, grid=cells and Grid.uniform(spec.safe.faces, cells))
     engine, results = IterationEngine(Brief(request, system, 1e-6, 0.0, 1e9)), []
     while len(results) < refinements and engine.next_seconds(1e9) < np.inf:
         results.append(engine.advance(ONE_THREAD, 1.0))
-        if results[-1].risk_bound < 1e-6:
+        if results[-1].risk_bound < enough:
             break
     return checked(system, spec, min(results, key=lambda result: result.risk_bound))
 

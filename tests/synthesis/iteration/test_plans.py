@@ -25,7 +25,7 @@ def random_options(rng, cells):
         "stationary": stationary,
         "power": int(rng.choice([2, 4, 8, 16])),
         "overshoot": rng.choice([0.5, 2.0, 8.0]),
-        "holes": rng.choice([0, 0, 0.01]),
+        "holes": rng.choice([0, 0, 0.003]),
         "depth": rng.integers(2, 7),
     }
 
@@ -42,7 +42,7 @@ def require_above(result, spec, starts, oracle):
 def test_the_barrier_is_above_a_markov_chain_on_faces_and_nodes(seed):
     rng, dim = np.random.default_rng(seed), 1 + seed % 2
     system, spec = random_problem(seed, rng.choice([*ATOMS, "discrete"], dim), GOALS[seed % 3], seed % 4 > 1)
-    result = by_hand(system, spec, **random_options(rng, [32, 37, 64]))
+    result = by_hand(system, spec, **random_options(rng, [64, 75, 128]), seed=seed)
     starts = rng.integers(-16, 17, (40, dim)) / 16
     require_above(result, spec, starts, lambda own: (chain_risk(system, own, starts), 1e-12))
 
@@ -51,7 +51,8 @@ def test_the_barrier_is_above_a_markov_chain_on_faces_and_nodes(seed):
 def test_the_barrier_is_above_quadrature(seed):
     rng, dim = np.random.default_rng(seed), 1 + seed % 2
     system, spec = random_problem(seed, np.roll(DENSITIES, seed)[:dim], GOALS[seed % 3], dim == 1 and seed % 4 > 1)
-    result, starts = by_hand(system, spec, **random_options(rng, [16, 21, 32])), rng.uniform(-1, 1, (60, dim))
+    options = random_options(rng, [[64, 85, 128], [16, 21, 32]][dim - 1])
+    result, starts = by_hand(system, spec, **options), rng.uniform(-1, 1, (60, dim))
 
     def oracle(own):
         coarse, fine = (quadrature_risk(system, own, starts, cells // 8 ** (dim - 1)) for cells in (256, 512))
@@ -98,10 +99,10 @@ def test_a_uniform_start_has_the_mean_risk(initial):
     assert truths.mean() <= by_hand(system, spec, [400]).risk_bound <= 1.1 * truths.mean() < truths.max() / 2
 
 
-@pytest.mark.parametrize("goal", [{}, {"final": span(-0.3, 0.3)}, {"target": span(0.3, 0.4)}], ids=GOALS)
+@pytest.mark.parametrize("goal", [{}, {"target": span(0.3, 0.4)}, {"final": span(-0.3, 0.3)}], ids=GOALS)
 def test_a_stationary_plan_is_above_the_risk_of_every_horizon(goal):
     system, spec = stated(["0.5*x1"], noise={"std": 0.1}, safe=span(-0.4, 0.4), initial=span(0, 0), horizon=300, **goal)
-    result = by_hand(system, spec, [256], stationary=True)
+    result = by_hand(system, spec, [1024], stationary=True)
     assert "target" in goal or result.barrier.drift > 0
     for horizon in (1, 2, 30, 300):
         truth = quadrature_risk(system, dataclasses.replace(spec, horizon=horizon), [[0.0]], 256)[0]
@@ -159,9 +160,7 @@ def test_a_plan_that_runs_out_of_time_takes_its_first_steps_from_a_coarser(steps
     coarse, plan = value_iteration(operators, spec, plan, None, ONE_THREAD)
     fine, finer = by_hand(system, spec, [90, 100]), prepared(system, spec, [90, 100])[1]
     cut = value_iteration(operators, spec, finer, plan, out_of_time_after(steps, monkeypatch))[0]
-    assert [cut.barrier.plan.lattice(time).counts[0] > 24 for time in range(6)] == [False] * (6 - steps) + [
-        True
-    ] * steps
+    assert [time for time in range(6) if cut.barrier.plan.lattice(time).counts[0] > 24] == list(range(6 - steps, 6))
     assert fine.risk_bound < checked(system, spec, cut).risk_bound < 1.001 * coarse.risk_bound
 
 

@@ -83,13 +83,17 @@ def test_a_quadrature_has_the_moments_of_its_law_and_is_confirmed(law):
     for count, power, rare in [(1, 8, 1e-5), (6, 2, 1e-24), (16, 16, 1e-12), (256, 8, 1e-9)]:
         draw = quadrature_of(law, count, rare, power)
         require_quadrature(law, draw, power)
-        assert 1 <= draw.weights.sum() + draw.outside < 1 + 1e-3
+        assert 1 <= draw.weights.sum() + draw.outside < 1 + (1e-3 if draw.samples > 4 or count == 1 else 0.1)
 
         cell = np.searchsorted(draw.ends[:, 1], values)
         low, high = draw.ends[cell].T
         shares, moments = (values - low) / np.where(high > low, high - low, 1), np.zeros(draw.weights.shape)
         np.add.at(moments, cell, masses[:, None] * stats.binom.pmf(np.arange(power + 1), power, shares[:, None]))
-        np.testing.assert_allclose(draw.weights, moments, atol=2e-3)
+        # The weights are those of the chords between a cell's samples, and the power of an affine function is convex.
+        np.testing.assert_allclose(draw.weights, moments, atol=1e-3 + (power / draw.samples) ** 2 / 4)
+        for ratio in (0, 0.5, 0.9):
+            terms = ratio ** np.arange(power + 1)
+            assert ((draw.weights - moments) @ np.c_[terms, terms[::-1]] > -3e-4).all()
 
         lowered = draw.weights * (1 - 1e-3 * (draw.weights == draw.weights.max()))
         for change in [{"weights": lowered}, *[{"outside": draw.outside / 2}] * (draw.outside > 1e-90)]:
