@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import html
 import math
+import re
 from collections.abc import Callable, Iterable, Sequence
 from importlib import metadata, resources
 from typing import Any
@@ -13,9 +14,10 @@ from matplotlib.figure import Figure
 
 from nnsbf.pipeline.wording import losses, summary
 from nnsbf.pipeline.wording.advice import advice, is_loose
-from nnsbf.pipeline.wording.headline import headline
+from nnsbf.pipeline.wording.headline import headline, unsafe_from
 from nnsbf.pipeline.wording.text import count, printable
 from nnsbf.synthesis.barriers.digits import risk_text, safety_text
+from nnsbf.synthesis.barriers.result import proves
 from nnsbf.synthesis.certificate.certificate import Certificate
 from nnsbf.synthesis.simulation.estimates import CONFIDENCE, SimulatedRisk
 
@@ -65,7 +67,8 @@ def _text(text: str) -> str:
 
 def _tag(name: str, text: str, kind: str = "") -> str:
     attribute = f' class="{kind}"' if kind else ""
-    return f"<{name}{attribute}>{_text(text)}</{name}>"
+    content = re.sub("`([^`]+)`", r"<code>\1</code>", _text(text)) if name == "p" else _text(text)
+    return f"<{name}{attribute}>{content}</{name}>"
 
 
 def _group(kind: str, *parts: str) -> str:
@@ -98,7 +101,7 @@ def _tile(name: str, value: str, remark: str, kind: str) -> str:
 
 def _estimate(simulated: SimulatedRisk) -> str:
     value = f"≈ {simulated.estimate:.3g}" if simulated.failures else f"0 of {simulated.runs:,} fail"
-    remark = f"{CONFIDENCE:.0%} interval {simulated.low:.3g} to {simulated.high:.3g}"
+    remark = f"{CONFIDENCE:.0%} interval {simulated.interval_text}"
     if simulated.rare is not None:
         value, remark = f"≈ {simulated.rare:.2g}", f"by importance sampling; {remark}"
     elif simulated.undecided:
@@ -108,7 +111,8 @@ def _estimate(simulated: SimulatedRisk) -> str:
 
 def _header(scene: Scene) -> str:
     certificate, simulated, risk = scene.certificate, scene.simulated, scene.certificate.risk_bound
-    verdict = "proved" if risk < 1 else "unproved"
+    meets = (require := certificate.record.get("require")) is None or proves(risk, require)
+    verdict = "proved" if risk < 1 and meets and unsafe_from(certificate) is None else "unproved"
     tiles = [
         _tile("Certified safety", f"≥ {safety_text(risk)}", "rounded down", verdict),
         _tile("Certified risk", f"≤ {risk_text(risk)}", "1 − safety, rounded up", verdict),

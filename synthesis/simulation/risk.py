@@ -96,6 +96,14 @@ class SimulatedRisk:
             SequentialTest(**stored["test"]) if "test" in stored else None,
         )
 
+    @property
+    def interval_text(self) -> str:
+        """With enough digits to tell its ends apart."""
+        for digits in range(3 if self.rare is None else 2, 12):
+            if (low := f"{self.low:.{digits}g}") != (high := f"{self.high:.{digits}g}"):
+                break
+        return f"{low} to {high}"
+
     def __repr__(self) -> str:
         start = self.origin + (f", against {self.adversary}" if self.adversary else "")
         confidence = CONFIDENCE if self.test is None else self.test.confidence
@@ -103,13 +111,13 @@ class SimulatedRisk:
         if not self.runs:
             return "unknown (no run ended within the time limit)"
         if self.rare is not None:
-            return f"{self.rare:.2g} by importance sampling ({start}; about {limits} {self.low:.2g} to {self.high:.2g})"
+            return f"{self.rare:.2g} by importance sampling ({start}; about {limits} {self.interval_text})"
         if self.undecided:
             return (
                 f"{self.estimate:.3g} in the first {self.steps:,} steps ({counts} {start}; "
                 f"{self.undecided:,} were still undecided)"
             )
-        return f"{self.estimate:.3g} ({counts} {start}; {limits} {self.low:.3g} to {self.high:.3g})"
+        return f"{self.estimate:.3g} ({counts} {start}; {limits} {self.interval_text})"
 
 
 def format_point(point: tuple[float | None, ...]) -> str:

@@ -1,6 +1,7 @@
 """When the proof falls short: the part that is proved, where the bound is lost, and going on from the cache."""
 
 import dataclasses
+import re
 import json
 from unittest.mock import Mock
 
@@ -97,6 +98,14 @@ def test_a_share_is_in_the_json_the_headline_the_check_and_the_report(here):
     page = (here / "nnsbf-out" / "report.html").read_text()
     assert "Proved in part: from at least" in page
     assert "The part that is proved" in page
+    assert "<code>nnsbf check CERTIFICATE --require 0.99</code>" in page
+    assert 'class="claim unproved"' in page
+
+
+def test_the_interval_of_runs_that_all_fail_is_not_a_point():
+    outcome = run(load_problem(LINE | {"initial": {"low": [0.99], "high": [0.99]}}))
+    low, high = re.findall(r"interval ([\d.]+) to ([\d.]+)", repr(outcome))[0]
+    assert 0.9 < float(low) < float(high) == 1
 
 
 @pytest.mark.parametrize("high", [0.95, 1.3])
