@@ -6,6 +6,7 @@ import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -19,9 +20,17 @@ from nnsbf.models.noise.laws import Error, Law, Normal
 from .factoring import factor
 from .inclusion import Inclusion, System
 from .moves import Add, Draw, Move, moves_of
+from .networks import Loop, loop_of
 from .pieces import Map
 from .ranges import output_ranges
 from .taylor import TaylorModels, bound_taylor
+
+Bounder = Callable[[Floats, Execution], TaylorModels]
+
+
+def box_keys(boxes: Floats) -> np.ndarray:
+    """Each box's bytes, as one item."""
+    return np.ascontiguousarray(boxes).ravel().view(f"V{8 * 2 * boxes.shape[2]}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,15 +83,29 @@ class Compose:
         """``[dir, y]``: exact limits of the outputs for x in the box, such as those of a clip; else infinite."""
         return np.where(self.offset().any(axis=0), [[-np.inf], [np.inf]], output_ranges(self.function, box))
 
-    def bound(self, regions: Floats, parts: Sequence[int], execution: Execution) -> TaylorModels:
+    @cached_property
+    def loop(self) -> Loop | None:
+        return loop_of(self.function, self.dim)
+
+    def bound(
+        self, regions: Floats, parts: Sequence[int], execution: Execution, known: Bounder | None = None
+    ) -> TaylorModels:
         """Stage 1 on boxes of x and the draws. The adversary's range is cut into ``parts`` for each of its choices,
-        and each part gives pieces whose remainders hold all that it can do. ``scores`` cover the choices too."""
+        and each part gives pieces whose remainders hold all that it can do. ``scores`` cover the choices too.
+
+        ``known`` stands in for `bound_taylor` on the networks of its `loop`.
+        """
         edges = [np.linspace(*law.support, count + 1) for law, count in zip(self.choices, parts, strict=True)]
         cuts = np.array(list(itertools.product(*map(itertools.pairwise, edges))))
         cuts, inputs = cuts.reshape(len(cuts), len(edges), 2).transpose(0, 2, 1), regions.shape[2]
         boxes = np.concatenate([np.repeat(regions, len(cuts), axis=0), np.tile(cuts, (len(regions), 1, 1))], axis=2)
-        models, (low, high) = bound_taylor(self.function, boxes, execution), self.offset()
-        coefficients, remainder = models.coefficients, models.remainder
+        if self.loop is None or not len(regions):
+            models = bound_taylor(self.function, boxes, execution)
+        else:
+            _, first, place = np.unique(box_keys(regions[..., : self.dim]), return_index=True, return_inverse=True)
+            networks = (known or partial(bound_taylor, self.loop.networks))(regions[first, :, : self.dim], execution)
+            models = bound_taylor(self.loop.plant, boxes, execution, networks.of(np.repeat(place, len(cuts))))
+        coefficients, remainder, (low, high) = models.coefficients, models.remainder, self.offset()
         if self.choices:
             products = 1 + self.function.inputs + np.arange(inputs * (inputs + 1) // 2)
             kept = np.concatenate([np.arange(1 + inputs), products])

@@ -115,9 +115,9 @@ class Stages:
     def keeps(self) -> bool:
         return self.cache is not None
 
-    def keep_models(self, key: str, arrays: Arrays) -> None:
+    def keep_models(self, key: str, stored: Callable[[], Arrays]) -> None:
         if self.cache is not None:
-            self.cache.save_arrays("taylor", digest(versions.BOUNDS, key), arrays)
+            self.cache.save_arrays("taylor", digest(versions.BOUNDS, key), stored())
 
     def recall_models(self, key: str) -> Arrays | None:
         return self.cache.load_arrays("taylor", digest(versions.BOUNDS, key)) if self.cache else None

@@ -5,6 +5,6 @@ Raise one whenever its stage's output for the same input can change.
 
 MODEL = 5
 COMPARISON = 3
-BOUNDS = 7
+BOUNDS = 8
 KERNEL = 2
 SYNTHESIS = 11

@@ -29,14 +29,14 @@ class Stages(Protocol):
     def kernel(self, inclusion: Inclusion) -> Kernel: ...
 
     def add_refinement(self, seconds: float, computed: int, reused: int) -> None:
-        """Counts toward stage 1 an engine's time on its own bounds, and its regions: new, and from the cache."""
+        """Counts toward stage 1 an engine's time on its own bounds, and its regions: new, and reused."""
 
     @property
     def keeps(self) -> bool:
-        """Whether there is a cache. Without one, the methods below keep and find nothing."""
+        """Whether there is a cache. Without one, no progress is kept or found."""
 
-    def keep_models(self, key: str, arrays: Arrays) -> None:
-        """Taylor models of the map with this key, for any problem that has the same map."""
+    def keep_models(self, key: str, stored: Callable[[], Arrays]) -> None:
+        """Taylor models of the map with this key, for any problem that has it. They are copied only if needed."""
 
     def recall_models(self, key: str) -> Arrays | None: ...
 

@@ -8,19 +8,18 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from nnsbf.bounds.inclusion.inclusion import Inclusion
 from nnsbf.bounds.runtime.execution import Execution
-from nnsbf.models.arrays import Arrays, Floats, Ints
+from nnsbf.models.arrays import TINY, Arrays, Floats, Ints
 from nnsbf.models.dynamics import Mode
 from nnsbf.models.graph.graph import Affine, Graph
 
 from .branches import Branches, bound_branches
-from .plan import Plan, plan_of
-from .stored import stored_branches
+from .plan import plan_of
+from .stored import counted, stored_branches
 
 if TYPE_CHECKING:
     from nnsbf.bounds.inclusion.pieces import Map
@@ -43,12 +42,24 @@ class TaylorModels(NamedTuple):
     remainder: Floats  # [piece, y]
     scores: Floats  # [region, x]: about how much halving the axis would shrink the remainders, or part the pieces
 
+    def of(self, regions: Ints) -> TaylorModels:
+        """The models of these regions, which may repeat, numbered anew."""
+        first, last = (np.searchsorted(self.region, regions, side) for side in ("left", "right"))
+        region, offset = counted(last - first)
+        pieces = first[region] + offset
+        return TaylorModels(region, self.coefficients[pieces], self.remainder[pieces], self.scores[regions])
 
-def bound_taylor(function: Map, regions: Floats, execution: Execution) -> TaylorModels:
+
+def bound_taylor(
+    function: Map, regions: Floats, execution: Execution, networks: TaylorModels | None = None
+) -> TaylorModels:
     """Taylor models of a map on closed boxes ``regions[region, dir, x]``.
 
     Its pieces are the branches of its discontinuities, the modes that meet a region, or the stored pieces that overlap
     it. A region's result depends on the other regions, and on the machine, only by rounding.
+
+    If the map is one graph, its last inputs may be the outputs of ``networks``: models on the same regions, in their
+    first few axes. The regions then have no axes for those inputs (Lemma 5).
     """
     regions, source = np.asarray(regions, dtype=np.float64), function.source
     cost = max(map(_cost, function.graphs), default=1)
@@ -56,7 +67,10 @@ def bound_taylor(function: Map, regions: Floats, execution: Execution) -> Taylor
     count = max(1, -(-len(regions) // size))
 
     def job(index: int) -> Callable[[], Arrays]:
-        return partial(_bound_chunk, source, regions[index * size : (index + 1) * size], index * size, function.outputs)
+        own = np.arange(index * size, min((index + 1) * size, len(regions)))
+        return partial(
+            _bound_chunk, source, regions[own], networks and networks.of(own), index * size, function.outputs
+        )
 
     if isinstance(source, Inclusion):  # too large to send, and too quick to be worth it
         chunks = execution.map(lambda index: job(index)(), range(count))
@@ -71,9 +85,16 @@ def _cost(graph: Graph) -> float:
     return graph.cost * (1 + layers**2 / 16)
 
 
-def _bound_chunk(source: tuple[Mode, ...] | Inclusion, regions: Floats, first: int, outputs: int) -> Arrays:
+def _bound_chunk(
+    source: tuple[Mode, ...] | Inclusion, regions: Floats, networks: TaylorModels | None, first: int, outputs: int
+) -> Arrays:
     count, _, dim = regions.shape
-    parts = [stored_branches(source, regions)] if isinstance(source, Inclusion) else _bound_modes(source, regions)
+    if isinstance(source, Inclusion):
+        parts = [stored_branches(source, regions)]
+    elif networks is None:
+        parts = _bound_modes(source, regions)
+    else:
+        parts = [_bound_plant(source[0].graph, regions, networks)]
     bare = np.setdiff1d(np.arange(count), np.concatenate([np.empty(0, np.int64), *(part.region for part in parts)]))
     parts.append(Branches.unbounded(bare, outputs, dim))
     found = Branches(*map(np.concatenate, zip(*parts, strict=True)))
@@ -81,11 +102,14 @@ def _bound_chunk(source: tuple[Mode, ...] | Inclusion, regions: Floats, first: i
     return TaylorModels(found.region + first, found.coefficients, found.remainder, _scores(found, regions))._asdict()
 
 
-_PLANS: WeakKeyDictionary[Graph, Plan] = WeakKeyDictionary()
+def _axes(regions: Floats, terms: int) -> Floats:
+    """``[region, x]``: so many coefficients of each axis in t, and no remainder."""
+    low, high = regions[:, 0, :, None], regions[:, 1, :, None]
+    return np.concatenate([low / 2 + high / 2, (high / 2 - low / 2) * np.eye(regions.shape[2], terms)], axis=2)
 
 
 def _bound_modes(modes: tuple[Mode, ...], regions: Floats) -> list[Branches]:
-    parts = []
+    parts, dim = [], regions.shape[2]
     for mode in modes:
         met, boxes = np.arange(len(regions)), regions
         if mode.where is not None:
@@ -93,18 +117,32 @@ def _bound_modes(modes: tuple[Mode, ...], regions: Floats) -> list[Branches]:
             met = np.flatnonzero(mode.where.meets(regions[:, 0, states], regions[:, 1, states]))
             boxes = regions[met]
             boxes[..., states] = np.clip(boxes[..., states], mode.where.low, mode.where.high)
-        if mode.graph not in _PLANS:
-            _PLANS[mode.graph] = plan_of(mode.graph)
-        low, high = regions[met, 0, :, None], regions[met, 1, :, None]
-        inputs = np.concatenate([low / 2 + high / 2, (high / 2 - low / 2) * np.eye(regions.shape[2])], axis=2)
-        branches, cut = bound_branches(_PLANS[mode.graph], inputs, boxes), (boxes != regions[met]).any(axis=1)
+        branches = bound_branches(plan_of(mode.graph), dim, _axes(regions[met], 1 + dim), boxes)
+        cut = (boxes != regions[met]).any(axis=1)
         parts.append(branches._replace(region=met[branches.region], parting=branches.parting + cut[branches.region]))
     return parts
+
+
+def _bound_plant(graph: Graph, regions: Floats, networks: TaylorModels) -> Branches:
+    """One walk for each piece of the networks. What those cost is blamed on the axes as their own scores are."""
+    regions, dim, states = regions[networks.region], regions.shape[2], networks.scores.shape[1]
+    outputs = np.concatenate([networks.coefficients, networks.remainder[..., None]], axis=2)
+    outputs = np.insert(outputs, [1 + states] * (dim - states), 0.0, axis=2)  # no slope along the other axes
+    reach = np.abs(outputs).sum(axis=2) * (1 + 1e-9)
+    inputs = np.concatenate([_axes(regions, outputs.shape[2] - 1), outputs], axis=1)
+    boxes = np.concatenate([regions, np.stack([-reach, reach], axis=1)], axis=2)
+    found = bound_branches(plan_of(graph), dim, inputs, boxes)
+    region = networks.region[found.region]
+    shares = (networks.scores / (networks.scores.sum(axis=1, keepdims=True) + TINY))[region]
+    found.scores[:, :states] += found.scores[:, -1:] * shares
+    found.parting[:, :states] += (np.bincount(networks.region)[region, None] > 1) * shares
+    return found._replace(region=region)
 
 
 def _scores(found: Branches, regions: Floats) -> Floats:
     """The worst piece's, and the distance between the pieces. Where one is unbounded, any axis may help."""
     first, counts = np.searchsorted(found.region, np.arange(len(regions))), np.bincount(found.region)
+    found = found._replace(scores=found.scores[:, :-1])
     scores, unbounded = found.scores[first], np.zeros((len(regions), 1), bool)
     if (several := np.flatnonzero(counts > 1)).size:
         split = found.chosen(np.flatnonzero(counts[found.region] > 1))

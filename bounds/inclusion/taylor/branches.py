@@ -27,6 +27,7 @@ from .rows import (
     HIGH,
     KNOWN,
     LINEAR,
+    LOCAL,
     LOW,
     REMAINDER,
     STATE,
@@ -45,7 +46,10 @@ MAX_BRANCHES = 32
 
 
 class Branches(NamedTuple):
-    """Branching scores: ``scores[branch, t]`` is each axis's share of the remainder, ``parting`` of the branching."""
+    """Branching scores: ``scores[branch, t]`` is each axis's share of the remainder, ``parting`` of the branching.
+
+    The last score is the share of the inputs after the first d.
+    """
 
     region: Ints
     coefficients: Floats
@@ -59,9 +63,8 @@ class Branches(NamedTuple):
     @classmethod
     def unbounded(cls, region: Ints, outputs: int, dim: int) -> Branches:
         terms, count = (dim + 1) * (dim + 2) // 2, region.size
-        return cls(
-            region, np.zeros((count, outputs, terms)), np.full((count, outputs), np.inf), *np.zeros((2, count, dim))
-        )
+        scores, parting = np.zeros((count, dim + 1)), np.zeros((count, dim))
+        return cls(region, np.zeros((count, outputs, terms)), np.full((count, outputs), np.inf), scores, parting)
 
 
 class _Paths(NamedTuple):
@@ -80,13 +83,12 @@ class _Forks(NamedTuple):
     outcomes: Floats  # [walk, outcome]
 
 
-def bound_branches(plan: Plan, inputs: Floats, boxes: Floats) -> Branches:
-    """Input x is ``inputs[region, x] · (1, t)``, but for one rounding of each coefficient.
+def bound_branches(plan: Plan, dim: int, inputs: Floats, boxes: Floats) -> Branches:
+    """``inputs[region, x]`` has the first coefficients of input x, each but for one rounding, and then its remainder.
 
     The models hold at those t ∈ [−1, 1]ᵈ for which the inputs lie in ``boxes[region, dir, x]``.
     """
-    count, dim = inputs.shape[:2]
-    work, space = _allocated(plan, dim), Space(dim, plan.rounding)
+    count, work, space = len(inputs), _allocated(plan, dim), Space(dim, plan.rounding)
     inputs, boxes = np.array(inputs, np.float64, order="C"), np.array(boxes, np.float64, order="C")
     found, parts = Branches.unbounded(np.arange(count), plan.outputs.size, dim), list[Branches]()
     paths = _Paths(np.empty((count, 0), np.int64), np.empty((count, 0)), np.full(count, MAX_BRANCHES))
@@ -115,7 +117,8 @@ def _allocated(plan: Plan, dim: int) -> Work:
     packed = Packed(entries, np.empty((columns, widest), np.int64), np.zeros(columns, np.int64), lanes.rows(BLOCK))
     gains, fixed = lanes.rows(plan.weights.size + 1), np.full((values, LANES), np.nan)
     gains[:-1] = plan.weights[:, None]
-    return Work(rows, gains, fixed, lanes.rows(dim), lanes.rows(WORK), np.empty((widest + 1, LANES), np.int64), packed)
+    chosen = np.empty((widest + 1, LANES), np.int64)
+    return Work(rows, gains, fixed, lanes.rows(dim + 1), lanes.rows(WORK), chosen, packed)
 
 
 @compiled
@@ -131,7 +134,7 @@ def _walk_all(
             work.spare[0, lane] = paths.room[walk]
             for depth in range(paths.jumps.shape[1]):
                 work.fixed[paths.jumps[walk, depth], lane] = paths.outcomes[walk, depth]
-        _start(work, space)
+        _start(plan, work, space, inputs.shape[2] - 1)
         forward(plan, work, space, vectors(work.spare)[0])
         state = filled(KNOWN)
         for output in plan.outputs:
@@ -154,20 +157,33 @@ def _walk_all(
 @inlined
 def _load(rows: Floats, inputs: Floats, box: Floats) -> None:
     for x in range(len(inputs)):
-        rows[x, LOW], rows[x, HIGH] = box[0, x], box[1, x]
-        for term in range(len(inputs) + 1):
+        rows[x, LOW], rows[x, HIGH], rows[x, LOCAL] = box[0, x], box[1, x], inputs[x, -1]
+        for term in range(inputs.shape[1] - 1):
             rows[x, TERMS + term] = inputs[x, term]
 
 
 @inlined
-def _start(work: Work, space: Space) -> None:
-    for x in range(space.dim):
-        y, size, count = vectors(work.rows[x]), filled(0), 0
-        for term in range(space.dim + 1):
+def _start(plan: Plan, work: Work, space: Space, terms: int) -> None:
+    for t in range(space.dim + 1):
+        vectors(work.scores)[t] = filled(0)
+    for x in range(plan.inputs):
+        y, size, count, stop = vectors(work.rows[x]), filled(0), 0, 1
+        for term in range(terms):
             size += absolute(y[TERMS + term])
-            count = term if lanes.anywhere(y[TERMS + term] != 0) else count
-        y[END], y[AXES], vectors(work.scores)[x] = filled(TERMS + 1 + count), filled(count), filled(0)
-        set_facts(y, y[LOW], y[HIGH], size, space.rounding * size + FLOOR, filled(0))
+        for i in range(1, space.dim + 1):
+            if lanes.anywhere(y[TERMS + i] != 0):
+                count, stop = i, i + 1
+        for i in range(1, space.dim + 1):
+            last = 1 + space.dim + i * (i + 1) // 2
+            for term in range(last - i, min(last, terms)):
+                if lanes.anywhere(y[TERMS + term] != 0):
+                    count, stop = max(count, i), last
+        if stop > 1 + space.dim:
+            stop = 1 + space.dim + count * (count + 1) // 2
+        for term in range(terms, stop):
+            y[TERMS + term] = filled(0)
+        y[END], y[AXES] = filled(TERMS + stop), filled(count)
+        set_facts(y, y[LOW], y[HIGH], size, space.rounding * size + y[LOCAL] + FLOOR, filled(0))
         settle(y, filled(KNOWN), space)
 
 

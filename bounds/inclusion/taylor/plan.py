@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -17,12 +18,14 @@ from .dense import BLOCK
 DENSE = len(CODES)
 """The code of a dense layer, beside those of a stored graph."""
 CODE, START, STOP, MATRIX, MAGNITUDES, TRANSPOSED = range(6)  # columns of `Plan.nodes`
-_MIXING = 8  # a sum of so many values loses track of how their errors cancel
+MIXING = 8
+"""A sum of so many values is a neuron. It loses track of how their errors cancel."""
 
 
 class Plan(NamedTuple):
     """Value v reads ``sources[firsts[v] : firsts[v + 1]]``. A dense layer's sources stand with its first value."""
 
+    inputs: int
     nodes: Ints  # [node, column]: its code, its values, and where its weights begin in ``matrices``
     firsts: Ints
     sources: Ints
@@ -34,8 +37,16 @@ class Plan(NamedTuple):
     rounding: float  # a relative margin that covers any one rule, and coefficients that were rounded once before
 
 
+_PLANS: WeakKeyDictionary[Graph, Plan] = WeakKeyDictionary()
+
+
 def plan_of(graph: Graph) -> Plan:
-    graph = _distinct(graph)
+    if graph not in _PLANS:
+        _PLANS[graph] = _laid_out(_distinct(graph))
+    return _PLANS[graph]
+
+
+def _laid_out(graph: Graph) -> Plan:
     table, reads, weights, matrices = [], [np.empty(0, np.int64)], [np.empty(0)], [np.empty(0)]
     counts, layers = np.zeros((2, graph.starts[-1]), np.int64)
     parameters, loose, stored = np.zeros(counts.size), np.zeros_like(counts), 0
@@ -44,7 +55,7 @@ def plan_of(graph: Graph) -> Plan:
         layers[span], places = layers[node.sources].max(initial=0), [stored] * 3
         if isinstance(node, Affine):
             used = np.count_nonzero(node.weight, axis=1)
-            mixes = used.max() >= _MIXING
+            mixes = used.max() >= MIXING
             parameters[span], loose[span] = node.bias, (mixes and layers[start] > 0) or loose[node.sources].any()
             layers[span] += mixes
             if code == DENSE:
@@ -69,9 +80,8 @@ def plan_of(graph: Graph) -> Plan:
     )
     rounding = float(64 + 2 * longest + (graph.inputs + 2) ** 2) * EPS
     nodes, firsts = np.array(table, np.int64).reshape(-1, 6), np.append(0, np.cumsum(counts))
-    return Plan(
-        nodes, firsts, sources, np.concatenate(weights), parameters, np.concatenate(matrices), loose, outputs, rounding
-    )
+    flat = np.concatenate(weights), parameters, np.concatenate(matrices)
+    return Plan(int(graph.inputs), nodes, firsts, sources, *flat, loose, outputs, rounding)
 
 
 def _is_dense(node: Affine) -> bool:

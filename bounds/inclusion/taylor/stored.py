@@ -16,7 +16,7 @@ def stored_branches(inclusion: Inclusion, regions: Floats) -> Branches:
     boxes, A, b = inclusion.partition.regions[stored], inclusion.A[stored], inclusion.b[stored]
     if (branches := inclusion.branches) is not None:
         first, last = (np.searchsorted(branches.region, stored, side) for side in ("left", "right"))
-        pair, offset = _counted(last - first)
+        pair, offset = counted(last - first)
         listed, whole = branches.chosen(first[pair] + offset), first == last
         region = np.concatenate([region[whole], region[pair]])
         boxes, A, b = (
@@ -39,11 +39,11 @@ def stored_branches(inclusion: Inclusion, regions: Floats) -> Branches:
         unbounded = ~np.isfinite(remainder + coefficients.sum(axis=-1)).all(axis=1)
         coefficients[unbounded], remainder[unbounded] = 0.0, np.inf
     widths = boxes[:, 1] - boxes[:, 0]
-    scores = np.abs(A[:, 1] - A[:, 0]).sum(axis=1) * widths / 4
+    scores = np.pad(np.abs(A[:, 1] - A[:, 0]).sum(axis=1) * widths / 4, ((0, 0), (0, 1)))
     return Branches(region, coefficients, remainder, scores, 1.0 * (widths < around[:, 1] - around[:, 0]))
 
 
-def _counted(counts: Ints) -> tuple[Ints, Ints]:
+def counted(counts: Ints) -> tuple[Ints, Ints]:
     """Each place of ``counts`` so many times, and beside it 0, 1, 2 and so on."""
     place = np.repeat(np.arange(counts.size), counts)
     return place, np.arange(place.size) - (np.cumsum(counts) - counts)[place]
@@ -56,7 +56,7 @@ def _overlapping(inclusion: Inclusion, regions: Floats) -> tuple[Ints, Ints]:
     for axis, edges in enumerate(partition.grid.edges):
         first = np.searchsorted(edges[1:-1], regions[:, 0, axis], side="right")
         last = np.maximum(np.searchsorted(edges[1:-1], regions[:, 1, axis], side="left"), first)
-        pair, offset = _counted((last - first + 1)[region])
+        pair, offset = counted((last - first + 1)[region])
         region = region[pair]
         cell = cell[pair] * (edges.size - 1) + first[region] + offset
     return np.divmod(np.unique(region * partition.size + partition.owner.ravel()[cell]), partition.size)

@@ -39,7 +39,7 @@ class Work(NamedTuple):
     rows: Floats  # [value, column]
     gains: Floats  # beside the plan's sources: the factor of each one's error
     fixed: Floats  # [value]: the outcome of a jump in the present branch, or NaN
-    scores: Floats  # [t]
+    scores: Floats  # [t], then what the errors of the networks' outputs amount to
     spare: Floats
     chosen: Ints  # [place]: how many values are to be narrowed, and then which
     packed: dense.Packed
@@ -153,9 +153,12 @@ def backward(plan: Plan, work: Work, space: Space, values: Ints, before: int) ->
                         add_scores(
                             vectors(work.scores), where(y[LOCAL] > 1e-11 * y[SIZE], amount / (last - first), 0), z
                         )
-    for value in range(space.dim):
+    for value in range(plan.inputs):
         y = vectors(rows[value])
-        sums, y[SENSITIVITY] = sums + absolute(y[SENSITIVITY]) * y[LOCAL], filled(0)
+        amount, y[SENSITIVITY] = absolute(y[SENSITIVITY]) * y[LOCAL], filled(0)
+        sums += amount
+        if before == len(plan.nodes) and value >= space.dim:
+            vectors(work.scores)[space.dim] += amount
     for lane in range(LANES):
         remainder = in_lane(sums, lane) * (1 + 1e-9) + FLOOR
         if values[lane] >= 0 and remainder < rows[values[lane], REMAINDER, lane]:

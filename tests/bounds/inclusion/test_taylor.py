@@ -4,6 +4,7 @@ import mpmath
 import numpy as np
 import pytest
 from graphs import built, random_graph
+from taylor_models import assert_holds, boxes, network, samples
 
 from nnsbf.bounds.inclusion.pieces import Map, bound_pieces
 from nnsbf.bounds.inclusion.propagation import compute_bounds
@@ -25,53 +26,19 @@ PARAMETERS = {"leaky": [0, 0.1, -1, 2.5], "at_least": [0.3, -2], "power": [0, 1,
 RULES = [(name, p) for name in FUNCTIONS for p in PARAMETERS.get(name, [0])]
 
 
-def boxes(rng, count, dim, reach=3.0, widths=(-13, 1.5)):
-    middle, half = rng.uniform(-reach, reach, (count, dim)), 10 ** rng.uniform(*widths, (count, 1))
-    half = half * rng.uniform(0.3, 1, (count, dim)) * (rng.random((count, dim)) > 0.05)
-    return np.stack([middle - half, middle + half], axis=1)
-
-
-def samples(rng, regions, count=40):
-    """``[sample, region, x]``, many of them on faces and corners."""
-    shares = rng.uniform(-0.2, 1.2, (count, *regions[:, 0].shape))
-    return np.clip(regions[:, 0] + shares * (regions[:, 1] - regions[:, 0]), regions[:, 0], regions[:, 1])
-
-
-def misses(models, regions, points, values):
-    """``[sample, piece, y]``, in extended precision."""
-    low, high = regions.astype(np.longdouble).transpose(1, 0, 2)
-    t = (((points - low) - (high - points)) / np.where(high > low, high - low, 1))[:, models.region]
-    i, j = np.tril_indices(t.shape[-1])
-    terms = np.concatenate([np.ones((*t.shape[:2], 1)), t, t[..., i] * t[..., j]], axis=-1)
-    return np.abs(values[:, models.region] - np.einsum("pyk,spk->spy", models.coefficients, terms))
-
-
 def assert_covered(function, regions, points, values=None):
     models = bound_taylor(function, regions, ONE)
-    assert np.array_equal(np.unique(models.region), np.arange(len(regions)))
     assert (np.diff(models.region) >= 0).all()
     assert (models.scores >= 0).all()
     assert not models.coefficients[np.isinf(models.remainder)].any()
     if values is None:
         values = function(points.reshape(-1, function.inputs)).reshape(*points.shape[:2], -1)
-    holds = ((misses(models, regions, points, values) <= models.remainder) | np.isinf(models.remainder)).all(axis=-1)
-    assert np.logical_or.reduceat(holds, np.searchsorted(models.region, np.arange(len(regions))), axis=1).all()
+    assert_holds(models, regions, points, values)
     return models
 
 
 def on_box(function, *sides):
     return bound_taylor(Map.of(built(function, len(sides))), np.array(sides, float).T[None], ONE)
-
-
-def network(rng, name, sizes):
-    builder = Builder(sizes[0])
-    value = builder.inputs
-    for place, size in enumerate(sizes[1:]):
-        value = apply(name, value) if place else value
-        value = value.affine(
-            rng.normal(size=(size, value.shape[0])) * (2 / value.shape[0]) ** 0.5, rng.normal(size=size)
-        )
-    return Map.of(builder.finish(value))
 
 
 @compiled
