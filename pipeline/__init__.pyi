@@ -12,6 +12,8 @@ from .running.margin_result import Margin as Margin
 from .running.outcome import Outcome as Outcome
 from .running.simulating import SimulatedRisk as SimulatedRisk
 from .running.simulating import simulate as simulate
+from .running.stage_files import write_bounds as write_bounds
 from .running.sweeping import SweepOptions as SweepOptions
 from .running.sweeping import sweep as sweep
+from .storage.bounds_file import load_bounds as load_bounds
 from .storage.cache import Cache as Cache

@@ -30,23 +30,32 @@ _BRANCH_AXES = {
     "branch_b": ("branch", "dir", "y"),
 }
 _WITH_BRANCHES = 2  # the format version of a file that has them
+SEARCH_GROUP, SEARCH_ONLY = "search", 3
+"""The group that holds what a search computed, and the format version of a file that has nothing else."""
+NO_AFFINE_BOUNDS = (
+    "the bounds file has Taylor models but no affine bounds, as its dynamics have disturbances or its safe set an "
+    "infinite face: keep the model in the problem, and give the file to the method auto with --bounds"
+)
 
 
 def save_inclusion(inclusion: Inclusion, path: str | Path) -> None:
     """Write a bounds file. An existing file is replaced only by a complete one."""
+    with netcdf.writing(path) as dataset:
+        write_inclusion(dataset, inclusion)
+
+
+def write_inclusion(dataset: netcdf.Dataset, inclusion: Inclusion) -> None:
     parts = (inclusion.partition.box.corners, inclusion.partition.regions, inclusion.A, inclusion.b)
     arrays: dict[str, np.ndarray] = {
         name: np.asarray(part, np.float64) for name, part in zip(_AXES, parts, strict=True)
     }
     if (branches := inclusion.branches) is not None:
         arrays |= zip(_BRANCH_AXES, branches._replace(region=branches.region + 1), strict=True)
-    with netcdf.writing(path) as dataset:
-        if branches is not None:
-            dataset.format_version = _WITH_BRANCHES
-        dataset.num_regions = inclusion.partition.size
-        variables.seal(dataset, arrays, {"dynamics_hash": inclusion.dynamics_hash})
-        for name, values in arrays.items():
-            variables.write_variable(dataset, name, (_AXES | _BRANCH_AXES)[name], values)
+        dataset.format_version = _WITH_BRANCHES
+    dataset.num_regions = inclusion.partition.size
+    variables.seal(dataset, arrays, {"dynamics_hash": inclusion.dynamics_hash})
+    for name, values in arrays.items():
+        variables.write_variable(dataset, name, (_AXES | _BRANCH_AXES)[name], values)
 
 
 def load_inclusion(path: str | Path) -> Inclusion:
@@ -61,7 +70,9 @@ def load_inclusion(path: str | Path) -> Inclusion:
             return _imported(read_bounds(path))
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
-    with netcdf.reading(path, _WITH_BRANCHES) as dataset:
+    with netcdf.reading(path, SEARCH_ONLY) as dataset:
+        if SEARCH_GROUP in dataset.groups and not dataset.variables:
+            raise InputError(NO_AFFINE_BOUNDS)
         if {"prob", "upper_values"} & dataset.variables.keys():
             raise InputError("this is a kernel file, not a bounds file: give it as `kernel`")
         variables.require_room(dataset, path)

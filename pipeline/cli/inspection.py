@@ -6,7 +6,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from nnsbf.bounds.inclusion.file import load_inclusion
+from nnsbf.bounds.inclusion.file import SEARCH_GROUP
+from nnsbf.bounds.inclusion.inclusion import Inclusion
 from nnsbf.bounds.kernel.file import load_kernel
 from nnsbf.bounds.partition.grids import Partition
 from nnsbf.bounds.storage import netcdf
@@ -18,6 +19,7 @@ from nnsbf.models.importers.loading import describe_model
 from nnsbf.models.noise.noise import Noise
 from nnsbf.models.properties.specification import Specification
 from nnsbf.pipeline.problem_file import load_problem
+from nnsbf.pipeline.storage.bounds_file import StoredBounds, load_bounds
 from nnsbf.synthesis.certificate.reading import FORMAT, NEWEST, load_certificate
 
 from .agent import PolicyFacts, action_words, fitting_environments
@@ -38,7 +40,7 @@ def describe(path: str | Path, *, weights: str | None = None, allow_pickle: bool
     with netcdf.reading(path, NEWEST) as dataset:
         is_certificate, is_bounds = (
             str(netcdf.attribute(dataset, "format")) == FORMAT,
-            "nominal_dynamics_A" in dataset.variables,
+            "nominal_dynamics_A" in dataset.variables or SEARCH_GROUP in dataset.groups,
         )
     return _certificate(path) if is_certificate else _bounds(path) if is_bounds else _kernel(path)
 
@@ -109,7 +111,14 @@ def _partition(partition: Partition) -> dict[str, Any]:
 
 
 def _bounds(path: str | Path) -> dict[str, Any]:
-    inclusion = load_inclusion(path)
+    stored = load_bounds(path)
+    if not isinstance(stored, StoredBounds):
+        return _affine_bounds(stored)
+    facts = {"kind": "bounds", "dim": stored.safe.dim, "safe": str(stored.safe), "dynamics_hash": stored.dynamics_hash}
+    return (_affine_bounds(stored.inclusion) if stored.inclusion else facts) | {"taylor_models": stored.regions}
+
+
+def _affine_bounds(inclusion: Inclusion) -> dict[str, Any]:
     gaps = inclusion.gaps[inclusion.bounded]
     return {
         "kind": "bounds",

@@ -6,7 +6,7 @@ import functools
 import shlex
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -82,12 +82,12 @@ class Shared:
         pairs = [*(split_setting(setting, "--set") for setting in self.settings), *flags.items()]
         return {key: parse_value(text) for key, text in pairs if text is not None}
 
-    def problem(self, execution: Execution, **fixed: object) -> Problem:
+    def problem(self, execution: Execution, comparisons: Mapping[str, str] | None = None, **fixed: object) -> Problem:
         from nnsbf.bounds.runtime.execution import STARTING_GRACE
         from nnsbf.pipeline.problem_file import load_problem
         from nnsbf.pipeline.storage.model_cache import caching_loader
 
-        overrides, loader = self.overrides | fixed, caching_loader(self.cache)
+        overrides, loader = self.overrides | fixed, caching_loader(self.cache, comparisons)
         load = functools.partial(
             load_problem, self.source, overrides, allow_pickle=self.allow_pickle, load_model=loader
         )

@@ -13,9 +13,9 @@ from .console import show
 from .options import Shared, command_line, on_a_problem
 
 if TYPE_CHECKING:
-    from nnsbf.bounds.inclusion.inclusion import Inclusion
-    from nnsbf.bounds.kernel.kernel import Kernel
+    from nnsbf.pipeline.running.by_hand import Given
     from nnsbf.pipeline.running.outcome import Outcome
+    from nnsbf.pipeline.running.stage_files import Written
 
 _bounds_file = click.option("--bounds", "bounds_file", metavar="FILE", help="Use these bounds for stage 1.")
 
@@ -48,13 +48,22 @@ def run(shared: Shared, output: str, report: bool, bounds_file: str | None) -> N
 @click.option("-o", "--output", metavar="FILE", default="bounds.nc", show_default=True)
 @on_a_problem
 def bounds(shared: Shared, output: str) -> None:
-    """Stage 1: bound the dynamics by affine functions in each cell.
+    """Stage 1: bound the dynamics, for later runs to start from.
+
+    With no grid, the regions are adaptive. For the method auto they include those of a search for a proof, which takes
+    as long as `nnsbf run` with the same options.
 
     \b
-    Example:
+    Examples:
+      nnsbf bounds problem.yaml --require 0.999 -o bounds.nc
       nnsbf bounds pendulum --cells 48,10 -o bounds.nc
     """
-    _write_stage(shared, "bounds", output, None)
+    from nnsbf.pipeline.running.stage_files import write_bounds
+
+    with shared.execution() as execution:
+        problem = shared.problem(execution)
+        written = write_bounds(problem, output, cache=shared.cache, require=shared.require, execution=execution)
+    _show_written(shared, "bounds", output, written)
 
 
 @click.command()
@@ -68,7 +77,13 @@ def kernel(shared: Shared, output: str, bounds_file: str | None) -> None:
     Example:
       nnsbf kernel pendulum --bounds bounds.nc -o kernel.nc
     """
-    _write_stage(shared, "kernel", output, _given(bounds_file, None))
+    from nnsbf.pipeline.running.stage_files import write_kernel
+
+    given = _given(bounds_file, None)
+    with shared.execution() as execution:
+        problem = shared.problem(execution, getattr(given, "comparisons", None))
+        written = write_kernel(problem, output, given, shared.cache, execution)
+    _show_written(shared, "kernel", output, written)
 
 
 @click.command()
@@ -86,20 +101,21 @@ def synthesize(shared: Shared, output: str, bounds_file: str | None, kernel_file
     _finish(shared, _prove(shared, Path(output), _given(bounds_file, kernel_file)), None)
 
 
-def _given(bounds_file: str | None, kernel_file: str | None) -> Inclusion | Kernel | None:
-    from nnsbf.bounds import load_inclusion, load_kernel
+def _given(bounds_file: str | None, kernel_file: str | None) -> Given | None:
+    from nnsbf.bounds import load_kernel
+    from nnsbf.pipeline.storage.bounds_file import load_bounds
 
     if bounds_file and kernel_file:
         raise InputError("--bounds and --kernel were both given: keep one")
-    return load_inclusion(bounds_file) if bounds_file else load_kernel(kernel_file) if kernel_file else None
+    return load_bounds(bounds_file) if bounds_file else load_kernel(kernel_file) if kernel_file else None
 
 
-def _prove(shared: Shared, path: Path, given: Inclusion | Kernel | None) -> Outcome:
+def _prove(shared: Shared, path: Path, given: Given | None) -> Outcome:
     from nnsbf.pipeline.running import chaining
 
     with shared.execution() as execution:
         return chaining.run(
-            shared.problem(execution),
+            shared.problem(execution, getattr(given, "comparisons", None)),
             path,
             cache=shared.cache,
             require=shared.require,
@@ -118,13 +134,10 @@ def _finish(shared: Shared, outcome: Outcome, page: Path | None) -> None:
         click.get_current_context().exit(1)
 
 
-def _write_stage(shared: Shared, stage: str, output: str, given: Inclusion | Kernel | None) -> None:
-    from nnsbf.pipeline.running.stages import write_stage
-
-    with shared.execution() as execution:
-        cells, times = write_stage(stage, shared.problem(execution), output, given, shared.cache, execution)
+def _show_written(shared: Shared, stage: str, output: str, written: Written) -> None:
+    cells, regions, times = written
+    parts = [f"the {stage} on {cells:,} cells"] * bool(cells) + [f"{regions:,} Taylor models"] * bool(regions or not cells)
     reused = " and ".join(name for name, time in times.items() if time["cached"])
-    text = f"Wrote the {stage} on {cells:,} cells to {output}" + (
-        f"; {reused} reused from the cache." if reused else "."
-    )
-    show(shared.as_json, {stage: output, "cells": cells, "stages": times}, text)
+    text = f"Wrote {' and '.join(parts)} to {output}" + (f"; {reused} reused from the cache." if reused else ".")
+    fields = {stage: output, "cells": cells, "stages": times}
+    show(shared.as_json, fields | ({"taylor_models": regions} if stage == "bounds" else {}), text)

@@ -35,10 +35,10 @@ from nnsbf.synthesis.certificate.file import save_certificate
 from nnsbf.synthesis.certificate.reading import NEWEST, load_certificate
 from nnsbf.synthesis.check.share import proved_share
 from nnsbf.synthesis.engine.options import SearchOptions
-from nnsbf.synthesis.engine.request import Record, Request
+from nnsbf.synthesis.engine.request import Record
 from nnsbf.synthesis.simulation.estimates import require_agreement
 
-from .by_hand import require_match
+from .by_hand import Given, put_to_use, require_match
 from .outcome import Outcome
 from .simulating import simulate
 from .stages import Stages
@@ -52,7 +52,7 @@ def run(
     *,
     cache: Cache | bool = True,
     require: float | None = None,
-    given: Inclusion | Kernel | None = None,
+    given: Given | None = None,
     execution: Execution | None = None,
     command: str = "",
     partly: bool = True,
@@ -70,11 +70,9 @@ def run(
     require_safety(require)
     if given is not None:
         execution.enforce(partial(require_match, problem, given))
-    if _model_does_better(problem, given):
-        logging.getLogger("nnsbf").info("The bounds file is of this model, so the search bounds the model itself.")
-        given = None
+    source, models = put_to_use(problem, given)
     networks, about = compared(problem, execution)
-    key = result_key(problem, given, require, networks, about, execution.memory_limit)
+    key = result_key(problem, source, require, networks, about, execution.memory_limit)
     key = key if partly else digest(key, "from every start or none")
     certificate = store.load("result", key, lambda entry: _reuse(entry, path)) if store else None
     if certificate is not None:
@@ -82,8 +80,8 @@ def run(
         times["synthesis"]["seconds"] = time.perf_counter() - began
         return Outcome(certificate, times, path, require)
 
-    stages = Stages(problem, store, execution, key=key)
-    certificate = _prove(stages, given or problem.dynamics, require, command, partly)
+    stages = Stages(problem, store, execution, key=key, carried=models)
+    certificate = _prove(stages, source or problem.dynamics, require, command, partly)
     certificate = dataclasses.replace(certificate, networks=networks, record={**certificate.record, **about})
     # A result that a limit cut short is not final: the next run goes on from the search's progress.
     stop = certificate.record.get("stop")
@@ -96,17 +94,6 @@ def run(
     if final:
         stages.discard_progress()
     return Outcome(certificate, stages.times, path, require)
-
-
-def _model_does_better(problem: Problem, given: Inclusion | Kernel | None) -> bool:
-    """A search's Taylor models are tighter than affine bounds, and fewer. Another tool's file is used as given."""
-    dynamics, searches = problem.dynamics, isinstance(problem.method, SearchOptions)
-    return (
-        searches
-        and isinstance(dynamics, Dynamics)
-        and isinstance(given, Inclusion)
-        and given.dynamics_hash == dynamics.hash
-    )
 
 
 def compared(problem: Problem, execution: Execution) -> tuple[tuple[Comparison, ...], dict[str, Any]]:
@@ -181,11 +168,7 @@ def _prove(
 ) -> Certificate:
     problem, began = stages.problem, CLOCK.now()
     system = source if isinstance(source, Kernel) else System(source, problem.noise or Noise())
-    grid = problem.grid and stages.grid()
-    proof = answer(
-        problem.method,
-        Request(system, problem.spec, stages.execution, stages, grid, problem.propagator, require, partly),
-    )
+    proof = answer(problem.method, stages.request(system, require, partly))
     earlier = sum(stage["seconds"] for stage in stages.times.values())
     stages.times["synthesis"] = {"seconds": max(CLOCK.now() - began - earlier, 0.0), "cached": False}
     record = Record(command=command, stages=stages.times) | proof.record

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -22,10 +21,8 @@ from nnsbf.models.dynamics import Dynamics
 from nnsbf.models.errors import InputError
 from nnsbf.pipeline.problem import Problem
 from nnsbf.pipeline.storage import versions
-from nnsbf.pipeline.storage.cache import Cache, Chunks, chosen_cache
-from nnsbf.pipeline.storage.output import prepare_output
-
-from .by_hand import require_match
+from nnsbf.pipeline.storage.cache import Cache, Chunks
+from nnsbf.synthesis.engine.request import Request
 
 Product = TypeVar("Product", Inclusion, Kernel)
 Stored = TypeVar("Stored")
@@ -36,14 +33,24 @@ DEFAULT_CELLS = 1600
 
 @dataclass(eq=False)
 class Stages:
-    """``times`` has ``seconds`` and ``cached`` for each stage that was needed. ``key`` is that of the whole result."""
+    """``times`` has ``seconds`` and ``cached`` for each stage that was needed. ``key`` is that of the whole result.
+
+    ``carried`` has the Taylor models of a bounds file. ``collected``, if given, gets those for a new file.
+    """
 
     problem: Problem
     cache: Cache | None
     execution: Execution
     times: dict[str, dict[str, Any]] = field(default_factory=dict)
     key: str = ""
+    carried: Mapping[str, Arrays] = field(default_factory=dict)
+    collected: dict[str, Arrays] | None = None
     _progress: set[str] = field(default_factory=set, init=False)  # the keys that the search has asked for
+
+    def request(self, system: System | Kernel, require: float | None, partly: bool) -> Request:
+        problem = self.problem
+        grid = problem.grid and self.grid()
+        return Request(system, problem.spec, self.execution, self, grid, problem.propagator, require, partly)
 
     def grid(self, cells: int = DEFAULT_CELLS) -> Grid:
         """The problem's grid, or one that does not depend on the noise, so that a new σ reuses stage 1."""
@@ -116,11 +123,18 @@ class Stages:
         return self.cache is not None
 
     def keep_models(self, key: str, stored: Callable[[], Arrays]) -> None:
+        key = digest(versions.BOUNDS, key)
+        if self.collected is not None:
+            self.collected[key] = stored()
         if self.cache is not None:
-            self.cache.save_arrays("taylor", digest(versions.BOUNDS, key), stored())
+            self.cache.save_arrays("taylor", key, (self.collected or {}).get(key) or stored())
 
-    def recall_models(self, key: str) -> Arrays | None:
-        return self.cache.load_arrays("taylor", digest(versions.BOUNDS, key)) if self.cache else None
+    def recall_models(self, key: str) -> list[Arrays]:
+        key = digest(versions.BOUNDS, key)
+        cached = self.cache and self.cache.load_arrays("taylor", key)
+        if self.collected is not None and cached:
+            self.collected[key] = cached
+        return [arrays for arrays in (cached, self.carried.get(key)) if arrays]
 
     def keep_progress(self, name: str, arrays: Arrays) -> None:
         if self.cache is not None and self.key:
@@ -163,33 +177,3 @@ class Stages:
             "cached": entry["cached"] or stored is not None,
         }
         return product
-
-
-def write_stage(
-    stage: str,
-    problem: Problem,
-    output: str | Path,
-    given: Inclusion | Kernel | None,
-    cache: Cache | bool,
-    execution: Execution,
-) -> tuple[int, dict[str, dict[str, Any]]]:
-    """Write the problem's "bounds" or "kernel" file; returns its number of cells, and the stages' times."""
-    path, source = prepare_output(output), given or problem.dynamics
-    if given is not None:
-        execution.enforce(partial(require_match, problem, given))
-    stages = Stages(problem, chosen_cache(cache), execution)
-    if stage == "bounds":
-        if isinstance(source, Dynamics) and problem.grid is None and not source.disturbances:
-            inclusion = execution.enforce(partial(stages.adapt, source))
-        else:
-            inclusion = execution.enforce(partial(stages.bounds, source))
-        save_inclusion(inclusion, path)
-        return inclusion.partition.size, stages.times
-    if not isinstance(source, Kernel):
-        from nnsbf.bounds.kernel.transitions import require_kernel
-
-        assert problem.noise is not None
-        require_kernel(problem.noise, problem.spec.safe)
-    kernel = source if isinstance(source, Kernel) else execution.enforce(lambda: stages.kernel(stages.bounds(source)))
-    save_kernel(kernel, path)
-    return kernel.size, stages.times

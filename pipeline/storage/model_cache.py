@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from nnsbf.models.arrays import digest
+import numpy as np
+
+from nnsbf.models.arrays import Arrays, digest
 from nnsbf.models.errors import InputError
 from nnsbf.models.graph.graph import Graph
 from nnsbf.models.importers.leftovers import is_none
@@ -22,23 +24,42 @@ from . import versions
 from .cache import Cache, chosen_cache
 
 
-def caching_loader(choice: Cache | bool) -> Callable[..., Graph]:
-    """`load_model`, through the cache if the graph depends on its file's and its normalisation's bytes alone."""
+class Comparisons:
+    """A `Store` of the networks' comparisons: ``texts`` has those of a bounds file, and gets those for a new one."""
+
+    def __init__(self, cache: Cache | None, texts: Mapping[str, str]) -> None:
+        self._cache, self.texts = cache, dict(texts)
+
+    def load_arrays(self, kind: str, key: str) -> Arrays | None:
+        if key not in self.texts and self._cache and (kept := self._cache.load_arrays(kind, key)):
+            self.texts[key] = kept["json"].item()
+        return {"json": np.array(self.texts[key])} if key in self.texts else None
+
+    def save_arrays(self, kind: str, key: str, arrays: Arrays) -> None:
+        self.texts[key] = arrays["json"].item()
+        if self._cache:
+            self._cache.save_arrays(kind, key, arrays)
+
+
+def caching_loader(choice: Cache | bool, comparisons: Mapping[str, str] | None = None) -> Callable[..., Graph]:
+    """`load_model`, through the cache if the graph depends on its file's and its normalisation's bytes alone.
+
+    Such a model is not compared with its original again if the cache has the comparison, or ``comparisons`` do.
+    """
     cache = chosen_cache(choice)
-    if cache is None:
-        return load_model
 
     def load(source: Any, **options: Any) -> Graph:
-        key = _key(source, options)
+        key, store = _key(source, options), Comparisons(cache, comparisons or {})
         identity = key and digest(key, runtimes_at_hand())  # a comparison that lacked its runtime is made again
-        if key and (arrays := cache.load_arrays("model", key)) is not None:
+        if key and cache and (arrays := cache.load_arrays("model", key)) is not None:
             anchored = {**options, **{name: Path(options[name]).absolute() for name in _files(options)}}
             reopen = partial(_reopen, Path(source).absolute(), anchored, key)
-            return Network.restored(arrays, Original(reopen, cache, identity))
+            return Network.restored(arrays, Original(reopen, store, identity))
         network = load_model(source, **options)
         if key and is_self_contained(source) and key == _key(source, options):  # it did not change meanwhile
-            cache.save_arrays("model", key, network.stored())
-            return replace(network, original=Original(network.original.open(), cache, identity))
+            if cache:
+                cache.save_arrays("model", key, network.stored())
+            return replace(network, original=Original(network.original.open(), store, identity))
         return network
 
     return load

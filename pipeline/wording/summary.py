@@ -72,7 +72,7 @@ def _stage(name: str, stage: Mapping[str, Any]) -> str:
         return f"{name} {stage['seconds']:.2f} s"
     if stage.get("reused"):
         regions = f"{stage['reused']:,} of {stage['regions']:,} regions"
-        return f"{name} {stage['seconds']:.2f} s ({regions} reused from the cache)"
+        return f"{name} {stage['seconds']:.2f} s ({regions} reused)"
     return f"{name} reused from the cache" + (
         f" and refined in {stage['seconds']:.2f} s" if stage.get("refined") else ""
     )

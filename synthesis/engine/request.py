@@ -38,7 +38,8 @@ class Stages(Protocol):
     def keep_models(self, key: str, stored: Callable[[], Arrays]) -> None:
         """Taylor models of the map with this key, for any problem that has it. They are copied only if needed."""
 
-    def recall_models(self, key: str) -> Arrays | None: ...
+    def recall_models(self, key: str) -> list[Arrays]:
+        """Those of the cache, and those of a bounds file."""
 
     def keep_progress(self, name: str, arrays: Arrays) -> None:
         """For a later run of this very problem. It replaces what had that name, in one atomic step."""

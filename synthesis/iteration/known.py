@@ -43,8 +43,11 @@ class _Table:
         return int(self._pieces[0].nbytes)
 
     def restore(self, stored: Arrays) -> None:
-        self._append(TaylorModels(*(stored[name] for name in TaylorModels._fields)))
-        self._entries = dict(zip(box_keys(stored["boxes"]).tolist(), itertools.count()))
+        """Adds those that it lacks. It must not have computed any yet."""
+        keys = box_keys(stored["boxes"]).tolist()
+        new = np.flatnonzero([key not in self._entries for key in keys])
+        self._append(TaylorModels(*(stored[name] for name in TaylorModels._fields)).of(new))
+        self._entries.update(zip([keys[k] for k in new.tolist()], itertools.count(len(self._entries))))
         self._unused, self._stored_seconds = np.ones(len(self._entries), bool), float(stored["seconds"])
 
     def stored(self) -> Arrays:
@@ -121,7 +124,7 @@ class KnownBounds:
         if self._stages is not None:
             choices = np.array([law.support for law in operator.choices])
             self._key = loop.networks.hash if loop else digest(function.hash, operator.offset(), choices, parts)
-            if (stored := self._stages.recall_models(self._key)) is not None:
+            for stored in self._stages.recall_models(self._key):
                 self._lasting.restore(stored)
 
     @property
