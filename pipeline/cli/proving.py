@@ -136,7 +136,9 @@ def _finish(shared: Shared, outcome: Outcome, page: Path | None) -> None:
 
 def _show_written(shared: Shared, stage: str, output: str, written: Written) -> None:
     cells, regions, times = written
-    parts = [f"the {stage} on {cells:,} cells"] * bool(cells) + [f"{regions:,} Taylor models"] * bool(regions or not cells)
+    parts = [f"the {stage} on {cells:,} cells"] * bool(cells) + [f"{regions:,} Taylor models"] * bool(
+        regions or not cells
+    )
     reused = " and ".join(name for name, time in times.items() if time["cached"])
     text = f"Wrote {' and '.join(parts)} to {output}" + (f"; {reused} reused from the cache." if reused else ".")
     fields = {stage: output, "cells": cells, "stages": times}

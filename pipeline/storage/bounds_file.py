@@ -43,7 +43,7 @@ class StoredBounds:
 
 def save_bounds(bounds: StoredBounds, path: str | Path) -> None:
     about = json.dumps([bounds.dynamics_hash, list(bounds.models), dict(bounds.comparisons)])
-    arrays = {"about": np.frombuffer(about.encode(), np.uint8), "safe": bounds.safe.corners}
+    arrays: dict[str, np.ndarray] = {"about": np.frombuffer(about.encode(), np.uint8), "safe": bounds.safe.corners}
     for key, models in bounds.models.items():
         arrays |= nest(key, models)
     with netcdf.writing(path) as dataset:
