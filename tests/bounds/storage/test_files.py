@@ -294,10 +294,10 @@ def test_the_wrong_file_is_named(tmp_path):
     (tmp_path / "text.nc").write_text("hello")
     (tmp_path / "text.mat").write_text("hello")
     (tmp_path / "empty.nc").touch()
-    write(tmp_path / "newer.nc", bounds_variables(), format_version=3)
+    write(tmp_path / "newer.nc", bounds_variables(), format_version=4)
     write(tmp_path / "other.nc", dense_variables())
     causes = {"pointer.nc": "LFS", "text.nc": "not a NetCDF", "text.mat": "MATLAB", "empty.nc": "empty"}
-    causes |= {"newer.nc": "format version 3", "other.nc": "kernel file", "none.nc": "not exist", ".": "not a file"}
+    causes |= {"newer.nc": "format version 4", "other.nc": "kernel file", "none.nc": "not exist", ".": "not a file"}
     for name, cause in causes.items():
         with pytest.raises(InputError, match=cause):
             load_inclusion(tmp_path / name)

@@ -1,5 +1,7 @@
 """Bounds files with Taylor models: what a run takes from them, and which ones it refuses."""
 
+from pathlib import Path
+
 import netCDF4
 import numpy as np
 import pytest
@@ -10,6 +12,15 @@ from nnsbf.pipeline import Cache, comparing, load_bounds, load_problem, run, wri
 from nnsbf.pipeline.storage import versions
 
 REQUIRE = ("--require", 0.9)
+STORED = {  # the problem of tests/fixtures/bounds_v3.nc
+    "dynamics": {"equations": ["0.5*x1*(1 + slip)"]},
+    "disturbances": {"slip": {"uniform": [-0.2, 0.2]}},
+    "noise": {"std": 0.1},
+    "safe": {"low": [-1], "high": [1]},
+    "initial": {"low": [0], "high": [0.1]},
+    "horizon": 3,
+    "grid": {"cells": 16},
+}
 
 
 def write_controller(path, gain=-0.4):
@@ -134,3 +145,10 @@ def test_a_safe_set_with_an_infinite_face_has_a_file(here):
     assert nnsbf_json("bounds", problem, *REQUIRE, "-o", "b.nc")["cells"] == 0
     nnsbf("run", problem, *REQUIRE, "--bounds", "b.nc")
     nnsbf("run", loop(here, "smaller.yaml"), *REQUIRE, "--bounds", "b.nc")
+
+
+def test_a_file_of_format_version_3_still_opens():
+    stored = load_bounds(Path(__file__).parents[2] / "fixtures" / "bounds_v3.nc")
+    assert stored.inclusion is None
+    assert stored.regions > 0
+    assert run(load_problem(STORED), given=stored, cache=False).risk_bound < 0.01
