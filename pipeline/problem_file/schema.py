@@ -44,7 +44,6 @@ FORMS = {
 
 PATH_KEYS = ("model", "weights", "normalization", "bounds", "kernel")
 NOISE_FORMS = ("std", "variance", "covariance", "laws")
-SET_KEYS = ("safe", "initial", "obstacles", "target", "final")
 VECTOR = several(NUMBER)
 BOX = section({"low": several(FACE), "high": several(FACE)}, required=("low", "high"))
 PARAMETERS = named(PARAMETER)

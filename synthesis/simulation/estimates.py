@@ -26,7 +26,6 @@ from .failures import failing_runs
 from .gauge import Gauge
 from .paths import evaluation_cost as evaluation_cost
 from .paths import initial_points as initial_points
-from .paths import mean_map as mean_map
 from .paths import sample_paths as sample_paths
 from .risk import CONFIDENCE as CONFIDENCE
 from .risk import UNSAFE as UNSAFE

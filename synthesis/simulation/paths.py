@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from nnsbf.bounds.inclusion.inclusion import Inclusion, System
@@ -17,17 +15,6 @@ _SAMPLES, _ROUNDS = 2048, 40  # of the search for a point that meets the constra
 _RAREST = 1e-4  # the least share of its boxes that an initial set must fill, to be drawn from by rejection
 _HALVINGS = 30  # of the way to a curved boundary, which puts a point on it to nine digits
 _BOX_COST = 50  # multiply-adds that take as long as comparing a coordinate with two faces
-
-
-def mean_map(system: System) -> Callable[[Floats], Floats]:
-    """f with each disturbance at its centre, or the midpoint of stored bounds."""
-    dynamics = system.dynamics
-    if isinstance(dynamics, Inclusion):
-        return dynamics.midpoint
-    held = np.array([law.centre for law in system.noise.disturbances.values()])
-    if not held.size:
-        return dynamics
-    return lambda points: dynamics(np.concatenate([points, np.tile(held, (*points.shape[:-1], 1))], axis=-1))
 
 
 def centres(system: System) -> Floats:

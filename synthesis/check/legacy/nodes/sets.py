@@ -17,9 +17,9 @@ from nnsbf.models.arrays import Bools, Ints
 from nnsbf.models.properties.sets import Box
 from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.check.enclosures import EPS, TINY
-from nnsbf.synthesis.check.samples import require_sorted
 
 from .masks import cells_of, marked, on_cells
+from .samples import require_sorted
 
 
 def _sorted(boxes: Sequence[Box], lattice: Lattice, window: Ints) -> tuple[Ints, Ints]:

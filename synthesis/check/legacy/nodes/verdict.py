@@ -19,11 +19,12 @@ from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.barriers.multilinear import NodeBarrier
 from nnsbf.synthesis.barriers.result import BarrierResult
 from nnsbf.synthesis.check.failure import CheckFailed
-from nnsbf.synthesis.check.samples import require_chain, require_pieces
+from nnsbf.synthesis.check.samples import require_chain
 
 from .layout import require_layout, span_of
 from .pullback import PullBack
 from .risks import require_risks
+from .samples import require_pieces
 from .sets import Initial, Sets
 from .smoothing import Average, Worst
 from .step import Operator, Step
