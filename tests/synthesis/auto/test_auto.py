@@ -112,9 +112,7 @@ def test_limits_keep_the_best_bound_and_are_not_cached(monkeypatch):
 
 
 def test_an_interrupt_keeps_the_best_bound_and_writes_its_certificate(here, monkeypatch):
-    monkeypatch.delitem(
-        scheduler._ENGINES, "tube"
-    )  # whether it gets a turn meanwhile depends on the clock
+    monkeypatch.delitem(scheduler._ENGINES, "tube")  # whether it gets a turn meanwhile depends on the clock
     labels = set()
 
     def interrupt(label, done, total):

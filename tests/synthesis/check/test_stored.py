@@ -1,10 +1,10 @@
-"""Files of release e98e701 open whole and pass. They store no result of stage 1, so they also guard its tightness."""
+"""Stored certificates open whole and pass. They store no result of stage 1, so they also guard its tightness."""
 
 import dataclasses
 
 import numpy as np
 import pytest
-from stored import FOLDER, NAMES, stored_certificate
+from stored import FOLDER, NAMES, PATHS, stored_certificate
 
 from nnsbf.bounds import Execution, load_inclusion
 from nnsbf.synthesis import CheckFailed, check_certificate
@@ -16,15 +16,15 @@ ONE_THREAD = Execution(threads=1)
 
 @pytest.mark.parametrize("name", NAMES)
 def test_it_opens_whole_and_passes(name):
-    attributes, arrays = read_stored(FOLDER / f"{name}.nc")
-    verdict = check_certificate(FOLDER / f"{name}.nc", execution=ONE_THREAD)
+    attributes, arrays = read_stored(PATHS[name])
+    verdict = check_certificate(PATHS[name], execution=ONE_THREAD)
     assert verdict.certificate.result.barrier.kind == name.partition("_")[0]
     assert verdict.certificate.risk_bound == attributes["risk_bound"] < 0.3
     assert bool(verdict.trusted) == (name == "nodes_branches")  # it has bounds in place of a model
     np.testing.assert_equal(dict(to_stored(verdict.certificate)[1]), dict(arrays))
 
 
-@pytest.mark.parametrize("name", [name for name in NAMES if name != "nodes_forever"])
+@pytest.mark.parametrize("name", [name for name in NAMES if name not in ("nodes_forever", "values_forever")])
 def test_a_lower_claim_fails(name):
     certificate = stored_certificate(name)
     result = dataclasses.replace(certificate.result, risk_by_horizon=0.9 * certificate.result.risk_by_horizon)
@@ -36,7 +36,8 @@ def test_a_lower_claim_fails(name):
 def test_more_noise_fails(name):
     certificate = stored_certificate(name)
     noise = certificate.noise.scaled(100 if name == "grids_narrow" else 2)
-    with pytest.raises(CheckFailed, match=r"fails|proves|confirm|envelope"):
+    reason = "below its masses" if name.startswith("values") else "fails|proves|confirm|envelope"
+    with pytest.raises(CheckFailed, match=reason):
         check_certificate(dataclasses.replace(certificate, noise=noise), execution=ONE_THREAD)
 
 
