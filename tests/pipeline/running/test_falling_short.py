@@ -1,8 +1,8 @@
 """When the proof falls short: the part that is proved, where the bound is lost, and going on from the cache."""
 
 import dataclasses
-import re
 import json
+import re
 from unittest.mock import Mock
 
 import numpy as np
@@ -120,7 +120,6 @@ def test_without_a_requirement_a_bad_corner_leaves_the_barrier(high):
 def test_a_proof_that_is_lost_in_one_corner_keeps_the_rest(monkeypatch):
     cloud = Layout._cloud
     monkeypatch.setattr(Layout, "_cloud", lambda *given: cloud(*given).clip(max=0.2))
-    monkeypatch.setattr(SETTINGS, "margin_shares", (0.0, 0.0))
     problem = LINE | {"initial": {"low": [-0.4], "high": [0.4]}, "noise": {"std": 0.01}}
     outcome = run(load_problem(problem), require=0.99)
     assert (outcome.risk_bound, outcome.unsafe_from) == (1, None)
@@ -144,6 +143,7 @@ def test_ctrl_c_keeps_a_certificate_with_a_larger_share(here, monkeypatch):
     problem = load_problem(PLANE | {"initial": {"low": [-0.5, -0.5], "high": [1.1, 0.5]}})
     larger = run(problem, "c.nc", require=0.99).proved_share
     monkeypatch.setattr(search._Search, "_keep", Mock(side_effect=KeyboardInterrupt))
+    monkeypatch.setattr(SETTINGS, "first_cells", 30)
     outcome = run(problem, "c.nc", require=0.99, cache=False)
     assert outcome.path is None
     assert 0 < outcome.proved_share < larger == check_certificate("c.nc").proved_share(0.99)
@@ -199,7 +199,6 @@ def test_a_coarse_bounds_file_is_named_and_the_model_helps(here):
 def test_a_narrow_domain_is_named_with_its_place(monkeypatch):
     cloud = Layout._cloud
     monkeypatch.setattr(Layout, "_cloud", lambda *given: cloud(*given).clip(max=[0.2, 1]))
-    monkeypatch.setattr(SETTINGS, "margin_shares", (0.0, 0.0))
     first = run(load_problem(PLANE)).losses[0]
     assert (first["cause"], first["axis"]) == ("domain", None)
     assert 0.2 < first["place"][0] < 0.9
