@@ -10,17 +10,14 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TypeGuard
 
 import numpy as np
 
 from nnsbf.models.dynamics import Mode
-from nnsbf.models.graph.builder import Builder
 from nnsbf.models.graph.graph import Graph
-from nnsbf.models.noise.laws import Discrete, Law, point
+from nnsbf.models.noise.laws import Law, point
 from nnsbf.models.noise.noise import Noise
 
-from .factoring import factor
 from .inclusion import Inclusion, System
 from .pieces import Map
 
@@ -47,10 +44,6 @@ class Draw:
 Move = Map | Add | Draw
 
 
-def draws_a_density(move: Move) -> TypeGuard[Draw]:
-    return isinstance(move, Draw) and move.law.random and not isinstance(move.law, Discrete)
-
-
 def moves_of(system: System, precautions: bool = True) -> tuple[Move, ...]:
     """In the order in which they act. An adversary comes before the draws that it does not know, where it can.
 
@@ -74,6 +67,8 @@ def _added(noise: Noise, precautions: bool) -> Sequence[Move]:
     first = len(noise.disturbances)
     if noise.factor is None:
         return [Add(axis, law, source=first + axis) for axis, law in enumerate(noise.laws)]
+    from nnsbf.models.graph.builder import Builder
+
     builder = Builder(noise.dim + len(noise.laws))
     graph = builder.finish(builder.inputs.affine(np.c_[np.eye(noise.dim), noise.factor]))
     return _factored(graph, noise.laws, first, precautions)
@@ -83,6 +78,8 @@ def _factored(graph: Graph, laws: Sequence[Law], first: int, precautions: bool) 
     """``laws`` are those of the sources from ``first`` on."""
     if not laws:
         return [Map.of(graph)]
+    from .factoring import factor
+
     form = factor(graph, [not law.random for law in laws], precautions)
     inner = [Add(axis, laws[source], scale, source=first + source) for source, axis, scale in form.inner]
     return [
@@ -114,6 +111,8 @@ def _tidied(moves: Sequence[Move]) -> list[Move]:
 
 
 def _composed(first: Graph, then: Graph) -> Graph:
+    from nnsbf.models.graph.builder import Builder
+
     builder = Builder(first.inputs)
     return builder.finish(builder.inline(then, builder.inline(first, builder.inputs)))
 

@@ -7,23 +7,26 @@ import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import EPS, TINY, Floats, Ints
 from nnsbf.models.dynamics import Dynamics, Mode
-from nnsbf.models.graph.builder import Builder, Tensor
 from nnsbf.models.graph.graph import Affine, Graph
 from nnsbf.models.noise.laws import Error, Law, Normal
 
-from .factoring import factor
 from .inclusion import Inclusion, System
 from .moves import Add, Draw, Move, moves_of
-from .networks import Loop, loop_of
 from .pieces import Map
 from .ranges import output_ranges
 from .taylor import TaylorModels, bound_taylor
+
+if TYPE_CHECKING:  # these load only for a system with disturbances, which keeps the trusted core small
+    from nnsbf.models.graph.builder import Builder
+
+    from .networks import Loop
 
 Bounder = Callable[[Floats, Execution], TaylorModels]
 
@@ -62,10 +65,10 @@ class Compose:
             return self
         weight, bias = rotation * [[law.std] for law in laws], np.array([law.mean for law in laws])
 
-        def arguments(builder: Builder) -> Tensor:
+        def arguments(builder: Builder) -> Ints:
             slots, normal = builder.inputs.slots.copy(), self.normal_inputs
             slots[normal] = builder.emit(Affine(normal, weight, bias), normal.shape).slots
-            return Tensor(builder, slots)
+            return slots
 
         draws = tuple(Normal(1.0) if isinstance(law, Normal) else law for law in self.draws)
         return dataclasses.replace(self, function=_wrapped(self.function, arguments), draws=draws)
@@ -85,6 +88,10 @@ class Compose:
 
     @cached_property
     def loop(self) -> Loop | None:
+        if not (self.draws or self.choices):
+            return None
+        from .networks import loop_of
+
         return loop_of(self.function, self.dim)
 
     def bound(
@@ -183,10 +190,12 @@ def _split(function: Map, laws: list[Law], added: list[int]) -> list[Operator]:
     kept = sorted((number for number in range(len(laws)) if number not in added), key=lambda k: not laws[k].random)
     order = np.argsort([*range(dim), *(dim + k for k in (*kept, *added))])
     if (order != np.arange(order.size)).any():
-        function = _wrapped(function, lambda builder: Tensor(builder, order))
+        function = _wrapped(function, lambda _: order)
     draws, choices = (tuple(laws[k] for k in kept if laws[k].random == random) for random in (True, False))
     if not added:
         return [Compose(function, draws, choices)]
+    from .factoring import factor
+
     form = factor(function.graphs[0], [False] * len(added))
     if form.drawn or (form.before is not None and form.after.inputs > function.outputs):
         return []
@@ -198,13 +207,15 @@ def _split(function: Map, laws: list[Law], added: list[int]) -> list[Operator]:
     return [Compose(Map.of(form.before), draws, choices), *inner, Compose(Map.of(form.after)), *outer]
 
 
-def _wrapped(function: Map, arguments: Callable[[Builder], Tensor]) -> Map:
+def _wrapped(function: Map, arguments: Callable[[Builder], Ints]) -> Map:
     """The function of other inputs, as many, of which the first are still the states."""
+    from nnsbf.models.graph.builder import Builder, Tensor
+
     assert isinstance(function.source, tuple)
     builders = [Builder(function.inputs) for _ in function.source]
     return Map(
         tuple(
-            Mode(builder.finish(builder.inline(mode.graph, arguments(builder))), mode.where)
+            Mode(builder.finish(builder.inline(mode.graph, Tensor(builder, arguments(builder)))), mode.where)
             for builder, mode in zip(builders, function.source, strict=True)
         )
     )

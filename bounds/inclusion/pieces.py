@@ -13,10 +13,7 @@ from nnsbf.models.arrays import Arrays, Floats, digest
 from nnsbf.models.dynamics import Mode
 from nnsbf.models.graph.graph import Graph
 
-from .branches import bound_branches, bound_modes, chunk_size, require_work_space
 from .inclusion import Inclusion, Pieces, joined
-
-__all__ = ["Map", "Pieces", "bound_branches", "bound_pieces", "joined"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +57,8 @@ class Map:
 
 def bound_pieces(function: Map, regions: Floats, method: str, execution: Execution) -> Pieces:
     """For boxes ``[region, dir, x]``, in chunks whose size depends on the problem alone."""
+    from .branches import chunk_size, require_work_space
+
     if isinstance(function.source, Inclusion):
         return _stored_pieces(function.source, regions)
     modes = function.source
@@ -74,6 +73,8 @@ def bound_pieces(function: Map, regions: Floats, method: str, execution: Executi
 
 
 def _bound_chunk(modes: tuple[Mode, ...], regions: Floats, first: int, method: str) -> Arrays:
+    from .branches import bound_modes
+
     pieces = bound_modes(modes, regions, method)
     return pieces._replace(region=first + pieces.region)._asdict()
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from nnsbf.bounds.inclusion.pieces import bound_branches
+from nnsbf.bounds.inclusion.branches import bound_branches
 from nnsbf.models.arrays import TINY, Floats
 from nnsbf.models.properties.sets import Box, Constraints, stack_boxes
 from nnsbf.models.properties.specification import Specification

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nnsbf.bounds.inclusion.pieces import bound_branches
+from nnsbf.bounds.inclusion.branches import bound_branches
 from nnsbf.models.arrays import Floats
 from nnsbf.models.properties.sets import Box, Constraints
 from nnsbf.models.properties.specification import Specification

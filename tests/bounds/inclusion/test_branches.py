@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from graphs import built, random_graph
 
+from nnsbf.bounds.inclusion.branches import bound_branches
 from nnsbf.bounds.inclusion.crown.branching import MAX_BRANCHES
 from nnsbf.bounds.inclusion.inclusion import image_boxes
-from nnsbf.bounds.inclusion.pieces import Map, bound_branches
+from nnsbf.bounds.inclusion.pieces import Map
 from nnsbf.bounds.inclusion.ranges import output_ranges
 from nnsbf.models.errors import InputError
 from nnsbf.models.graph import jumps

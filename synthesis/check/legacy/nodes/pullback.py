@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from nnsbf.bounds.inclusion.pieces import Pieces
+from nnsbf.bounds.inclusion.inclusion import Pieces
 from nnsbf.bounds.partition.lattice import Lattice, grown_by, shape_of
 from nnsbf.models.arrays import Bools, Floats, Ints
 from nnsbf.synthesis.check.enclosures import EPS, TINY

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from nnsbf.bounds.inclusion.pieces import Map, Pieces
+from nnsbf.bounds.inclusion.inclusion import Pieces
+from nnsbf.bounds.inclusion.pieces import Map
 from nnsbf.bounds.partition.lattice import Lattice
 from nnsbf.models.arrays import Floats, Ints
 from nnsbf.models.properties.sets import Box

@@ -5,16 +5,18 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Sequence
 from fractions import Fraction
+from typing import TypeGuard
 
 import numpy as np
 
 from nnsbf.bounds.inclusion.inclusion import System
-from nnsbf.bounds.inclusion.moves import Add, Draw, Move, draws_a_density, moves_of
+from nnsbf.bounds.inclusion.moves import Add, Draw, Move, moves_of
 from nnsbf.bounds.inclusion.pieces import Map, bound_pieces
 from nnsbf.bounds.inclusion.ranges import output_ranges
 from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import Floats, Ints
 from nnsbf.models.errors import InputError
+from nnsbf.models.noise.laws import Discrete
 from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.barriers.multilinear import NodeBarrier
 from nnsbf.synthesis.barriers.result import BarrierResult
@@ -56,7 +58,7 @@ def check(
     for number, move in enumerate(moves):
         if isinstance(move, Map):
             pull_back, count, unbranched = _bounded(barrier, number, move, next(regions), method, execution)
-            if unbranched and number and draws_a_density(draw := moves[number - 1]):
+            if unbranched and number and _draws_a_density(draw := moves[number - 1]):
                 pull_back = dataclasses.replace(pull_back, drawn=_spread(barrier, number - 1, draw)[1])
                 operators[-1] = None
             operators.append(pull_back)
@@ -157,3 +159,7 @@ def _sentences(barrier: NodeBarrier, moves: Sequence[Move], method: str, samples
         rise = f"by at most {barrier.growth[1]:.3g}" if barrier.growth[1] else "nowhere"
         sentences.append(f"one more step raises the last layer, of {barrier.layers[-1].size:,} values, {rise}")
     return tuple(sentences)
+
+
+def _draws_a_density(move: Move) -> TypeGuard[Draw]:
+    return isinstance(move, Draw) and move.law.random and not isinstance(move.law, Discrete)
