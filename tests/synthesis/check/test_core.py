@@ -44,4 +44,4 @@ def test_a_value_iteration_loads_only_the_core(tmp_path):
     run(problem, tmp_path / "c.nc", cache=False)
     sizes, _ = loaded_by_check(tmp_path / "c.nc")
     assert "synthesis.check.values.verdict" in sizes
-    assert "synthesis.check.legacy" not in sizes
+    assert not {"synthesis.check.legacy", "bounds.inclusion.factoring", "bounds.inclusion.branches"} & sizes.keys()
