@@ -63,11 +63,17 @@ class NnetModel:
         runtime = Runtime("a plain .nnet evaluator", self._evaluate, EPS)
         fixed = ", ".join(map(str, np.flatnonzero(self.low == self.high) + 1))
         remark = fixed and f"input {fixed} is ignored, as the file's minimum and maximum for it are equal"
-        shapes, assumed = (
-            ([(graph.inputs,)], [(graph.outputs.size,)]),
-            other_activation("its comments", self.comments, graph),
+        assumed = other_activation("its comments", self.comments, graph)
+        return Lowered(
+            graph,
+            [(graph.inputs,)],
+            [(graph.outputs.size,)],
+            reads,
+            writes,
+            runtime,
+            remark=remark,
+            assumptions=assumed,
         )
-        return Lowered(graph, *shapes, reads, writes, runtime, remark=remark, assumptions=assumed)
 
     def _evaluate(self, arguments: list[Floats]) -> list[Floats]:
         """The format has no runtime of its own, so this follows its definition without the graph."""

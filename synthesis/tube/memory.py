@@ -21,7 +21,8 @@ _PLAIN = [field.name for field in fields(Piece) if field.name not in ("initial",
 
 def pieces_to_arrays(pieces: Sequence[Piece], initial: Sequence[Box]) -> Arrays:
     """A tube that several pieces share is stored once."""
-    numbers, arrays, rows = {id(box): number for number, box in enumerate(initial)}, {}, []
+    numbers, rows = {id(box): number for number, box in enumerate(initial)}, []
+    arrays: dict[str, np.ndarray] = {}
     for piece in pieces:
         row = {name: getattr(piece, name) for name in _PLAIN} | {"initial": numbers[id(piece.initial)]}
         for name in _TUBES:
