@@ -143,7 +143,7 @@ def test_ctrl_c_keeps_a_certificate_with_a_larger_share(here, monkeypatch):
     problem = load_problem(PLANE | {"initial": {"low": [-0.5, -0.5], "high": [1.1, 0.5]}})
     larger = run(problem, "c.nc", require=0.99).proved_share
     monkeypatch.setattr(search._Search, "_keep", Mock(side_effect=KeyboardInterrupt))
-    monkeypatch.setattr(SETTINGS, "first_cells", 30)
+    monkeypatch.setitem(vars(SETTINGS), "first_cells", 30)
     outcome = run(problem, "c.nc", require=0.99, cache=False)
     assert outcome.path is None
     assert 0 < outcome.proved_share < larger == check_certificate("c.nc").proved_share(0.99)

@@ -113,11 +113,12 @@ def test_limits_keep_the_best_bound_and_are_not_cached(monkeypatch):
 
 def test_an_interrupt_keeps_the_best_bound_and_writes_its_certificate(here, monkeypatch):
     monkeypatch.delitem(scheduler._ENGINES, "tube")  # whether it gets a turn meanwhile depends on the clock
-    labels = set()
+    begun = []
 
     def interrupt(label, done, total):
-        labels.add(label if label.startswith("Value iteration") else "")
-        if len(labels) > 3:
+        if label.startswith("Value iteration") and done == 1:
+            begun.append(label)
+        if len(begun) > 2:
             raise KeyboardInterrupt
 
     problem = load_problem(AUTO, {"noise.std": 0.07, "synthesis.target_risk": 0})
