@@ -94,7 +94,7 @@ class Scheduler:
         fitting = [own for own in running if seconds[own.engine.name] <= min(available, 1e300)]
         if len(fitting) < 2 or (fitting[0].engine.name == TUBE and not fitting[0].bounds):  # its first try is cheap
             return fitting[0].engine if fitting else None
-        leader, other = sorted(fitting[::-1], key=lambda own: own.standing)
+        leader, other = sorted(fitting, key=lambda own: (own.standing, own.engine.name == TUBE))
         share = _AHEAD if other.best < leader.best else _BEHIND
         due = other.seconds + seconds[other.engine.name] <= share * (leader.seconds + seconds[leader.engine.name])
         return (other if due else leader).engine

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnsbf.bounds.inclusion.moves import Add
-from nnsbf.bounds.inclusion.operators import Compose, Operator
+from nnsbf.bounds.inclusion.operators import Operator
 from nnsbf.bounds.partition.lattice import Lattice, shape_of
 from nnsbf.bounds.runtime.compiled import compiled
 from nnsbf.bounds.runtime.pool import Pool
@@ -21,21 +21,19 @@ from nnsbf.synthesis.barriers.stencil import Quadrature, Stencil
 
 from .composition import Draws, Models, compose
 from .convolution import convolve
-from .layout import cell_work, node_work
 from .majorant import Target
-from .sets import to_cells, to_nodes
+from .sets import to_nodes
 
 RELATIVE_SLACK, ABSOLUTE_SLACK = 1e-6, 1e-8
 """Stored values are raised by these, so that a checker that rounds in another order still confirms them."""
 _CORNERS_PER_JOB, _FEWEST_CORNERS = 1 << 20, 1 << 14  # about 30 ms, and the work that repays handing a job out
-_FEWEST_TO_SCREEN = 6  # cells of the draws
 _NODES_PER_JOB = 1 << 19
 FEWEST_REMOTE = 1 << 22
 """Corners in a composition. A smaller one is done here sooner than a cluster's scheduler hands it out."""
 
 
 class Bellman:
-    """``models`` has stage 1 for each phase and operator that is a composition. ``work`` is that of the last call."""
+    """``models`` has stage 1 for each phase and operator that is a composition."""
 
     def __init__(
         self,
@@ -45,13 +43,11 @@ class Bellman:
         pools: tuple[Pool, Pool],
     ) -> None:
         self._operators, self._plan, self._models, (self._threads, self._cluster) = operators, plan, models, pools
-        self.work = 0.0
         self._sent: dict[tuple[int, int], Any] = {}
 
     def __call__(self, time: int, later: Floats) -> Floats:
         """From the node values at ``time + 1``, those that the cells of the domain at this time need; 0 at others."""
         plan, step = self._plan, self._plan.step(time)
-        self.work = 0.0
         lattice, window, domains = plan.lattice(time + 1), plan.window(time + 1), list(step.domains)
         for number in reversed(range(len(self._operators))):
             operator, own = self._operators[number], plan.phases[step.phase][number]
@@ -66,13 +62,7 @@ class Bellman:
             domain = domains.pop()
             target = _target(later, lattice, window, operator.ranges(own.lattice.boxes(domain.window)))
             cells = domain.cells()
-            compute = partial(self._composed, domain.window, (step.phase, number), target)
-            if not number and math.prod(len(draw.ends) for draw in own.draws) >= _FEWEST_TO_SCREEN:
-                # A cell that gets 1 with the likeliest draws would get nearly that in any case.
-                lost = cells & ~to_cells(compute(cells, _likeliest(own.draws, plan.power)) < 1)
-                later = np.maximum(compute(cells & ~lost, _draws(own.draws, plan.power)), to_nodes(lost))
-            else:
-                later = compute(cells, _draws(own.draws, plan.power))
+            later = self._composed(domain.window, (step.phase, number), target, cells, _draws(own.draws, plan.power))
             lattice, window = own.lattice, domain.window
             if number:
                 np.maximum(later, to_nodes(~cells), out=later)
@@ -82,7 +72,6 @@ class Bellman:
         wider = window.copy()
         wider[:, axis] += [-stencil.pads[0], stencil.pads[1]]
         result = np.empty(shape_of(wider))
-        self.work += node_work(stencil.weights.size) * result.size
         lines = result.size // result.shape[axis]
         jobs = self._jobs(result.size, _NODES_PER_JOB, _NODES_PER_JOB // 64, self._threads)
         work = partial(convolve, values, axis, stencil, -stencil.pads[0], self._plan.power, result)
@@ -92,9 +81,6 @@ class Bellman:
     def _composed(self, window: Ints, key: tuple[int, int], target: Target, cells: Bools, draws: Draws) -> Floats:
         listed, nodes = np.flatnonzero(cells), np.zeros(cells.shape)
         corners = listed.size * math.prod((2 * np.diff(draws.starts)).tolist()) << cells.ndim
-        operator = self._operators[key[1]]
-        assert isinstance(operator, Compose)
-        self.work += listed.size * cell_work(operator, np.diff(draws.starts).tolist())
         pool = self._cluster if corners >= FEWEST_REMOTE else self._threads
         parts = np.array_split(listed, self._jobs(corners, _CORNERS_PER_JOB, _FEWEST_CORNERS, pool))
         parts = [part for part in parts if part.size]
@@ -122,20 +108,9 @@ def _run(pool: Pool, function: Callable[..., Any], parts: list[Any], *shared: An
 def _draws(draws: tuple[Quadrature, ...], power: int) -> Draws:
     return Draws(
         np.cumsum([0, *(len(draw.ends) for draw in draws)]),
-        np.zeros(len(draws), np.int64),
         np.concatenate([np.empty((0, 2)), *(draw.ends for draw in draws)]),
         np.concatenate([np.empty((0, power + 1)), *(draw.weights for draw in draws)]),
         np.array([draw.outside for draw in draws], np.float64),
-    )
-
-
-def _likeliest(draws: tuple[Quadrature, ...], power: int) -> Draws:
-    """One point for each draw, with all the mass: the heaviest end of a cell."""
-    places = [np.unravel_index(draw.weights[:, [0, -1]].argmax(), draw.ends.shape) for draw in draws]
-    points = [[draw.ends[place]] * 2 for draw, place in zip(draws, places, strict=True)]
-    weights = np.tile(np.eye(1, power + 1), (len(draws), 1))
-    return Draws(
-        np.arange(len(draws) + 1), np.array(places)[:, 0].copy(), np.array(points), weights, np.zeros(len(draws))
     )
 
 

@@ -63,7 +63,6 @@ class Draws(NamedTuple):
     """The cells of all random inputs, one input after another."""
 
     starts: Ints  # [input + 1]
-    firsts: Ints  # [input]: the number that the tree has for its first cell
     ends: Floats  # [cell, dir]
     weights: Floats  # [cell, power + 1]
     outside: Floats  # [input]
@@ -127,21 +126,21 @@ def _compose(
             index = floor((rest + 0.5) * (1 / strides[x]))
             inputs[_ROWS * x + _INDEX], rest = index + origin[x], rest - index * strides[x]
         for draw in range(draws.outside.size):
-            inputs[_ROWS * (states + draw) + _INDEX] = filled(draws.firsts[draw])
+            inputs[_ROWS * (states + draw) + _INDEX] = filled(0.0)
         draw = 0
         while draw >= 0:  # through all the draws' cells, the last draw fastest
             _bound_cells(models, draws, target, overshoot, own, work)
             draw = draws.outside.size - 1
             while draw >= 0:
                 row, count = _ROWS * (states + draw) + _INDEX, 1 << (states + draw)
-                cell = draws.starts[draw] + int(own.inputs[row, 0]) - draws.firsts[draw]
+                cell = draws.starts[draw] + int(own.inputs[row, 0])
                 _add_moments(corners, count, numbers(draws.weights[cell]), power, sums)
                 if cell + 1 < draws.starts[draw + 1]:
                     inputs[row] += 1.0
                     break
                 for k in range(count):
                     corners[k], sums[count + k] = root(sums[count + k] + draws.outside[draw], power), filled(0.0)
-                inputs[row] = filled(draws.firsts[draw])
+                inputs[row] = filled(0.0)
                 draw -= 1
         if draws.outside.size:
             share, term = mixture(corners, offsets.size, overshoot)
@@ -222,7 +221,7 @@ def _find_leaves(models: Models, draws: Draws, own: _Cells) -> None:
     for x in range(count):
         centre, radius = inputs[_ROWS * x + _INDEX] + 0.5, 0.5
         if x >= states:
-            cell = draws.starts[x - states] + int(index[(_ROWS * x + _INDEX) * LANES]) - draws.firsts[x - states]
+            cell = draws.starts[x - states] + int(index[(_ROWS * x + _INDEX) * LANES])
             low, high = draws.ends[cell, 0], draws.ends[cell, 1]
             centre, radius = filled((low + high) / 2), (high - low) / 2
         inverse = gather(models.leaves, own.leaves, 5 + 4 * x)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from functools import cached_property
 
 import numpy as np
@@ -19,11 +18,11 @@ _MOST_BINS = 1 << 22
 class Neighbourhood:
     """Square bins of cells: those that hold a point, those in line between two such, and a margin around them.
 
-    Bins are so large that most points share theirs, so that few holes remain. ``limits`` is the widest window allowed.
-    The ``margin`` is in cells, and is adjusted to the width of the cloud.
+    Bins are so large that most points share theirs and many bins hold several, so that few holes remain. ``limits`` is
+    the widest window allowed. The ``margin`` has a number of cells for each axis.
     """
 
-    def __init__(self, points: Floats, lattice: Lattice, limits: Ints, margin: float) -> None:
+    def __init__(self, points: Floats, lattice: Lattice, limits: Ints, margin: Floats) -> None:
         places = np.floor((points[np.isfinite(points).all(axis=1)] - lattice.low) / lattice.spacing)
         places = places.clip(limits[0], limits[1] - 1).astype(np.int64) if len(places) else limits[:1].clip(0)
         self.size, ends = 2, np.stack([places.min(axis=0), places.max(axis=0)])
@@ -31,8 +30,11 @@ class Neighbourhood:
             first, last = ends // self.size
             if (last - first + 1 + 2 * margin / self.size).prod() <= _MOST_BINS:
                 bins = np.zeros(last - first + 1, bool)
-                bins[tuple((places // self.size - first).T)] = True
-                if np.count_nonzero(bins) <= max(len(places) / 2, 1 << lattice.dim):
+                numbers = np.ravel_multi_index(tuple((places // self.size - first).T), bins.shape)
+                held, counts = np.unique(numbers, return_counts=True)
+                bins.ravel()[held] = True
+                shared = held.size <= len(places) / 2 and (counts == 1).mean() <= SETTINGS.lonely_bins
+                if shared or held.size <= 1 << lattice.dim:
                     break
             self.size *= 2
         for axis in range(lattice.dim):
@@ -42,17 +44,14 @@ class Neighbourhood:
                 after[1:] |= after[:-1]
                 before[:-1] |= before[1:]
             lines[:] = after & before
-        rounds = max(math.ceil(margin / self.size - 0.5), 1)
-        self._first, self._bins = first - rounds, _dilated(np.pad(bins, rounds), max(margin / self.size, 1.0), rounds)
+        radii = np.maximum(margin / self.size, 1.0) + 0.25
+        rounds = np.floor(radii).astype(np.int64)
+        self._first, self._bins = first - rounds, _dilated(np.pad(bins, np.c_[rounds, rounds]), radii)
         self.window = (np.stack([self._first, self._first + self._bins.shape]) * self.size).clip(*limits)
 
-    @classmethod
-    def whole(cls, window: Ints) -> Neighbourhood:
-        """All cells of a window of nodes from 0 on."""
-        near = object.__new__(cls)
-        near.size, near.window = int(window.max()) + 1, window
-        near._first, near._bins = 0 * window[0], np.ones((1,) * window.shape[1], bool)
-        return near
+    def fill(self) -> None:
+        """Takes in all cells of its window. This comes before any other use."""
+        self._bins[...] = True
 
     @cached_property
     def count(self) -> float:
@@ -72,17 +71,16 @@ class Neighbourhood:
         return without_rim(np.ascontiguousarray(cells))
 
 
-def _dilated(bins: Bools, radius: float, rounds: int) -> Bools:
-    """By a ball. The squared distance to the nearest bin is found one axis after another."""
-    far = min(int((radius + 0.25) ** 2) + 1, 127)
-    squares = np.where(bins, np.uint8(0), np.uint8(far)).ravel()
-    for stride in bins.strides:
+def _dilated(bins: Bools, radii: Floats) -> Bools:
+    """By an ellipsoid. The squared distance to the nearest bin is found one axis after another, in hundredths."""
+    squares = np.where(bins, np.uint8(0), np.uint8(101)).ravel()
+    for stride, radius in zip(bins.strides, radii.tolist(), strict=True):
         before = squares.copy()
-        for step in range(1, min(rounds, math.isqrt(far - 1)) + 1):
-            shift, farther = step * stride, before + np.uint8(step * step)
+        for step in range(1, int(radius) + 1):
+            shift, farther = step * stride, before + np.uint8(100 * (step / radius) ** 2)
             np.minimum(squares[shift:], farther[:-shift], out=squares[shift:])
             np.minimum(squares[:-shift], farther[shift:], out=squares[:-shift])
-    return (squares < far).reshape(bins.shape)
+    return (squares <= 100).reshape(bins.shape)
 
 
 def blocks_of(window: Ints, cells: Bools, size: int) -> Ints:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from nnsbf.bounds.inclusion.operators import Compose, operators_of
 from nnsbf.bounds.runtime.clock import CLOCK
 from nnsbf.bounds.runtime.execution import Execution
-from nnsbf.models.arrays import Arrays, Ints
+from nnsbf.models.arrays import Arrays, Floats
 from nnsbf.synthesis.barriers.plan import MOST_AXES, MOST_INPUTS
 from nnsbf.synthesis.barriers.result import BarrierResult
 from nnsbf.synthesis.barriers.values import ValueBarrier
@@ -21,20 +22,21 @@ from nnsbf.synthesis.engine.refining import Brief
 from .errors import Errors, estimate_errors
 from .geometry import Geometry, compositions
 from .layout import Layout, cell_work, pilot_work
-from .levels import first_levels, halvings, with_halvings
+from .levels import best_prefix, first_levels, fit, halvings, with_halvings
 from .losses import losses_of
 from .memory import errors_from_arrays, errors_to_arrays
-from .pilots import Pilots, bold_pilots
+from .pilots import bold_pilots, strays
 from .settings import SETTINGS
 from .solving import LONG, Prepared, value_iteration
 from .stage_one import StageOne
 
-_FIRST_WORK = 1e8  # nanoseconds
+_FIRST_WORK, _MOST_FIRST_WORK = 1e8, 1.6e9  # nanoseconds
 _SECONDS_TO_STORE = 6e-8  # one value of a barrier
+_SECONDS_FOR_A_PASS = 4e-4  # of one operator over any window, however small
 _MEMORY_SHARE = 0.55  # for a plan and its barrier; the libraries and stage 1 take up to the rest
-_GROWING = 0.15  # of the iteration's seconds: the pilots and domains, in so far as they grow with it
-_SLOWEST = 2.5e-9  # seconds for a unit of work, on one thread
-_HIGH = 0.5  # a bound from here on says little of where it is lost
+_GROWING = 0.12  # of the iteration's seconds: the pilots and domains, in so far as they grow with it
+_HIGH = 0.9  # a bound from here on says little of where it is lost
+_WORTH = 1.25  # a refinement must be so much larger than what it replaces
 
 
 class IterationEngine:
@@ -46,6 +48,7 @@ class IterationEngine:
         self._errors: Errors | None = None
         self._coarser: Prepared | None = None
         self.losses: tuple[Loss, ...] = ()
+        self._costs = np.zeros(0)  # the work of each group of steps, as it stands
         self._work, self._is_last, self._available = _FIRST_WORK, False, math.inf
         self._rate, self._overhead = 1e-9, 0.0  # seconds for a unit of work, and for the rest of a refinement
         self._edge_share = 0.0 if brief.floor > SETTINGS.most_given_away else 0.7
@@ -78,16 +81,28 @@ class IterationEngine:
 
     @cached_property
     def _stage_one(self) -> StageOne:
-        return StageOne(self._geometry, self._brief.request)
+        return StageOne(self._geometry, self._brief.request, self._power)
+
+    @property
+    def _power(self) -> int:
+        """A high root makes normal tails nearly linear. But it lets a value near 1 spread, and it magnifies a drift."""
+        spec, laws = self._brief.spec, self._brief.system.noise.sources
+        if (not spec.forever and spec.steps > LONG) or all(math.isfinite(sum(law.support)) for law in laws):
+            return 2
+        return 8 >> sum(self._brief.floor > risk for risk in SETTINGS.common_risks)
 
     @property
     def _rare(self) -> float:
-        """The mass that one step may give away."""
+        """The mass that one step may give away. A given grid has no later refinement that could give away less."""
         spec, share = self._brief.spec, min(self._best * SETTINGS.given_away, SETTINGS.most_given_away)
+        share *= self._brief.request.grid is None
         return max(self._brief.negligible, share) / (SETTINGS.pilot_steps if spec.forever else spec.steps)
 
+    def _repeats(self) -> int:
+        return self._sweeps if self._geometry.stationary else 1
+
     def _work_of(self, layout: Layout) -> float:
-        return float(layout.work().sum()) * (self._sweeps if layout.stationary else 1)
+        return float(layout.work().sum()) * self._repeats()
 
     def next_seconds(self, available: float) -> float:
         self._available = max(available, self._available if math.isfinite(self._available) else 0.0)
@@ -95,19 +110,24 @@ class IterationEngine:
             return 0.3 + self._seconds_for(10)
         if self._brief.request.grid is not None:
             return math.inf
-        last, stage_one = self._work_of(self._layout), self._stage_one
 
         def seconds(work: float) -> float:
-            bounding = min(stage_one.seconds_for(work), SETTINGS.stage_one_time * available)
+            bounding = min(self._stage_one.seconds_for(work), SETTINGS.stage_one_time * available)
             return self._overhead + self._rate * work + bounding
 
-        self._work = SETTINGS.growth * max(last, _FIRST_WORK)
-        self._is_last = available < SETTINGS.leap * seconds(self._work)
-        if self._is_last:
-            sizes = last * np.geomspace(1.8 if self._layout.stationary else 1.25, 64, 100)
-            fitting = [work for work in sizes.tolist() if seconds(work) <= (1 - SETTINGS.reserve) * available]
-            self._work = max(fitting, default=float(sizes[0]))
+        last = max(float(self._costs.sum()) * self._repeats(), _FIRST_WORK)
+        least = _WORTH * (max(float(self._costs[:2].sum()), _FIRST_WORK) if self._keeps_last_steps else last)
+        sizes = np.geomspace(least, 100 * last, 200).tolist()
+        filling = max((work for work in sizes if seconds(work) <= (1 - SETTINGS.reserve) * available), default=least)
+        self._work = min(SETTINGS.growth * last, filling / SETTINGS.leap)
+        self._is_last = self._work < 2 * last
+        self._work = filling if self._is_last else self._work
         return seconds(self._work)
+
+    @property
+    def _keeps_last_steps(self) -> bool:
+        """Whether a refinement may run only the first steps again."""
+        return self._coarser is not None and not self._geometry.stationary and self._best < _HIGH
 
     def advance(self, execution: Execution, bar: float) -> BarrierResult:
         began, geometry, spec = CLOCK.now(), self._geometry, self._brief.spec
@@ -115,30 +135,31 @@ class IterationEngine:
         work, steps, laid_out = self._work_of(layout), layout.steps(), CLOCK.now()
         seconds = execution.seconds_left - self._rate * work / (1 - SETTINGS.reserve)
         seconds = max(seconds, min(self._stage_one.seconds_for(work), SETTINGS.stage_one_time * execution.seconds_left))
-        prepared = self._stage_one.prepare(
-            layout, steps, self._errors, self._rare, work, seconds, self._is_last, execution
-        )
+        prepared = self._stage_one.prepare(layout, steps, self._errors, self._rare, work, seconds, execution)
+        if layout.groups < geometry.groups and self._coarser is not None:
+            prepared = prepared.then(self._coarser, min(len(steps.steps), len(self._coarser.plan.steps)) - 1)
         bounded, goal = CLOCK.now(), self._brief.goal if self._brief.request.grid is None else 0.0
-        aims = (0.0, self._brief.goal) if self._brief.partly else (goal, 1.0)
+        aims, kept = (0.0, self._brief.goal) if self._brief.partly else (goal, 1.0), len(prepared.seconds)
         result, solved = value_iteration(geometry.operators, spec, prepared, self._coarser, execution, *aims)
-        barrier, iterated = result.barrier, CLOCK.now()
+        barrier, iterated, taken = result.barrier, CLOCK.now(), len(solved.seconds) - kept
         assert isinstance(barrier, ValueBarrier)
-        if layout.stationary and (result.risk_bound < _HIGH or len(solved.seconds) > self._sweeps):
-            self._sweeps = len(solved.seconds)
+        if layout.stationary and (result.risk_bound < _HIGH or taken > self._sweeps):
+            self._sweeps = taken
         elif spec.forever and not spec.target:  # the longer its zeros last, the nearer it is to a proof
-            self._sweeps = 4 * len(solved.seconds)
+            self._sweeps = 4 * taken
+        self._costs = np.append(layout.work()[: layout.groups], self._costs[layout.groups :])
         self._layout, self._coarser, self._best = layout, solved, min(self._best, result.risk_bound)
         if execution.seconds_left > 0:
             self._errors = estimate_errors(geometry, barrier, self._pilot_count(min(work, 1e10)) // 2)
             self.losses = losses_of(geometry, solved, self._errors)
             if self._errors.edge_share is not None:
                 self._edge_share = (self._edge_share + self._errors.edge_share) / 2
-            self._stage_one.learn(self._errors, result.risk_bound >= _HIGH)
-        self._overhead = max(CLOCK.now() - iterated + laid_out - began - _GROWING * (iterated - bounded), 0.0)
-        rate = (iterated - bounded + _SECONDS_TO_STORE * barrier.size) / max(sum(solved.work), 1)
-        if result.risk_bound >= _HIGH or sum(solved.work) < _FIRST_WORK:  # wide images or small jobs made it slow
-            rate = min(rate, self._stage_one.slowness, _SLOWEST / execution.threads)
-        self._rate = rate * (1 + _GROWING)
+            self._stage_one.learn(self.losses)
+        fixed = min(_SECONDS_FOR_A_PASS * len(geometry.operators) * taken, (iterated - bounded) / 2)
+        growing = iterated - bounded - fixed
+        self._overhead = fixed + max(CLOCK.now() - iterated + laid_out - began - _GROWING * growing, 0.0)
+        done = max(float(layout.work().sum()) * (taken if layout.stationary else 1), 1.0)
+        self._rate = (growing * (1 + _GROWING) + _SECONDS_TO_STORE * barrier.size * (not kept)) / done
         unbounded = self._stage_one.unbounded
         note = f"The dynamics have no finite bound in {unbounded:,} region{'s' * (unbounded > 1)}, treated as unsafe."
         return dataclasses.replace(result, notes=(note,)) if unbounded else result
@@ -148,7 +169,7 @@ class IterationEngine:
         """Of a next refinement of the usual size."""
         if self._layout is None or self._brief.request.grid is not None:
             return None
-        work = SETTINGS.growth * max(self._work_of(self._layout), _FIRST_WORK)
+        work = SETTINGS.growth * max(float(self._costs.sum()) * self._repeats(), _FIRST_WORK)
         size = SETTINGS.growth * self._layout.bytes(self._sweeps) / _MEMORY_SHARE
         return Needs(self._overhead + self._rate * work + self._stage_one.seconds_for(work), size / 1e9)
 
@@ -165,51 +186,59 @@ class IterationEngine:
         ):
             self._best, self._work, self._rate, self._overhead, self._edge_share, sweeps = state["numbers"].tolist()
             self._sweeps, self._errors = int(sweeps), errors_from_arrays(state)
-            self._layout = Layout(geometry, self._brief.spec, levels, self._pilots(levels), self._guided, self._edge_share)
+            self._layout = self._layouts(levels, geometry.groups)(levels, None)
+            self._costs = self._layout.work()
             self._stage_one.resume(state["stage_one"].tolist())
 
-    def _pilots(self, levels: Ints) -> Pilots:
-        geometry = self._geometry
-        spacings = list(map(geometry.blur, levels))
+    def _layouts(self, typical: Floats, groups: int) -> Callable[[Floats, Layout | None], Layout]:
+        """Makes the layouts of any levels, from pilots that suit the ``typical`` ones."""
+        geometry, spec, errors = self._geometry, self._brief.spec, self._errors
+        spacings = list(map(geometry.blur, typical))
         blur = [spacings[geometry.group(time)] for time in range(geometry.most_steps)]
-        push = float(np.interp(self._edge_share, [0, 1], SETTINGS.pushes))
-        return bold_pilots(geometry.operators, self._brief.spec, self._pilot_count(self._work), self._rare, blur, push)
-
-    @property
-    def _guided(self) -> Pilots | None:
-        """Those of a bound near 1 show nothing that the next domain should hold."""
-        return self._errors.pilots if self._errors is not None and self._best < _HIGH else None
+        push, margin = (float(np.interp(self._edge_share, [0, 1], own)) for own in (SETTINGS.pushes, SETTINGS.margins))
+        count, others = self._pilot_count(self._work), []
+        worst = errors.pilots.states[0] if errors is not None and errors.pilots.states else None
+        bold = bold_pilots(geometry.operators, geometry.pilot_spec, count, self._rare, blur, push, worst)
+        if errors is not None and self._best < _HIGH:
+            others = [errors.pilots, strays(geometry.operators, spec, errors.leavers, blur)]
+        return lambda levels, like: Layout(geometry, spec, levels, bold, others, margin, groups, like)
 
     def _pilot_count(self, work: float) -> int:
         each = pilot_work(self._geometry.operators) * max(self._geometry.steps, 1)
         return int(np.clip(SETTINGS.pilot_share * work / each, *SETTINGS.pilots))
 
     def _next_layout(self, execution: Execution) -> Layout:
-        """With as many of the most useful halvings as the work and the memory allow."""
-        geometry, last, spec = self._geometry, self._layout, self._brief.spec
-        base, order = first_levels(geometry), []
-        if last is not None:
-            doubt, costs = SETTINGS.doubts[self._best >= _HIGH], last.work() * (self._sweeps if last.stationary else 1)
-            base, order = last.levels, halvings(geometry, last.levels, costs, self._errors, doubt, 2 * self._work)
-        count = max(sum(cost <= self._work for _, cost in order), min(len(order), 1))
-        pilots = self._pilots(with_halvings(base, order[:count]))
-
-        def laid_out(count: int, like: Layout | None = None) -> tuple[Layout, float]:
-            """With the share that it takes of the work or the memory."""
-            execution.check_time()
-            layout = Layout(geometry, spec, with_halvings(base, order[:count]), pilots, self._guided, self._edge_share, like)
-            room = _MEMORY_SHARE * execution.memory
-            return layout, max(self._work_of(layout) / self._work, layout.bytes(self._sweeps) / room)
-
-        layout, share = laid_out(count)
-        if order:  # the costs were guesses, so scale them by what this layout takes
-            for _ in range(3):
-                fitting = max(sum(cost * share <= order[count - 1][1] for _, cost in order), 1)
-                if fitting == count or 0.85 < share < 1.05:
-                    break
-                count, (layout, share) = fitting, laid_out(fitting, layout)
-            while share > 1.1 and count > 1:
-                count, (layout, share) = count - 1, laid_out(count - 1, layout)
-        room = execution.memory * (_MEMORY_SHARE if order else 1)
-        execution.require_memory(layout.bytes(self._sweeps if order else 1), "the next refinement", room=room)
+        first = self._layout is None
+        layout = self._first_layout(execution) if self._layout is None else self._finer(self._layout.levels, execution)
+        room = execution.memory * (1 if first else _MEMORY_SHARE)
+        execution.require_memory(layout.bytes(1 if first else self._sweeps), "the next refinement", room=room)
         return layout
+
+    def _first_layout(self, execution: Execution) -> Layout:
+        """Coarser than usual where that would take long."""
+        geometry, levels = self._geometry, first_levels(self._geometry)
+        laid_out = self._layouts(levels, geometry.groups)
+        layout = laid_out(levels, None)
+        while self._work_of(layout) > _MOST_FIRST_WORK and levels.any() and geometry.cells_across(levels[0]) > 4:
+            execution.check_time()
+            layout = laid_out(levels := np.maximum(levels - 1, 0), None)
+        return layout
+
+    def _finer(self, base: Floats, execution: Execution) -> Layout:
+        """With as many of the most useful halvings as the work and the memory allow."""
+        geometry, costs = self._geometry, self._costs * self._repeats()
+        estimates = self._errors, SETTINGS.doubts[self._best >= _HIGH]
+        groups = best_prefix(geometry, base, costs, *estimates, self._work) if self._keeps_last_steps else len(costs)
+        order = halvings(geometry, base, costs[:groups], *estimates, 4 * self._work)
+        laid_out = self._layouts(with_halvings(base, order, sum(own.work <= self._work for own in order)), groups)
+        tried: list[Layout] = []
+
+        def share(count: float) -> float:
+            """Of the work or the memory."""
+            execution.check_time()
+            tried[:] = [laid_out(with_halvings(base, order, count), next(iter(tried), None))]
+            room = _MEMORY_SHARE * execution.memory
+            return max(self._work_of(tried[0]) / self._work, tried[0].bytes(self._sweeps) / room, 1e-9)
+
+        fit(order, float(costs[:groups].sum()), self._work, self._is_last and geometry.stationary, share)
+        return tried[0]

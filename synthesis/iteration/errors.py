@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -23,7 +24,7 @@ class Errors(NamedTuple):
     ``interpolation[time, x]`` is the error of a chord along each axis, ``places[time, x]`` where that is made, and
     ``slopes[time, x]`` the cost of a shift by one cell. ``edge[time]`` is the weight of the pilots that leave the
     domain at safe states, and ``edge_share`` their share of all that end badly, if any do. ``exits[time]`` is the
-    state of the heaviest.
+    state of the heaviest, and ``leavers[time]`` has a sample of them all.
     """
 
     pilots: Pilots
@@ -34,6 +35,7 @@ class Errors(NamedTuple):
     edge: Floats
     exits: Floats
     edge_share: float | None
+    leavers: Sequence[Floats] = ()
 
 
 def estimate_errors(geometry: Geometry, barrier: ValueBarrier, count: int) -> Errors:
@@ -42,6 +44,7 @@ def estimate_errors(geometry: Geometry, barrier: ValueBarrier, count: int) -> Er
     nodes, cells = lru_cache(1)(barrier.nodes), lru_cache(1)(lambda step: plan.steps[step].domains[0].cells())
     (errors, places, slopes, exits), (weights, left, failed) = np.zeros((4, steps, spec.dim)), np.zeros((3, steps))
     repeated = np.where(geometry.passed, SETTINGS.passed_error, 1.0)[:, None]
+    leavers: list[Floats] = []
 
     def roots(time: int, points: Floats) -> Floats:
         time = min(time, last) if barrier.drift is None else 0
@@ -59,9 +62,9 @@ def estimate_errors(geometry: Geometry, barrier: ValueBarrier, count: int) -> Er
         running = safe & ~spec.goal.arrived(points)
         left[time], failed[time], weights[time] = (shares @ own for own in (running & ~inside, ~safe, running & inside))
         exits[time] = np.nan_to_num(points[(shares * (running & ~inside)).argmax()])
+        leavers.append(_sample(points, shares * (running & ~inside), round(count * left[time])))
         if weights[time] > 0:
-            sums = np.cumsum(shares * (running & inside))
-            measure(time, points[np.searchsorted(sums, np.linspace(0, sums[-1], _MOST_POINTS + 2)[1:-1])])
+            measure(time, _sample(points, shares * (running & inside), _MOST_POINTS))
         return np.asarray(running & inside)
 
     def measure(time: int, points: Floats) -> None:
@@ -77,7 +80,13 @@ def estimate_errors(geometry: Geometry, barrier: ValueBarrier, count: int) -> Er
 
     spacings = [plan.lattice(time).spacing * ~geometry.passed for time in range(steps)]
     pilots = guided_pilots(geometry.operators, spec, count, spacings, bound, observe)
+    timed_out = weights[-1] if spec.goal.key and barrier.drift is None else 0.0
     weights **= SETTINGS.tempering
-    ended = left.sum() + failed.sum()
+    ended = left.sum() + failed.sum() + timed_out
     share = float(left.sum() / ended) if ended > SETTINGS.covered else None
-    return Errors(pilots, weights, errors * weights[:, None], places, slopes, left, exits, share)
+    return Errors(pilots, weights, errors * weights[:, None], places, slopes, left, exits, share, leavers)
+
+
+def _sample(points: Floats, weights: Floats, count: int) -> Floats:
+    sums = np.cumsum(weights)
+    return points[np.searchsorted(sums, np.linspace(0, sums[-1], count + 2)[1:-1])]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 import math
 
@@ -12,7 +13,7 @@ from nnsbf.bounds.inclusion.operators import Compose, Operator, operators_of, ro
 from nnsbf.bounds.partition.grids import Grid
 from nnsbf.bounds.partition.lattice import Lattice
 from nnsbf.models.arrays import Bools, Floats, Ints
-from nnsbf.models.noise.laws import Law
+from nnsbf.models.noise.laws import Discrete, Law
 from nnsbf.models.properties.specification import Specification
 
 from .pilots import bold_pilots
@@ -39,7 +40,10 @@ class Geometry:
         plain, self.given = operators_of(system), grid is not None
         horizon = SETTINGS.pilot_steps if spec.goal.key else 2 * SETTINGS.settled_steps
         horizon = horizon if spec.forever else min(spec.steps, horizon)
-        pilots = bold_pilots(plain, spec, SETTINGS.pilots[0], rare, [()] * horizon)
+        # A proof for ever needs a set of zeros that the cells cannot leave, and that may take all the room there is.
+        self.roomy = spec.forever and not spec.target and spec.safe.is_bounded
+        self.pilot_spec = dataclasses.replace(spec, initial=(spec.safe.faces,)) if self.roomy else spec
+        pilots = bold_pilots(plain, self.pilot_spec, SETTINGS.pilots[0], rare, [()] * horizon)
         clouds = [own.clip(spec.safe.low, spec.safe.high) for own in pilots.states if len(own)]
         ends = np.array([np.quantile(own, [0.01, 0.99], axis=0) for own in clouds])
         whole = np.concatenate([*ends, *(box.corners for box in spec.initial)])
@@ -68,13 +72,28 @@ class Geometry:
         for own, slopes, rotation in zip(self.maps, jacobians, self.rotations, strict=True):
             slopes[..., own.normal_inputs] = slopes[..., own.normal_inputs] @ rotation
         self._gains = list(map(_typical, jacobians))
-        self.passed = _passed(plain, self._gains, spec.dim)
+        self._coupling, self.passed = _coupling(plain, self._gains, spec.dim)
         self.operators = rotated(plain, self.rotations)
         self.maps = compositions(self.operators)
 
-    def blur(self, levels: Ints) -> list[Floats]:
+    def resolution(self, levels: Floats) -> Floats:
+        """On each axis, the mean of a cell's width and that of the box around its image. Errors grow as its square."""
+        spacing = self.base.spacing / 2.0**levels
+        return np.asarray((spacing + spacing @ self._coupling.T) / 2)
+
+    def blur(self, levels: Floats) -> list[Floats]:
         """For each composition, the spacing that pilots imitate. A coarse one would only scatter them."""
-        return self._spacings(np.minimum(self.base.spacing / 2.0**levels, self.widths / SETTINGS.blurred_cells))
+        return self._spacings(np.minimum(self.resolution(levels), self.widths / SETTINGS.blurred_cells))
+
+    def margins(self, levels: Floats, cells: float) -> list[Floats]:
+        """For each composition, so many times the resolution in its own cells; fewer if the pilots are narrower."""
+        cells = min(cells, max(self.cells_across(levels), SETTINGS.margins[0] / 2))
+        wide, own = self._spacings(self.resolution(levels)), self._spacings(self.base.spacing / 2.0**levels)
+        return [cells * np.clip(size / cell, 1, SETTINGS.most_stretch) for size, cell in zip(wide, own, strict=True)]
+
+    def cells_across(self, levels: Floats) -> float:
+        """The pilots of a typical step, on the average axis."""
+        return float(np.exp(np.log(self.widths / self.base.spacing * 2.0**levels).mean()))
 
     def group(self, time: int) -> int:
         """Steps are refined in ``groups``."""
@@ -88,9 +107,11 @@ class Geometry:
             spacings.insert(0, 1 / np.maximum(moved, 1 / (_FAR * spacings[0].max())))
         return [states, *spacings[:-1]]
 
-    def lattices(self, levels: Ints) -> list[tuple[Lattice, Ints]]:
+    def lattices(self, levels: Floats) -> list[tuple[Lattice, Ints]]:
         """For each composition, the lattice of its input and the widest window that is of use."""
-        states = Lattice(self.base.low, self.base.high, np.minimum(self.base.counts * 2.0**levels, _MOST_CELLS))
+        states = Lattice(
+            self.base.low, self.base.high, np.minimum(self.base.counts * np.round(2.0**levels), _MOST_CELLS)
+        )
         found, ranges = [(states, _window(states, self._limits))], self._limits
         spacings = iter(self._spacings(states.spacing)[1:])
         for operator, following in itertools.pairwise(self.operators if len(self.maps) > 1 else ()):
@@ -102,9 +123,9 @@ class Geometry:
                 found.append(_between(states, next(spacings), ranges))
         return found
 
-    def draw_counts(self, levels: Ints) -> list[list[int]]:
+    def draw_counts(self, levels: Floats) -> list[list[int]]:
         """For each composition, the number of cells of each draw."""
-        spacings, counts = self._spacings(self.base.spacing / 2.0**levels), []
+        spacings, counts = self._spacings(self.resolution(levels)), []
         for own, slopes, read in zip(self.maps, self._gains, [*spacings[1:], spacings[0]], strict=True):
             moved = np.linalg.norm(slopes[:, own.dim :] / read[:, None], axis=0) if own.draws else []
             counts.append(list(map(_draw_count, own.draws, moved)))
@@ -127,8 +148,12 @@ def _between(states: Lattice, spacing: Floats, ranges: Floats) -> tuple[Lattice,
 
 def _draw_count(law: Law, moved: float) -> int:
     """1, 3, 4, 6, 8, 12, …, so that many ends stay when it grows. Two would both reach from the mode to a tail."""
+    if isinstance(law, Discrete) and (atoms := np.unique(law.atoms[0]).size) <= SETTINGS.single_atoms:
+        return atoms
+    step = SETTINGS.draw_steps[math.isfinite(sum(law.support))]
     width = min(law.support[1] - law.support[0], math.sqrt(2 * math.pi / SETTINGS.draw_tempering) * law.spread)
-    wanted = min(moved * width / (law.spread or 1.0) / SETTINGS.draw_step, SETTINGS.most_draw_cells)
+    wanted = min(moved * width / (law.spread or 1.0) / step, SETTINGS.most_draw_cells)
+    wanted += SETTINGS.tail_cells * (wanted > 0.5 and math.isinf(law.support[1] - law.support[0]))
     counts = np.array([1, *(own << k for k in range(9) for own in (3, 4))])
     return int(counts[np.searchsorted(counts, wanted)])
 
@@ -152,7 +177,10 @@ def _base(
     low, high = np.where(far, whole + [[-1], [1]] * reach, safe)
     if isinstance(system.dynamics, Inclusion) and system.dynamics.partition.box == spec.safe.faces:
         return Lattice(safe[0], safe[1], ones * system.dynamics.partition.grid.shape), safe
-    return Lattice(low, high, ones), np.stack([low, high])
+    # Round ends give problems that differ a little the same nodes, so that they share the regions of stage 1.
+    unit = 16.0 ** np.ceil(np.log2(reach) / 4)
+    first = np.where(far[0], np.where(far[1], (np.round(whole[0] / unit) - 2) * unit, high - 4 * unit), low)
+    return Lattice(first, np.where(far[1], first + 4 * unit, high), ones), np.stack([low, high])
 
 
 def _window(lattice: Lattice, limits: Floats) -> Ints:
@@ -179,16 +207,16 @@ def _jacobians(operator: Compose, clouds: list[Floats]) -> Floats:
     return np.asarray(slopes * [*[1.0] * operator.dim, *(law.spread for law in operator.draws)])
 
 
-def _passed(operators: tuple[Operator, ...], slopes: list[Floats], dim: int) -> Bools:
-    """The states that a step seems to leave as they are, such as unknown constants."""
-    chain, each = np.eye(dim), iter(slopes)
+def _coupling(operators: tuple[Operator, ...], slopes: list[Floats], dim: int) -> tuple[Floats, Bools]:
+    """About the size of a step's Jacobian ``[y, x]``; and the states that it seems to leave as they are."""
+    chain, noisy, each = np.eye(dim), np.zeros(dim), iter(slopes)
     for operator in operators:
         if isinstance(operator, Compose):
-            sizes = next(each)
-            chain = sizes[:, : operator.dim] @ chain + sizes[:, operator.dim :].sum(axis=1, keepdims=True)
+            states, draws = np.hsplit(next(each), [operator.dim])
+            chain, noisy = states @ chain, states @ noisy + draws.sum(axis=1)
         else:
-            chain[operator.axis] += 1.0
-    return np.asarray(np.isclose(chain, np.eye(dim), atol=1e-6).all(axis=1))
+            noisy[operator.axis] += 1.0
+    return chain, np.asarray(np.isclose(chain + noisy[:, None], np.eye(dim), atol=1e-6).all(axis=1))
 
 
 def _typical(slopes: Floats) -> Floats:

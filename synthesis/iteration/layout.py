@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from nnsbf.bounds.inclusion.operators import Compose, Operator
+from nnsbf.bounds.inclusion.pieces import Map
 from nnsbf.bounds.partition.lattice import Lattice, shape_of
 from nnsbf.models.arrays import Floats, Ints
 from nnsbf.models.properties.specification import Specification
@@ -18,9 +20,8 @@ from .domains import Neighbourhood, blocks_of
 from .geometry import Geometry, compositions
 from .pilots import Pilots
 from .sets import Sets
-from .settings import SETTINGS
 
-NODE_WORK = 40  # nanoseconds for a node of a window, in a convolution or in bookkeeping
+_NODE_WORK = 40  # nanoseconds for a node of a window, in a convolution or in bookkeeping
 _POINT_WORK = 0.25  # for each point of a stencil, which counts once that is wide
 _STENCIL_SPREADS = 12
 _BLOCK = 4  # cells on a side, of the blocks that tell stage 1 where the domains are
@@ -32,18 +33,13 @@ def cell_work(operator: Compose, draws: list[int]) -> float:
     return math.prod(draws) * (60 + 5 * 4**outputs + 2 ** (operator.dim + len(draws) + outputs))
 
 
-def node_work(points: float) -> float:
-    """About the nanoseconds that one node takes in a convolution whose stencil has so many points."""
-    return max(NODE_WORK, _POINT_WORK * points)
-
-
-def graph_work(operator: Compose) -> float:
-    """About the nanoseconds of its map at one point."""
-    return 500 + 0.3 * max((graph.cost for graph in operator.function.graphs), default=2000)
+def graph_work(function: Map) -> float:
+    """About the nanoseconds of a map at one point."""
+    return 500 + 0.3 * max((graph.cost for graph in function.graphs), default=2000)
 
 
 def pilot_work(operators: tuple[Operator, ...]) -> float:
-    return sum(map(graph_work, compositions(operators)))
+    return sum(graph_work(own.function) for own in compositions(operators))
 
 
 class Steps(NamedTuple):
@@ -57,50 +53,56 @@ class Steps(NamedTuple):
 class Layout:
     """``levels`` has a row for each of the geometry's groups of steps. Groups in a row that agree form one phase.
 
-    ``edge_share``, from 0 to 1, is how much of the bound the edge of the domain is thought to cause. What it
-    has in common with another ``like`` it, of the same pilots, is not made again.
+    The domains hold the bold ``pilots``, the ``others``, and a ``margin`` of cells around them. Only the first
+    ``groups`` are laid out. What it has in common with another ``like`` it, of the same pilots, is not made again.
     """
 
     def __init__(
         self,
         geometry: Geometry,
         spec: Specification,
-        levels: Ints,
+        levels: Floats,
         pilots: Pilots,
-        guided: Pilots | None,
-        edge_share: float,
+        others: Sequence[Pilots],
+        margin: float,
+        groups: int,
         like: Layout | None = None,
     ) -> None:
         self.geometry, self.spec, self.levels, self.pilots = geometry, spec, levels, pilots
-        self.stationary = geometry.stationary
-        first = np.append(True, np.diff(levels, axis=0).any(axis=1))
+        self.stationary, self.groups, self._others = geometry.stationary, groups, others
+        first = np.append(True, np.diff(levels[:groups], axis=0).any(axis=1))
         self._phase_of_group = np.cumsum(first) - 1
-        self.lattices = list(map(geometry.lattices, levels[first]))
-        self.draws = list(map(geometry.draw_counts, levels[first]))
+        self.lattices = list(map(geometry.lattices, levels[:groups][first]))
+        self.draws = list(map(geometry.draw_counts, levels[:groups][first]))
         steps = 0 if self.stationary else len(pilots.inputs) + 1 if spec.goal.ends_early else spec.steps
-        self.phases = list(map(self.phase, range(1 + (steps if spec.forever else min(steps, spec.steps)))))
-        margin = float(np.interp(edge_share, [0, 1], SETTINGS.margins))
-        self.cells: list[list[Neighbourhood]] = [
-            like.cells[time]
-            if like and (like.levels == levels)[geometry.group(time)].all()
-            else [Neighbourhood(self._cloud(time, k, guided), *on, margin) for k, on in enumerate(self.lattices[phase])]
-            for time, phase in enumerate(self.phases)
-        ]
-        if geometry.given or (spec.forever and not spec.target and spec.safe.is_bounded):  # zeros need all the room
-            self.cells[0][0] = Neighbourhood.whole(self.lattices[0][0][1])
+        steps = steps if spec.forever else min(steps, spec.steps)
+        steps = sum(geometry.group(time) < groups for time in range(steps))
+        self.phases = [self.phase(time) for time in range(steps + 1)]
+        self.cells: list[list[Neighbourhood]] = []
+        for time, phase in enumerate(self.phases):
+            own = min(geometry.group(time), groups - 1)
+            if like and time < len(like.cells) and (like.levels == levels)[own].all():
+                self.cells.append(like.cells[time])
+                continue
+            sizes = zip(self.lattices[phase], geometry.margins(levels[own], margin), strict=True)
+            self.cells.append([Neighbourhood(self._cloud(time, k), *on, size) for k, (on, size) in enumerate(sizes)])
+        is_box = not self.stationary and len(spec.initial) == 1 and spec.initial[0].constraints is None
+        for near in self.cells[0] if geometry.roomy else self.cells[0][: geometry.given or is_box]:
+            near.fill()
 
     def phase(self, time: int) -> int:
-        return int(self._phase_of_group[self.geometry.group(time)])
+        return int(self._phase_of_group[min(self.geometry.group(time), self.groups - 1)])
 
-    def _cloud(self, time: int, number: int, guided: Pilots | None) -> Floats:
+    def _cloud(self, time: int, number: int) -> Floats:
         dim = self.geometry.maps[number].dim
         found = [np.empty((0, dim))]
-        for pilots in filter(None, (self.pilots, guided)):
+        for pilots in (self.pilots, *self._others):
             clouds = [inputs[number][:, :dim] for inputs in pilots.inputs] if number else pilots.states
             late = max(min(time, len(clouds) - 2), 0) if pilots is self.pilots else time
             found += clouds if self.stationary else clouds[late : time + 1]
         if not (number or time):
             found += [box.corners for box in self.spec.initial]
+            found += [self.spec.safe.corners] * (self.geometry.given or self.geometry.roomy)
         return np.concatenate(found)
 
     def work(self) -> Floats:
@@ -112,12 +114,12 @@ class Layout:
             for own, near, draws, more in zip(maps, cells, self.draws[phase], wide[phase], strict=True):
                 nodes = math.prod(shape_of(near.window))
                 if not time or time + 1 < len(self.cells):
-                    work[group] += near.count * cell_work(own, draws) + NODE_WORK * passes * nodes
+                    work[group] += near.count * cell_work(own, draws) + _NODE_WORK * passes * nodes
                 work[group] += more * nodes
         return work
 
     def _wide_work(self, lattices: list[tuple[Lattice, Ints]]) -> Floats:
-        """For a node of each composition's window, what wide stencils take beyond `NODE_WORK`."""
+        """For a node of each composition's window, what wide stencils take beyond `_NODE_WORK`."""
         more, number = np.zeros(len(lattices)), 0
         for add in self.geometry.operators:
             if isinstance(add, Compose):
@@ -125,7 +127,7 @@ class Layout:
             else:
                 lattice, limits = lattices[number]
                 cells = _STENCIL_SPREADS * abs(add.scale) * add.law.spread / lattice.spacing[add.axis]
-                more[number] += node_work(PARTS * min(cells, 2 * np.ptp(limits[:, add.axis]))) - NODE_WORK
+                more[number] += max(_POINT_WORK * PARTS * min(cells, 2 * np.ptp(limits[:, add.axis])) - _NODE_WORK, 0)
         return more
 
     def bytes(self, sweeps: int) -> float:

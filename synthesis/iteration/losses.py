@@ -26,10 +26,10 @@ _BULK = 0.1, 0.9  # the quantiles of a loss over time, between which its steps a
 
 def losses_of(geometry: Geometry, prepared: Prepared, errors: Errors) -> tuple[Loss, ...]:
     """The largest first. Each error is measured as the logarithm of the factor by which it raises the bound."""
-    found = [(float(sizes.sum()), *rest, sizes) for *rest, sizes in _by_time(geometry, prepared, errors)]
-    total, losses = sum(own[0] for own in found), []
-    for size, cause, axis, places, sizes in sorted(found, key=lambda own: -own[0]):
-        if size > _LEAST_SHARE * total:
+    found = sorted(_by_time(geometry, prepared, errors), key=lambda own: -own[-1].sum())
+    total, losses = float(sum(own[-1].sum() for own in found)), []
+    for cause, axis, places, sizes in found:
+        if (size := float(sizes.sum())) > _LEAST_SHARE * total:
             first, last = np.searchsorted(np.cumsum(sizes), np.multiply(_BULK, size)).tolist()
             losses.append(Loss(cause, (first, last), tuple(places[sizes.argmax()].tolist()), axis, size / total))
     return tuple(losses)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from nnsbf.models.arrays import Arrays
@@ -10,7 +12,7 @@ from .errors import Errors
 from .pilots import Pilots
 
 _MOST_POINTS = 30_000  # of all steps together
-_PLAIN = [name for name in Errors._fields if name not in ("pilots", "edge_share")]
+_PLAIN = [name for name in Errors._fields if name not in ("pilots", "edge_share", "leavers")]
 
 
 def errors_to_arrays(errors: Errors | None) -> Arrays:
@@ -29,6 +31,5 @@ def errors_from_arrays(arrays: Arrays) -> Errors | None:
         return None
     inputs = [arrays[f"inputs{k}"] for k in range(sum(name.startswith("inputs") for name in arrays))]
     pilots = Pilots(list(arrays["states"]), list(map(list, zip(*inputs, strict=True))), arrays["masses"].tolist())
-    return Errors(
-        pilots, **{name: arrays[name] for name in _PLAIN}, edge_share=next(iter(arrays["left"].tolist()), None)
-    )
+    plain: dict[str, Any] = {name: arrays[name] for name in _PLAIN}
+    return Errors(pilots, **plain, edge_share=next(iter(arrays["left"].tolist()), None))

@@ -35,25 +35,33 @@ def bold_pilots(
     rare: float,
     blur: Sequence[Sequence[Floats]],
     push: float = 0.0,
+    starts: Floats | None = None,
 ) -> Pilots:
     """With noise so much wider that they reach what has the probability ``rare`` in a step.
 
     ``blur[time]`` has the spacing of the first few compositions' lattices; they take a step for each entry. The edge
     of a domain moves inward at each step, so each path is also pushed steadily, by ``push`` cells a step. One that
-    fails is replaced by a copy of another. They end when nearly all have reached the target.
+    fails is replaced by a copy of another. They end when nearly all have reached the target. A third of them set out
+    from the ``starts``, if those are given.
     """
     rng, pilots, mass = np.random.default_rng(0), Pilots([], [], []), 1.0
     noise, state = _Noise(rng, rare, spec.forever and not spec.target), initial_points(spec, count, rng)
-    directions = _directions(rng, count, spec.dim)
+    directions, weights = _directions(rng, count, spec.dim), np.ones(count)
+    if starts is not None:
+        state[::3] = rng.choice(starts, len(state[::3]))
     for time in range(len(blur) + 1):
         pilots.states.append(state[np.isfinite(state).all(axis=1)])
         safe = spec.is_safe(state)
         running = safe & ~spec.goal.arrived(state)
-        mass *= running.sum() / max(safe.sum(), 1)
+        mass *= float(weights[running].sum()) / max(float(weights[safe].sum()), 1e-300)
         if time == len(blur) or mass < SETTINGS.covered:
             break
         kept = np.flatnonzero(running)
-        kept = np.sort(np.append(kept, rng.choice(kept, max(round(mass * count) - kept.size, 0))))
+        weights = weights[kept] / weights[kept].sum()
+        crowding = _crowding(state[kept], weights, blur[time][0]) if push else np.ones(kept.size)
+        sums, wanted = np.cumsum(weights / crowding), max(round(mass * count), kept.size)
+        chosen = np.searchsorted(sums[:-1], (np.arange(wanted) + rng.random()) / wanted * sums[-1])
+        kept, weights = kept[chosen], crowding[chosen]
         state, directions = _step(operators, spec, state[kept], noise, blur[time], pilots), directions[kept]
         pilots.masses.append(mass)
         if push:
@@ -61,6 +69,13 @@ def bold_pilots(
             turning = rng.random(kept.size) < SETTINGS.turning
             directions[turning] = _directions(rng, int(turning.sum()), spec.dim)
     return pilots
+
+
+def _crowding(points: Floats, weights: Floats, spacing: Floats) -> Floats:
+    """A power of the mass around each point. Splitting and merging by it spreads pilots as a weighted ensemble."""
+    bins = np.floor(points / (SETTINGS.crowd_cells * spacing)) @ np.pi ** np.arange(points.shape[1])
+    own = np.unique(bins, return_inverse=True)[1]
+    return np.asarray(np.maximum(np.bincount(own, weights)[own], SETTINGS.thinnest) ** SETTINGS.spreading)
 
 
 def _directions(rng: np.random.Generator, count: int, dim: int) -> Floats:
@@ -84,7 +99,7 @@ def guided_pilots(
     """
     rng, pilots, mass = np.random.default_rng(1), Pilots([], [], []), 1.0
     noise, state = _Noise(rng, SETTINGS.covered, False), initial_points(spec, count, rng)
-    before = np.ones(count)
+    before = bound(0, state) ** -SETTINGS.focus if spec.start == "worst" else np.ones(count)
     for time, spacing in enumerate(spacings):
         plain, jitter = state, rng.standard_normal(state.shape) * spacing
         for size in SETTINGS.jitters if time else [0.0]:
@@ -102,6 +117,20 @@ def guided_pilots(
         pilots.states.append(state[chosen])
         pilots.masses.append(mass)
         state, before = _step(operators, spec, state[chosen], noise, (), pilots), after[chosen]
+    return pilots
+
+
+def strays(
+    operators: tuple[Operator, ...], spec: Specification, exits: Sequence[Floats], blur: Sequence[Sequence[Floats]]
+) -> Pilots:
+    """Where paths go on to that left a domain at the states ``exits[time]``."""
+    pilots, state = Pilots([], [], []), np.empty((0, spec.dim))
+    noise = _Noise(np.random.default_rng(2), SETTINGS.covered, False)
+    for time, spacings in enumerate(blur):
+        state = np.concatenate([state[np.isfinite(state).all(axis=1)], *exits[time : time + 1]])
+        pilots.states.append(state)
+        state = state[spec.is_safe(state) & ~spec.goal.arrived(state)]
+        state = _step(operators, spec, state, noise, spacings, pilots)
     return pilots
 
 

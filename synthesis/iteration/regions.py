@@ -57,11 +57,6 @@ class Forest:
         return int(np.count_nonzero(self._entries >= 0))
 
     @property
-    def error(self) -> float:
-        """Visits times what the remainders cost."""
-        return float(self._errors[self._nodes[:, 0] == LEAF].sum())
-
-    @property
     def unbounded(self) -> int:
         """The regions that pilots visit, and in which the map may be undefined."""
         visited = (self._nodes[:, 0] == LEAF) & (self._errors > 0)
@@ -75,7 +70,7 @@ class Forest:
             return parts
         models = self._known.models(self._entries[leaves])
         weights = self._errors[leaves] * (np.bincount(models.region) == self._known.cuts)
-        shares = weights @ _shares(models.scores)[:, -len(parts) :] / max(self.error, 1e-300)
+        shares = weights @ _shares(models.scores)[:, -len(parts) :] / max(self._errors[leaves].sum(), 1e-300)
         wanted = (shares > 0.5) & (self._known.cuts < SETTINGS.most_parts)
         return tuple((parts * (1 + wanted)).tolist())
 
@@ -115,12 +110,12 @@ class Forest:
         new = self._mark_rows >= first
         rows = self._mark_rows[new] - first
         needed = np.flatnonzero(np.bincount(rows, minlength=count))
-        seen = np.bincount(rows, self._mark_visits[self._mark_ids[new]], count)
+        seen = np.bincount(rows, self._mark_visits[self._mark_ids[new]], count).astype(np.float64)
         visits = seen + self._one_visit if parents is None else _shared(parents, seen, needed, self._one_visit)
         nodes, entries = np.zeros((count, 3), np.int64), np.full(count, -1)
         scores, axes, errors = np.zeros(count), np.zeros(count, np.int64), np.zeros(count)
         nodes[:, 0], nodes[needed, 0] = UNBOUNDED, LEAF
-        boxes, masses = self._boxes(windows[needed], phases[needed])
+        boxes = self._boxes(windows[needed], phases[needed])
         entries[needed] = self._known.entries(boxes, self._execution)
         models, inputs = self._known.models(entries[needed]), windows.shape[2]
         spacing, slopes = (np.array([getattr(own, name) for own in self._demands]) for name in ("spacing", "slopes"))
@@ -141,16 +136,11 @@ class Forest:
         ):
             setattr(self, name, np.concatenate([getattr(self, name), own]))
 
-    def _boxes(self, windows: Ints, phases: Ints) -> tuple[Floats, Floats]:
-        """With the mass of each one's draws."""
-        boxes, masses = np.empty(windows.shape), np.ones(len(windows))
+    def _boxes(self, windows: Ints, phases: Ints) -> Floats:
+        boxes = np.empty(windows.shape)
         for phase, demand in enumerate(self._demands):
-            own = phases == phase
-            boxes[own] = region_boxes(demand.lattice, demand.draws, windows[own])
-            for axis, draw in enumerate(demand.draws, demand.lattice.dim):
-                below = np.append(0.0, np.cumsum(draw.weights.mean(axis=1) * draw.weights.shape[1]))
-                masses[own] *= np.abs(np.diff(below[windows[own, :, axis]])[:, 0])
-        return boxes, masses
+            boxes[phases == phase] = region_boxes(demand.lattice, demand.draws, windows[phases == phase])
+        return boxes
 
     def finished(self, phase: int) -> tuple[RegionTree, Models]:
         rows, dim = np.flatnonzero(self._phases == phase), self._demands[phase].lattice.dim
@@ -158,7 +148,7 @@ class Forest:
         leaves = nodes[:, 0] < 0
         nodes[:, 2] = np.where(leaves, np.cumsum(leaves) - 1, np.searchsorted(rows, nodes[:, 2]))
         windows, entries = self._windows[rows[leaves]], self._entries[rows[leaves]]
-        boxes = self._boxes(windows, np.full(len(windows), phase))[0]
+        boxes = self._boxes(windows, np.full(len(windows), phase))
         ends = np.concatenate([windows[..., :dim], boxes[..., dim:]], axis=2)
         half = (ends[:, 1] - ends[:, 0]) / 2
         inverse = np.divide(1, half, out=np.zeros(half.shape), where=half > 0)

@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 
-@dataclass
+@dataclass(frozen=True)
 class Settings:
     # The scheme
-    power: int = 8  # this root of a normal tail is nearly linear where the tail is about 1e-2 to 1e-3
+    common_risks: tuple[float, float] = (1e-4, 1e-2)  # from these on, the power is 4 and then 2 instead of 8
     overshoot: float = 2.0  # κ of Lemma 4: with less, fronts march; with more, values above 1 leak into expectations
     most_reads: int = 2048  # nodes under one cell's image; wider images would take nearly all the time
 
@@ -18,7 +18,8 @@ class Settings:
     tail_points: int = 1 << 16  # for all cells together
     draw_samples: int = 64  # in each cell of a draw
     draw_tempering: float = 0.15  # a draw's cells are as dense as its law, to this power
-    draw_step: float = 0.85  # cells by which an image moves over a central cell of a draw
+    draw_steps: tuple[float, float] = (0.85, 3.0)  # cells that an image moves over a draw's central cell; if bounded
+    tail_cells: float = 1.3  # more, for an unbounded draw, whose outermost cells are wide
     most_draw_cells: int = 256
     start_cells: int = 1 << 17  # over the initial set, for its mean or its share that is proved
     single_atoms: int = 16  # a discrete law with no more values than this has a cell for each
@@ -28,11 +29,17 @@ class Settings:
     most_given_away: float = 1e-5
     covered: float = 2e-3  # pilots are taken to cover all but this mass of their own law
     blur: float = 0.45  # cells of noise at each composition, by which pilots imitate interpolation
-    pushes: tuple[float, float] = (0.3, 1.2)
-    jitters: tuple[float, ...] = (0.3, 0.5, 0.8, 1.2)
-    tempering: float = 0.5
-    turning: float = 0.05
-    margins: tuple[float, float] = (4.0, 9.0)  # cells around the pilots, if the edge costs nothing and everything
+    pushes: tuple[float, float] = (0.3, 0.85)  # cells a step on bold pilots, if the edge costs nothing and everything
+    crowd_cells: float = 8.0  # on a side of the bins in which bold pilots are counted
+    spreading: float = 0.7  # 1 would give each such bin as many pilots
+    thinnest: float = 1e-6  # pilots in a bin with less of their mass are not split further
+    turning: float = 0.05  # the chance that a push turns in a step
+    jitters: tuple[float, ...] = (0.3, 0.5, 0.8, 1.2)  # cells of noise on guided pilots, tried in turn
+    focus: float = 1.0  # guided pilots set out in proportion to the bound to one more than this power
+    tempering: float = 0.5  # the power of the unexplained share of a bound, by which later errors count less
+    margins: tuple[float, float] = (3.0, 5.5)  # resolutions around the pilots, if the edge costs nothing and everything
+    most_stretch: float = 6.0  # cells in one of those
+    lonely_bins: float = 0.6  # the largest share of the bins with pilots that may have only one
     widest_hole: int = 4  # bins between two that hold pilots, which are taken to be empty by chance
     transient_steps: int = 100  # with more, all steps share one domain
     pilot_steps: int = 400  # of a pilot that has not arrived
@@ -44,21 +51,23 @@ class Settings:
     groups: int = 8  # of steps, each with a lattice of its own
     first_cells: int = 500  # across the pilots of a step
     growth: float = 4.0  # of the work, from one refinement to the next
-    leap: float = 6.0  # with time for fewer refinements of that size, the next one fills the time
+    leap: float = 4.5  # the last refinement, which fills the time, should be about this much larger than the one before
+    whole_preferred: float = 1.3  # running the last steps again also renews their domains and their stage 1
     reserve: float = 0.12  # of the time, since seconds are hard to foresee
     doubts: tuple[float, float] = (0.15, 0.45)  # of the estimated errors, for a bound that is low and near 1
     passed_error: float = 0.1  # a state that never changes is not interpolated anew, so its error hardly adds up
-    blurred_cells: int = 20
+    blurred_cells: int = 20  # across the pilots: the coarsest lattice whose blur they imitate
     resolving_cells: int = 40  # on each axis: if the time buys so many, value iteration is expected to win
 
     # Stage 1
-    stage_one: tuple[float, float] = (0.15, 0.7)  # the least and the most work, beside that of the iteration
-    stage_one_time: float = 0.35  # the most of the time left that is planned for it
+    stage_one: tuple[float, float] = (0.15, 8.0)  # the least and the most work, beside that of the iteration
+    first_stage_one: float = 0.7  # before its error is known
+    stage_one_time: float = 0.6  # the most of the time left that is planned for it
     fine_remainder: float = 0.01  # in cells: a region with less is not split
     wide_remainder: float = 30.0  # in cells: more is no worse
     bold_visits: float = 0.3  # the weight of bold pilots beside guided ones
-    unseen_visits: float = 0.1
-    spilled_visits: float = 0.2
+    unseen_visits: float = 0.1  # of a pilot's, which a region gets where none went
+    spilled_visits: float = 0.2  # of a region's visits, which each of its halves gets in any case
     most_parts: int = 16  # of the range of an adversary's choice
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -13,10 +14,10 @@ from numpy.typing import NDArray
 from nnsbf.bounds.inclusion.operators import Operator
 from nnsbf.bounds.runtime.clock import CLOCK
 from nnsbf.bounds.runtime.execution import Execution
-from nnsbf.models.arrays import Floats
+from nnsbf.models.arrays import Bools, Floats
 from nnsbf.models.limits import MAX_HORIZON
 from nnsbf.models.properties.specification import Specification
-from nnsbf.synthesis.barriers.plan import Layer, Plan
+from nnsbf.synthesis.barriers.plan import Layer, Phase, Plan
 from nnsbf.synthesis.barriers.result import BarrierResult
 from nnsbf.synthesis.barriers.values import ValueBarrier
 
@@ -33,28 +34,36 @@ _SECONDS_TO_STORE = 6e-8  # one value
 
 LONG = 1000
 """A longer horizon is not run through. At a front, interpolation magnifies the rise of the low values beside it, and
-with it the drift. So after some steps those are raised to a share of what the horizon will add, and from then on all
-values get more slack."""
-_WARM_UP, _RAISED, _SLACK = 48, 0.15, 3e-5
+with it the drift. So after some steps those are raised to a share of what the horizon will add, and from then on
+those beside higher ones get so much slack that they need not rise."""
+_WARM_UP, _RAISED, _SLACK, _STEEPEST = 48, 0.05, 6.0, 30
 
 
 class Prepared(NamedTuple):
-    """A plan with its stage 1 and the sets of each phase. Once it has run, it has each step's ``seconds`` and
-    the ``work`` that was not skipped."""
+    """A plan with its stage 1 and the sets of each phase. Once it has run, it has each step's ``seconds`` and its
+    ``course``, both from the last step back."""
 
     plan: Plan
     models: Mapping[tuple[int, int], Models]
     sets: list[Sets]
     seconds: list[float]
-    work: list[float]
+    course: _Course | None = None
 
-    def after(self, coarser: Prepared, time: int) -> Prepared:
-        """The coarser plan's steps before this time, and its own from then on."""
-        shift, plan = len(self.plan.phases), self.plan
-        steps = (*(step._replace(phase=step.phase + shift) for step in coarser.plan.steps[:time]), *plan.steps[time:])
-        models = {**self.models, **{(phase + shift, place): own for (phase, place), own in coarser.models.items()}}
-        plan = dataclasses.replace(plan, phases=plan.phases + coarser.plan.phases, steps=steps)
-        return Prepared(plan, models, self.sets + coarser.sets, self.seconds, self.work)
+    def then(self, later: Prepared, time: int) -> Prepared:
+        """Its own steps before this time, and the other's from then on, with the record of those."""
+        phases: list[Phase] = []
+        models: dict[tuple[int, int], Models] = {}
+        sets, steps = [], []
+        for source, taken in ((self, self.plan.steps[:time]), (later, later.plan.steps[time:])):
+            for old, members in itertools.groupby(taken, lambda step: step.phase):
+                steps += [step._replace(phase=len(phases)) for step in members]
+                models |= {(len(phases), place): own for (phase, place), own in source.models.items() if phase == old}
+                phases.append(source.plan.phases[old])
+                sets.append(source.sets[old])
+        parts = min(self.plan.start_parts, later.plan.start_parts)
+        plan = dataclasses.replace(self.plan, start_parts=parts, phases=tuple(phases), steps=tuple(steps))
+        done = len(steps) - 1 - time
+        return Prepared(plan, models, sets, later.seconds[:done], later.course and later.course.cut(done))
 
 
 def value_iteration(
@@ -73,39 +82,57 @@ def value_iteration(
     """
     stationary, seconds = prepared.plan.is_stationary, prepared.seconds
     steps = (MAX_HORIZON if spec.forever else spec.steps) if stationary else len(prepared.plan.steps) - 1
-    course, size = _Course(spec, goal, cap), 0
+    course = dataclasses.replace(prepared.course or _Course(spec), goal=goal, cap=cap)
+    label = f"Value iteration on {max(step.domains[0].count for step in prepared.plan.steps):,} cells"
+    size = sum(layer.values.size for layer in course.layers)
     with dataclasses.replace(execution, client=None).pool() as threads, execution.pool() as cluster:
         pools, plan = (threads, cluster if cluster.remote else threads), prepared.plan
-        nodes = prepared.sets[plan.step(steps).phase].last(plan.window(steps)).astype(np.float32)
+        if course.layers:
+            nodes = course.layers[-1].nodes(plan.window(steps - len(course.layers)))
+        else:
+            nodes = prepared.sets[plan.step(steps).phase].last(plan.window(steps)).astype(np.float32)
         bellman = Bellman(operators, plan, prepared.models, pools)
-        for taken, time in enumerate(reversed(range(steps))):
+        for taken in range(len(course.layers), steps):
+            time = steps - 1 - taken
             began, spare = CLOCK.now(), execution.seconds_left - _LAST_STEPS * max(seconds[-3:], default=0.0)
             spare -= _SECONDS_TO_STORE * size
             if coarser and not stationary and time < len(coarser.seconds) and spare < sum(coarser.seconds[-time - 1 :]):
-                prepared, coarser = prepared.after(coarser, time + 1), None
+                prepared, coarser = coarser.then(prepared, time + 1)._replace(seconds=seconds), None
                 plan, bellman = prepared.plan, Bellman(operators, prepared.plan, prepared.models, pools)
             execution.check_time()
             step, later, sets = plan.step(time), nodes, prepared.sets[plan.step(time).phase]
             if not (stationary and taken):
                 ones = sets.ones(plan.window(time), step.domains[0].cells())
             needed = bellman(time, later.astype(np.float64))
-            nodes = stored(needed * (1 + _SLACK) if course.is_long and taken > _WARM_UP else needed, ones)
+            nodes = stored(
+                _with_slack(needed, ones, _SLACK / spec.steps) if course.is_long and taken > _WARM_UP else needed, ones
+            )
             if stationary and taken and not spec.goal.ends_early:
                 if not spec.goal.key:
                     np.maximum(nodes, later, out=nodes)
                 if course.is_long and taken == _WARM_UP:
                     np.maximum(nodes, np.float32((_RAISED * course.to_come) ** (1 / plan.power)), out=nodes)
+                if spec.forever and not course.starts[-1] and np.array_equal(nodes > 0, later > 0):
+                    np.maximum(nodes, nodes > 0, out=nodes)  # its zeros will stay, so the other values need not settle
                 if spare < 0 or not taken % _LOOK_EVERY:
                     course.drifts[taken] = _drift(later, np.maximum(needed, ones), plan.power)
             course.add(nodes, sets.start_risk(plan.window(time), nodes, plan))
             size += course.layers[-1].values.size
             seconds.append(CLOCK.now() - began)
-            prepared.work.append(bellman.work)
             execution.require_memory(4.0 * size + 40.0 * nodes.size, f"a barrier of {size:,} values")
-            execution.report(f"Value iteration on {step.domains[0].count:,} cells", taken + 1, steps)
+            execution.report(label, taken + 1, steps)
             if stationary and ((spare < 0 and taken) or course.is_over()):
                 break
-    return course.result(plan), prepared
+    return course.result(plan), prepared._replace(course=course)
+
+
+def _with_slack(needed: Floats, ones: Bools, share: float) -> Floats:
+    """Raised by a share of the way to each node's highest neighbour."""
+    highest = np.maximum(needed, ones).ravel()
+    for stride in np.array(needed.strides) // needed.itemsize:
+        highest[:-stride] = np.maximum(highest[:-stride], highest[stride:])
+        highest[stride:] = np.maximum(highest[stride:], highest[:-stride])
+    return np.asarray(needed + share * np.minimum(highest.reshape(needed.shape) - needed, _STEEPEST * needed))
 
 
 def _drift(before: NDArray[Any], needed: Floats, power: int) -> float:
@@ -137,8 +164,8 @@ class _Course:
     """The layers so far, by their steps to go less one, with the risk from the start and the drifts by steps to go."""
 
     spec: Specification
-    goal: float
-    cap: float
+    goal: float = 0.0
+    cap: float = 1.0
     layers: list[Layer] = dataclasses.field(default_factory=list)
     risks: list[float] = dataclasses.field(default_factory=list)
     starts: list[float] = dataclasses.field(default_factory=list)  # the risks, cut at the cap
@@ -150,6 +177,11 @@ class _Course:
         self.risks.append(min(start * (1 + 1e-9), 1.0))
         self.starts.append(min(self.risks[-1], self.cap))
         self.totals.append(float(self.layers[-1].values.sum(dtype=np.float64)) - self.layers[-1].values.size)
+
+    def cut(self, count: int) -> _Course:
+        """Its first so many layers."""
+        lists = {name: getattr(self, name)[:count] for name in ("layers", "risks", "starts", "totals")}
+        return dataclasses.replace(self, **lists)
 
     @property
     def is_long(self) -> bool:
@@ -184,7 +216,7 @@ class _Course:
         earlier = min((drift for own, drift in self.drifts.items() if own < count - back), default=math.inf)
         stalled = count > 3 * _WARM_UP and min(self.drifts.values()) >= _PROGRESS * earlier
         if self.is_long:
-            stalled |= count > LONG / 2 or (count > 2 * _WARM_UP and best >= 1)
+            stalled |= count > LONG / 2 or (count > 2 * _WARM_UP and start + self.to_come >= 1)
         return best <= max(self.goal, _CLOSE * start) or (stalled and (self.is_long or count > LONG))
 
     def result(self, plan: Plan) -> BarrierResult:

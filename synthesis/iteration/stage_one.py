@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from nnsbf.bounds.runtime.execution import Execution
 from nnsbf.models.arrays import Floats, Ints
 from nnsbf.synthesis.barriers.plan import Discretisation, Plan
 from nnsbf.synthesis.barriers.stencil import Stencil
+from nnsbf.synthesis.engine.losses import Cause, Loss
 from nnsbf.synthesis.engine.request import Request
 
 from .errors import Errors
@@ -23,8 +25,9 @@ from .settings import SETTINGS
 from .solving import Prepared
 from .weights import quadrature_of, stencil_of
 
-_POINTS = 5  # a region takes about as long as this many points
-_LEAST_WORK, _GIVEN_WORK = 2e8, 4e9  # nanoseconds that any refinement may take, and one on a given grid
+_POINTS, _BOOKKEEPING = 4, 3e4  # a region takes about as long as this many points, and this much work besides
+_SHARED_NETWORKS = 0.25  # of their work, since regions that differ only in their draws share them
+_LEAST_WORK, _GIVEN_WORK = 4e8, 8e9  # nanoseconds that any refinement may take, and one on a given grid
 _MOST_MARKS = 30_000  # pilots of each kind that steer the regions
 _MEMORY_SHARE = 0.4
 _SECONDS_TO_SORT = 1e-5  # a region into its tree
@@ -33,31 +36,32 @@ _BATCH_SECONDS = 1.0
 
 
 class StageOne:
-    """``error``, ``regions`` and ``unbounded`` are about the last plan."""
+    """``regions`` and ``unbounded`` are about the last plan."""
 
-    def __init__(self, geometry: Geometry, request: Request) -> None:
-        self._geometry, self._request, self._share = geometry, request, SETTINGS.stage_one[1]
+    def __init__(self, geometry: Geometry, request: Request, power: int) -> None:
+        self._geometry, self._request, self._power, self._share = geometry, request, power, SETTINGS.first_stage_one
         self.known = [KnownBounds(own, (1,) * len(own.choices), request.stages) for own in geometry.maps]
         self._used, self._seconds_each = 1.0, 1e-9 * self._region_work(0)
-        self.error, self.regions, self.unbounded = 0.0, 0, 0
+        self.regions, self.unbounded = 0, 0
 
-    def learn(self, errors: Errors, is_high: bool) -> None:
-        """Stage 1 and the iteration share the work as they share the error. A bound near 1 hides most of stage 1's."""
-        wanted = self.error / max(errors.interpolation.sum(), 1e-9)
-        self._share = float(np.clip(wanted, SETTINGS.stage_one[0] * (1 + is_high), SETTINGS.stage_one[1]))
+    def learn(self, losses: Sequence[Loss]) -> None:
+        """Stage 1 and the iteration share the work as they share the error."""
+        own, cells = (
+            sum(loss.share for loss in losses if loss.cause is cause) for cause in (Cause.BOUNDS, Cause.CELLS)
+        )
+        if own or cells:
+            self._share = float(np.clip(own / max(cells, 1e-9), *SETTINGS.stage_one))
 
     def seconds_for(self, work: float) -> float:
         """About its time in a refinement with this much work. Most regions that are known will be asked for again."""
         regions = max(self._share * work, _LEAST_WORK) / self._region_work(0) * self._used
         return max(regions - _REUSED * self.regions, 0.0) * self._seconds_each + regions * _SECONDS_TO_SORT
 
-    @property
-    def slowness(self) -> float:
-        """Seconds for a unit of its own work."""
-        return self._seconds_each / self._region_work(0)
-
     def _region_work(self, number: int) -> float:
-        return _POINTS * graph_work(self._geometry.maps[number]) * self.known[number].cuts
+        own = self._geometry.maps[number]
+        shared = _SHARED_NETWORKS * graph_work(own.loop.networks) if own.loop else 0.0
+        each = graph_work(own.loop.plant if own.loop else own.function) + shared
+        return _BOOKKEEPING + _POINTS * each * self.known[number].cuts
 
     def prepare(
         self,
@@ -67,24 +71,25 @@ class StageOne:
         rare: float,
         work: float,
         seconds: float,
-        is_last: bool,
         execution: Execution,
     ) -> Prepared:
-        """Within about these ``seconds``. The last refinement may use them all."""
+        """Within about these ``seconds``."""
         began, geometry, phases = CLOCK.now(), self._geometry, range(len(layout.lattices))
+        power = self._power
         quiet, counts = dataclasses.replace(execution, progress=None, store=None), np.zeros(2, np.int64)
         budget = _GIVEN_WORK if geometry.given else max(self._share * work, _LEAST_WORK)
-        entries: list[dict[int, Discretisation | Stencil]] = [_stencils(layout, phase, rare) for phase in phases]
+        entries: list[dict[int, Discretisation | Stencil]] = [_stencils(layout, phase, rare, power) for phase in phases]
         models, places = {}, [place for place, own in enumerate(geometry.operators) if isinstance(own, Compose)]
-        self.error, self.regions, self.unbounded = 0.0, 0, 0
+        self.regions, self.unbounded = 0, 0
         for number in reversed(range(len(places))):  # the later maps are small
             known, own = self.known[number], geometry.maps[number]
-            demands = [_demand(layout, phase, number, steps.blocks[phase][number], errors, rare) for phase in phases]
+            demands = [
+                _demand(layout, phase, number, steps.blocks[phase][number], errors, rare, power) for phase in phases
+            ]
             counts -= known.computed, known.reused
             forest = Forest(demands, known, quiet)
             most = budget / self._region_work(number) / (5 if number else 1)
             fitting = _MEMORY_SHARE * execution.memory / known.bytes_each
-            most *= 2 if is_last and not number and self._share > 3 * SETTINGS.stage_one[0] else 1
             while True:
                 left = min(seconds - (CLOCK.now() - began), max(_BATCH_SECONDS, execution.seconds_left / 8))
                 affordable = left / known.seconds_each if not geometry.given else most
@@ -96,7 +101,7 @@ class StageOne:
             for phase, demand in zip(phases, demands, strict=True):
                 tree, models[phase, places[number]] = forest.finished(phase)
                 entries[phase][places[number]] = Discretisation(demand.lattice, demand.draws, known.parts, tree)
-            self.error, self.regions = self.error + forest.error, self.regions + forest.size
+            self.regions += forest.size
             self.unbounded += forest.unbounded
             counts += known.computed, known.reused
             known.keep()
@@ -105,9 +110,9 @@ class StageOne:
         if self._request.stages is not None:
             self._request.stages.add_refinement(CLOCK.now() - began, *counts.tolist())
         ordered = tuple(tuple(own[place] for place in sorted(own)) for own in entries)
-        scheme = SETTINGS.power, SETTINGS.overshoot, SETTINGS.most_reads, min(own.start_parts for own in steps.sets)
+        scheme = power, SETTINGS.overshoot, SETTINGS.most_reads, min(own.start_parts for own in steps.sets)
         plan = Plan(*scheme, geometry.rotations, ordered, steps.steps)
-        return Prepared(plan, models, steps.sets, [], [])
+        return Prepared(plan, models, steps.sets, [])
 
     def state(self) -> Floats:
         parts = (count for known in self.known for count in known.parts)
@@ -122,7 +127,7 @@ class StageOne:
         ]
 
 
-def _stencils(layout: Layout, phase: int, rare: float) -> dict[int, Discretisation | Stencil]:
+def _stencils(layout: Layout, phase: int, rare: float, power: int) -> dict[int, Discretisation | Stencil]:
     """By the place of each convolution among the operators."""
     stencils: dict[int, Discretisation | Stencil] = {}
     number = 0
@@ -132,19 +137,21 @@ def _stencils(layout: Layout, phase: int, rare: float) -> dict[int, Discretisati
             continue
         widest = max(int(np.ptp(cells[number].window[:, add.axis])) for cells in layout.cells)
         spacing = layout.lattices[phase][number][0].spacing[add.axis]
-        stencils[place] = stencil_of(add, float(spacing), widest, rare, SETTINGS.power)
+        stencils[place] = stencil_of(add, float(spacing), widest, rare, power)
     return stencils
 
 
-def _demand(layout: Layout, phase: int, number: int, blocks: Ints, errors: Errors | None, rare: float) -> Demand:
+def _demand(
+    layout: Layout, phase: int, number: int, blocks: Ints, errors: Errors | None, rare: float, power: int
+) -> Demand:
     lattices, own = [lattice for lattice, _ in layout.lattices[phase]], layout.geometry.maps[number]
     laws = zip(own.draws, layout.draws[phase][number], strict=True)
-    draws = tuple(quadrature_of(law, count, rare, SETTINGS.power) for law, count in laws)
+    draws = tuple(quadrature_of(law, count, rare, power) for law, count in laws)
     points, visits = [np.empty((0, own.dim + len(draws)))], [np.empty(0)]
     kinds = [(layout.pilots, SETTINGS.bold_visits * np.array(layout.pilots.masses))]
     for pilots, weights in kinds + ([] if errors is None else [(errors.pilots, errors.weights)]):
         for time, (inputs, weight) in enumerate(zip(pilots.inputs, weights, strict=False)):
-            if layout.phase(time) == phase:
+            if layout.phase(time) == phase and layout.geometry.group(time) < layout.groups:
                 points.append(inputs[number][:: len(inputs[number]) * len(pilots.inputs) // _MOST_MARKS + 1])
                 visits.append(np.full(len(points[-1]), weight / len(points[-1])))
     read = lattices[(number + 1) % len(lattices)]
