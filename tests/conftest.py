@@ -49,6 +49,24 @@ def few_points(monkeypatch):
         monkeypatch.setattr(comparison, name, size)
 
 
+@pytest.fixture
+def refinements(monkeypatch):
+    """A function after which the time of each search ends with so many refinements, however fast the machine is."""
+    from nnsbf.synthesis.auto.scheduler import Scheduler
+
+    choose = Scheduler.next
+
+    def allow(count):
+        def counted(self, available):
+            self.done = getattr(self, "done", 0) + 1
+            engine = choose(self, available)
+            return engine if self.done <= count else None
+
+        monkeypatch.setattr(Scheduler, "next", counted)
+
+    return allow
+
+
 @pytest.fixture(scope="module")
 def client(tmp_path_factory):
     """A real scheduler with two worker processes, on loopback."""

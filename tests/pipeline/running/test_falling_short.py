@@ -37,26 +37,15 @@ PLANE = {
 
 
 @pytest.fixture(autouse=True)
-def refinements(monkeypatch):
-    """Value iteration alone, whose time ends after so many refinements in each run."""
-    choose = scheduler.Scheduler.next
-
-    def allow(count):
-        def counted(self, available):
-            self.done = getattr(self, "done", 0) + 1
-            engine = choose(self, available)
-            return engine if self.done <= count else None
-
-        monkeypatch.setattr(scheduler.Scheduler, "next", counted)
-
+def two_refinements(monkeypatch, refinements):
+    """Of value iteration alone."""
     monkeypatch.setattr(
         search, "engines_for", lambda brief, only: scheduler.engines_for(brief, only or "value iteration")
     )
     monkeypatch.setattr(search, "_WORTH_KEEPING", 0.0)
     monkeypatch.setattr(estimates, "_WORK", 1e7)
     monkeypatch.setattr("nnsbf.synthesis.iteration.engine._FIRST_WORK", 2e6)
-    allow(2)
-    return allow
+    refinements(2)
 
 
 def true_share(low, high, allowed, obstacle=(2, 2)):

@@ -52,7 +52,8 @@ def problem_of(kind, seed):
 
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("kind", EQUATIONS)
-def test_a_written_certificate_is_accepted(kind, seed, tmp_path):
+def test_a_written_certificate_is_accepted(kind, seed, tmp_path, refinements):
+    refinements(5)
     problem = problem_of(kind, seed)
     outcome = run(problem, tmp_path / "certificate.nc", cache=False, execution=ONE_THREAD)
     verdict = check_certificate(tmp_path / "certificate.nc", problem, ONE_THREAD)
