@@ -23,6 +23,7 @@ from nnsbf.pipeline import Auto, Problem, load_problem, run, simulate
 from nnsbf.synthesis import check_certificate, synthesize_barrier
 from nnsbf.synthesis.auto import scheduler
 from nnsbf.synthesis.iteration.engine import IterationEngine
+from nnsbf.synthesis.iteration.settings import SETTINGS
 
 AUTO = {key: value for key, value in PROBLEM.items() if key not in ("grid", "synthesis")}
 NOISY = {"noise.std": 0.2}
@@ -153,7 +154,8 @@ def test_a_bound_that_the_simulation_contradicts_is_withheld(here, monkeypatch):
     assert not list(here.iterdir())
 
 
-def test_stored_bounds_serve_finer_grids_without_the_model():
+def test_stored_bounds_serve_finer_grids_without_the_model(monkeypatch):
+    monkeypatch.setitem(vars(SETTINGS), "first_cells", 5000)  # fewer would already be close to the simulation
     problem = load_problem(AUTO, NOISY)
     stored = compute_bounds(problem.dynamics, Grid.uniform(problem.spec.safe, 7))
     result = synthesize_barrier(Auto(), System(stored, problem.noise), problem.spec)
