@@ -16,6 +16,7 @@ from .settings import SETTINGS
 _PAD = 1e-8  # relative
 _WIDTHS = 50  # times the width of a law's own enclosures, since the checker's may be wider
 _MOST_MASS = 1 + 1e-4  # of all weights of a draw, with their rounding
+_MOST_OF_FEW_SAMPLES = 1 + 5e-4  # with more, the draw gets fewer cells, since each step multiplies the bound by it
 _WIDEST_CELL = 1e40  # times the noise. A wider one would overflow, and `_PAD` covers the difference.
 _LEAST = 1e-100  # no positive weight is smaller, so that no product underflows
 
@@ -102,6 +103,8 @@ def quadrature_of(law: Law, count: int, negligible: float, power: int) -> Quadra
         if masses.sum() < _MOST_MASS or samples <= 4:
             break
         samples //= 2
+    if masses.sum() > _MOST_OF_FEW_SAMPLES and count > 1:
+        return quadrature_of(law, count // 2, negligible, power)
     basis = _bernstein((points - ends[:, :1]) / np.diff(ends), power)
     weights = np.einsum("cj,cjk->ck", masses, basis)
     outside = 0.0 if (edges[0], edges[-1]) == law.support else _outside(law, edges[0], edges[-1])

@@ -83,7 +83,7 @@ def test_a_quadrature_has_the_moments_of_its_law_and_is_confirmed(law):
     for count, power, rare in [(1, 8, 1e-5), (6, 2, 1e-24), (16, 16, 1e-12), (256, 8, 1e-9)]:
         draw = quadrature_of(law, count, rare, power)
         require_quadrature(law, draw, power)
-        assert 1 <= draw.weights.sum() + draw.outside < 1 + (1e-3 if draw.samples > 4 or count == 1 else 0.1)
+        assert 1 <= draw.weights.sum() + draw.outside < 1 + 1e-3
 
         cell = np.searchsorted(draw.ends[:, 1], values)
         low, high = draw.ends[cell].T
