@@ -29,7 +29,7 @@ from .scheduler import TUBE, Scheduler, engines_for
 from .share import Standing, Starts
 from .stops import Stop
 
-DEFAULT_MEMORY = 2e9
+DEFAULT_MEMORY = 4e9
 _CLOSE = 1.05  # times the simulated risk: a bound below this is final
 _LOST = 0.9  # a simulated risk above which the bound from the worst start is of less interest than the other starts'
 _TELLING = 128  # runs, which show that a system is unsafe if they all fail

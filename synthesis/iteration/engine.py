@@ -35,6 +35,7 @@ _SECONDS_TO_STORE = 6e-8  # one value of a barrier
 _SECONDS_FOR_A_PASS = 4e-4  # of one operator over any window, however small
 _MEMORY_SHARE = 0.55  # for a plan and its barrier; the libraries and stage 1 take up to the rest
 _GROWING = 0.12  # of the iteration's seconds: the pilots and domains, in so far as they grow with it
+_EFFICIENT, _SAVING = 1e10, 0.15  # a smaller refinement is slower for its work, by this power of their ratio
 _HIGH = 0.9  # a bound from here on says little of where it is lost
 _WORTH = 1.25  # a refinement must be so much larger than what it replaces
 
@@ -153,13 +154,15 @@ class IterationEngine:
             self._errors = estimate_errors(geometry, barrier, self._pilot_count(min(work, 1e10)) // 2)
             self.losses = losses_of(geometry, solved, self._errors)
             if self._errors.edge_share is not None:
-                self._edge_share = (self._edge_share + self._errors.edge_share) / 2
+                change = self._errors.edge_share - self._edge_share
+                self._edge_share += change / 2 if change > 0 else change * SETTINGS.forgetting * (self._best < _HIGH)
             self._stage_one.learn(self.losses)
         fixed = min(_SECONDS_FOR_A_PASS * len(geometry.operators) * taken, (iterated - bounded) / 2)
         growing = iterated - bounded - fixed
         self._overhead = fixed + max(CLOCK.now() - iterated + laid_out - began - _GROWING * growing, 0.0)
         done = max(float(layout.work().sum()) * (taken if layout.stationary else 1), 1.0)
         self._rate = (growing * (1 + _GROWING) + _SECONDS_TO_STORE * barrier.size * (not kept)) / done
+        self._rate *= min(done / _EFFICIENT, 1.0) ** _SAVING
         unbounded = self._stage_one.unbounded
         note = f"The dynamics have no finite bound in {unbounded:,} region{'s' * (unbounded > 1)}, treated as unsafe."
         return dataclasses.replace(result, notes=(note,)) if unbounded else result
@@ -195,13 +198,13 @@ class IterationEngine:
         geometry, spec, errors = self._geometry, self._brief.spec, self._errors
         spacings = list(map(geometry.blur, typical))
         blur = [spacings[geometry.group(time)] for time in range(geometry.most_steps)]
-        push, margin = (float(np.interp(self._edge_share, [0, 1], own)) for own in (SETTINGS.pushes, SETTINGS.margins))
+        push = float(np.interp(self._edge_share, [0, 1], SETTINGS.pushes))
         count, others = self._pilot_count(self._work), []
         worst = errors.pilots.states[0] if errors is not None and errors.pilots.states else None
         bold = bold_pilots(geometry.operators, geometry.pilot_spec, count, self._rare, blur, push, worst)
         if errors is not None and self._best < _HIGH:
             others = [errors.pilots, strays(geometry.operators, spec, errors.leavers, blur)]
-        return lambda levels, like: Layout(geometry, spec, levels, bold, others, margin, groups, like)
+        return lambda levels, like: Layout(geometry, spec, levels, bold, others, self._edge_share, groups, like)
 
     def _pilot_count(self, work: float) -> int:
         each = pilot_work(self._geometry.operators) * max(self._geometry.steps, 1)

@@ -85,9 +85,14 @@ class Geometry:
         """For each composition, the spacing that pilots imitate. A coarse one would only scatter them."""
         return self._spacings(np.minimum(self.resolution(levels), self.widths / SETTINGS.blurred_cells))
 
-    def margins(self, levels: Floats, cells: float) -> list[Floats]:
-        """For each composition, so many times the resolution in its own cells; fewer if the pilots are narrower."""
-        cells = min(cells, max(self.cells_across(levels), SETTINGS.margins[0] / 2))
+    def margins(self, levels: Floats, edge_share: float) -> list[Floats]:
+        """For each composition, the cells to add around the pilots on each axis, by what the edge costs.
+
+        That is a few times the resolution; less if the pilots are narrower, and more where it adds little work.
+        """
+        across = self.cells_across(levels)
+        usual, cheap = (np.interp(edge_share, [0, 1], own) for own in (SETTINGS.margins, SETTINGS.cheap_margins))
+        cells = max(min(usual, max(across, SETTINGS.margins[0] / 2)), cheap * across / levels.size)
         wide, own = self._spacings(self.resolution(levels)), self._spacings(self.base.spacing / 2.0**levels)
         return [cells * np.clip(size / cell, 1, SETTINGS.most_stretch) for size, cell in zip(wide, own, strict=True)]
 

@@ -53,8 +53,9 @@ class Steps(NamedTuple):
 class Layout:
     """``levels`` has a row for each of the geometry's groups of steps. Groups in a row that agree form one phase.
 
-    The domains hold the bold ``pilots``, the ``others``, and a ``margin`` of cells around them. Only the first
-    ``groups`` are laid out. What it has in common with another ``like`` it, of the same pilots, is not made again.
+    The domains hold the bold ``pilots``, the ``others``, and a margin that grows with ``edge_share``, the share of the
+    bound that their edge is thought to cause. Only the first ``groups`` are laid out. What it has in common with another
+    ``like`` it, of the same pilots, is not made again.
     """
 
     def __init__(
@@ -64,7 +65,7 @@ class Layout:
         levels: Floats,
         pilots: Pilots,
         others: Sequence[Pilots],
-        margin: float,
+        edge_share: float,
         groups: int,
         like: Layout | None = None,
     ) -> None:
@@ -84,7 +85,7 @@ class Layout:
             if like and time < len(like.cells) and (like.levels == levels)[own].all():
                 self.cells.append(like.cells[time])
                 continue
-            sizes = zip(self.lattices[phase], geometry.margins(levels[own], margin), strict=True)
+            sizes = zip(self.lattices[phase], geometry.margins(levels[own], edge_share), strict=True)
             self.cells.append([Neighbourhood(self._cloud(time, k), *on, size) for k, (on, size) in enumerate(sizes)])
         is_box = not self.stationary and len(spec.initial) == 1 and spec.initial[0].constraints is None
         for near in self.cells[0] if geometry.roomy else self.cells[0][: geometry.given or is_box]:

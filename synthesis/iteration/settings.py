@@ -38,8 +38,10 @@ class Settings:
     focus: float = 1.0  # guided pilots set out in proportion to the bound to one more than this power
     tempering: float = 0.5  # the power of the unexplained share of a bound, by which later errors count less
     margins: tuple[float, float] = (3.0, 5.5)  # resolutions around the pilots, if the edge costs nothing and everything
+    cheap_margins: tuple[float, float] = (0.02, 0.14)  # likewise, as shares of the pilots' width, for all axes together
     most_stretch: float = 6.0  # cells in one of those
     lonely_bins: float = 0.6  # the largest share of the bins with pilots that may have only one
+    forgetting: float = 0.2  # how fast the edge is taken to be harmless, since a lower bound makes it matter again
     widest_hole: int = 4  # bins between two that hold pilots, which are taken to be empty by chance
     transient_steps: int = 100  # with more, all steps share one domain
     pilot_steps: int = 400  # of a pilot that has not arrived
@@ -60,8 +62,8 @@ class Settings:
     resolving_cells: int = 40  # on each axis: if the time buys so many, value iteration is expected to win
 
     # Stage 1
-    stage_one: tuple[float, float] = (0.15, 8.0)  # the least and the most work, beside that of the iteration
-    first_stage_one: float = 0.7  # before its error is known
+    stage_one: tuple[float, float] = (0.25, 8.0)  # the least and the most work, beside that of the iteration
+    first_stage_one: float = 0.5  # before its error is known
     stage_one_time: float = 0.6  # the most of the time left that is planned for it
     fine_remainder: float = 0.01  # in cells: a region with less is not split
     wide_remainder: float = 30.0  # in cells: more is no worse

@@ -45,12 +45,12 @@ class StageOne:
         self.regions, self.unbounded = 0, 0
 
     def learn(self, losses: Sequence[Loss]) -> None:
-        """Stage 1 and the iteration share the work as they share the error."""
+        """Stage 1 and the iteration should share the work as they share the error, which moves against the work."""
         own, cells = (
             sum(loss.share for loss in losses if loss.cause is cause) for cause in (Cause.BOUNDS, Cause.CELLS)
         )
         if own or cells:
-            self._share = float(np.clip(own / max(cells, 1e-9), *SETTINGS.stage_one))
+            self._share = float(np.clip(np.sqrt(self._share * own / max(cells, 1e-9)), *SETTINGS.stage_one))
 
     def seconds_for(self, work: float) -> float:
         """About its time in a refinement with this much work. Most regions that are known will be asked for again."""
