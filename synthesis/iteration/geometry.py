@@ -16,7 +16,7 @@ from nnsbf.models.arrays import Bools, Floats, Ints
 from nnsbf.models.noise.laws import Discrete, Law
 from nnsbf.models.properties.specification import Specification
 
-from .pilots import bold_pilots
+from .pilots import bold_pilots, tolerances
 from .settings import SETTINGS
 
 _SAMPLES = 256  # of a map's Jacobian
@@ -34,6 +34,7 @@ class Geometry:
 
     The states' lattices are ``base`` with its cells halved some number of times on each axis, their *levels*.
     ``widths`` is that of the pilots at a typical step, and ``steps`` the number that they took, of ``most_steps``.
+    ``scales`` are as large on average, but in the proportions of the errors that the system tolerates on each axis.
     """
 
     def __init__(self, system: System, spec: Specification, grid: Grid | None, rare: float) -> None:
@@ -73,6 +74,9 @@ class Geometry:
             slopes[..., own.normal_inputs] = slopes[..., own.normal_inputs] @ rotation
         self._gains = list(map(_typical, jacobians))
         self._coupling, self.passed = _coupling(plain, self._gains, spec.dim)
+        shares = np.log(tolerances(plain, spec, self.widths, self.most_steps) / self.widths)
+        shares = np.where(self.passed, 0.0, shares - shares[~self.passed].sum() / max((~self.passed).sum(), 1))
+        self.scales = self.widths * np.exp(shares)
         self.operators = rotated(plain, self.rotations)
         self.maps = compositions(self.operators)
 
@@ -128,13 +132,19 @@ class Geometry:
                 found.append(_between(states, next(spacings), ranges))
         return found
 
-    def draw_counts(self, levels: Floats) -> list[list[int]]:
-        """For each composition, the number of cells of each draw."""
+    def wanted_draws(self, levels: Floats) -> list[list[float]]:
+        """For each composition, about the number of cells of each draw."""
         spacings, counts = self._spacings(self.resolution(levels)), []
         for own, slopes, read in zip(self.maps, self._gains, [*spacings[1:], spacings[0]], strict=True):
             moved = np.linalg.norm(slopes[:, own.dim :] / read[:, None], axis=0) if own.draws else []
-            counts.append(list(map(_draw_count, own.draws, moved)))
+            counts.append(list(map(_wanted_cells, own.draws, moved)))
         return counts
+
+    def draw_counts(self, levels: Floats) -> list[list[int]]:
+        return [
+            list(map(_draw_count, own.draws, wanted))
+            for own, wanted in zip(self.maps, self.wanted_draws(levels), strict=True)
+        ]
 
 
 def _between(states: Lattice, spacing: Floats, ranges: Floats) -> tuple[Lattice, Ints]:
@@ -151,16 +161,25 @@ def _between(states: Lattice, spacing: Floats, ranges: Floats) -> tuple[Lattice,
     return lattice, _window(lattice, np.where(closed, ranges, [[-np.inf], [np.inf]]))
 
 
-def _draw_count(law: Law, moved: float) -> int:
+def _atoms(law: Law) -> int:
+    """Their number, if each gets a cell; else 0."""
+    count = np.unique(law.atoms[0]).size if isinstance(law, Discrete) else 0
+    return count * (count <= SETTINGS.single_atoms)
+
+
+def _wanted_cells(law: Law, moved: float) -> float:
+    """For a draw that moves the image by so many resolutions in a standard deviation."""
+    extent = law.support[1] - law.support[0]
+    width = min(extent, math.sqrt(2 * math.pi / SETTINGS.draw_tempering) * law.spread)
+    wanted = moved * width / (law.spread or 1.0) / SETTINGS.draw_steps[math.isfinite(extent)]
+    wanted += SETTINGS.tail_cells * (wanted > 0.5 and math.isinf(extent))
+    return _atoms(law) or float(np.clip(wanted, 1, SETTINGS.most_draw_cells))
+
+
+def _draw_count(law: Law, wanted: float) -> int:
     """1, 3, 4, 6, 8, 12, …, so that many ends stay when it grows. Two would both reach from the mode to a tail."""
-    if isinstance(law, Discrete) and (atoms := np.unique(law.atoms[0]).size) <= SETTINGS.single_atoms:
-        return atoms
-    step = SETTINGS.draw_steps[math.isfinite(sum(law.support))]
-    width = min(law.support[1] - law.support[0], math.sqrt(2 * math.pi / SETTINGS.draw_tempering) * law.spread)
-    wanted = min(moved * width / (law.spread or 1.0) / step, SETTINGS.most_draw_cells)
-    wanted += SETTINGS.tail_cells * (wanted > 0.5 and math.isinf(law.support[1] - law.support[0]))
     counts = np.array([1, *(own << k for k in range(9) for own in (3, 4))])
-    return int(counts[np.searchsorted(counts, wanted)])
+    return _atoms(law) or int(counts[np.searchsorted(counts, wanted)])
 
 
 def _positive(widths: Floats, whole: Floats, spec: Specification) -> Floats:

@@ -27,10 +27,10 @@ _STENCIL_SPREADS = 12
 _BLOCK = 4  # cells on a side, of the blocks that tell stage 1 where the domains are
 
 
-def cell_work(operator: Compose, draws: list[int]) -> float:
+def cell_work(operator: Compose, draws: Sequence[float]) -> float:
     """About the nanoseconds that one cell takes. It reads some 4 nodes on each axis, and then has its corners."""
     outputs = operator.function.outputs
-    return math.prod(draws) * (60 + 5 * 4**outputs + 2 ** (operator.dim + len(draws) + outputs))
+    return math.prod(draws) * (60 + 5 * 4**outputs + 2.0 ** (operator.dim + len(draws) + outputs))
 
 
 def graph_work(function: Map) -> float:

@@ -31,7 +31,7 @@ _DEARER = 1.8  # a halving does not double the cells, since margins are counted 
 
 
 def first_levels(geometry: Geometry) -> Floats:
-    spacing = geometry.widths / max(SETTINGS.first_cells ** (1 / geometry.widths.size), 3)
+    spacing = geometry.scales / max(SETTINGS.first_cells ** (1 / geometry.widths.size), 3)
     spacing *= np.where(geometry.passed, 2, 1)
     levels = np.round(np.log2(geometry.base.spacing / spacing)).clip(0)
     return np.tile(levels * (not geometry.given), (geometry.groups, 1))
@@ -58,8 +58,8 @@ def halvings(
     if errors is not None:
         np.add.at(sizes, [geometry.group(time) for time in range(len(errors.weights))], errors.interpolation)
     resolution = geometry.resolution(levels)
-    sizes *= (resolution / geometry.base.spacing * 2.0**levels) ** 2
-    coarse = (resolution / geometry.widths) ** 2 * np.where(geometry.passed, SETTINGS.passed_error, 1.0)
+    sizes *= resolution / geometry.base.spacing * 2.0**levels  # not its square, since errors at fronts do not grow so
+    coarse = (resolution / geometry.scales) ** 2 * np.where(geometry.passed, SETTINGS.passed_error, 1.0)
     spread = coarse / coarse.sum(axis=0) * sizes.sum(axis=0) + coarse / coarse.sum() * (sizes.sum() or 1.0)
     curvatures = ((1 - 2 * doubt) * sizes + doubt * spread) / resolution**2
 
@@ -67,7 +67,7 @@ def halvings(
         """By halving each axis: what its error falls by, and the factor of its work. Draws may get more cells too."""
         tried = levels[group] + np.eye(levels.shape[1] + 1, levels.shape[1])
         left = geometry.resolution(tried) ** 2 @ curvatures[group]
-        each = np.array([sum(map(cell_work, geometry.maps, geometry.draw_counts(own))) for own in tried])
+        each = np.array([sum(map(cell_work, geometry.maps, geometry.wanted_draws(own))) for own in tried])
         return left[-1] - left[:-1], _DEARER * each[:-1] / each[-1]
 
     gains, dearer = np.array(list(map(prospects, range(len(costs))))).transpose(1, 0, 2)

@@ -120,6 +120,26 @@ def guided_pilots(
     return pilots
 
 
+def tolerances(operators: tuple[Operator, ...], spec: Specification, widths: Floats, steps: int) -> Floats:
+    """For each axis, the noise to add to it in each step so that half of the runs fail that otherwise would not.
+
+    Sizes up to twice the ``widths`` are tried, evenly in their logarithm. So the share that fails gives the median.
+    """
+    rng, (count, octaves) = np.random.default_rng(3), SETTINGS.trials
+    noise, state = _Noise(rng, SETTINGS.covered, False), initial_points(spec, count * (spec.dim + 1), rng)
+    sizes = np.kron(np.eye(spec.dim + 1, spec.dim) * widths, 2 ** np.linspace(1 - octaves, 1, count)[:, None])
+    running, failed = np.ones(len(state), bool), np.zeros(len(state), bool)
+    for time in range(steps + 1):
+        failed |= running & ~spec.is_safe(state)
+        running &= ~failed & ~spec.goal.arrived(state)
+        if time < steps and running.any():
+            state[running] = _step(operators, spec, state[running], noise, (), Pilots([], [], []))
+            state += sizes * rng.standard_normal(state.shape) * (time + 1 < steps)
+    shares = (failed | (running & spec.goal.ends_early)).reshape(-1, count).mean(axis=1)
+    more = (shares[:-1] - shares[-1]) / max(1 - shares[-1], 1 / count)
+    return np.asarray(widths * 2 ** (1 - octaves * more.clip(0, 1)))
+
+
 def strays(
     operators: tuple[Operator, ...], spec: Specification, exits: Sequence[Floats], blur: Sequence[Sequence[Floats]]
 ) -> Pilots:

@@ -51,6 +51,7 @@ class Settings:
 
     # Refinement
     groups: int = 8  # of steps, each with a lattice of its own
+    trials: tuple[int, int] = (200, 10)  # runs and octaves, to find the noise that each axis tolerates
     first_cells: int = 500  # across the pilots of a step
     growth: float = 4.0  # of the work, from one refinement to the next
     leap: float = 4.5  # the last refinement, which fills the time, should be about this much larger than the one before
@@ -62,7 +63,7 @@ class Settings:
     resolving_cells: int = 40  # on each axis: if the time buys so many, value iteration is expected to win
 
     # Stage 1
-    stage_one: tuple[float, float] = (0.25, 8.0)  # the least and the most work, beside that of the iteration
+    stage_one: tuple[float, float] = (0.15, 8.0)  # the least and the most work, beside that of the iteration
     first_stage_one: float = 0.5  # before its error is known
     stage_one_time: float = 0.6  # the most of the time left that is planned for it
     fine_remainder: float = 0.01  # in cells: a region with less is not split

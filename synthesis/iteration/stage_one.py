@@ -31,6 +31,7 @@ _LEAST_WORK, _GIVEN_WORK = 4e8, 8e9  # nanoseconds that any refinement may take,
 _MOST_MARKS = 30_000  # pilots of each kind that steer the regions
 _MEMORY_SHARE = 0.4
 _SECONDS_TO_SORT = 1e-5  # a region into its tree
+_EFFICIENT, _SAVING = 5e9, 0.35  # less work is slower for its size, by this power of their ratio
 _REUSED = 0.7
 _BATCH_SECONDS = 1.0
 
@@ -97,7 +98,9 @@ class StageOne:
                     break
             if not number:  # small remainders may leave much of the budget unused
                 self._used = min(2 * forest.size / most, 1.0)
-                self._seconds_each = known.seconds_each
+                self._seconds_each = (
+                    known.seconds_each * min(forest.size * self._region_work(0) / _EFFICIENT, 1.0) ** _SAVING
+                )
             for phase, demand in zip(phases, demands, strict=True):
                 tree, models[phase, places[number]] = forest.finished(phase)
                 entries[phase][places[number]] = Discretisation(demand.lattice, demand.draws, known.parts, tree)
