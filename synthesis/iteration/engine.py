@@ -151,8 +151,8 @@ class IterationEngine:
         self._costs = np.append(layout.work()[: layout.groups], self._costs[layout.groups :])
         self._layout, self._coarser, self._best = layout, solved, min(self._best, result.risk_bound)
         if execution.seconds_left > 0:
-            self._errors = estimate_errors(geometry, barrier, self._pilot_count(min(work, 1e10)) // 2)
-            self.losses = losses_of(geometry, solved, self._errors)
+            errors = estimate_errors(geometry, barrier, self._pilot_count(min(work, 1e10)) // 2)
+            self._errors, self.losses = losses_of(geometry, solved, errors, self._stage_one.stuck)
             if self._errors.edge_share is not None:
                 change = self._errors.edge_share - self._edge_share
                 self._edge_share += change / 2 if change > 0 else change * SETTINGS.forgetting * (self._best < _HIGH)

@@ -74,7 +74,9 @@ class Geometry:
             slopes[..., own.normal_inputs] = slopes[..., own.normal_inputs] @ rotation
         self._gains = list(map(_typical, jacobians))
         self._coupling, self.passed = _coupling(plain, self._gains, spec.dim)
-        shares = np.log(tolerances(plain, spec, self.widths, self.most_steps) / self.widths)
+        tolerated = tolerances(plain, spec, self.widths, self.most_steps)
+        self._most_blur = np.maximum(self.widths / SETTINGS.blurred_cells, SETTINGS.tolerated_blur * tolerated * ~self.passed)
+        shares = np.log(tolerated / self.widths)
         shares = np.where(self.passed, 0.0, shares - shares[~self.passed].sum() / max((~self.passed).sum(), 1))
         self.scales = self.widths * np.exp(shares)
         self.operators = rotated(plain, self.rotations)
@@ -87,7 +89,7 @@ class Geometry:
 
     def blur(self, levels: Floats) -> list[Floats]:
         """For each composition, the spacing that pilots imitate. A coarse one would only scatter them."""
-        return self._spacings(np.minimum(self.resolution(levels), self.widths / SETTINGS.blurred_cells))
+        return self._spacings(np.minimum(self.resolution(levels), self._most_blur))
 
     def margins(self, levels: Floats, edge_share: float) -> list[Floats]:
         """For each composition, the cells to add around the pilots on each axis, by what the edge costs.
@@ -97,8 +99,12 @@ class Geometry:
         across = self.cells_across(levels)
         usual, cheap = (np.interp(edge_share, [0, 1], own) for own in (SETTINGS.margins, SETTINGS.cheap_margins))
         cells = max(min(usual, max(across, SETTINGS.margins[0] / 2)), cheap * across / levels.size)
-        wide, own = self._spacings(self.resolution(levels)), self._spacings(self.base.spacing / 2.0**levels)
-        return [cells * np.clip(size / cell, 1, SETTINGS.most_stretch) for size, cell in zip(wide, own, strict=True)]
+        resolution, spacing = self.resolution(levels), self.base.spacing / 2.0**levels
+        # No front marches along an axis that the next state hardly depends on.
+        influence = np.minimum((self._coupling * spacing / resolution[:, None]).sum(axis=0) * 2, 1.0)
+        wide, own = self._spacings(resolution), self._spacings(spacing)
+        margins = [cells * np.clip(size / cell, 1, SETTINGS.most_stretch) for size, cell in zip(wide, own, strict=True)]
+        return [np.maximum(margins[0] * influence, resolution / spacing), *margins[1:]]
 
     def cells_across(self, levels: Floats) -> float:
         """The pilots of a typical step, on the average axis."""

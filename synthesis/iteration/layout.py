@@ -54,8 +54,8 @@ class Layout:
     """``levels`` has a row for each of the geometry's groups of steps. Groups in a row that agree form one phase.
 
     The domains hold the bold ``pilots``, the ``others``, and a margin that grows with ``edge_share``, the share of the
-    bound that their edge is thought to cause. Only the first ``groups`` are laid out. What it has in common with another
-    ``like`` it, of the same pilots, is not made again.
+    bound that their edge is thought to cause. Only the first ``groups`` are laid out. What it has in common with
+    another ``like`` it, of the same pilots, is not made again.
     """
 
     def __init__(

@@ -24,24 +24,28 @@ _MOST_EDGE = 0.999  # of the bound that is put down to the edge of the domain
 _BULK = 0.1, 0.9  # the quantiles of a loss over time, between which its steps are named
 
 
-def losses_of(geometry: Geometry, prepared: Prepared, errors: Errors) -> tuple[Loss, ...]:
-    """The largest first. Each error is measured as the logarithm of the factor by which it raises the bound."""
-    found = sorted(_by_time(geometry, prepared, errors), key=lambda own: -own[-1].sum())
+def losses_of(geometry: Geometry, prepared: Prepared, errors: Errors, stuck: Floats) -> tuple[Errors, tuple[Loss, ...]]:
+    """The largest first. Each error is measured as the logarithm of the factor by which it raises the bound.
+
+    The shares ``stuck`` of stage 1's error count as those of the cells on each axis, in the errors returned too.
+    """
+    places, relaxation = _relaxation(geometry, prepared, errors)
+    errors = errors._replace(interpolation=errors.interpolation + relaxation[:, None] * stuck)
+    found = sorted(_by_time(errors, places, relaxation * (1 - stuck.sum())), key=lambda own: -own[-1].sum())
     total, losses = float(sum(own[-1].sum() for own in found)), []
     for cause, axis, places, sizes in found:
         if (size := float(sizes.sum())) > _LEAST_SHARE * total:
             first, last = np.searchsorted(np.cumsum(sizes), np.multiply(_BULK, size)).tolist()
             losses.append(Loss(cause, (first, last), tuple(places[sizes.argmax()].tolist()), axis, size / total))
-    return tuple(losses)
+    return errors, tuple(losses)
 
 
 def _by_time(
-    geometry: Geometry, prepared: Prepared, errors: Errors
+    errors: Errors, places: Floats, relaxation: Floats
 ) -> Iterator[tuple[Cause, int | None, Floats, Floats]]:
     """For each cause and axis, the places ``[time, x]`` and the sizes ``[time]``."""
     for axis, sizes in enumerate(errors.interpolation.T):
         yield Cause.CELLS, axis, errors.places, sizes
-    places, relaxation = _relaxation(geometry, prepared, errors)
     yield Cause.BOUNDS, None, places, relaxation
     if errors.edge_share:
         size = -math.log1p(-min(errors.edge_share, _MOST_EDGE))

@@ -58,7 +58,7 @@ def bold_pilots(
             break
         kept = np.flatnonzero(running)
         weights = weights[kept] / weights[kept].sum()
-        crowding = _crowding(state[kept], weights, blur[time][0]) if push else np.ones(kept.size)
+        crowding = _crowding(state[kept], weights, SETTINGS.crowd_cells * blur[time][0]) if push else np.ones(kept.size)
         sums, wanted = np.cumsum(weights / crowding), max(round(mass * count), kept.size)
         chosen = np.searchsorted(sums[:-1], (np.arange(wanted) + rng.random()) / wanted * sums[-1])
         kept, weights = kept[chosen], crowding[chosen]
@@ -71,9 +71,10 @@ def bold_pilots(
     return pilots
 
 
-def _crowding(points: Floats, weights: Floats, spacing: Floats) -> Floats:
+def _crowding(points: Floats, weights: Floats, sizes: Floats) -> Floats:
     """A power of the mass around each point. Splitting and merging by it spreads pilots as a weighted ensemble."""
-    bins = np.floor(points / (SETTINGS.crowd_cells * spacing)) @ np.pi ** np.arange(points.shape[1])
+    sizes = np.minimum(sizes, np.maximum(points.std(axis=0), sizes / SETTINGS.crowd_cells))
+    bins = np.floor(points / sizes) @ np.pi ** np.arange(points.shape[1])
     own = np.unique(bins, return_inverse=True)[1]
     return np.asarray(np.maximum(np.bincount(own, weights)[own], SETTINGS.thinnest) ** SETTINGS.spreading)
 

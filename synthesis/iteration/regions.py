@@ -63,6 +63,13 @@ class Forest:
         models = self._known.models(self._entries[visited])
         return np.unique(models.region[np.isinf(models.remainder).any(axis=1)]).size
 
+    def stuck(self) -> Floats:
+        """For each axis of the lattice, the share of the error that only narrower cells on it would lessen."""
+        visited, dim = (self._nodes[:, 0] == LEAF) & (self._errors > 0), self._demands[0].lattice.dim
+        shares = _shares(self._known.models(self._entries[visited]).scores)[:, :dim]
+        single = np.diff(self._windows[visited, :, :dim], axis=1)[:, 0] == 1
+        return np.asarray(self._errors[visited] @ (shares * single) / max(self._errors[visited].sum(), 1e-300))
+
     def better_parts(self) -> tuple[int, ...]:
         """Twice as many for a choice of the adversary whose range causes most of the error."""
         parts, leaves = self._known.parts, self._nodes[:, 0] == LEAF

@@ -27,7 +27,7 @@ from .weights import quadrature_of, stencil_of
 
 _POINTS, _BOOKKEEPING = 4, 3e4  # a region takes about as long as this many points, and this much work besides
 _SHARED_NETWORKS = 0.25  # of their work, since regions that differ only in their draws share them
-_LEAST_WORK, _GIVEN_WORK = 4e8, 8e9  # nanoseconds that any refinement may take, and one on a given grid
+_LEAST_WORK, _GIVEN_WORK = 1e9, 8e9  # nanoseconds that any refinement may take, and one on a given grid
 _MOST_MARKS = 30_000  # pilots of each kind that steer the regions
 _MEMORY_SHARE = 0.4
 _SECONDS_TO_SORT = 1e-5  # a region into its tree
@@ -37,13 +37,13 @@ _BATCH_SECONDS = 1.0
 
 
 class StageOne:
-    """``regions`` and ``unbounded`` are about the last plan."""
+    """``regions``, ``unbounded`` and ``stuck``, as of a `Forest`, are about the last plan."""
 
     def __init__(self, geometry: Geometry, request: Request, power: int) -> None:
         self._geometry, self._request, self._power, self._share = geometry, request, power, SETTINGS.first_stage_one
         self.known = [KnownBounds(own, (1,) * len(own.choices), request.stages) for own in geometry.maps]
         self._used, self._seconds_each = 1.0, 1e-9 * self._region_work(0)
-        self.regions, self.unbounded = 0, 0
+        self.regions, self.unbounded, self.stuck = 0, 0, np.zeros(geometry.widths.size)
 
     def learn(self, losses: Sequence[Loss]) -> None:
         """Stage 1 and the iteration should share the work as they share the error, which moves against the work."""
@@ -97,6 +97,7 @@ class StageOne:
                 if not forest.split(int(min(min(most, fitting) - forest.size, affordable)) // 2):
                     break
             if not number:  # small remainders may leave much of the budget unused
+                self.stuck = forest.stuck()
                 self._used = min(2 * forest.size / most, 1.0)
                 self._seconds_each = (
                     known.seconds_each * min(forest.size * self._region_work(0) / _EFFICIENT, 1.0) ** _SAVING
