@@ -34,6 +34,7 @@ class Geometry:
 
     The states' lattices are ``base`` with its cells halved some number of times on each axis, their *levels*.
     ``widths`` is that of the pilots at a typical step, and ``steps`` the number that they took, of ``most_steps``.
+    If the system ``stays``, they cover little more over all steps.
     ``scales`` are as large on average, but in the proportions of the errors that the system tolerates on each axis.
     """
 
@@ -55,6 +56,7 @@ class Geometry:
         self.groups = 1 if self.stationary else max(min(SETTINGS.groups, self.steps), 1)
         self.most_steps = min(horizon, 2 * self.steps + 2)
         self.widths = _positive(np.median(ends[:, 1] - ends[:, 0], axis=0), whole, spec)
+        self.stays = bool((whole[1] - whole[0] <= SETTINGS.staying * self.widths).all())
         if self.stationary:
             self.widths = np.maximum(self.widths, (whole[1] - whole[0]) / 2)
             spread = np.stack([ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)])
@@ -99,12 +101,8 @@ class Geometry:
         across = self.cells_across(levels)
         usual, cheap = (np.interp(edge_share, [0, 1], own) for own in (SETTINGS.margins, SETTINGS.cheap_margins))
         cells = max(min(usual, max(across, SETTINGS.margins[0] / 2)), cheap * across / levels.size)
-        resolution, spacing = self.resolution(levels), self.base.spacing / 2.0**levels
-        # No front marches along an axis that the next state hardly depends on.
-        influence = np.minimum((self._coupling * spacing / resolution[:, None]).sum(axis=0) * 2, 1.0)
-        wide, own = self._spacings(resolution), self._spacings(spacing)
-        margins = [cells * np.clip(size / cell, 1, SETTINGS.most_stretch) for size, cell in zip(wide, own, strict=True)]
-        return [np.maximum(margins[0] * influence, resolution / spacing), *margins[1:]]
+        wide, own = self._spacings(self.resolution(levels)), self._spacings(self.base.spacing / 2.0**levels)
+        return [cells * np.clip(size / cell, 1, SETTINGS.most_stretch) for size, cell in zip(wide, own, strict=True)]
 
     def cells_across(self, levels: Floats) -> float:
         """The pilots of a typical step, on the average axis."""

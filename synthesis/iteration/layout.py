@@ -101,6 +101,8 @@ class Layout:
             clouds = [inputs[number][:, :dim] for inputs in pilots.inputs] if number else pilots.states
             late = max(min(time, len(clouds) - 2), 0) if pilots is self.pilots else time
             found += clouds if self.stationary else clouds[late : time + 1]
+            if self.geometry.stays and not self.stationary:
+                found += [cloud[:: late // 2 + 1] for cloud in clouds[:late]]
         if not (number or time):
             found += [box.corners for box in self.spec.initial]
             found += [self.spec.safe.corners] * (self.geometry.given or self.geometry.roomy)

@@ -43,6 +43,7 @@ class Settings:
     lonely_bins: float = 0.6  # the largest share of the bins with pilots that may have only one
     forgetting: float = 0.2  # how fast the edge is taken to be harmless, since a lower bound makes it matter again
     widest_hole: int = 4  # bins between two that hold pilots, which are taken to be empty by chance
+    staying: float = 1.8  # pilots that cover only so many times a step's width in all might have lingered anywhere
     transient_steps: int = 100  # with more, all steps share one domain
     pilot_steps: int = 400  # of a pilot that has not arrived
     settled_steps: int = 80  # of a pilot that has no target
