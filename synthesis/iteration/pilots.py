@@ -155,6 +155,7 @@ def strays(
     return pilots
 
 
+@np.errstate(invalid="ignore")
 def _step(
     operators: tuple[Operator, ...],
     spec: Specification,

@@ -66,7 +66,10 @@ class Forest:
     def stuck(self) -> Floats:
         """For each axis of the lattice, the share of the error that only narrower cells on it would lessen."""
         visited, dim = (self._nodes[:, 0] == LEAF) & (self._errors > 0), self._demands[0].lattice.dim
-        shares = _shares(self._known.models(self._entries[visited]).scores)[:, :dim]
+        models = self._known.models(self._entries[visited])
+        shares = _shares(models.scores)[:, :dim]
+        if not self._known.operator.function.graphs:  # narrower cells only part stored pieces, and tighten none
+            shares *= np.bincount(models.region)[:, None] > 1
         single = np.diff(self._windows[visited, :, :dim], axis=1)[:, 0] == 1
         return np.asarray(self._errors[visited] @ (shares * single) / max(self._errors[visited].sum(), 1e-300))
 
