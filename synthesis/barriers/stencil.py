@@ -41,8 +41,8 @@ class Stencil(NamedTuple):
 class Quadrature(NamedTuple):
     """The weights of Lemma 5, for one draw whose range is cut into the rising cells ``ends[cell, dir]``.
 
-    With t the draw's share of the way through its cell, and q the power, ``weights[cell, n]`` is at least the mean of
-    ``C(q, n) tⁿ (1 − t)^(q − n)`` over that cell. The checker confirms that on ``samples`` parts of the cell.
+    Each cell is cut into ``samples`` parts. With t the share of the way through the cell, and q the power,
+    ``weights[cell, n]`` is at least the sum over the parts' ends of hat mass × ``C(q, n) tⁿ (1 − t)^(q − n)``.
     ``outside`` is at least the mass in no cell.
     """
 
