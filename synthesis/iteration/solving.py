@@ -41,13 +41,13 @@ _WARM_UP, _RAISED, _SLACK, _STEEPEST = 48, 0.05, 6.0, 30
 
 class Prepared(NamedTuple):
     """A plan with its stage 1 and the sets of each phase. Once it has run, it has each step's ``seconds`` and its
-    ``course``, both from the last step back."""
+    ``layers``, both from the last step back."""
 
     plan: Plan
     models: Mapping[tuple[int, int], Models]
     sets: list[Sets]
     seconds: list[float]
-    course: _Course | None = None
+    layers: tuple[Layer, ...] = ()
 
     def then(self, later: Prepared, time: int) -> Prepared:
         """Its own steps before this time, and the other's from then on, with the record of those."""
@@ -63,7 +63,7 @@ class Prepared(NamedTuple):
         parts = min(self.plan.start_parts, later.plan.start_parts)
         plan = dataclasses.replace(self.plan, start_parts=parts, phases=tuple(phases), steps=tuple(steps))
         done = len(steps) - 1 - time
-        return Prepared(plan, models, sets, later.seconds[:done], later.course and later.course.cut(done))
+        return Prepared(plan, models, sets, later.seconds[:done], later.layers[:done])
 
 
 def value_iteration(
@@ -82,15 +82,15 @@ def value_iteration(
     """
     stationary, seconds = prepared.plan.is_stationary, prepared.seconds
     steps = (MAX_HORIZON if spec.forever else spec.steps) if stationary else len(prepared.plan.steps) - 1
-    course = dataclasses.replace(prepared.course or _Course(spec), goal=goal, cap=cap)
+    course = _Course(spec, goal, cap)
     label = f"Value iteration on {max(step.domains[0].count for step in prepared.plan.steps):,} cells"
-    size = sum(layer.values.size for layer in course.layers)
+    size = sum(layer.values.size for layer in prepared.layers)
     with dataclasses.replace(execution, client=None).pool() as threads, execution.pool() as cluster:
         pools, plan = (threads, cluster if cluster.remote else threads), prepared.plan
-        if course.layers:
-            nodes = course.layers[-1].nodes(plan.window(steps - len(course.layers)))
-        else:
-            nodes = prepared.sets[plan.step(steps).phase].last(plan.window(steps)).astype(np.float32)
+        nodes = prepared.sets[plan.step(steps).phase].last(plan.window(steps)).astype(np.float32)
+        for time, layer in zip(reversed(range(steps)), prepared.layers, strict=False):
+            nodes = layer.nodes(plan.window(time))  # its risk from the start depends on this plan's `start_parts`
+            course.add(layer, prepared.sets[plan.step(time).phase].start_risk(plan.window(time), nodes, plan))
         bellman = Bellman(operators, plan, prepared.models, pools)
         for taken in range(len(course.layers), steps):
             time = steps - 1 - taken
@@ -116,14 +116,14 @@ def value_iteration(
                     np.maximum(nodes, nodes > 0, out=nodes)  # its zeros will stay, so the other values need not settle
                 if spare < 0 or not taken % _LOOK_EVERY:
                     course.drifts[taken] = _drift(later, np.maximum(needed, ones), plan.power)
-            course.add(nodes, sets.start_risk(plan.window(time), nodes, plan))
+            course.add(Layer.of(nodes), sets.start_risk(plan.window(time), nodes, plan))
             size += course.layers[-1].values.size
             seconds.append(CLOCK.now() - began)
             execution.require_memory(4.0 * size + 40.0 * nodes.size, f"a barrier of {size:,} values")
             execution.report(label, taken + 1, steps)
             if stationary and ((spare < 0 and taken) or course.is_over()):
                 break
-    return course.result(plan), prepared._replace(course=course)
+    return course.result(plan), prepared._replace(layers=tuple(course.layers))
 
 
 def _with_slack(needed: Floats, ones: Bools, share: float) -> Floats:
@@ -172,16 +172,11 @@ class _Course:
     totals: list[float] = dataclasses.field(default_factory=list)
     drifts: dict[int, float] = dataclasses.field(default_factory=dict)
 
-    def add(self, nodes: NDArray[np.float32], start: float) -> None:
-        self.layers.append(Layer.of(nodes))
+    def add(self, layer: Layer, start: float) -> None:
+        self.layers.append(layer)
         self.risks.append(min(start * (1 + 1e-9), 1.0))
         self.starts.append(min(self.risks[-1], self.cap))
         self.totals.append(float(self.layers[-1].values.sum(dtype=np.float64)) - self.layers[-1].values.size)
-
-    def cut(self, count: int) -> _Course:
-        """Its first so many layers."""
-        lists = {name: getattr(self, name)[:count] for name in ("layers", "risks", "starts", "totals")}
-        return dataclasses.replace(self, **lists)
 
     @property
     def is_long(self) -> bool:

@@ -124,7 +124,7 @@ def prepared(system, spec, cells, stationary=False, power=8, overshoot=2.0, hole
         masks[0] &= ~sets[phase].decided(windows[0])
         steps.append(Step(phase, tuple(map(Domain.of, windows, masks))))
     plan = Plan(power, overshoot, 2048, 4, tuple(rotations), tuple(phases), tuple(steps))
-    return operators, Prepared(plan, models, sets, [], [])
+    return operators, Prepared(plan, models, sets, [])
 
 
 def by_hand(system, spec, cells, execution=ONE_THREAD, **options):

@@ -170,3 +170,18 @@ def test_a_stationary_plan_that_runs_out_of_time_ends_with_what_it_has(monkeypat
     cut = by_hand(system, spec, [256], out_of_time_after(10, monkeypatch), stationary=True)
     assert len(cut.barrier.layers) < 12 < len(whole.barrier.layers)
     assert whole.risk_bound < cut.risk_bound
+
+
+@pytest.mark.parametrize("start", ["worst", "uniform"])
+def test_a_plan_keeps_the_last_layers_of_a_coarser_that_cut_the_start_finer(start):
+    sets = {"safe": span(-1, 1), "initial": span(-0.8, 0.7), "start": start}
+    system, spec = stated(["0.9*x1 + 0.1*sin(3*x1)"], noise={"std": 0.1}, horizon=6, **sets)
+    operators, coarser = prepared(system, spec, [40, 48])
+    coarser = value_iteration(operators, spec, coarser, None, ONE_THREAD)[1]
+    finer = prepared(system, spec, [90, 100])[1]
+    finer = finer._replace(plan=dataclasses.replace(finer.plan, start_parts=1)).then(coarser, 3)
+    result = checked(system, spec, value_iteration(operators, spec, finer, coarser, ONE_THREAD)[0])
+    starts = np.linspace(-0.95, 0.95, 39)[:, None]
+    for step in range(6):
+        truth = quadrature_risk(system, dataclasses.replace(spec, horizon=6 - step), starts, 1024)
+        assert (result.barrier(starts, step) >= 0.999 * truth).all()
