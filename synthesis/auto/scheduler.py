@@ -13,6 +13,7 @@ _ENGINES = {TUBE: "tube.engine.TubeEngine", ITERATION: "iteration.engine.Iterati
 
 _BEHIND, _AHEAD = 0.08, 0.3  # the other engine's time beside the leader's, by whether it has the better bound so far
 _PROMISING = 0.1  # a tube leads without a bound only if its trial runs, which leave out stage 1's error, promise this
+_SETTLED = 1.03
 _FINER = 1.7  # times the cells on the average axis. Refinements that are more alike may differ on the wrong axis alone.
 
 
@@ -59,15 +60,28 @@ class Scheduler:
         return min(reversed(self._accounts.values()), key=lambda own: own.best)
 
     @property
-    def best_bounds(self) -> list[float]:
+    def _best_bounds(self) -> list[float]:
         """Those of value iteration, if it has the best: a tube's bound can settle far above the true risk."""
         return [] if self._best.engine.name == TUBE else self._best.bounds
+
+    @property
+    def has_settled(self) -> bool:
+        """Whether value iteration is as good as any engine, and its last refinements hardly moved its bound.
+
+        Those are two that both lowered it, or else all since it had a third of the cells.
+        """
+        own = self._accounts.get(ITERATION)
+        if own is None or len(own.bounds) < 3:
+            return False
+        coarse = [number for number, cells in enumerate(own.cells[:-2]) if 3 * cells <= own.cells[-1]]
+        first = -3 if own.bounds[-3] > own.bounds[-2] > own.bounds[-1] else max(coarse, default=0)
+        return bool(coarse) and max(own.bounds[first:]) < _SETTLED * self._best.best
 
     @property
     def excess(self) -> float:
         """What ever finer cells would take off those bounds, if their error is of second order."""
         own = self._best
-        for bound, cells in zip(self.best_bounds[::-1], own.cells[::-1], strict=False):
+        for bound, cells in zip(self._best_bounds[::-1], own.cells[::-1], strict=False):
             if (finer := (own.cells[-1] / max(cells, 1)) ** (1 / self._dim)) > _FINER:
                 return float((bound - own.best) / (finer**2 - 1)) if own.best < bound < 1 else math.inf
         return math.inf

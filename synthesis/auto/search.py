@@ -36,7 +36,6 @@ _TELLING = 128  # runs, which show that a system is unsafe if they all fail
 _RESOLVED = 1000  # failures that fix an estimate to about 3%
 _SEEN, _NEAR = 50, 1.15  # with these failures, a bound this near the estimate's interval has no gross error
 _LARGE = 5e6  # values. Below this, one more level costs too little time and disk to trust an extrapolation instead.
-_SETTLED = 1.03  # an engine's last two levels lowered its bound by less than this
 _GRACE = 20.0  # seconds past the method's own time_limit, so that even a short one gives a level.
 _SHORTEST = 5.0  # seconds, to which a shorter deadline is stretched for the same reason
 _SECONDS_TO_REFINE = 1.5  # about what an estimate of a rare risk takes
@@ -268,7 +267,7 @@ class _Search:
             self._improved = False
 
     def _reason_to_stop(self, scheduler: Scheduler) -> Stop | None:
-        risk, require, bounds = self.best.risk_bound, self._request.require, scheduler.best_bounds
+        risk, require = self.best.risk_bound, self._request.require
         if require is not None and proves(risk, require):
             return Stop.PROVED
         if self._partly:
@@ -284,8 +283,7 @@ class _Search:
         if simulated.failures >= _RESOLVED:
             return Stop.CLOSE if risk <= _CLOSE * simulated.estimate else None
         # Too rare to measure. A bound that the simulation allows, and that two levels hardly lowered, is final.
-        settled = len(bounds) >= 3 and bounds[-3] > bounds[-2] > bounds[-1] > bounds[-3] / _SETTLED
-        return Stop.CONVERGED if settled and risk <= simulated.high and not simulated.undecided else None
+        return Stop.CONVERGED if scheduler.has_settled and risk <= simulated.high and not simulated.undecided else None
 
     def _levels_agree(self, scheduler: Scheduler) -> bool:
         """The simulation may have missed the worst start, so that no bound can come close to it."""

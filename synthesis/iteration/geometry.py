@@ -76,9 +76,7 @@ class Geometry:
             slopes[..., own.normal_inputs] = slopes[..., own.normal_inputs] @ rotation
         self._gains = list(map(_typical, jacobians))
         self._coupling, self.passed = _coupling(plain, self._gains, spec.dim)
-        tolerated = tolerances(plain, spec, self.widths, self.most_steps)
-        self._most_blur = np.maximum(self.widths / SETTINGS.blurred_cells, SETTINGS.tolerated_blur * tolerated * ~self.passed)
-        shares = np.log(tolerated / self.widths)
+        shares = np.log(tolerances(plain, spec, self.widths, self.most_steps) / self.widths)
         shares = np.where(self.passed, 0.0, shares - shares[~self.passed].sum() / max((~self.passed).sum(), 1))
         self.scales = self.widths * np.exp(shares)
         self.operators = rotated(plain, self.rotations)
@@ -91,7 +89,7 @@ class Geometry:
 
     def blur(self, levels: Floats) -> list[Floats]:
         """For each composition, the spacing that pilots imitate. A coarse one would only scatter them."""
-        return self._spacings(np.minimum(self.resolution(levels), self._most_blur))
+        return self._spacings(np.minimum(self.resolution(levels), self.widths / SETTINGS.blurred_cells))
 
     def margins(self, levels: Floats, edge_share: float) -> list[Floats]:
         """For each composition, the cells to add around the pilots on each axis, by what the edge costs.

@@ -103,13 +103,15 @@ def fit(order: list[Halving], present: float, work: float, in_part: bool, share:
     A halving ``in_part`` keeps none of stage 1's regions, so it only serves to fill the time.
     """
     works, counts = np.log([max(present, 1.0), *(own.work for own in order)]), np.arange(len(order) + 1)
-    count, wanted = 0.0, math.log(work)
+    count, misses = 0.0, {0.0: 0.0}  # by the counts tried, the logarithm of the true work over the guess
     for attempt in itertools.count():
-        better = float(np.interp(wanted, works, counts))
+        tried = sorted(misses)
+        expected = np.maximum.accumulate(works + np.interp(counts, tried, [misses[own] for own in tried]))
+        better = float(np.interp(math.log(work) - 0.02 * attempt**2, expected, counts))
         better = max(better, 0.25) if in_part else max(math.floor(better + 0.2), 1)
         if better == count:
             return
         count, taken = better, share(better)
         if taken < _FITTING[1] and (attempt > 1 or taken > _FITTING[0]):
             return
-        wanted = float(np.interp(count, counts, works)) - math.log(taken) - 0.05 * attempt * (taken > 1)
+        misses[count] = math.log(taken * work) - float(np.interp(count, counts, works))

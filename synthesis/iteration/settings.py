@@ -61,7 +61,6 @@ class Settings:
     doubts: tuple[float, float] = (0.15, 0.45)  # of the estimated errors, for a bound that is low and near 1
     passed_error: float = 0.1  # a state that never changes is not interpolated anew, so its error hardly adds up
     blurred_cells: int = 20  # across the pilots: the coarsest lattice whose blur they imitate
-    tolerated_blur: float = 0.5  # or one with cells of this share of the noise that an axis tolerates
     resolving_cells: int = 40  # on each axis: if the time buys so many, value iteration is expected to win
 
     # Stage 1
