@@ -13,7 +13,7 @@ _ENGINES = {TUBE: "tube.engine.TubeEngine", ITERATION: "iteration.engine.Iterati
 
 _BEHIND, _AHEAD = 0.08, 0.3  # the other engine's time beside the leader's, by whether it has the better bound so far
 _PROMISING = 0.1  # a tube leads without a bound only if its trial runs, which leave out stage 1's error, promise this
-_SETTLED = 1.03
+_SETTLED, _FLAT = 1.03, 1.0001  # the most that two refinements gain, or one that doubles the cells
 _FINER = 1.7  # times the cells on the average axis. Refinements that are more alike may differ on the wrong axis alone.
 
 
@@ -66,16 +66,13 @@ class Scheduler:
 
     @property
     def has_settled(self) -> bool:
-        """Whether value iteration is as good as any engine, and its last refinements hardly moved its bound.
-
-        Those are two that both lowered it, or else all since it had a third of the cells.
-        """
-        own = self._accounts.get(ITERATION)
+        """Whether value iteration is as good as any engine, and its last refinements hardly moved its bound."""
+        own, best = self._accounts.get(ITERATION), self._best.best
         if own is None or len(own.bounds) < 3:
             return False
-        coarse = [number for number, cells in enumerate(own.cells[:-2]) if 3 * cells <= own.cells[-1]]
-        first = -3 if own.bounds[-3] > own.bounds[-2] > own.bounds[-1] else max(coarse, default=0)
-        return bool(coarse) and max(own.bounds[first:]) < _SETTLED * self._best.best
+        first, second, last = own.bounds[-3:]
+        is_flat = own.cells[-1] >= 2 * own.cells[-2] and max(second, last) < _FLAT * best
+        return is_flat or last < second < first < _SETTLED * best
 
     @property
     def excess(self) -> float:

@@ -28,7 +28,9 @@ class Neighbourhood:
         self.size, ends = 2, np.stack([places.min(axis=0), places.max(axis=0)])
         while True:
             first, last = ends // self.size
-            if (last - first + 1 + 2 * margin / self.size).prod() <= _MOST_BINS and margin.max() <= _MOST_RADIUS * self.size:
+            if (
+                last - first + 1 + 2 * margin / self.size
+            ).prod() <= _MOST_BINS and margin.max() <= _MOST_RADIUS * self.size:
                 bins = np.zeros(last - first + 1, bool)
                 numbers = np.ravel_multi_index(tuple((places // self.size - first).T), bins.shape)
                 held, counts = np.unique(numbers, return_counts=True)

@@ -40,9 +40,7 @@ def losses_of(geometry: Geometry, prepared: Prepared, errors: Errors, stuck: Flo
     return errors, tuple(losses)
 
 
-def _by_time(
-    errors: Errors, places: Floats, relaxation: Floats
-) -> Iterator[tuple[Cause, int | None, Floats, Floats]]:
+def _by_time(errors: Errors, places: Floats, relaxation: Floats) -> Iterator[tuple[Cause, int | None, Floats, Floats]]:
     """For each cause and axis, the places ``[time, x]`` and the sizes ``[time]``."""
     for axis, sizes in enumerate(errors.interpolation.T):
         yield Cause.CELLS, axis, errors.places, sizes
