@@ -13,7 +13,7 @@ _ENGINES = {TUBE: "tube.engine.TubeEngine", ITERATION: "iteration.engine.Iterati
 
 _BEHIND, _AHEAD = 0.08, 0.3  # the other engine's time beside the leader's, by whether it has the better bound so far
 _PROMISING = 0.1  # a tube leads without a bound only if its trial runs, which leave out stage 1's error, promise this
-_SETTLED, _FLAT = 1.03, 1.0001  # the most that two refinements gain, or one that doubles the cells
+_SETTLED, _FLAT = 1.03, 1.001  # the most that two refinements gain, or one that doubles the cells
 _FINER = 1.7  # times the cells on the average axis. Refinements that are more alike may differ on the wrong axis alone.
 
 
@@ -71,8 +71,8 @@ class Scheduler:
         if own is None or len(own.bounds) < 3:
             return False
         first, second, last = own.bounds[-3:]
-        is_flat = own.cells[-1] >= 2 * own.cells[-2] and max(second, last) < _FLAT * best
-        return is_flat or last < second < first < _SETTLED * best
+        is_flat = own.cells[-1] >= 2 * own.cells[-2] and max(second, last) < _FLAT * min(second, last)
+        return (is_flat and last < _SETTLED * best) or last < second < first < _SETTLED * best
 
     @property
     def excess(self) -> float:

@@ -11,6 +11,7 @@ import numpy as np
 from nnsbf.bounds.inclusion.operators import Compose, Operator
 from nnsbf.bounds.inclusion.pieces import Map
 from nnsbf.bounds.partition.lattice import Lattice, shape_of
+from nnsbf.bounds.runtime.lanes import LANES
 from nnsbf.models.arrays import Floats, Ints
 from nnsbf.models.properties.specification import Specification
 from nnsbf.synthesis.barriers.plan import Domain, Step
@@ -131,7 +132,7 @@ class Layout:
                 lattice, limits = lattices[number]
                 cells = _STENCIL_SPREADS * abs(add.scale) * add.law.spread / lattice.spacing[add.axis]
                 more[number] += max(_POINT_WORK * PARTS * min(cells, 2 * np.ptp(limits[:, add.axis])) - _NODE_WORK, 0)
-        return more
+        return more * [LANES if lattice.dim == 1 else 1 for lattice, _ in lattices]  # one line fills one lane
 
     def bytes(self, sweeps: int) -> float:
         """Those of the barrier, and of the arrays of the largest step."""
