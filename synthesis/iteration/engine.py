@@ -31,6 +31,7 @@ from .solving import LONG, Prepared, value_iteration
 from .stage_one import StageOne
 
 _FIRST_WORK, _MOST_FIRST_WORK = 1e8, 1.6e9  # nanoseconds
+_FREE_WORK = 1e7  # pilots may always take this much, since too few leave gaps in a domain
 _SECONDS_TO_STORE = 6e-8  # one value of a barrier
 _SECONDS_FOR_A_PASS = 4e-4  # of one operator over any window, however small
 _MEMORY_SHARE = 0.55  # for a plan and its barrier; the libraries and stage 1 take up to the rest
@@ -208,7 +209,7 @@ class IterationEngine:
 
     def _pilot_count(self, work: float) -> int:
         each = pilot_work(self._geometry.operators) * max(self._geometry.steps, 1)
-        return int(np.clip(SETTINGS.pilot_share * work / each, *SETTINGS.pilots))
+        return int(np.clip(max(SETTINGS.pilot_share * work, _FREE_WORK) / each, *SETTINGS.pilots))
 
     def _next_layout(self, execution: Execution) -> Layout:
         first = self._layout is None
