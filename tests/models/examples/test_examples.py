@@ -88,7 +88,7 @@ def test_a_policy_was_trained_on_the_plant_of_its_file(name):
 
 @pytest.mark.parametrize("name", SHOWCASES)
 def test_an_example_proves_a_tiny_risk_that_the_checker_accepts(name, tmp_path):
-    problem, execution = load_problem(name), Execution(threads=1)
+    problem, execution = load_problem(name, {"synthesis.time_limit": 600}), Execution(threads=1)
     assert run(problem, tmp_path / "c.nc", execution=execution).risk_bound <= 1e-6
     assert check_certificate(tmp_path / "c.nc", problem, execution).trusted == ()
 

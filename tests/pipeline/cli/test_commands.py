@@ -248,8 +248,9 @@ def imported(*arguments):
 
 def test_commands_import_only_what_they_need(here):
     assert not imported("--help") & {"numpy", "rich", "yaml"}
-    assert imported("run", "pendulum") & {"onnx", "torch", "cvxpy", "matplotlib"} == {"onnx"}
-    assert not imported("run", "pendulum") & {"onnx", "numba", "scipy"}
+    command = "run", "pendulum", "--set=synthesis.target_risk=1e-3"
+    assert imported(*command) & {"onnx", "torch", "cvxpy", "matplotlib"} == {"onnx"}
+    assert not imported(*command) & {"onnx", "numba", "scipy"}
 
 
 @pytest.mark.parametrize("no_color", [False, True])

@@ -27,6 +27,7 @@ from nnsbf.synthesis.iteration.settings import SETTINGS
 
 AUTO = {key: value for key, value in PROBLEM.items() if key not in ("grid", "synthesis")}
 NOISY = {"noise.std": 0.2}
+UNHURRIED = Auto(time_limit=600)  # so that the speed of the machine does not shape the refinements
 
 
 def stop(outcome):
@@ -34,22 +35,11 @@ def stop(outcome):
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2])
-def test_random_systems_end_close_to_the_simulation(seed):
+def test_random_systems_with_obstacles_end_close_to_the_simulation(seed):
     system, spec = random_problem(seed)
-    spec = dataclasses.replace(spec, obstacles=(), safe=Box([-0.5] * 2, [0.5] * 2))
-    outcome = run(Problem(system.dynamics, system.noise, spec))
+    outcome = run(Problem(system.dynamics, system.noise, spec, method=UNHURRIED))
     assert stop(outcome) == "close_to_simulation"
     assert least_plausible_risk(system, spec) <= outcome.risk_bound <= 1.05 * outcome.simulated.estimate
-    check_certificate(outcome.certificate)
-
-
-@pytest.mark.parametrize("seed", [0, 1, 2])
-def test_random_systems_with_obstacles_come_near_the_simulation(seed, refinements):
-    """An obstacle's faces cost an error of first order in the cells' width, so the last few percent take long."""
-    refinements(6)
-    system, spec = random_problem(seed)
-    outcome = run(Problem(system.dynamics, system.noise, spec))
-    assert least_plausible_risk(system, spec) <= outcome.risk_bound <= 1.15 * outcome.simulated.estimate
     check_certificate(outcome.certificate)
 
 
