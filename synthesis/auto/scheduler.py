@@ -60,11 +60,6 @@ class Scheduler:
         return min(reversed(self._accounts.values()), key=lambda own: own.best)
 
     @property
-    def _best_bounds(self) -> list[float]:
-        """Those of value iteration, if it has the best: a tube's bound can settle far above the true risk."""
-        return [] if self._best.engine.name == TUBE else self._best.bounds
-
-    @property
     def has_settled(self) -> bool:
         """Whether value iteration is as good as any engine, and its last refinements hardly moved its bound."""
         own, best = self._accounts.get(ITERATION), self._best.best
@@ -76,9 +71,11 @@ class Scheduler:
 
     @property
     def excess(self) -> float:
-        """What ever finer cells would take off those bounds, if their error is of second order."""
+        """What ever finer cells would take off the best bound, if its error is of second order."""
         own = self._best
-        for bound, cells in zip(self._best_bounds[::-1], own.cells[::-1], strict=False):
+        if own.engine.name == TUBE:  # its bound can settle far above the true risk
+            return math.inf
+        for bound, cells in zip(own.bounds[::-1], own.cells[::-1], strict=False):
             if (finer := (own.cells[-1] / max(cells, 1)) ** (1 / self._dim)) > _FINER:
                 return float((bound - own.best) / (finer**2 - 1)) if own.best < bound < 1 else math.inf
         return math.inf

@@ -12,7 +12,8 @@ from nnsbf.models.arrays import Bools, Floats, Ints
 from .sets import without_rim
 from .settings import SETTINGS
 
-_MOST_BINS, _MOST_RADIUS = 1 << 22, 24  # the second is that of the margin
+_MOST_BINS = 1 << 22
+_MOST_RADIUS = 24  # of the margin, in bins
 
 
 class Neighbourhood:
@@ -28,9 +29,8 @@ class Neighbourhood:
         self.size, ends = 2, np.stack([places.min(axis=0), places.max(axis=0)])
         while True:
             first, last = ends // self.size
-            if (
-                last - first + 1 + 2 * margin / self.size
-            ).prod() <= _MOST_BINS and margin.max() <= _MOST_RADIUS * self.size:
+            radii = margin / self.size
+            if (last - first + 1 + 2 * radii).prod() <= _MOST_BINS and radii.max() <= _MOST_RADIUS:
                 bins = np.zeros(last - first + 1, bool)
                 numbers = np.ravel_multi_index(tuple((places // self.size - first).T), bins.shape)
                 held, counts = np.unique(numbers, return_counts=True)

@@ -27,12 +27,11 @@ from .losses import losses_of
 from .memory import errors_from_arrays, errors_to_arrays
 from .pilots import bold_pilots, strays
 from .settings import SETTINGS
-from .solving import LONG, Prepared, value_iteration
+from .solving import LONG, SECONDS_TO_STORE, Prepared, value_iteration
 from .stage_one import StageOne
 
 _FIRST_WORK, _MOST_FIRST_WORK = 1e8, 1.6e9  # nanoseconds
 _FREE_WORK = 1e7  # pilots may always take this much, since too few leave gaps in a domain
-_SECONDS_TO_STORE = 6e-8  # one value of a barrier
 _SECONDS_FOR_A_PASS = 4e-4  # of one operator over any window, however small
 _MEMORY_SHARE = 0.55  # for a plan and its barrier; the libraries and stage 1 take up to the rest
 _GROWING = 0.12  # of the iteration's seconds: the pilots and domains, in so far as they grow with it
@@ -162,7 +161,7 @@ class IterationEngine:
         growing = iterated - bounded - fixed
         self._overhead = fixed + max(CLOCK.now() - iterated + laid_out - began - _GROWING * growing, 0.0)
         done = max(float(layout.work().sum()) * (taken if layout.stationary else 1), 1.0)
-        self._rate = (growing * (1 + _GROWING) + _SECONDS_TO_STORE * barrier.size * (not kept)) / done
+        self._rate = (growing * (1 + _GROWING) + SECONDS_TO_STORE * barrier.size * (not kept)) / done
         self._rate *= min(done / _EFFICIENT, 1.0) ** _SAVING
         unbounded = self._stage_one.unbounded
         note = f"The dynamics have no finite bound in {unbounded:,} region{'s' * (unbounded > 1)}, treated as unsafe."

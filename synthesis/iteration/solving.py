@@ -30,7 +30,7 @@ _PROGRESS, _PATIENCE = 0.99, 16  # a run has stalled if this many steps, or a th
 _LOOK_EVERY = 8  # steps between two computations of the drift
 _SETTLED = 50  # a horizon this many times the steps taken loses 2% if only the last layer is kept
 _LAST_STEPS = 2  # with time left for fewer, a run makes for its end
-_SECONDS_TO_STORE = 6e-8  # one value
+SECONDS_TO_STORE = 6e-8  # one value of a barrier
 
 LONG = 1000
 """A longer horizon is not run through. At a front, interpolation magnifies the rise of the low values beside it, and
@@ -95,7 +95,7 @@ def value_iteration(
         for taken in range(len(course.layers), steps):
             time = steps - 1 - taken
             began, spare = CLOCK.now(), execution.seconds_left - _LAST_STEPS * max(seconds[-3:], default=0.0)
-            spare -= _SECONDS_TO_STORE * size
+            spare -= SECONDS_TO_STORE * size
             if coarser and not stationary and time < len(coarser.seconds) and spare < sum(coarser.seconds[-time - 1 :]):
                 prepared, coarser = coarser.then(prepared, time + 1)._replace(seconds=seconds), None
                 plan, bellman = prepared.plan, Bellman(operators, prepared.plan, prepared.models, pools)
